@@ -1,0 +1,55 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::Parser;
+
+use crate::output::Format;
+
+/// Runs SQL with worst-case optimal joins on quadtree tables.
+///
+/// With neither -c nor -f, it reads standard input: as a shell, if that is a terminal.
+#[derive(Parser)]
+#[command(name = "qdag", version)]
+pub struct Arguments {
+    /// Loads an edge list, CSV, Parquet or .qdag file as a quadtree table
+    #[arg(long = "table", value_name = "NAME=PATH", value_parser = parse_table)]
+    pub tables: Vec<(String, String)>,
+
+    /// Runs these statements, separated by semicolons
+    #[arg(short, long, value_name = "SQL", conflicts_with = "file", allow_hyphen_values = true)]
+    pub command: Option<String>,
+
+    /// Runs the statements in this file
+    #[arg(short, long)]
+    pub file: Option<PathBuf>,
+
+    /// How to print results
+    #[arg(long, value_enum, default_value = "table")]
+    pub format: Format,
+
+    /// Prints each statement's time to standard error
+    #[arg(long)]
+    pub timing: bool,
+
+    /// The working memory of queries, such as 512M or 4G
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub memory_limit: Option<usize>,
+}
+
+fn parse_table(text: &str) -> Result<(String, String), &'static str> {
+    let parts = text.split_once('=').filter(|(name, path)| !name.is_empty() && !path.is_empty());
+    parts.map(|(name, path)| (name.to_owned(), path.to_owned())).ok_or("expected NAME=PATH, such as e=edges.txt")
+}
+
+fn parse_size(text: &str) -> Result<usize, &'static str> {
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let unit = unit.to_lowercase();
+    let power =
+        ["", "k", "m", "g", "t"].iter().position(|&prefix| prefix == unit.trim_end_matches("ib").trim_end_matches('b'));
+    let bytes = number.trim().parse::<f64>().ok().zip(power).map(|(number, power)| number * 1024f64.powi(power as i32));
+    bytes
+        .filter(|&bytes| bytes >= 1.0)
+        .map(|bytes| bytes as usize)
+        .ok_or("expected a positive size, such as 512M or 4G")
+}

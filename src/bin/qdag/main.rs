@@ -1,0 +1,82 @@
+//! The `qdag` command: SQL on quadtree tables, from arguments, a file or a shell.
+
+mod arguments;
+mod output;
+mod progress;
+mod script;
+mod session;
+mod shell;
+
+use std::io::{ErrorKind, IsTerminal, Read};
+use std::process::ExitCode;
+
+use clap::Parser;
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+
+use arguments::Arguments;
+use session::Session;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// DataFusion recurses once for each level of a plan.
+const STACK_BYTES: usize = 64 << 20;
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let outcome = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build().map(
+        |runtime| {
+            let outcome = runtime.block_on(runtime.spawn(run(arguments)));
+            runtime.shutdown_background();
+            outcome.unwrap_or_else(|error| Err(DataFusionError::ExecutionJoin(Box::new(error))))
+        },
+    );
+    match outcome.map_err(DataFusionError::from).flatten() {
+        Err(error) if !is_closed_pipe(&error) => {
+            report(&error);
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
+
+async fn run(arguments: Arguments) -> Result<()> {
+    let mut session = Session::new(&arguments)?;
+    for (name, location) in &arguments.tables {
+        session.load(name, location).await?;
+    }
+    let sql = match (&arguments.command, &arguments.file) {
+        (Some(sql), _) => sql.clone(),
+        (_, Some(path)) => std::fs::read(path)
+            .map(decode)
+            .map_err(|error| exec_datafusion_err!("cannot read {}: {error}", path.display()))??,
+        _ if std::io::stdin().is_terminal() => return shell::run(&mut session).await,
+        _ => {
+            let mut bytes = Vec::new();
+            std::io::stdin().read_to_end(&mut bytes)?;
+            decode(bytes)?
+        }
+    };
+    for statement in script::split(&sql).statements {
+        session.execute(statement).await?;
+    }
+    Ok(())
+}
+
+/// A script as text. Windows editors mark UTF-8 and UTF-16 with a byte-order mark.
+fn decode(bytes: Vec<u8>) -> Result<String> {
+    let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    if is_malformed {
+        Err(exec_datafusion_err!("the SQL is not valid {}", encoding.name()))
+    } else {
+        Ok(text.into_owned())
+    }
+}
+
+fn is_closed_pipe(error: &DataFusionError) -> bool {
+    matches!(error, DataFusionError::IoError(error) if error.kind() == ErrorKind::BrokenPipe)
+}
+
+fn report(error: &DataFusionError) {
+    output::note(&format!("error: {}\n", error.strip_backtrace()));
+}

@@ -1,0 +1,126 @@
+//! The interactive shell.
+
+use clap::ValueEnum;
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
+use rustyline::DefaultEditor;
+use rustyline::error::ReadlineError;
+
+use crate::output::{self, Format};
+use crate::script;
+use crate::session::Session;
+
+const HELP: &str = "\
+End a statement with a semicolon; it may span lines. Ctrl-C cancels, Ctrl-D leaves.
+
+  \\d              list the tables and their sizes
+  \\d NAME         list a table's columns
+  \\timing         show or hide each statement's time
+  \\format FORMAT  print results as table, csv or json
+  \\?              show this help
+  \\q              leave
+
+  CREATE EXTERNAL TABLE e STORED AS QUADTREE LOCATION 'edges.txt.gz';
+  COPY e TO 'e.qdag' STORED AS QUADTREE;
+  SET qdag.mode = 'auto';  -- or 'always', 'paper', 'off'
+";
+
+const LIST_TABLES: &str = "\
+SELECT t.table_name, q.row_count, q.memory_bytes, q.key_columns \
+FROM information_schema.tables t LEFT JOIN qdag_tables() q ON t.table_name = q.table_name \
+WHERE t.table_schema <> 'information_schema' ORDER BY 1";
+
+pub async fn run(session: &mut Session) -> Result<()> {
+    let external = |error: ReadlineError| DataFusionError::External(Box::new(error));
+    let mut editor = DefaultEditor::new().map_err(external)?;
+    // A history that cannot be read or written is no reason to refuse a session.
+    let history = std::env::home_dir().map(|home| home.join(".qdag_history"));
+    let _ = history.as_ref().map(|path| editor.load_history(path));
+    output::print(format!("qdag {}. Type \\? for help.\n", env!("CARGO_PKG_VERSION")).as_bytes())?;
+
+    let mut text = String::new();
+    loop {
+        let line =
+            match tokio::task::block_in_place(|| editor.readline(if text.is_empty() { "qdag> " } else { "   -> " })) {
+                Ok(line) => line,
+                Err(ReadlineError::Interrupted) => {
+                    text.clear();
+                    continue;
+                }
+                Err(ReadlineError::Eof) => return Ok(()),
+                Err(error) => return Err(external(error)),
+            };
+        let command = Command::parse(&line).filter(|_| text.is_empty());
+        text.push_str(&line);
+        if command.is_none() && !script::split(&text).is_complete {
+            text.push('\n');
+            continue;
+        }
+        let entry = std::mem::take(&mut text);
+        let _ = editor.add_history_entry(entry.trim());
+        let _ = history.as_ref().map(|path| editor.append_history(path));
+        let outcome = match command {
+            Some(Command::Quit) => return Ok(()),
+            command => tokio::select! {
+                outcome = obey(session, command, &entry) => outcome,
+                _ = tokio::signal::ctrl_c() => output::print(b"\nCancelled.\n"),
+            },
+        };
+        match outcome {
+            Err(error) if crate::is_closed_pipe(&error) => return Err(error),
+            Err(error) => crate::report(&error),
+            Ok(()) => {}
+        }
+    }
+}
+
+enum Command<'a> {
+    Help,
+    Quit,
+    Tables,
+    Describe(&'a str),
+    Timing,
+    Format(&'a str),
+    Unknown,
+}
+
+impl<'a> Command<'a> {
+    /// `None` for SQL.
+    fn parse(line: &'a str) -> Option<Self> {
+        let words: Vec<&str> = line.trim().trim_end_matches(';').split_whitespace().collect();
+        Some(match words[..] {
+            ["\\?" | "\\h" | "\\help" | ".help" | "help"] => Self::Help,
+            ["\\q" | ".quit" | ".exit" | "quit" | "exit"] => Self::Quit,
+            ["\\d" | "\\dt" | ".tables"] => Self::Tables,
+            ["\\d", name] => Self::Describe(name),
+            ["\\timing"] => Self::Timing,
+            ["\\format", name] => Self::Format(name),
+            [word, ..] if word.starts_with(['\\', '.']) => Self::Unknown,
+            _ => return None,
+        })
+    }
+}
+
+async fn obey(session: &mut Session, command: Option<Command<'_>>, entry: &str) -> Result<()> {
+    match command {
+        None => {
+            for statement in script::split(entry).statements {
+                session.execute(statement).await?;
+            }
+        }
+        Some(Command::Help) => output::print(HELP.as_bytes())?,
+        Some(Command::Tables) => session.execute(LIST_TABLES).await?,
+        Some(Command::Describe(name)) => session.execute(&format!("DESCRIBE {name}")).await?,
+        Some(Command::Timing) => {
+            session.timing = !session.timing;
+            output::print(if session.timing { b"Timing is on.\n" } else { b"Timing is off.\n" })?;
+        }
+        Some(Command::Format(name)) => {
+            session.format = Format::from_str(name, true)
+                .map_err(|_| exec_datafusion_err!("the formats are table, csv and json"))?;
+        }
+        Some(Command::Unknown | Command::Quit) => {
+            return exec_err!("there is no command {}; type \\? for help", entry.trim());
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,309 @@
+//! Putting a query's inputs into common codes.
+//!
+//! Quadtree tables get a mapping from their coordinates, which for a self-join or for
+//! small integer ids is the identity. Record batches are encoded.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, RecordBatch};
+use datafusion::common::utils::normalize_float_zero;
+use datafusion::common::{Result, internal_datafusion_err};
+
+use super::Query;
+use super::domain::{self, ColumnId, Domain};
+use crate::kernel::{CHUNK_ROWS, Chunk, Context, Halt, Lease, Rows};
+use crate::lqdag::{Block, Clause, Engine, Mapping, Source, Strategy, TreeSource};
+use crate::quadtree::{MAX_ROWS, RangeSet};
+use crate::table::Scan;
+use crate::table::encoding::{Encoder, KeyKind, KeyRange, ValueSet, Values, distinct_values, without_dictionary};
+
+/// An input's rows.
+pub enum InputData {
+    Tree(Scan),
+    Batches { batches: Vec<RecordBatch>, _leases: Vec<Lease> },
+}
+
+/// The values that a domain's codes stand for. The code after them is NULL.
+#[derive(Clone)]
+pub struct Codes {
+    pub values: Arc<Values>,
+    pub has_nulls: bool,
+}
+
+impl Codes {
+    fn size(&self) -> u32 {
+        self.values.len() + u32::from(self.has_nulls)
+    }
+}
+
+pub struct Bound {
+    pub engine: Engine,
+    pub block: Block<RangeSet>,
+    /// By domain.
+    pub codes: Vec<Codes>,
+    _leases: Vec<Lease>,
+}
+
+/// A key column as it comes.
+enum Column {
+    Encoded {
+        codes: Codes,
+        dim: usize,
+    },
+    /// One array for each chunk.
+    Raw(Vec<ArrayRef>),
+    RowNumbers(usize),
+}
+
+impl Column {
+    fn cost(&self) -> usize {
+        match self {
+            Self::Encoded { codes, .. } => codes.values.len() as usize,
+            Self::Raw(arrays) => arrays.iter().map(|array| array.len()).sum(),
+            Self::RowNumbers(rows) => *rows,
+        }
+    }
+}
+
+/// Each chunk of some batches: its batch, its first row there, its length and its first row overall.
+fn chunks(batches: &[RecordBatch]) -> Vec<(&RecordBatch, usize, usize, usize)> {
+    let (mut chunks, mut before) = (Vec::new(), 0);
+    for batch in batches {
+        let starts = (0..batch.num_rows()).step_by(CHUNK_ROWS);
+        chunks.extend(starts.map(|start| (batch, start, CHUNK_ROWS.min(batch.num_rows() - start), before + start)));
+        before += batch.num_rows();
+    }
+    chunks
+}
+
+/// [`Context::map`] for tasks that can fail in DataFusion's ways.
+fn in_parallel<T, R: Send>(
+    context: &Context,
+    tuples: usize,
+    items: impl Iterator<Item = T> + Send,
+    task: impl Fn(T) -> Result<R> + Sync,
+) -> Result<Vec<R>> {
+    context.map(context.threads_for(tuples), items, |item| Ok(task(item)))?.into_iter().collect()
+}
+
+pub fn bind(context: Context, strategy: Strategy, query: &Query, inputs: &[InputData]) -> Result<Bound> {
+    let columns: Vec<Vec<Column>> = inputs
+        .iter()
+        .zip(&query.inputs)
+        .map(|(data, spec)| spec.keys.iter().map(|&key| column(data, key)).collect())
+        .collect::<Result<_>>()?;
+    let at = |(input, key): ColumnId| &columns[input][key];
+    let (domains, domain_of) = domain::find(&query.block, query.var_count(), |id| at(id).cost());
+    let work = |domain: &Domain| domain.columns.iter().map(|&id| at(id).cost()).sum::<usize>();
+    let is_costly =
+        |domain: &&Domain| domain.cover.len() > 1 || domain.cover.iter().any(|&id| matches!(at(id), Column::Raw(_)));
+    let codes = in_parallel(&context, domains.iter().filter(is_costly).map(work).sum(), domains.iter(), |domain| {
+        choose_codes(&context, domain, at)
+    })?;
+
+    let mut binder = Binder { context: &context, leases: Vec::new(), domains: &domains, codes: &codes };
+    let sources = binder.sources(inputs, &columns)?;
+    let (_leases, failure) = (binder.leases, RefCell::new(None));
+    let block = query.block.translate(&|var| var, &|var, set: &ValueSet| {
+        let codes = &codes[domain_of[var]];
+        let ranges = set.resolve(&codes.values).map_err(|error| failure.replace(Some(error))).unwrap_or_default();
+        match ranges.intersect(&(0..codes.size()).into()) {
+            ranges if ranges.is_empty() || ranges.covers(codes.size()) => Clause::constant(!ranges.is_empty()),
+            ranges => Clause::In(var, ranges),
+        }
+    });
+    failure.into_inner().map_or(Ok(()), Err)?;
+    let sizes = domain_of.iter().map(|&domain| codes[domain].size()).collect();
+    Ok(Bound { engine: Engine { context, sources, domains: domain_of, sizes, strategy }, block, codes, _leases })
+}
+
+fn column(data: &InputData, key: Option<usize>) -> Result<Column> {
+    match (data, key) {
+        (InputData::Tree(scan), key) => {
+            let dim = key.and_then(|key| scan.snapshot.dim_of(scan.projection[key]));
+            let dim = dim.ok_or_else(|| internal_datafusion_err!("a join reads a payload column in place"))?;
+            let key = &scan.snapshot.keys[dim];
+            Ok(Column::Encoded {
+                codes: Codes { values: Arc::clone(&key.values), has_nulls: key.profile.nulls > 0 },
+                dim,
+            })
+        }
+        (InputData::Batches { batches, .. }, Some(key)) => {
+            let array = |(batch, start, len, _): (&RecordBatch, _, _, _)| {
+                Ok(normalize_float_zero(&without_dictionary(&batch.column(key).slice(start, len))?))
+            };
+            chunks(batches).into_iter().map(array).collect::<Result<_>>().map(Column::Raw)
+        }
+        (InputData::Batches { batches, .. }, None) => match batches.iter().map(RecordBatch::num_rows).sum() {
+            rows if rows >= MAX_ROWS => Err(Halt::TooManyRows.into()),
+            rows => Ok(Column::RowNumbers(rows)),
+        },
+    }
+}
+
+/// Codes that are dense, cover the domain, and leave as many columns as possible as they are.
+fn choose_codes<'a>(context: &Context, domain: &Domain, at: impl Fn(ColumnId) -> &'a Column) -> Result<Codes> {
+    let has_nulls = domain.columns.iter().any(|&id| match at(id) {
+        Column::Encoded { codes, .. } => codes.has_nulls,
+        Column::Raw(arrays) => arrays.iter().any(|array| array.null_count() > 0),
+        Column::RowNumbers(_) => false,
+    });
+    let mut ranges = Vec::new();
+    for &id in &domain.columns {
+        ranges.push((
+            id,
+            match at(id) {
+                Column::RowNumbers(rows) => {
+                    return Ok(Codes { values: Arc::new(Values::Span { first: 0, len: *rows as u32 }), has_nulls });
+                }
+                Column::Encoded { codes, .. } => KeyRange::of_span(&codes.values),
+                Column::Raw(arrays)
+                    if arrays.iter().any(|array| KeyKind::of(array.data_type()) == Some(KeyKind::Bytes)) =>
+                {
+                    None
+                }
+                Column::Raw(arrays) => {
+                    let ranges =
+                        in_parallel(context, at(id).cost() / 8, arrays.iter(), |array| KeyRange::of_array(array))?;
+                    Some(ranges.into_iter().fold(KeyRange::EMPTY, KeyRange::with))
+                }
+            },
+        ));
+    }
+    // A span over all columns needs no lookups. One over the cover needs no dictionary.
+    for ids in [&domain.columns, &domain.cover] {
+        let hull = ranges
+            .iter()
+            .filter(|(id, _)| ids.contains(id))
+            .try_fold(KeyRange::EMPTY, |hull, (_, range)| Some(hull.with((*range)?)));
+        let count = domain.columns.iter().map(|&id| at(id).cost()).sum();
+        let all_words = ranges.iter().all(|(_, range)| range.is_some());
+        if let Some(span) = hull
+            .and_then(KeyRange::span)
+            .filter(|span| KeyRange::is_dense(span.len(), count) && (all_words || span.len() > 0))
+        {
+            return Ok(Codes { values: Arc::new(span), has_nulls });
+        }
+    }
+
+    let (mut parts, mut raw): (Vec<Arc<Values>>, Vec<ArrayRef>) = Default::default();
+    for &id in &domain.cover {
+        match at(id) {
+            Column::Encoded { codes, .. } if !parts.iter().any(|part| Arc::ptr_eq(part, &codes.values)) => {
+                parts.push(Arc::clone(&codes.values))
+            }
+            Column::Raw(arrays) => raw.extend_from_slice(arrays),
+            _ => {}
+        }
+    }
+    let is_bytes = |&id: &ColumnId| match at(id) {
+        Column::Encoded { codes, .. } => matches!(*codes.values, Values::Bytes(_)),
+        Column::Raw(arrays) => arrays.iter().any(|array| KeyKind::of(array.data_type()) == Some(KeyKind::Bytes)),
+        Column::RowNumbers(_) => false,
+    };
+    let mut lease = context.lease(0)?;
+    if !raw.is_empty() || parts.is_empty() {
+        let kind = if domain.columns.iter().any(is_bytes) { KeyKind::Bytes } else { KeyKind::Word };
+        parts.push(Arc::new(distinct_values(kind, &raw, |bytes| {
+            Ok(context.check_cancelled().and_then(|()| lease.resize(bytes))?)
+        })?));
+    }
+    if parts.len() == 1 {
+        return Ok(Codes { values: parts.remove(0), has_nulls });
+    }
+    lease.resize(parts.iter().map(|part| part.len() as usize * 16).sum())?;
+    Ok(Codes { values: Arc::new(Values::union(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?), has_nulls })
+}
+
+struct Binder<'a> {
+    context: &'a Context,
+    domains: &'a [Domain],
+    codes: &'a [Codes],
+    leases: Vec<Lease>,
+}
+
+impl Binder<'_> {
+    fn domain_of(&self, column: ColumnId) -> Option<usize> {
+        self.domains.iter().position(|domain| domain.columns.contains(&column))
+    }
+
+    fn sources(&mut self, inputs: &[InputData], columns: &[Vec<Column>]) -> Result<Vec<Source>> {
+        let (context, codes) = (self.context, self.codes);
+        // Each dictionary is mapped once into each domain, and each domain gets one encoder.
+        let (mut to_map, mut to_encode): (Vec<(&Codes, usize)>, Vec<usize>) = Default::default();
+        let is_same = |a: &Codes, b: &Codes| Arc::ptr_eq(&a.values, &b.values) && a.has_nulls == b.has_nulls;
+        for (index, domain) in self.domains.iter().enumerate() {
+            let mut is_borrowed = false;
+            for &(input, key) in &domain.columns {
+                match &columns[input][key] {
+                    Column::Encoded { codes: own, .. } => {
+                        is_borrowed |= Arc::ptr_eq(&own.values, &codes[index].values);
+                        if !to_map.iter().any(|(other, domain)| *domain == index && is_same(own, other)) {
+                            to_map.push((own, index));
+                        }
+                    }
+                    _ if !to_encode.contains(&index) => to_encode.push(index),
+                    _ => {}
+                }
+            }
+            self.leases.push(context.lease(if is_borrowed { 0 } else { codes[index].values.size_in_bytes() })?);
+        }
+        let needs_table =
+            |(own, domain): &&(&Codes, usize)| own.values.shift_to(&codes[*domain].values, own.has_nulls).is_none();
+        let entries: usize = to_map.iter().filter(needs_table).map(|(own, _)| own.size() as usize).sum();
+        self.leases.push(context.lease(entries * 4)?);
+        let mappings = in_parallel(context, entries / 2, to_map.iter(), |(own, domain)| {
+            Ok(own.values.map_to(&codes[*domain].values, own.has_nulls))
+        })?;
+        let encoder_bytes = to_encode.iter().map(|&domain| Encoder::bytes_for(&codes[domain].values)).sum();
+        let _lease = context.lease(encoder_bytes)?;
+        let encoders = in_parallel(context, encoder_bytes / 16, to_encode.iter(), |&domain| {
+            Ok(Encoder::new(&codes[domain].values))
+        })?;
+
+        let source = |(input, (data, columns)): (usize, (&InputData, &Vec<Column>))| match data {
+            InputData::Tree(scan) => {
+                let mapped = columns.iter().enumerate().filter_map(|(key, column)| {
+                    let Column::Encoded { codes: own, dim } = column else { return None };
+                    let position = to_map.iter().position(|(other, domain)| {
+                        Some(*domain) == self.domain_of((input, key)) && is_same(own, other)
+                    });
+                    Some((*dim, position.map_or(Mapping::Shift(0), |position| mappings[position].clone())))
+                });
+                Ok(Source::Tree(TreeSource {
+                    tree: Arc::clone(&scan.snapshot.tree),
+                    region: scan.region()?,
+                    columns: mapped.collect(),
+                }))
+            }
+            InputData::Batches { batches, .. } => {
+                let encoder = |key| {
+                    to_encode
+                        .iter()
+                        .position(|&domain| Some(domain) == self.domain_of((input, key)))
+                        .map(|at| &encoders[at])
+                };
+                encode(
+                    context,
+                    batches,
+                    &columns.iter().enumerate().map(|(key, column)| (column, encoder(key))).collect::<Vec<_>>(),
+                )
+            }
+        };
+        inputs.iter().zip(columns).enumerate().map(source).collect()
+    }
+}
+
+fn encode(context: &Context, batches: &[RecordBatch], columns: &[(&Column, Option<&Encoder>)]) -> Result<Source> {
+    let rows = batches.iter().map(RecordBatch::num_rows).sum();
+    let encoded =
+        in_parallel(context, rows, chunks(batches).into_iter().enumerate(), |(chunk, (_, _, len, first))| {
+            let codes = columns.iter().map(|column| match column {
+                (Column::Raw(arrays), Some(encoder)) => encoder.encode(&arrays[chunk]),
+                _ => Ok((first as u32..).take(len).collect()),
+            });
+            Ok(Chunk::new(context, codes.collect::<Result<_>>()?, None, len)?)
+        })?;
+    Ok(Source::Rows(Rows::new(encoded, columns.len(), false)))
+}

@@ -1,0 +1,13 @@
+//! `QdagJoinExec`: inputs, domains, memory, streams and metrics around the engine.
+
+mod bind;
+mod domain;
+mod emit;
+mod memory;
+mod operator;
+mod query;
+mod run;
+mod stream;
+
+pub use operator::{Definition, Input, QdagJoinExec};
+pub use query::{InputSpec, Output, Query};

@@ -1,0 +1,210 @@
+//! The physical operator.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arrow::datatypes::SchemaRef;
+use datafusion::common::stats::Precision;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, Statistics, internal_err, plan_err};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, Count, ExecutionPlanMetricsSet, Metric, MetricValue, MetricsSet,
+};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, StatisticsArgs,
+    coop,
+};
+use parking_lot::Mutex;
+
+use super::run::Run;
+use super::stream::Partition;
+use super::{InputSpec, Query};
+use crate::kernel::{Counters, Var};
+use crate::lqdag::Strategy;
+use crate::quadtree::RangeSet;
+use crate::table::{QuadtreeScanExec, Scan, rows_per_batch};
+
+/// Where an input's rows come from.
+#[derive(Clone, Debug)]
+pub enum Input {
+    /// A quadtree table, read in place. It is no child of the operator.
+    Tree(Scan),
+    Plan(Arc<dyn ExecutionPlan>),
+}
+
+impl Input {
+    pub fn new(plan: Arc<dyn ExecutionPlan>, spec: &InputSpec) -> Self {
+        let in_place = |exec: &&QuadtreeScanExec| {
+            let joinable = |key: &Option<usize>| {
+                key.is_some_and(|key| exec.scan.snapshot.is_joinable_in_place(exec.scan.projection[key]))
+            };
+            exec.limit.is_none() && exec.task.1 == 1 && spec.keys.iter().all(joinable)
+        };
+        match plan.downcast_ref::<QuadtreeScanExec>().filter(in_place) {
+            Some(exec) => Self::Tree(exec.scan.clone()),
+            None => Self::Plan(plan),
+        }
+    }
+}
+
+/// Everything about an operator but its inputs.
+#[derive(Clone, Debug)]
+pub struct Definition {
+    pub query: Arc<Query>,
+    pub strategy: Strategy,
+    /// The part of the output grid that is this process's, if the work is spread.
+    pub share: Option<(Var, RangeSet)>,
+}
+
+/// Evaluates a whole formula of joins, anti-joins and unions in worst-case optimal time.
+///
+/// The optimizer rule plans it for SQL and DataFrames. To place one by hand, see
+/// [`QdagJoinExec::try_new`].
+///
+/// Scans of quadtree tables are read in place. Other inputs are its children; it reads
+/// them whole and indexes them for the one query. Its partitions take work from one
+/// queue, so which of them returns a row varies, and all must run in the same process.
+pub struct QdagJoinExec {
+    pub(crate) definition: Definition,
+    pub(crate) inputs: Vec<Input>,
+    pub(super) counters: Arc<Counters>,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+    /// Executions that some partitions have yet to join, and which those are.
+    open_runs: Mutex<Vec<(Arc<Run>, Vec<usize>)>>,
+}
+
+impl QdagJoinExec {
+    pub(crate) fn new(definition: Definition, inputs: Vec<Input>, schema: SchemaRef, partitions: usize) -> Self {
+        let partitioning =
+            Partitioning::UnknownPartitioning(if definition.query.is_scalar() { 1 } else { partitions.max(1) });
+        let emission = if definition.query.aggregates() { EmissionType::Final } else { EmissionType::Incremental };
+        let properties =
+            PlanProperties::new(EquivalenceProperties::new(schema), partitioning, emission, Boundedness::Bounded);
+        Self {
+            definition,
+            inputs,
+            counters: Arc::default(),
+            properties: Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative)),
+            metrics: ExecutionPlanMetricsSet::new(),
+            open_runs: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn has_unbounded_input(&self) -> bool {
+        self.children().iter().any(|child| child.boundedness().is_unbounded())
+    }
+
+    /// The execution that a partition belongs to: its n-th call joins the n-th.
+    fn join_run(&self, partition: usize, start: impl FnOnce() -> Run) -> Arc<Run> {
+        let mut runs = self.open_runs.lock();
+        let position = runs.iter().position(|(_, awaited)| awaited.contains(&partition)).unwrap_or_else(|| {
+            runs.push((Arc::new(start()), (0..self.properties.partitioning.partition_count()).collect()));
+            runs.len() - 1
+        });
+        let (run, awaited) = &mut runs[position];
+        awaited.retain(|&own| own != partition);
+        if awaited.is_empty() { runs.remove(position).0 } else { Arc::clone(run) }
+    }
+}
+
+impl fmt::Debug for QdagJoinExec {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.fmt_as(DisplayFormatType::Default, f)
+    }
+}
+
+impl DisplayAs for QdagJoinExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        let query = &self.definition.query;
+        let title = if format == DisplayFormatType::TreeRender { "formula=" } else { "QdagJoinExec: " };
+        let trees = self.inputs.iter().zip(&query.inputs).filter_map(|(input, spec)| {
+            let Input::Tree(scan) = input else { return None };
+            let names =
+                spec.keys.iter().flatten().map(|&key| scan.snapshot.schema.field(scan.projection[key]).name().as_str());
+            Some(format!("{}({}{})", spec.name, names.collect::<Vec<_>>().join(", "), scan.describe_filters()))
+        });
+        write!(f, "{title}{}, quadtrees=[{}]", query.describe(), trees.collect::<Vec<_>>().join(", "))?;
+        if self.definition.strategy == Strategy::Walk { f.write_str(", mode=paper") } else { Ok(()) }
+    }
+}
+
+impl ExecutionPlan for QdagJoinExec {
+    fn name(&self) -> &str {
+        "QdagJoinExec"
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        self.inputs.iter().filter_map(|input| if let Input::Plan(plan) = input { Some(plan) } else { None }).collect()
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false; self.children().len()]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+        if children.len() != self.children().len() {
+            return internal_err!("QdagJoinExec has {} children, not {}", self.children().len(), children.len());
+        }
+        let mut inputs = self.inputs.clone();
+        let plans = inputs.iter_mut().filter(|input| matches!(input, Input::Plan(_)));
+        plans.zip(children).for_each(|(input, child)| *input = Input::Plan(child));
+        Ok(Arc::new(Self::new(
+            self.definition.clone(),
+            inputs,
+            self.schema(),
+            self.properties.partitioning.partition_count(),
+        )))
+    }
+
+    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        if partition >= self.properties.partitioning.partition_count() {
+            return internal_err!("QdagJoinExec has no partition {partition}");
+        }
+        if self.has_unbounded_input() {
+            return plan_err!("QdagJoinExec cannot read an unbounded input");
+        }
+        let metrics = BaselineMetrics::new(&self.metrics, partition);
+        let batch_size = rows_per_batch(&self.schema(), context.session_config().batch_size());
+        let run = self.join_run(partition, || Run::new(self, context, metrics.elapsed_compute().clone()));
+        let stream = Partition::stream(run, batch_size, self.definition.query.is_scalar(), metrics);
+        Ok(Box::pin(coop::cooperative(RecordBatchStreamAdapter::new(self.schema(), Box::pin(stream)))))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        let (mut metrics, counters) = (self.metrics.clone_inner(), &*self.counters);
+        for (name, counter) in [
+            ("cells_visited", &counters.cells_visited),
+            ("cells_pruned", &counters.cells_pruned),
+            ("tile_cubes", &counters.tile_cubes),
+            ("tuples_decoded", &counters.tuples_decoded),
+            ("row_steps", &counters.row_steps),
+        ] {
+            let count = Count::new();
+            count.add(counter.load(Relaxed) as usize);
+            metrics.push(Arc::new(Metric::new(MetricValue::Count { name: name.into(), count }, None)));
+        }
+        Some(metrics)
+    }
+
+    fn statistics_from_inputs(&self, _: &[Arc<Statistics>], _: &StatisticsArgs) -> Result<Arc<Statistics>> {
+        let rows = if self.definition.query.is_scalar() { Precision::Inexact(1) } else { Precision::Absent };
+        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(rows)))
+    }
+}

@@ -1,0 +1,162 @@
+//! One execution of the operator, shared by its partitions.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use arrow::array::RecordBatch;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, Result};
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::metrics::Time;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use futures::future::{BoxFuture, Shared, try_join_all};
+use futures::{FutureExt, TryStreamExt};
+use parking_lot::Mutex;
+
+use super::bind::{Bound, InputData, bind};
+use super::emit::Emitter;
+use super::memory::Reservation;
+use super::{Input, QdagJoinExec};
+use crate::kernel::{Context, Lease};
+use crate::lqdag::{Cell, Listing};
+use crate::options::QdagOptions;
+use crate::table::off_runtime;
+
+/// Dropping the last handle stops all work on it.
+pub struct Run {
+    prepared: Shared<BoxFuture<'static, Result<Arc<Prepared>, Arc<DataFusionError>>>>,
+    cancelled: Arc<AtomicBool>,
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        self.cancelled.store(true, Relaxed);
+    }
+}
+
+impl Run {
+    /// Nothing happens until a partition asks for [`Self::prepared`].
+    pub fn new(operator: &QdagJoinExec, task: Arc<TaskContext>, elapsed: Time) -> Self {
+        let context = operator_context(operator, &task);
+        let cancelled = Arc::clone(&context.cancelled);
+        let (definition, inputs, schema) = (operator.definition.clone(), operator.inputs.clone(), operator.schema());
+        let prepare = async move {
+            let inputs = try_join_all(inputs.iter().map(|input| read(input, &task, &context))).await?;
+            off_runtime(move || {
+                let (_timer, query) = (elapsed.timer(), &definition.query);
+                let mut bound = bind(context, definition.strategy, query, &inputs)?;
+                let emitter = Emitter::new(schema, query, &bound, inputs);
+                let (engine, block) = (&bound.engine, &mut bound.block);
+                let mut stack = vec![engine.whole_grid().within(definition.share.as_ref())];
+                // Rows without columns are still listed, so that a LIMIT stops them early.
+                if !query.aggregates() && block.output.is_empty() {
+                    block.output.extend(block.vars().iter().next());
+                }
+                let first = match query.aggregates() || block.output.is_empty() {
+                    true => Some(Listing::stored(engine.groups_in(block, stack.remove(0), block.distinct)?)),
+                    false => engine.next_listing(block, &mut stack)?,
+                };
+                let cells = Mutex::new(Cells { current: first.map(Arc::new), number: 1, stack });
+                Ok(Arc::new(Prepared { bound, emitter, cells }))
+            })
+            .await
+        };
+        Self { prepared: prepare.map(|result| result.map_err(Arc::new)).boxed().shared(), cancelled }
+    }
+
+    pub async fn prepared(&self) -> Result<Arc<Prepared>> {
+        self.prepared.clone().await.map_err(|error| match &*error {
+            DataFusionError::ResourcesExhausted(message) => DataFusionError::ResourcesExhausted(message.clone()),
+            _ => DataFusionError::Shared(error),
+        })
+    }
+}
+
+pub fn operator_context(operator: &QdagJoinExec, task: &TaskContext) -> Context {
+    let config = task.session_config();
+    Context {
+        pool: Arc::new(Reservation::register(task.memory_pool())),
+        cancelled: Arc::default(),
+        counters: Arc::clone(&operator.counters),
+        threads: config.target_partitions().max(1),
+        simd: QdagOptions::of(config.options()).simd(),
+    }
+}
+
+async fn read(input: &Input, task: &Arc<TaskContext>, context: &Context) -> Result<InputData> {
+    let plan = match input {
+        Input::Tree(scan) => return Ok(InputData::Tree(scan.clone())),
+        Input::Plan(plan) => plan,
+    };
+    let partitions = (0..plan.output_partitioning().partition_count()).map(|partition| async move {
+        let reader = read_partition(Arc::clone(plan), partition, Arc::clone(task), context.clone());
+        SpawnedTask::spawn(reader)
+            .join_unwind()
+            .await
+            .map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
+    });
+    let (batches, _leases): (Vec<Vec<RecordBatch>>, Vec<Lease>) = try_join_all(partitions).await?.into_iter().unzip();
+    Ok(InputData::Batches { batches: batches.concat(), _leases })
+}
+
+async fn read_partition(
+    plan: Arc<dyn ExecutionPlan>,
+    partition: usize,
+    task: Arc<TaskContext>,
+    context: Context,
+) -> Result<(Vec<RecordBatch>, Lease)> {
+    let (mut stream, mut batches, mut lease, mut bytes) =
+        (plan.execute(partition, task)?, Vec::new(), context.lease(0)?, 0);
+    while let Some(batch) = stream.try_next().await? {
+        // Batches are often slices of one buffer, which must not be charged for each.
+        bytes +=
+            batch.columns().iter().map(|array| array.to_data().get_slice_memory_size()).sum::<Result<usize, _>>()?;
+        lease.resize(bytes)?;
+        batches.extend(Some(batch).filter(|batch| batch.num_rows() > 0));
+    }
+    Ok((batches, lease))
+}
+
+/// A query with its inputs read, and its first cell ready to be listed.
+pub struct Prepared {
+    pub bound: Bound,
+    pub emitter: Emitter,
+    cells: Mutex<Cells>,
+}
+
+/// All partitions work on one cell at a time.
+struct Cells {
+    current: Option<Arc<Listing>>,
+    /// The number of the current cell, from one.
+    number: usize,
+    stack: Vec<Cell>,
+}
+
+impl Prepared {
+    /// The next listing for a partition that has finished the one numbered `finished`.
+    pub async fn listing_after(self: &Arc<Self>, finished: usize) -> Result<Option<(usize, Arc<Listing>)>> {
+        if let Some(mut cells) = self.cells.try_lock().filter(|cells| cells.number > finished || cells.stack.is_empty())
+        {
+            return self.advance(&mut cells, finished);
+        }
+        let prepared = Arc::clone(self);
+        off_runtime(move || prepared.advance(&mut prepared.cells.lock(), finished)).await
+    }
+
+    fn advance(&self, cells: &mut Cells, finished: usize) -> Result<Option<(usize, Arc<Listing>)>> {
+        /// How long other partitions get to let go of a cell. One that nobody polls never will.
+        const PATIENCE: Duration = Duration::from_millis(250);
+        if cells.number == finished {
+            let (previous, since) =
+                (cells.current.take().as_ref().map(Arc::downgrade).unwrap_or_default(), Instant::now());
+            while !cells.stack.is_empty() && previous.strong_count() > 0 && since.elapsed() < PATIENCE {
+                self.bound.engine.context.check_cancelled()?;
+                std::thread::sleep(Duration::from_micros(200));
+            }
+            cells.current = self.bound.engine.next_listing(&self.bound.block, &mut cells.stack)?.map(Arc::new);
+            cells.number += 1;
+        }
+        Ok(cells.current.clone().map(|listing| (cells.number, listing)))
+    }
+}

@@ -1,0 +1,70 @@
+#![doc = include_str!("../README.md")]
+#![deny(missing_docs, unsafe_code, clippy::undocumented_unsafe_blocks)]
+
+#[cfg(target_endian = "big")]
+compile_error!("quadtrees are read in place as little-endian words");
+
+mod algebra;
+mod exec;
+mod kernel;
+mod lqdag;
+mod options;
+mod plan;
+mod quadtree;
+mod table;
+mod union_find;
+
+use std::sync::Arc;
+
+use datafusion::catalog::TableFunction;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::optimizer::Optimizer;
+
+pub use algebra::Formula;
+pub use exec::QdagJoinExec;
+pub use options::QdagOptions;
+pub use plan::{QdagPlanner, QdagRule};
+pub use table::{LoadProgress, QuadtreeTable};
+
+/// Sets up a session in one call.
+pub trait QdagExt: sealed::Sealed {
+    /// Adds the optimizer rule and its planner, the `qdag.*` settings, `STORED AS QUADTREE`
+    /// and `qdag_tables()`.
+    ///
+    /// Call it after `with_config` and `with_query_planner`, which replace what they set.
+    /// A query planner that is already there keeps working.
+    ///
+    /// ```
+    /// use datafusion::execution::SessionStateBuilder;
+    /// use datafusion::prelude::SessionContext;
+    /// use datafusion_qdag::QdagExt;
+    ///
+    /// let state = SessionStateBuilder::new().with_default_features().with_qdag().build();
+    /// let context = SessionContext::from(state);
+    /// ```
+    #[must_use]
+    fn with_qdag(self) -> Self;
+}
+
+impl QdagExt for SessionStateBuilder {
+    fn with_qdag(mut self) -> Self {
+        let extensions = &mut self.config().get_or_insert_default().options_mut().extensions;
+        if extensions.get::<QdagOptions>().is_none() {
+            extensions.insert(QdagOptions::default());
+        }
+        let planner = plan::query_planner(self.query_planner().take());
+        plan::install_rules(&mut self.optimizer().get_or_insert_with(Optimizer::new).rules);
+        for name in ["quadtree", "qdag"] {
+            self.file_formats().get_or_insert_default().push(Arc::new(table::CopyFormat::named(name)));
+        }
+        let tables = TableFunction::new("qdag_tables".to_owned(), Arc::new(table::ListTables));
+        self.table_functions().get_or_insert_default().insert(tables.name().to_owned(), Arc::new(tables));
+        self.with_query_planner(planner).with_table_factory("QUADTREE".to_owned(), Arc::new(table::TableFactory))
+    }
+}
+
+mod sealed {
+    pub trait Sealed {}
+
+    impl Sealed for datafusion::execution::SessionStateBuilder {}
+}

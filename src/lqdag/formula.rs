@@ -1,0 +1,188 @@
+//! The formula that an operator evaluates.
+//!
+//! A formula gives each tuple a weight: how often SQL would return it. Values are codes
+//! that keep their order, and NULL is a code like any other, equal to itself. SQL's
+//! rules for NULL are spelled out as conditions by whoever writes the formula.
+
+use std::fmt;
+
+use crate::kernel::{Condition, Var, VarSet};
+
+/// A condition of a block. `S` describes a set of values.
+pub type Clause<S> = Condition<S, Atom<S>>;
+
+/// A join, filtered and projected. Each block has variables of its own.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+pub struct Block<S> {
+    /// Their weights multiply. Every variable is in one of them.
+    pub atoms: Vec<Atom<S>>,
+    /// Atoms of one variable that multiply likewise, but by one where they have no
+    /// tuple: a left join whose right columns are not used.
+    pub optional: Vec<Atom<S>>,
+    pub conditions: Vec<Clause<S>>,
+    /// Weights add up over the other variables. A variable may repeat here.
+    pub output: Vec<Var>,
+    /// Weights above one become one.
+    pub distinct: bool,
+}
+
+/// A relation with a variable for each column. A repeated variable makes columns equal.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+pub struct Atom<S> {
+    pub relation: Relation<S>,
+    pub vars: Vec<Var>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+pub enum Relation<S> {
+    /// Some columns of one of the operator's inputs.
+    Input { index: usize, columns: Vec<usize> },
+    /// The outputs of blocks, whose weights add.
+    Union(Vec<Block<S>>),
+}
+
+impl<S> Default for Block<S> {
+    fn default() -> Self {
+        Self { atoms: Vec::new(), optional: Vec::new(), conditions: Vec::new(), output: Vec::new(), distinct: false }
+    }
+}
+
+impl<S> Atom<S> {
+    pub fn derived(block: Block<S>, vars: Vec<Var>) -> Self {
+        Self { relation: Relation::Union(vec![block]), vars }
+    }
+
+    pub fn branches(&self) -> &[Block<S>] {
+        match &self.relation {
+            Relation::Input { .. } => &[],
+            Relation::Union(branches) => branches,
+        }
+    }
+
+    fn translate<T>(&self, var: &impl Fn(Var) -> Var, set: &impl Fn(Var, &S) -> Clause<T>) -> Atom<T> {
+        let relation = match &self.relation {
+            Relation::Input { index, columns } => Relation::Input { index: *index, columns: columns.clone() },
+            Relation::Union(branches) => {
+                let branches = branches.iter().map(|branch| branch.translate(var, set));
+                Relation::Union(branches.filter(|branch| !branch.is_false()).collect())
+            }
+        };
+        Atom { relation, vars: self.vars.iter().map(|&v| var(v)).collect() }
+    }
+}
+
+impl<S> Block<S> {
+    /// The variables of this block, not those of the blocks within it.
+    pub fn vars(&self) -> VarSet {
+        self.atoms.iter().flat_map(|atom| atom.vars.iter().copied()).collect()
+    }
+
+    /// The output variables, each once.
+    pub fn distinct_output(&self) -> Vec<Var> {
+        VarSet::of(&self.output).iter().collect()
+    }
+
+    /// This block's atoms in every role.
+    pub fn all_atoms(&self) -> Vec<&Atom<S>> {
+        let mut atoms: Vec<_> = self.atoms.iter().chain(&self.optional).collect();
+        for condition in &self.conditions {
+            condition.for_each_leaf(&mut |leaf| {
+                if let Clause::Member(atom) | Clause::Absent(atom) = leaf {
+                    atoms.push(atom);
+                }
+            });
+        }
+        atoms
+    }
+
+    /// This block, then all blocks within it.
+    pub fn all_blocks(&self) -> Vec<&Self> {
+        let inner = self.all_atoms().into_iter().flat_map(Atom::branches).flat_map(Self::all_blocks);
+        std::iter::once(self).chain(inner).collect()
+    }
+
+    /// Calls `visit` on every atom, at every depth.
+    pub fn for_each_atom_mut(&mut self, visit: &mut impl FnMut(&mut Atom<S>)) {
+        let mut atoms: Vec<&mut Atom<S>> = self.atoms.iter_mut().chain(&mut self.optional).collect();
+        let mut clauses: Vec<&mut Clause<S>> = self.conditions.iter_mut().collect();
+        while let Some(clause) = clauses.pop() {
+            match clause {
+                Clause::Member(atom) | Clause::Absent(atom) => atoms.push(atom),
+                Clause::All(parts) | Clause::Any(parts) => clauses.extend(parts),
+                Clause::Compare(..) | Clause::In(..) => {}
+            }
+        }
+        for atom in atoms {
+            visit(atom);
+            if let Relation::Union(branches) = &mut atom.relation {
+                branches.iter_mut().for_each(|branch| branch.for_each_atom_mut(visit));
+            }
+        }
+    }
+
+    fn is_false(&self) -> bool {
+        self.conditions.iter().any(|condition| condition.as_constant() == Some(false))
+    }
+
+    /// Renames the variables and replaces the sets, at every depth, folding constants.
+    pub fn translate<T>(&self, var: &impl Fn(Var) -> Var, set: &impl Fn(Var, &S) -> Clause<T>) -> Block<T> {
+        let membership = |atom: &Atom<S>, member: bool| match atom.translate(var, set) {
+            Atom { relation: Relation::Union(branches), .. } if branches.is_empty() => Clause::constant(!member),
+            atom => Clause::membership(atom, member),
+        };
+        let conditions = self.conditions.iter().map(|condition| condition.map(var, set, membership));
+        Block {
+            atoms: self.atoms.iter().map(|atom| atom.translate(var, set)).collect(),
+            optional: self.optional.iter().map(|atom| atom.translate(var, set)).collect(),
+            conditions: Clause::combine(true, conditions).into_conjuncts(),
+            output: self.output.iter().map(|&v| var(v)).collect(),
+            distinct: self.distinct,
+        }
+    }
+
+    /// Shows the formula with the paper's operators, and `names` for the inputs.
+    pub fn display<'a>(&'a self, names: &'a [String]) -> impl fmt::Display + 'a
+    where
+        S: fmt::Display,
+    {
+        fmt::from_fn(move |f| f.write_str(&block_text(self, names)))
+    }
+}
+
+fn var_list(vars: &[Var]) -> String {
+    vars.iter().map(|var| format!("v{var}")).collect::<Vec<_>>().join(", ")
+}
+
+fn call(operator: &str, mut parts: Vec<String>) -> String {
+    if parts.len() == 1 { parts.remove(0) } else { format!("{operator}({})", parts.join(", ")) }
+}
+
+fn block_text<S: fmt::Display>(block: &Block<S>, names: &[String]) -> String {
+    let atoms = block.atoms.iter().map(|atom| atom_text(atom, names));
+    let optional = block.optional.iter().map(|atom| format!("OPTIONAL {}", atom_text(atom, names)));
+    let conditions = block.conditions.iter().map(|condition| clause_text(condition, names));
+    let body = call("AND", atoms.chain(optional).chain(conditions).collect());
+    format!("{}[{}] <- {body}", if block.distinct { "DISTINCT " } else { "" }, var_list(&block.output))
+}
+
+fn atom_text<S: fmt::Display>(atom: &Atom<S>, names: &[String]) -> String {
+    let relation = match &atom.relation {
+        Relation::Input { index, .. } => names[*index].clone(),
+        Relation::Union(branches) => {
+            call("OR", branches.iter().map(|b| format!("{{{}}}", block_text(b, names))).collect())
+        }
+    };
+    format!("{relation}({})", var_list(&atom.vars))
+}
+
+fn clause_text<S: fmt::Display>(clause: &Clause<S>, names: &[String]) -> String {
+    let texts = |parts: &[Clause<S>]| parts.iter().map(|part| clause_text(part, names)).collect();
+    match clause {
+        Clause::Compare(a, comparison, b) => format!("v{a} {comparison} v{b}"),
+        Clause::In(var, set) => format!("v{var} {set}"),
+        Clause::Member(atom) => format!("EXISTS {}", atom_text(atom, names)),
+        Clause::Absent(atom) => format!("NOT {}", atom_text(atom, names)),
+        Clause::All(parts) => call("AND", texts(parts)),
+        Clause::Any(parts) => call("OR", texts(parts)),
+    }
+}

@@ -1,0 +1,139 @@
+//! The subplans under a formula: what is known of them, and which are the same.
+
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Column, Result};
+use datafusion::datasource::{DefaultTableSource, MemTable};
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection, TableScan, TableScanBuilder};
+
+use datafusion::datasource::listing::ListingTable;
+
+use crate::QuadtreeTable;
+
+fn provider_of(scan: &TableScan) -> Option<&Arc<dyn TableProvider>> {
+    scan.source.downcast_ref::<DefaultTableSource>().map(|source| &source.table_provider)
+}
+
+pub fn quadtree_of(scan: &TableScan) -> Option<&QuadtreeTable> {
+    provider_of(scan)?.downcast_ref()
+}
+
+/// The position in its table of a column that `plan` scans.
+fn table_field(scan: &TableScan, expr: &Expr) -> Option<usize> {
+    let index = scan.projected_schema.maybe_index_of_column(expr.try_as_col()?)?;
+    Some(scan.projection.as_ref().map_or(index, |projection| projection[index]))
+}
+
+/// Whether `plan` is a scan whose column `expr` a join can read straight from a quadtree.
+pub fn is_in_place(plan: &LogicalPlan, expr: &Expr) -> bool {
+    let LogicalPlan::TableScan(scan @ TableScan { fetch: None, .. }) = plan else { return false };
+    quadtree_of(scan)
+        .zip(table_field(scan, expr))
+        .is_some_and(|(table, field)| table.loaded().is_joinable_in_place(field))
+}
+
+/// The rows that hold the most frequent value of a column, if a quadtree knows.
+pub fn heaviest_value(plan: &LogicalPlan, expr: &Expr) -> Option<usize> {
+    let LogicalPlan::TableScan(scan) = plan else { return None };
+    let snapshot = quadtree_of(scan)?.loaded();
+    Some(snapshot.keys[snapshot.dim_of(table_field(scan, expr)?)?].profile.heaviest as usize)
+}
+
+fn scans(plan: &LogicalPlan) -> Vec<TableScan> {
+    let mut scans = Vec::new();
+    let _ = plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::TableScan(scan) = node {
+            scans.push(scan.clone());
+        }
+        Ok(TreeNodeRecursion::Continue)
+    });
+    scans
+}
+
+/// The rows that `plan` reads, if all its tables are in memory.
+pub fn rows_in_memory(plan: &LogicalPlan) -> Option<usize> {
+    let rows = |scan: &TableScan| match quadtree_of(scan) {
+        Some(table) => Some(table.row_count()),
+        None => {
+            let partitions = provider_of(scan)?.downcast_ref::<MemTable>()?.batches.iter();
+            partitions
+                .map(|partition| Some(partition.try_read().ok()?.iter().map(|batch| batch.num_rows()).sum::<usize>()))
+                .sum()
+        }
+    };
+    scans(plan).iter().map(rows).sum()
+}
+
+/// The name of the one table that `plan` reads.
+pub fn table_name(plan: &LogicalPlan) -> Option<String> {
+    if let [scan] = &scans(plan)[..] { Some(scan.table_name.table().to_owned()) } else { None }
+}
+
+fn is_same_table(a: &TableScan, b: &TableScan) -> bool {
+    Arc::ptr_eq(&a.source, &b.source) || provider_of(a).zip(provider_of(b)).is_some_and(|(a, b)| Arc::ptr_eq(a, b))
+}
+
+/// Whether both read the same tables, in the same order.
+pub fn read_same_tables(a: &LogicalPlan, b: &LogicalPlan) -> bool {
+    let (a, b) = (scans(a), scans(b));
+    a.len() == b.len() && a.iter().zip(&b).all(|(a, b)| is_same_table(a, b))
+}
+
+/// Whether `plan` returns the same rows each time it runs.
+pub fn is_repeatable(plan: &LogicalPlan) -> bool {
+    let mut repeatable = true;
+    let _ = plan.apply_with_subqueries(|node| {
+        repeatable &= node.fetch().is_ok_and(|fetch| fetch.is_none())
+            && !matches!(node, LogicalPlan::Limit(_) | LogicalPlan::Window(_));
+        node.apply_expressions(|expr| {
+            repeatable &= !expr.is_volatile();
+            Ok(TreeNodeRecursion::Continue)
+        })
+    });
+    repeatable
+}
+
+/// Whether one reading can serve both. Scans may differ in their columns.
+pub fn can_share(a: &LogicalPlan, b: &LogicalPlan) -> bool {
+    let same = match (a, b) {
+        (LogicalPlan::TableScan(a), LogicalPlan::TableScan(b)) => {
+            is_same_table(a, b) && a.table_name == b.table_name && a.filters == b.filters && a.fetch == b.fetch
+        }
+        _ => a == b && read_same_tables(a, b),
+    };
+    same && is_repeatable(a)
+}
+
+/// A plan that has `columns`, which are expressions over `plan` or over a scan that it can
+/// share with, and the position of each.
+pub fn with_columns(plan: &LogicalPlan, columns: &[Expr]) -> Result<(LogicalPlan, Vec<usize>)> {
+    let mut plan = plan.clone();
+    if let LogicalPlan::TableScan(scan) = &plan {
+        let read: Vec<&Column> = columns.iter().flat_map(Expr::column_refs).collect();
+        let schema = scan.source.schema();
+        let fields = (0..schema.fields().len())
+            .filter(|&field| read.iter().any(|column| column.name == *schema.field(field).name()));
+        let builder = TableScanBuilder::new(scan.table_name.clone(), Arc::clone(&scan.source))
+            .with_projection(Some(fields.collect()));
+        plan = LogicalPlan::TableScan(builder.with_filters(scan.filters.clone()).with_fetch(scan.fetch).build()?);
+    }
+    let positions: Option<Vec<usize>> =
+        columns.iter().map(|expr| plan.schema().maybe_index_of_column(expr.try_as_col()?)).collect();
+    if let Some(positions) = positions.filter(|positions| positions.len() == plan.schema().fields().len()) {
+        return Ok((plan, positions));
+    }
+    let named = columns.iter().enumerate().map(|(at, expr)| {
+        if expr.try_as_col().is_some() { expr.clone() } else { expr.clone().alias(format!("__qdag_key_{at}")) }
+    });
+    Ok((LogicalPlan::Projection(Projection::try_new(named.collect(), Arc::new(plan))?), (0..columns.len()).collect()))
+}
+
+/// Whether `plan` is known to end. Other providers say so only through their physical plans.
+pub fn is_surely_bounded(plan: &LogicalPlan) -> bool {
+    let is_known = |provider: &Arc<dyn TableProvider>| {
+        provider.is::<QuadtreeTable>() || provider.is::<MemTable>() || provider.is::<ListingTable>()
+    };
+    scans(plan).iter().all(|scan| provider_of(scan).is_some_and(is_known))
+}

@@ -1,0 +1,15 @@
+//! From logical plans to formulas: recognise a subplan, decide whether it gains, replace it.
+
+mod choice;
+mod draft;
+mod finish;
+mod joins;
+mod leaves;
+mod node;
+mod planner;
+mod predicates;
+mod recognise;
+mod rule;
+
+pub use planner::{QdagPlanner, query_planner};
+pub use rule::{QdagRule, install_rules};

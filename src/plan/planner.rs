@@ -1,0 +1,165 @@
+//! Turning the rule's nodes into physical plans.
+
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::datasource::provider_as_source;
+use datafusion::execution::context::QueryPlanner;
+use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
+use datafusion::logical_expr::{Expr, Extension, LogicalPlan, TableScan, TableType, UserDefinedLogicalNode};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
+
+use super::node::{Note, QdagJoin, QdagNote, is_own};
+use crate::exec::{Definition, Input, QdagJoinExec};
+use crate::lqdag::Strategy;
+use crate::options::{Mode, QdagOptions};
+
+/// Plans the nodes of [`QdagRule`](crate::QdagRule), for a query planner of your own.
+///
+/// ```
+/// use std::sync::Arc;
+///
+/// use datafusion::physical_planner::DefaultPhysicalPlanner;
+/// use datafusion_qdag::QdagPlanner;
+///
+/// let planner = DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(QdagPlanner::new())]);
+/// ```
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct QdagPlanner {}
+
+impl QdagPlanner {
+    /// The planner. It follows the session's `qdag.*` settings.
+    pub fn new() -> Self {
+        Self::default()
+    }
+}
+
+#[async_trait]
+impl ExtensionPlanner for QdagPlanner {
+    async fn plan_extension(
+        &self,
+        _: &dyn PhysicalPlanner,
+        node: &dyn UserDefinedLogicalNode,
+        _: &[&LogicalPlan],
+        inputs: &[Arc<dyn ExecutionPlan>],
+        session: &dyn Session,
+        _: &PhysicalPlanningContext,
+    ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+        plan_node(node, inputs, session).await
+    }
+}
+
+/// `None` for a node that is not the rule's.
+async fn plan_node(
+    node: &dyn UserDefinedLogicalNode,
+    inputs: &[Arc<dyn ExecutionPlan>],
+    session: &dyn Session,
+) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+    if let Some(QdagNote { note, .. }) = node.as_any().downcast_ref() {
+        return match note {
+            Note::UnlessUnbounded(original) if has_unbounded_join(&inputs[0]) => {
+                session.query_planner().create_physical_plan(original, session).await.map(Some)
+            }
+            _ => Ok(inputs.first().cloned()),
+        };
+    }
+    let Some(QdagJoin { query, .. }) = node.as_any().downcast_ref() else { return Ok(None) };
+    let strategy =
+        if QdagOptions::of(session.config_options()).mode == Mode::Paper { Strategy::Walk } else { Strategy::Adaptive };
+    let inputs = inputs.iter().zip(&query.inputs).map(|(plan, spec)| Input::new(Arc::clone(plan), spec)).collect();
+    let (definition, schema) =
+        (Definition { query: Arc::clone(query), strategy, share: None }, Arc::clone(node.schema().inner()));
+    Ok(Some(Arc::new(QdagJoinExec::new(definition, inputs, schema, session.config().target_partitions()))))
+}
+
+fn has_unbounded_join(plan: &Arc<dyn ExecutionPlan>) -> bool {
+    plan.downcast_ref::<QdagJoinExec>()
+        .map_or_else(|| plan.children().into_iter().any(has_unbounded_join), QdagJoinExec::has_unbounded_input)
+}
+
+type SharedPlanner = Arc<dyn QueryPlanner + Send + Sync>;
+
+/// A query planner that knows the rule's nodes, and whatever `present` knows.
+pub fn query_planner(present: Option<SharedPlanner>) -> SharedPlanner {
+    // A builder made from an existing session holds DataFusion's planner, whose type is private.
+    let is_stock = |planner: &SharedPlanner| format!("{planner:?}") == "DefaultQueryPlanner";
+    match present.filter(|planner| !is_stock(planner)) {
+        Some(planner) if (&*planner as &dyn std::any::Any).is::<QdagQueryPlanner>() => planner,
+        other => Arc::new(QdagQueryPlanner { other }),
+    }
+}
+
+#[derive(Debug)]
+struct QdagQueryPlanner {
+    other: Option<SharedPlanner>,
+}
+
+#[async_trait]
+impl QueryPlanner for QdagQueryPlanner {
+    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        match &self.other {
+            Some(other) => other.create_physical_plan(&as_scans(plan.clone())?, session).await,
+            None => {
+                DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(QdagPlanner::new())])
+                    .create_physical_plan(plan, session)
+                    .await
+            }
+        }
+    }
+}
+
+/// Another extension's planner does not know the rule's nodes, but it can plan a table scan.
+fn as_scans(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let replace = |plan: LogicalPlan| match plan {
+        LogicalPlan::Extension(Extension { ref node }) if is_own(&plan) => {
+            let scan = TableScan {
+                table_name: "qdag".into(),
+                source: provider_as_source(Arc::new(NodeAsTable(Arc::clone(node)))),
+                projection: None,
+                projected_schema: Arc::clone(node.schema()),
+                filters: Vec::new(),
+                fetch: None,
+                statistics_requests: Default::default(),
+            };
+            Ok(Transformed::yes(LogicalPlan::TableScan(scan)))
+        }
+        plan => Ok(Transformed::no(plan)),
+    };
+    Ok(plan.transform_down_with_subqueries(replace)?.data)
+}
+
+#[derive(Debug)]
+struct NodeAsTable(Arc<dyn UserDefinedLogicalNode>);
+
+#[async_trait]
+impl TableProvider for NodeAsTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(self.0.schema().inner())
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        _: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let mut inputs = Vec::new();
+        for input in self.0.inputs() {
+            inputs.push(session.query_planner().create_physical_plan(input, session).await?);
+        }
+        plan_node(&*self.0, &inputs, session)
+            .await?
+            .ok_or_else(|| internal_datafusion_err!("{} is no qdag node", self.0.name()))
+    }
+}

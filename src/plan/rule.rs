@@ -1,0 +1,119 @@
+//! The optimizer rule.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
+
+use super::choice::Choice;
+use super::finish::Region;
+use super::leaves::is_surely_bounded;
+use super::node::{Note, is_own};
+use super::recognise::recognise;
+use crate::options::{Mode, QdagOptions};
+
+/// Replaces join, anti-join and set subplans with one worst-case optimal operator.
+///
+/// [`with_qdag`](crate::QdagExt::with_qdag) installs it. To do that by hand, add it after
+/// DataFusion's own rules, and give your physical planner a [`QdagPlanner`](crate::QdagPlanner).
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct QdagRule {}
+
+impl QdagRule {
+    /// The rule. It follows the session's `qdag.*` settings.
+    pub fn new() -> Self {
+        Self::default()
+    }
+}
+
+/// Adds the rule to an optimizer's, unless it is there.
+pub fn install_rules(rules: &mut Vec<Arc<dyn OptimizerRule + Send + Sync>>) {
+    if rules.iter().all(|rule| rule.name() != QdagRule::new().name()) {
+        rules.push(Arc::new(QdagRule::new()));
+    }
+}
+
+impl OptimizerRule for QdagRule {
+    fn name(&self) -> &str {
+        "qdag_join"
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        let options = QdagOptions::of(&config.options());
+        if options.mode == Mode::Off || !is_ready(&plan)? {
+            return Ok(Transformed::no(plan));
+        }
+        rewrite(plan, &options)
+    }
+}
+
+/// Whether the plan has something to fuse, and nothing that a later pass or a parameter
+/// will still turn into a join or a constant.
+fn is_ready(plan: &LogicalPlan) -> Result<bool> {
+    let (mut fusable, mut unfinished) = (false, false);
+    plan.apply_with_subqueries(|node| {
+        fusable |= matches!(node, LogicalPlan::Join(_) | LogicalPlan::Union(_));
+        unfinished |= matches!(node, LogicalPlan::Subquery(subquery) if !subquery.outer_ref_columns.is_empty());
+        node.apply_expressions(|expr| {
+            let is_open = |expr: &Expr| {
+                Ok(matches!(
+                    expr,
+                    Expr::Placeholder(_)
+                        | Expr::Exists(_)
+                        | Expr::InSubquery(_)
+                        | Expr::SetComparison(_)
+                        | Expr::OuterReferenceColumn(..)
+                ))
+            };
+            unfinished |= expr.exists(is_open)?;
+            Ok(TreeNodeRecursion::Continue)
+        })
+    })?;
+    Ok(fusable && !unfinished)
+}
+
+fn rewrite(plan: LogicalPlan, options: &QdagOptions) -> Result<Transformed<LogicalPlan>> {
+    plan.transform_down_with_subqueries(|plan| {
+        if is_own(&plan) {
+            return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
+        }
+        let refine = |input| rewrite(input, options).map(|rewritten| rewritten.data);
+        let replacement = match decide(&plan, options.mode) {
+            Ok((region, reason)) if region.inputs.iter().all(|input| is_surely_bounded(input.plan)) => {
+                region.into_plan(reason, refine)?
+            }
+            Ok((region, reason)) => Note::UnlessUnbounded(Arc::new(plan.clone())).on(region.into_plan(reason, refine)?),
+            Err(reason) if options.explain && matches!(plan, LogicalPlan::Join(_)) => {
+                Note::Kept(reason).on(plan.map_children(|input| rewrite(input, options))?.data)
+            }
+            Err(_) => return Ok(Transformed::no(plan)),
+        };
+        Ok(Transformed::new(replacement, true, TreeNodeRecursion::Jump))
+    })
+}
+
+/// The formula to put in place of `plan` and why, or why there is none.
+fn decide(plan: &LogicalPlan, mode: Mode) -> Result<(Region<'_>, &'static str), &'static str> {
+    let region = recognise(plan)?;
+    if mode != Mode::Auto {
+        return Ok((region, "qdag.mode demands it"));
+    }
+    match region.choose() {
+        Choice::Keep(reason) => Err(reason),
+        Choice::RewriteCore(_) if has_smaller_region(plan, region.core_inputs().len()) => {
+            Err("only its cyclic part gains")
+        }
+        Choice::Rewrite(reason) | Choice::RewriteCore(reason) => Ok((region, reason)),
+    }
+}
+
+/// Whether an input of the topmost join has a cyclic core of `core` tables by itself.
+fn has_smaller_region(mut plan: &LogicalPlan, core: usize) -> bool {
+    while let [only] = plan.inputs()[..] {
+        plan = only;
+    }
+    plan.inputs().into_iter().any(|input| recognise(input).is_ok_and(|region| region.core_inputs().len() == core))
+}

@@ -1,0 +1,131 @@
+//! Ascending integers with constant-time access.
+
+use std::io::Write;
+
+use bytes::Bytes;
+use sucds::Serializable;
+use sucds::bit_vectors::BitVector;
+
+use super::{Corrupt, bit_width, push_bits};
+
+const BLOCK: usize = 64;
+
+/// An ascending sequence, each value packed as its distance from the first of its block.
+///
+/// A block of 64 values of `w` bits is exactly `w` words, so the width is the
+/// difference of two block positions and is not stored.
+#[derive(Debug)]
+pub struct PackedInts {
+    len: usize,
+    /// For each block, its first word in `bits` and its first value. Then the word count.
+    blocks: BitVector,
+    /// The distances, then two zero words, so that a read never needs a branch.
+    bits: BitVector,
+}
+
+impl PackedInts {
+    pub fn new(values: &[u64]) -> Self {
+        let (mut blocks, mut bits) = (BitVector::new(), BitVector::new());
+        for block in values.chunks(BLOCK) {
+            let width = bit_width(block[block.len() - 1] - block[0]);
+            push_bits(&mut blocks, bits.num_words() as u64, 64);
+            push_bits(&mut blocks, block[0], 64);
+            let mut words = [0; BLOCK + 1];
+            for (index, value) in block.iter().enumerate() {
+                let shifted = u128::from(value - block[0]) << (index * width % 64);
+                words[index * width / 64] |= shifted as u64;
+                words[index * width / 64 + 1] |= (shifted >> 64) as u64;
+            }
+            words[..width].iter().for_each(|&word| push_bits(&mut bits, word, 64));
+        }
+        push_bits(&mut blocks, bits.num_words() as u64, 64);
+        (0..2).for_each(|_| push_bits(&mut bits, 0, 64));
+        blocks.shrink_to_fit();
+        bits.shrink_to_fit();
+        Self { len: values.len(), blocks, bits }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> u64 {
+        let (base, width, words) = self.block(index / BLOCK);
+        base.wrapping_add(field(words, index % BLOCK * width, width))
+    }
+
+    pub fn to_vec(&self) -> Vec<u64> {
+        let mut values = Vec::with_capacity(self.len);
+        for block in 0..self.len.div_ceil(BLOCK) {
+            let (base, width, words) = self.block(block);
+            let count = BLOCK.min(self.len - values.len());
+            values.extend((0..count).map(|index| base.wrapping_add(field(words, index * width, width))));
+        }
+        values
+    }
+
+    /// The first index at or after `from` whose value is at least `value`.
+    #[inline]
+    pub fn seek(&self, from: usize, value: u64) -> usize {
+        gallop(from..self.len, |index| self.get(index) < value)
+    }
+
+    pub fn size_in_bytes(&self) -> usize {
+        size_of::<u64>() + self.blocks.size_in_bytes() + self.bits.size_in_bytes()
+    }
+
+    pub fn write(&self, out: &mut impl Write) -> sucds::Result<()> {
+        self.len.serialize_into(&mut *out)?;
+        self.blocks.serialize_into(&mut *out)?;
+        self.bits.serialize_into(out).map(drop)
+    }
+
+    /// Opens a sequence without copying it, and checks that it rises by at least `step`.
+    pub fn read(bytes: &mut Bytes, step: u64) -> Result<Self, Corrupt> {
+        let len = usize::deserialize_from_bytes(bytes)?;
+        let blocks = BitVector::deserialize_from_bytes(bytes)?;
+        let bits = BitVector::deserialize_from_bytes(bytes)?;
+        let positions = || blocks.words().iter().step_by(2).copied();
+        let sound = blocks.num_words() == len.div_ceil(BLOCK) * 2 + 1
+            && positions().zip(positions().skip(1)).all(|(a, b)| a <= b && b - a <= 64)
+            && positions().next_back().and_then(|end| end.checked_add(2)) == Some(bits.num_words() as u64);
+        Corrupt::unless(sound, "a packed sequence has a bad directory")?;
+        let packed = Self { len, blocks, bits };
+        let rises = |index| packed.get(index).checked_sub(packed.get(index - 1)) >= Some(step);
+        Corrupt::unless((1..len).all(rises), "a packed sequence is out of order")?;
+        Ok(packed)
+    }
+
+    /// A block's first value, its width and its words.
+    #[inline]
+    fn block(&self, block: usize) -> (u64, usize, &[u64]) {
+        let header = &self.blocks.words()[block * 2..block * 2 + 3];
+        (header[1], (header[2] - header[0]) as usize, &self.bits.words()[header[0] as usize..])
+    }
+}
+
+#[inline]
+fn field(words: &[u64], position: usize, width: usize) -> u64 {
+    let pair = &words[position / 64..position / 64 + 2];
+    let window = ((u128::from(pair[1]) << 64 | u128::from(pair[0])) >> (position % 64)) as u64;
+    window & !u64::MAX.unbounded_shl(width as u32)
+}
+
+/// The first index of `range` that is not `before` some point, at a cost logarithmic in
+/// its distance from the start.
+#[inline]
+pub fn gallop(range: std::ops::Range<usize>, before: impl Fn(usize) -> bool) -> usize {
+    let (mut low, mut high, mut stride) = (range.start, range.start, 1);
+    while high < range.end && before(high) {
+        low = high + 1;
+        high += stride;
+        stride *= 2;
+    }
+    high = high.min(range.end);
+    while low < high {
+        let middle = low.midpoint(high);
+        if before(middle) { low = middle + 1 } else { high = middle }
+    }
+    low
+}

@@ -1,0 +1,179 @@
+//! Finding the values of Arrow arrays, and turning the arrays into coordinates.
+
+use std::hash::BuildHasher;
+
+use arrow::array::{Array, ArrayRef};
+use datafusion::common::Result;
+use hashbrown::{DefaultHashBuilder, HashMap, HashSet, HashTable};
+use rayon::slice::ParallelSliceMut;
+
+use super::keys::{self, KeyKind, ZERO_WORD};
+use super::{MAX_VALUES, Values};
+use crate::kernel::Simd;
+use crate::lqdag::ABSENT;
+
+/// The least and greatest of some words. `low` exceeds `high` if there are none.
+#[derive(Clone, Copy, Debug)]
+pub struct KeyRange {
+    low: u64,
+    high: u64,
+}
+
+impl KeyRange {
+    pub const EMPTY: Self = Self { low: u64::MAX, high: 0 };
+
+    pub fn of_array(array: &dyn Array) -> Result<Self> {
+        let words = present_words(array)?;
+        Ok(Simd::best().run(
+            #[inline(always)]
+            || words.iter().fold(Self::EMPTY, |range, &word| range.with(Self { low: word, high: word })),
+        ))
+    }
+
+    pub fn of_span(values: &Values) -> Option<Self> {
+        match *values {
+            Values::Span { len: 0, .. } => Some(Self::EMPTY),
+            Values::Span { first, len } => Some(Self { low: first, high: first + u64::from(len - 1) }),
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    pub fn with(self, other: Self) -> Self {
+        Self { low: self.low.min(other.low), high: self.high.max(other.high) }
+    }
+
+    /// Whether `count` keys fill enough of a span of `len` to index arrays by it.
+    pub fn is_dense(len: u32, count: usize) -> bool {
+        len as usize <= 4 * count + 1024
+    }
+
+    /// The span of the range, if its words can all be numbered.
+    pub fn span(self) -> Option<Values> {
+        let Some(width) = self.high.checked_sub(self.low) else {
+            return Some(Values::Span { first: ZERO_WORD, len: 0 });
+        };
+        // Small ids keep their own numbers, so that tables built apart line up.
+        let near_zero = |zero: &u64| self.low.checked_sub(*zero).is_some_and(|gap| gap <= width / 4 + 64);
+        let first = [ZERO_WORD, 0].into_iter().find(near_zero).unwrap_or(self.low);
+        (self.high - first < MAX_VALUES as u64).then(|| Values::Span { first, len: (self.high - first + 1) as u32 })
+    }
+}
+
+fn present_words(array: &dyn Array) -> Result<Vec<u64>> {
+    let words = keys::words(array)?;
+    Ok(match array.nulls().filter(|nulls| nulls.null_count() > 0) {
+        Some(nulls) => nulls.valid_indices().map(|row| words[row]).collect(),
+        None => words,
+    })
+}
+
+/// The values that occur in `arrays`. `proceed` is asked before each array, with the memory in use.
+pub fn distinct_values(
+    kind: KeyKind,
+    arrays: &[ArrayRef],
+    mut proceed: impl FnMut(usize) -> Result<()>,
+) -> Result<Values> {
+    if kind == KeyKind::Word {
+        let mut seen = HashSet::new();
+        for array in arrays {
+            proceed(seen.allocation_size() * 2)?;
+            let mut words = present_words(array)?;
+            words.dedup();
+            for word in words {
+                seen.insert(word);
+            }
+        }
+        let mut words: Vec<u64> = seen.into_iter().collect();
+        words.par_sort_unstable();
+        return Values::of_words(&words);
+    }
+    let (hasher, mut seen, mut arena) = (DefaultHashBuilder::default(), HashTable::<(usize, usize)>::new(), Vec::new());
+    for array in arrays {
+        proceed((seen.allocation_size() + arena.capacity()) * 2)?;
+        keys::for_each_bytes(array, |key| {
+            let Some(key) = key else { return };
+            let hash = hasher.hash_one(key);
+            if seen.find(hash, |&(start, end)| arena[start..end] == *key).is_none() {
+                arena.extend_from_slice(key);
+                seen.insert_unique(hash, (arena.len() - key.len(), arena.len()), |&(start, end)| {
+                    hasher.hash_one(&arena[start..end])
+                });
+            }
+        })?;
+    }
+    // Most comparisons end within the first eight bytes, without a look at the arena.
+    let prefix = |key: &[u8]| u64::from_be_bytes(std::array::from_fn(|at| key.get(at).copied().unwrap_or(0)));
+    let mut keys: Vec<(u64, &[u8])> =
+        seen.into_iter().map(|(start, end)| (prefix(&arena[start..end]), &arena[start..end])).collect();
+    keys.par_sort_unstable();
+    Values::of_bytes(&keys.into_iter().map(|(_, key)| key).collect::<Vec<_>>())
+}
+
+/// Looks up the coordinates of keys.
+pub struct Encoder<'a> {
+    values: &'a Values,
+    by_word: HashMap<u64, u32>,
+    by_bytes: HashTable<u32>,
+    hasher: DefaultHashBuilder,
+}
+
+impl<'a> Encoder<'a> {
+    pub fn new(values: &'a Values) -> Self {
+        let mut encoder =
+            Self { values, by_word: HashMap::new(), by_bytes: HashTable::new(), hasher: DefaultHashBuilder::default() };
+        match values {
+            Values::Span { .. } => {}
+            Values::Words(words) => encoder.by_word = words.to_vec().into_iter().zip(0..).collect(),
+            Values::Bytes(keys) => {
+                let hash = |position: &u32| encoder.hasher.hash_one(keys.value(*position as usize));
+                encoder.by_bytes.reserve(keys.len(), hash);
+                for position in 0..keys.len() as u32 {
+                    encoder.by_bytes.insert_unique(hash(&position), position, hash);
+                }
+            }
+        }
+        encoder
+    }
+
+    /// Roughly the memory that an encoder of `values` takes.
+    pub fn bytes_for(values: &Values) -> usize {
+        if matches!(values, Values::Span { .. }) { 0 } else { values.len() as usize * 32 }
+    }
+
+    /// The coordinate of each slot, or [`ABSENT`] for a key that is not among the values.
+    pub fn encode(&self, array: &dyn Array) -> Result<Vec<u32>> {
+        let mut coordinates: Vec<u32> = match self.values {
+            &Values::Span { first, len } => {
+                let words = keys::words(array)?;
+                let offset = |word: &u64| {
+                    if word.wrapping_sub(first) < len.into() { word.wrapping_sub(first) as u32 } else { ABSENT }
+                };
+                let mut coordinates = vec![0; words.len()];
+                Simd::best().run(
+                    #[inline(always)]
+                    || coordinates.iter_mut().zip(&words).for_each(|(at, word)| *at = offset(word)),
+                );
+                coordinates
+            }
+            Values::Words(_) => {
+                keys::words(array)?.iter().map(|word| self.by_word.get(word).copied().unwrap_or(ABSENT)).collect()
+            }
+            Values::Bytes(sorted) => {
+                let mut coordinates = Vec::with_capacity(array.len());
+                keys::for_each_bytes(array, |key| {
+                    let find = |key| {
+                        self.by_bytes
+                            .find(self.hasher.hash_one(key), |&position| sorted.value(position as usize) == key)
+                    };
+                    coordinates.push(key.and_then(find).copied().unwrap_or(ABSENT));
+                })?;
+                coordinates
+            }
+        };
+        if let Some(nulls) = array.nulls().filter(|nulls| nulls.null_count() > 0) {
+            (!nulls.inner()).set_indices().for_each(|row| coordinates[row] = self.values.len());
+        }
+        Ok(coordinates)
+    }
+}

@@ -1,0 +1,96 @@
+//! Reconciling columns that were encoded apart.
+
+use std::sync::Arc;
+
+use arrow::array::Array;
+use datafusion::common::Result;
+
+use super::Values;
+use super::values::seek_bytes;
+use crate::lqdag::{ABSENT, Mapping};
+
+impl Values {
+    /// The values that are in any of `parts`, which are all of one kind.
+    pub fn union(parts: &[&Self]) -> Result<Self> {
+        // The stable sort finds the sorted runs and merges them.
+        if matches!(parts.first(), Some(Self::Bytes(_))) {
+            let keys = parts.iter().filter_map(|part| if let Self::Bytes(keys) = part { Some(keys) } else { None });
+            let mut keys: Vec<&[u8]> = keys.flat_map(|keys| keys.iter().flatten()).collect();
+            keys.sort();
+            keys.dedup();
+            return Self::of_bytes(&keys);
+        }
+        let mut words = parts.iter().map(|part| part.to_words()).collect::<Vec<_>>().concat();
+        words.sort();
+        words.dedup();
+        Self::of_words(&words)
+    }
+
+    /// The mapping to `domain`, if it needs no table.
+    pub fn shift_to(&self, domain: &Self, has_nulls: bool) -> Option<u32> {
+        if std::ptr::eq(self, domain) {
+            return Some(0);
+        }
+        let (Self::Span { first, len }, Self::Span { first: start, len: size }) = (self, domain) else { return None };
+        let shift = u32::try_from(first.checked_sub(*start)?).ok()?;
+        let end = shift.checked_add(*len)?;
+        (end == *size || (end < *size && !has_nulls)).then_some(shift)
+    }
+
+    /// How this column's coordinates become the codes of `domain`.
+    pub fn map_to(&self, domain: &Self, has_nulls: bool) -> Mapping {
+        if let Some(shift) = self.shift_to(domain, has_nulls) {
+            return Mapping::Shift(shift);
+        }
+        let mut codes = vec![ABSENT; self.len() as usize + 1];
+        codes[self.len() as usize] = domain.len();
+        if self.len() <= domain.len() {
+            common_values(self, domain, |ours, theirs| codes[ours] = theirs as u32);
+        } else {
+            common_values(domain, self, |theirs, ours| codes[ours] = theirs as u32);
+        }
+        Mapping::Table(Arc::new(codes))
+    }
+}
+
+/// Gives the two positions of each value that both hold, at about the cost of the `short` one.
+fn common_values(short: &Values, long: &Values, mut visit: impl FnMut(usize, usize)) {
+    /// Up to this ratio of lengths, unpacking the long one beats searching it.
+    const MERGE_RATIO: u32 = 12;
+    let mut position = 0;
+    match (short, long) {
+        (Values::Bytes(short), Values::Bytes(long)) => {
+            for (index, key) in short.iter().flatten().enumerate() {
+                position = seek_bytes(long, position, key);
+                if position < long.len() && long.value(position) == key {
+                    visit(index, position);
+                    position += 1;
+                }
+            }
+        }
+        (_, Values::Span { first, len }) => {
+            let offsets = short.to_words().into_iter().map(|word| word.wrapping_sub(*first)).enumerate();
+            offsets
+                .filter(|(_, offset)| *offset < u64::from(*len))
+                .for_each(|(index, offset)| visit(index, offset as usize));
+        }
+        (_, Values::Words(packed)) if long.len() / MERGE_RATIO > short.len() => {
+            for (index, word) in short.to_words().into_iter().enumerate() {
+                position = packed.seek(position, word);
+                if position < packed.len() && packed.get(position) == word {
+                    visit(index, position);
+                }
+            }
+        }
+        _ => {
+            let (short, long, mut index) = (short.to_words(), long.to_words(), 0);
+            while let (Some(a), Some(b)) = (short.get(index), long.get(position)) {
+                if a == b {
+                    visit(index, position);
+                }
+                index += usize::from(a <= b);
+                position += usize::from(b <= a);
+            }
+        }
+    }
+}

@@ -1,0 +1,16 @@
+//! How SQL values become coordinates.
+//!
+//! A value first becomes a *key* that sorts as the value does: a 64-bit word or a byte
+//! string (`keys`). A column's keys are then numbered in order (`values`). NULL takes
+//! the number after the last.
+
+mod encoder;
+mod keys;
+mod mapping;
+mod value_set;
+mod values;
+
+pub use encoder::{Encoder, KeyRange, distinct_values};
+pub use keys::{KeyKind, is_exact_key, is_float, keeps_keys, without_dictionary};
+pub use value_set::{ValueSet, comparison_of};
+pub use values::{MAX_VALUES, Values};

@@ -1,0 +1,127 @@
+//! Predicates on one column that come down to ranges of its coordinates.
+
+use std::fmt;
+
+use datafusion::common::{Column, DFSchema, Result, ScalarValue};
+use datafusion::logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator};
+
+use super::{KeyKind, Values, is_float, keeps_keys};
+use crate::quadtree::{Comparison, RangeSet};
+
+/// The values for which a predicate is true.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+pub enum ValueSet {
+    /// Never holds NULL, and is empty if the constant is NULL.
+    Compare(Comparison, ScalarValue),
+    Null,
+    NotNull,
+    All(Vec<Self>),
+    Any(Vec<Self>),
+}
+
+pub fn comparison_of(operator: Operator) -> Option<Comparison> {
+    match operator {
+        Operator::Lt => Some(Comparison::Less),
+        Operator::LtEq => Some(Comparison::LessOrEqual),
+        Operator::Eq => Some(Comparison::Equal),
+        Operator::NotEq => Some(Comparison::NotEqual),
+        Operator::GtEq => Some(Comparison::GreaterOrEqual),
+        Operator::Gt => Some(Comparison::Greater),
+        _ => None,
+    }
+}
+
+impl ValueSet {
+    /// The column that `expr` reads, through casts that keep its keys.
+    pub fn key_column<'a>(expr: &'a Expr, schema: &DFSchema) -> Option<&'a Column> {
+        match expr {
+            Expr::Column(column) => KeyKind::of(&expr.get_type(schema).ok()?).map(|_| column),
+            Expr::Alias(alias) => Self::key_column(&alias.expr, schema),
+            Expr::Cast(Cast { expr, field }) if keeps_keys(&expr.get_type(schema).ok()?, field.data_type()) => {
+                Self::key_column(expr, schema)
+            }
+            _ => None,
+        }
+    }
+
+    /// The column that `predicate` tests, and the values for which it is `truth`.
+    pub fn of<'a>(predicate: &'a Expr, truth: bool, schema: &DFSchema) -> Option<(&'a Column, Self)> {
+        let compare = |side: &'a Expr, comparison: Comparison, constant: &Expr| {
+            let Expr::Literal(value, _) = constant else { return None };
+            let comparison = if truth { comparison } else { comparison.negated() };
+            let usable = side.get_type(schema).ok()? == value.data_type() && !is_float_special(value);
+            Some((Self::key_column(side, schema).filter(|_| usable)?, Self::Compare(comparison, value.clone())))
+        };
+        let combine = |all: bool, parts: Vec<(&'a Column, Self)>| {
+            let column = parts.first()?.0;
+            let parts = parts.into_iter().map(|(own, set)| (own == column).then_some(set)).collect::<Option<_>>()?;
+            Some((column, if all == truth { Self::All(parts) } else { Self::Any(parts) }))
+        };
+        match predicate {
+            Expr::Not(inner) => Self::of(inner, !truth, schema),
+            Expr::Column(_) => {
+                compare(predicate, Comparison::Equal, &Expr::Literal(ScalarValue::Boolean(Some(true)), None))
+            }
+            Expr::IsNull(inner) => {
+                Some((Self::key_column(inner, schema)?, if truth { Self::Null } else { Self::NotNull }))
+            }
+            Expr::IsNotNull(inner) => {
+                Some((Self::key_column(inner, schema)?, if truth { Self::NotNull } else { Self::Null }))
+            }
+            Expr::InList(list) => {
+                let comparison = if list.negated { Comparison::NotEqual } else { Comparison::Equal };
+                combine(
+                    list.negated,
+                    list.list.iter().map(|item| compare(&list.expr, comparison, item)).collect::<Option<_>>()?,
+                )
+            }
+            Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::And | Operator::Or), right }) => {
+                combine(*op == Operator::And, vec![Self::of(left, truth, schema)?, Self::of(right, truth, schema)?])
+            }
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
+                let comparison = comparison_of(*op)?;
+                compare(left, comparison, right).or_else(|| compare(right, comparison.swapped(), left))
+            }
+            _ => None,
+        }
+    }
+
+    /// The set's coordinates among `values` and NULL.
+    pub fn resolve(&self, values: &Values) -> Result<RangeSet> {
+        let len = values.len();
+        let each = |parts: &[Self]| parts.iter().map(|part| part.resolve(values)).collect::<Result<Vec<_>>>();
+        let union = |sets: Vec<RangeSet>| sets.iter().flat_map(RangeSet::ranges).cloned().collect::<RangeSet>();
+        Ok(match self {
+            Self::Null => (len..len + 1).into(),
+            Self::NotNull => (0..len).into(),
+            Self::All(parts) => union(each(parts)?.iter().map(RangeSet::complement).collect()).complement(),
+            Self::Any(parts) => union(each(parts)?),
+            Self::Compare(_, value) if value.is_null() => RangeSet::default(),
+            Self::Compare(comparison, value) => {
+                let equal = values.locate(value)?;
+                let sides = [0..equal.start, equal.clone(), equal.end..len].into_iter().zip(0..);
+                sides.filter(|(_, side)| comparison.holds(*side, 1)).map(|(range, _)| range).collect()
+            }
+        })
+    }
+}
+
+/// DataFusion's operators differ on the two zeros and on NaN, so tests for them stay with it.
+fn is_float_special(value: &ScalarValue) -> bool {
+    let as_double = || value.cast_to(&arrow::datatypes::DataType::Float64);
+    is_float(&value.data_type())
+        && !matches!(as_double(), Ok(ScalarValue::Float64(Some(number))) if number != 0.0 && !number.is_nan())
+}
+
+impl fmt::Display for ValueSet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let list = |parts: &[Self], separator| parts.iter().map(Self::to_string).collect::<Vec<_>>().join(separator);
+        match self {
+            Self::Compare(comparison, value) => write!(f, "{comparison} {value}"),
+            Self::Null => f.write_str("IS NULL"),
+            Self::NotNull => f.write_str("IS NOT NULL"),
+            Self::All(parts) => write!(f, "({})", list(parts, " AND ")),
+            Self::Any(parts) => write!(f, "({})", list(parts, " OR ")),
+        }
+    }
+}

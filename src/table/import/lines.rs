@@ -1,0 +1,184 @@
+//! A text file as numbered lines of UTF-8, whatever its compression, encoding and line endings.
+
+use std::collections::VecDeque;
+use std::io::{self, BufRead, BufReader, Cursor, Read};
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use super::Fault;
+
+/// The longest line, and the longest quoted field.
+pub const MAX_LINE_BYTES: usize = 4 << 20;
+
+#[derive(Clone, Default)]
+pub struct Line {
+    pub number: u64,
+    pub text: Vec<u8>,
+}
+
+/// What the bytes outside ASCII have shown so far.
+#[derive(Clone, Copy)]
+enum Charset {
+    Unknown,
+    /// Valid UTF-8 was seen on this line, or was demanded if it is zero.
+    Utf8(u64),
+    /// Invalid UTF-8 was seen on this line.
+    Windows1252(u64),
+    /// A decoder turns this encoding into UTF-8, and marks what it cannot.
+    Decoded(&'static Encoding),
+}
+
+pub struct Lines {
+    reader: BufReader<Box<dyn Read + Send>>,
+    charset: Charset,
+    number: u64,
+    /// Lines that were looked at and are still to be read.
+    ahead: VecDeque<Line>,
+}
+
+/// The first bytes of `reader`, and a reader that still yields them.
+fn peek(mut reader: Box<dyn Read + Send>) -> io::Result<(Vec<u8>, Box<dyn Read + Send>)> {
+    let mut start = Vec::new();
+    reader.by_ref().take(64).read_to_end(&mut start)?;
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(reader))))
+}
+
+impl Lines {
+    pub fn new(source: Box<dyn Read + Send>, encoding: Option<&'static Encoding>) -> io::Result<Self> {
+        let (start, reader) = peek(source)?;
+        let (start, mut reader) = peek(match start[..] {
+            [0x1F, 0x8B, ..] => Box::new(flate2::read::MultiGzDecoder::new(reader)),
+            [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => Box::new(zstd::Decoder::new(reader)?),
+            _ => reader,
+        })?;
+        if let Some(kind) = unsupported_kind(&start) {
+            return Err(io::Error::other(format!("it is {kind}, which is not read; convert it to text or Parquet")));
+        }
+        let mark = Encoding::for_bom(&start);
+        reader.read_exact(&mut [0; 3][..mark.map_or(0, |(_, length)| length)])?;
+        let zeros_at = |parity: usize| {
+            start.len() >= 4
+                && start.iter().skip(parity).step_by(2).filter(|&&byte| byte == 0).count() * 3 > start.len()
+        };
+        let unmarked = [(1, UTF_16LE), (0, UTF_16BE)]
+            .into_iter()
+            .find(|(parity, _)| zeros_at(*parity))
+            .map(|(_, encoding)| encoding);
+        let charset = match encoding.or(mark.map(|(encoding, _)| encoding)).or(unmarked) {
+            None => Charset::Unknown,
+            Some(encoding) if encoding == UTF_8 => Charset::Utf8(0),
+            Some(encoding) => {
+                reader = Box::new(
+                    DecodeReaderBytesBuilder::new().encoding(Some(encoding)).bom_sniffing(false).build(reader),
+                );
+                Charset::Decoded(encoding)
+            }
+        };
+        Ok(Self { reader: BufReader::with_capacity(1 << 16, reader), charset, number: 0, ahead: VecDeque::new() })
+    }
+
+    /// The next lines, without reading past them: up to `count`, or about a megabyte.
+    pub fn sample(&mut self, count: usize) -> Result<Vec<Line>, Fault> {
+        let (mut line, mut bytes) = (Line::default(), 0);
+        while self.ahead.len() < count && bytes < 1 << 20 && self.read_fresh(&mut line)? {
+            bytes += line.text.len();
+            self.ahead.push_back(line.clone());
+        }
+        Ok(self.ahead.iter().cloned().collect())
+    }
+
+    /// Reads the next line into `line`. Returns false at the end.
+    #[inline]
+    pub fn read(&mut self, line: &mut Line) -> Result<bool, Fault> {
+        match self.ahead.pop_front() {
+            Some(next) => {
+                *line = next;
+                Ok(true)
+            }
+            None => self.read_fresh(line),
+        }
+    }
+
+    #[inline]
+    fn read_fresh(&mut self, line: &mut Line) -> Result<bool, Fault> {
+        self.number += 1;
+        line.number = self.number;
+        line.text.clear();
+        let ended = self.read_to_ending(&mut line.text).map_err(|error| Fault::at(self.number, error.to_string()))?;
+        if !ended && line.text.last() == Some(&0x1A) {
+            line.text.pop();
+        }
+        if !line.text.iter().fold(true, |plain, byte| plain & (1..0x80).contains(byte)) {
+            self.decode(line)?;
+        }
+        Ok(!line.text.is_empty() || ended)
+    }
+
+    /// Returns whether the line has an ending.
+    #[inline]
+    fn read_to_ending(&mut self, text: &mut Vec<u8>) -> io::Result<bool> {
+        loop {
+            let buffer = self.reader.fill_buf()?;
+            let end = memchr::memchr2(b'\n', b'\r', buffer);
+            let taken = end.unwrap_or(buffer.len());
+            text.extend_from_slice(&buffer[..taken]);
+            if text.len() > MAX_LINE_BYTES {
+                return Err(io::Error::other(format!("the line is longer than the limit of {MAX_LINE_BYTES} bytes")));
+            }
+            let ending = end.map(|end| buffer[end]);
+            self.reader.consume(taken + usize::from(end.is_some()));
+            match ending {
+                Some(b'\r') if self.reader.fill_buf()?.first() == Some(&b'\n') => {
+                    self.reader.consume(1);
+                    return Ok(true);
+                }
+                Some(_) => return Ok(true),
+                None if taken == 0 => return Ok(false),
+                None => {}
+            }
+        }
+    }
+
+    /// Makes a line with unusual bytes UTF-8.
+    fn decode(&mut self, line: &mut Line) -> Result<(), Fault> {
+        let fault = |cause: String| Err(Fault::at(line.number, cause));
+        if line.text.contains(&0) {
+            return fault("there is a zero byte, so this is not a text file".to_owned());
+        }
+        let mixed = |other: u64| {
+            fault(format!(
+                "this line and line {other} are in different encodings; set the option 'encoding', or save the file as UTF-8"
+            ))
+        };
+        match (self.charset, std::str::from_utf8(&line.text)) {
+            (Charset::Decoded(encoding), text)
+                if text.is_ok_and(|text| !text.contains('\u{FFFD}')) || encoding == WINDOWS_1252 => {}
+            (Charset::Decoded(encoding), _) => return fault(format!("the line is not valid {}", encoding.name())),
+            (Charset::Unknown, Ok(_)) => self.charset = Charset::Utf8(line.number),
+            (Charset::Utf8(_), Ok(_)) => {}
+            (Charset::Utf8(0), Err(_)) => return fault("the line is not valid UTF-8".to_owned()),
+            (Charset::Utf8(other), Err(_)) | (Charset::Windows1252(other), Ok(_)) => return mixed(other),
+            (Charset::Unknown | Charset::Windows1252(_), Err(_)) => {
+                self.charset = Charset::Windows1252(line.number);
+                line.text = WINDOWS_1252.decode_without_bom_handling(&line.text).0.into_owned().into_bytes();
+            }
+        }
+        // Files that were joined together keep their byte-order marks.
+        if line.text.starts_with("\u{FEFF}".as_bytes()) {
+            line.text.drain(..3);
+        }
+        Ok(())
+    }
+}
+
+fn unsupported_kind(start: &[u8]) -> Option<&'static str> {
+    match start {
+        [b'P', b'K', 3, 4, ..] => Some("a zip archive or an Excel workbook"),
+        [0xD0, 0xCF, 0x11, 0xE0, ..] => Some("an Excel workbook"),
+        [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => Some("compressed with bzip2"),
+        [0xFD, b'7', b'z', b'X', b'Z', ..] => Some("compressed with xz"),
+        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => Some("UTF-32"),
+        _ => None,
+    }
+}

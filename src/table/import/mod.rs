@@ -1,0 +1,181 @@
+//! Reading Parquet and delimited text into record batches.
+//!
+//! Text goes through `lines` (decompress, decode, split), `dialect` and `header` (guess the
+//! layout from the first lines) and `column` (keep each value exactly, then choose a type).
+
+mod column;
+mod dialect;
+mod header;
+mod lines;
+mod text;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use arrow::array::RecordBatch;
+use arrow::compute::{CastOptions, cast_with_options};
+use arrow::datatypes::SchemaRef;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::{Result, exec_datafusion_err, plan_err};
+use datafusion::datasource::file_format::parquet::ParquetFormat;
+use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig, ListingTableUrl};
+use futures::TryStreamExt;
+
+use super::factory::Options;
+use super::off_runtime;
+
+pub const TEXT_OPTIONS: &[&str] = &[
+    "keys",
+    "delimiter",
+    "has_header",
+    "skip_rows",
+    "comment",
+    "quote",
+    "null_value",
+    "decimal_separator",
+    "encoding",
+];
+
+/// Counts the rows that `CREATE EXTERNAL TABLE ... STORED AS QUADTREE` reads, for a progress display.
+///
+/// ```
+/// use std::sync::Arc;
+///
+/// use datafusion::prelude::SessionConfig;
+/// use datafusion_qdag::LoadProgress;
+///
+/// let progress = Arc::new(LoadProgress::default());
+/// let config = SessionConfig::new().with_extension(Arc::clone(&progress));
+/// assert_eq!(progress.rows_read(), 0);
+/// ```
+#[derive(Debug, Default)]
+pub struct LoadProgress(AtomicU64);
+
+impl LoadProgress {
+    /// The rows read so far, by all loads of the session.
+    pub fn rows_read(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    fn add(&self, rows: usize) {
+        self.0.fetch_add(rows as u64, Relaxed);
+    }
+}
+
+pub async fn read_text(
+    state: &dyn Session,
+    path: PathBuf,
+    declared: Option<SchemaRef>,
+    options: &Options,
+) -> Result<(SchemaRef, Vec<RecordBatch>)> {
+    let (settings, progress) =
+        (dialect::Settings::parse(options)?, state.config().get_extension::<LoadProgress>().unwrap_or_default());
+    // The reader stops when this future is dropped.
+    let alive = Arc::new(());
+    let wanted = Arc::downgrade(&alive);
+    let batch = off_runtime(move || {
+        let proceed = |rows| {
+            progress.add(rows);
+            wanted.strong_count() > 0
+        };
+        text::read(&path, declared, &settings, proceed).map_err(|fault| match fault.line {
+            Some(line) => exec_datafusion_err!("{}, line {line}: {}", path.display(), fault.cause),
+            None => exec_datafusion_err!("{}: {}", path.display(), fault.cause),
+        })
+    })
+    .await?;
+    Ok((batch.schema(), vec![batch]))
+}
+
+pub async fn read_parquet(
+    state: &dyn Session,
+    locations: &[String],
+    declared: Option<SchemaRef>,
+) -> Result<(SchemaRef, Vec<RecordBatch>)> {
+    let read = async {
+        let urls: Vec<ListingTableUrl> = locations.iter().map(ListingTableUrl::parse).collect::<Result<_>>()?;
+        let extension = if urls.iter().any(ListingTableUrl::is_collection) { ".parquet" } else { "" };
+        let format = ParquetFormat::new().with_options(state.default_table_options().parquet);
+        let options = ListingOptions::new(Arc::new(format)).with_file_extension(extension);
+        let config = ListingTableConfig::new_with_multi_paths(urls).with_listing_options(options);
+        let table = ListingTable::try_new(config.infer_schema(state).await?)?;
+        if table.schema().fields().is_empty() {
+            return plan_err!("no Parquet file with columns was found there");
+        }
+        let progress = state.config().get_extension::<LoadProgress>().unwrap_or_default();
+        let stream =
+            datafusion::physical_plan::execute_stream(table.scan(state, None, &[], None).await?, state.task_ctx())?;
+        let stream = stream.inspect_ok(|batch| progress.add(batch.num_rows()));
+        match declared {
+            Some(declared) => {
+                let sources = match_columns(&table.schema(), &declared)?;
+                let batches = stream
+                    .and_then(|batch| std::future::ready(conform(&batch, &sources, &declared)))
+                    .try_collect()
+                    .await?;
+                Ok((declared, batches))
+            }
+            None => Ok((table.schema(), stream.try_collect().await?)),
+        }
+    };
+    read.await.map_err(|error| {
+        exec_datafusion_err!("cannot read {} as Parquet: {}", locations.join(", "), error.strip_backtrace())
+    })
+}
+
+/// For each declared column, its position among `names`: by name if all are there, and else in order.
+fn match_names(names: &[&str], declared: &SchemaRef) -> Result<Vec<usize>, String> {
+    let by_name = declared.fields().iter().map(|field| {
+        names
+            .iter()
+            .position(|name| name == field.name())
+            .or_else(|| names.iter().position(|name| name.eq_ignore_ascii_case(field.name())))
+    });
+    let by_position = || (declared.fields().len() == names.len()).then(|| (0..names.len()).collect());
+    let mismatch = || {
+        format!("{} columns are declared, but there are {}: {}", declared.fields().len(), names.len(), names.join(", "))
+    };
+    by_name.collect::<Option<_>>().or_else(by_position).ok_or_else(mismatch)
+}
+
+fn match_columns(found: &SchemaRef, declared: &SchemaRef) -> Result<Vec<usize>> {
+    match_names(&found.fields().iter().map(|field| field.name().as_str()).collect::<Vec<_>>(), declared)
+        .or_else(|cause| plan_err!("{cause}"))
+}
+
+fn conform(batch: &RecordBatch, sources: &[usize], declared: &SchemaRef) -> Result<RecordBatch> {
+    let strict = CastOptions { safe: false, ..CastOptions::default() };
+    let columns = sources
+        .iter()
+        .zip(declared.fields())
+        .map(|(&source, field)| cast_with_options(batch.column(source), field.data_type(), &strict));
+    Ok(RecordBatch::try_new(Arc::clone(declared), columns.collect::<Result<_, _>>()?)?)
+}
+
+/// What is wrong with a text file, and on which line.
+#[derive(Debug)]
+struct Fault {
+    line: Option<u64>,
+    cause: String,
+}
+
+impl Fault {
+    fn at(line: u64, cause: impl Into<String>) -> Self {
+        Self { line: Some(line), cause: cause.into() }
+    }
+
+    fn of_file(cause: impl ToString) -> Self {
+        Self { line: None, cause: cause.to_string() }
+    }
+}
+
+/// The start of a value, quoted for a message.
+fn excerpt(bytes: &[u8]) -> String {
+    const SHOWN: usize = 60;
+    format!(
+        "{:?}{}",
+        String::from_utf8_lossy(&bytes[..bytes.len().min(SHOWN)]),
+        if bytes.len() > SHOWN { "..." } else { "" }
+    )
+}

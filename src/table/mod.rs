@@ -1,0 +1,31 @@
+//! Quadtree tables: column encodings, the table provider, the file format and import.
+
+mod copy;
+pub mod encoding;
+mod factory;
+mod file;
+mod import;
+mod ipc;
+mod listing;
+mod provider;
+mod scan;
+mod snapshot;
+mod write;
+
+pub use copy::CopyFormat;
+pub use factory::TableFactory;
+pub use import::LoadProgress;
+pub use listing::ListTables;
+pub use provider::QuadtreeTable;
+pub use scan::{Expansion, QuadtreeScanExec, Scan, rows_per_batch};
+
+use datafusion::common::{DataFusionError, Result};
+
+/// Runs `work` where it may block, and passes on its panic.
+pub async fn off_runtime<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(result) => result,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        Err(error) => Err(DataFusionError::ExecutionJoin(Box::new(error))),
+    }
+}

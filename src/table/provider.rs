@@ -1,0 +1,243 @@
+//! The table that SQL sees.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::{DFSchema, Result, Statistics, exec_err, internal_datafusion_err, not_impl_err, plan_err};
+use datafusion::dataframe::DataFrame;
+use datafusion::logical_expr::dml::InsertOp;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+use parking_lot::{Mutex, RwLock};
+
+use super::encoding::ValueSet;
+use super::snapshot::{Snapshot, choose_keys};
+use super::write::{self, Destination};
+use super::{QuadtreeScanExec, Scan, file, off_runtime};
+
+/// A table stored as a compact quadtree.
+///
+/// Its *key* columns are the dimensions of the tree, which is their only copy. Filters on
+/// them prune the tree, and joins on them read it in place. The other columns ride along
+/// as payload. Rows have no order, and may repeat. A clone is another handle to the same table.
+///
+/// ```
+/// use std::sync::Arc;
+///
+/// use datafusion::common::record_batch;
+/// use datafusion::prelude::SessionContext;
+/// use datafusion_qdag::QuadtreeTable;
+///
+/// let edges = record_batch!(("src", Int64, [1, 2, 1]), ("dst", Int64, [2, 3, 3]))?;
+/// let table = QuadtreeTable::from_batches(edges.schema(), vec![edges])?;
+/// assert_eq!(table.row_count(), 3);
+/// SessionContext::new().register_table("e", Arc::new(table))?;
+/// # Ok::<(), datafusion::error::DataFusionError>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct QuadtreeTable(Arc<State>);
+
+#[derive(Debug)]
+struct State {
+    schema: SchemaRef,
+    key_fields: Vec<usize>,
+    home: Home,
+    current: RwLock<Arc<Snapshot>>,
+    /// Held while a new version is made from the current one.
+    writing: Mutex<()>,
+}
+
+/// Where a table's rows last.
+#[derive(Debug)]
+pub(super) enum Home {
+    Memory,
+    File(PathBuf),
+    /// Read from this location, which is never written to.
+    Imported(String),
+}
+
+impl QuadtreeTable {
+    /// Builds a table in memory, on all cores.
+    ///
+    /// In a table of up to eight columns, every column that can be a key is one, except
+    /// floats. In a wider one, four are, integers first.
+    pub fn from_batches(schema: SchemaRef, batches: Vec<RecordBatch>) -> Result<Self> {
+        let keys = choose_keys(&schema, None)?;
+        Ok(Self::new(Snapshot::build(schema, batches, &keys)?, Home::Memory))
+    }
+
+    /// As [`Self::from_batches`], with the named columns as keys.
+    pub fn from_batches_with_keys(schema: SchemaRef, batches: Vec<RecordBatch>, keys: &[&str]) -> Result<Self> {
+        let keys = choose_keys(&schema, Some(keys))?;
+        Ok(Self::new(Snapshot::build(schema, batches, &keys)?, Home::Memory))
+    }
+
+    /// Runs `frame` and builds a table of its rows, as [`Self::from_batches`] does.
+    pub async fn from_dataframe(frame: DataFrame) -> Result<Self> {
+        let schema = Arc::clone(frame.schema().inner());
+        let batches = frame.collect().await?;
+        off_runtime(move || Self::from_batches(schema, batches)).await
+    }
+
+    /// Checks a `.qdag` file and maps it into memory. Inserts are written back to it.
+    pub fn open(path: impl AsRef<std::path::Path>) -> Result<Self> {
+        let snapshot = file::open(path.as_ref())?;
+        Ok(Self::new(snapshot, Home::File(std::path::absolute(path)?)))
+    }
+
+    /// The number of rows, duplicates included.
+    pub fn row_count(&self) -> usize {
+        self.loaded().tree.row_count()
+    }
+
+    /// The bytes that the table takes, in memory or mapped from its file.
+    pub fn memory_bytes(&self) -> usize {
+        self.loaded().size_in_bytes()
+    }
+
+    pub(super) fn new(snapshot: Snapshot, home: Home) -> Self {
+        let (schema, key_fields) = (Arc::clone(&snapshot.schema), snapshot.key_fields());
+        Self(Arc::new(State {
+            schema,
+            key_fields,
+            home,
+            current: RwLock::new(Arc::new(snapshot)),
+            writing: Mutex::new(()),
+        }))
+    }
+
+    /// The version that was last seen.
+    pub(crate) fn loaded(&self) -> Arc<Snapshot> {
+        Arc::clone(&self.0.current.read())
+    }
+
+    /// The newest version. A file is opened again if another writer has replaced it.
+    pub(crate) fn snapshot(&self) -> Result<Arc<Snapshot>> {
+        let loaded = self.loaded();
+        match (&self.0.home, &loaded.file) {
+            (Home::File(path), Some(version)) if version.is_replaced(path) => self.reopen(path),
+            _ => Ok(loaded),
+        }
+    }
+
+    fn reopen(&self, path: &std::path::Path) -> Result<Arc<Snapshot>> {
+        let snapshot = Arc::new(file::open(path)?);
+        if snapshot.schema != self.0.schema || snapshot.key_fields() != self.0.key_fields {
+            return exec_err!("{} now has other columns or keys; create the table again", path.display());
+        }
+        *self.0.current.write() = Arc::clone(&snapshot);
+        Ok(snapshot)
+    }
+
+    /// Adds `batches` to the newest version, or replaces it. On failure nothing changes.
+    pub(super) fn insert(&self, mut batches: Vec<RecordBatch>, overwrite: bool) -> Result<()> {
+        let _writing = self.0.writing.lock();
+        let lock = if let Home::File(path) = &self.0.home { Some(write::Lock::acquire(path)?) } else { None };
+        if !overwrite {
+            // Another writer's version is told from ours by a checksum; do not rest rows on that.
+            let current = lock.as_ref().map_or_else(|| Ok(self.loaded()), |lock| self.reopen(lock.path()))?;
+            batches.extend(QuadtreeScanExec::read_all(current)?);
+        }
+        let snapshot = Snapshot::build(self.schema(), batches, &self.0.key_fields)?;
+        match lock {
+            Some(lock) => lock.replace(&snapshot).and_then(|()| self.reopen(lock.path())).map(drop),
+            None => {
+                *self.0.current.write() = Arc::new(snapshot);
+                Ok(())
+            }
+        }
+    }
+
+    /// The key column that a filter tests, and the values that pass.
+    fn prunable(&self, filter: &Expr) -> Option<(usize, ValueSet)> {
+        let filter = datafusion::logical_expr::expr_rewriter::unnormalize_col(filter.clone());
+        let (column, set) = ValueSet::of(&filter, true, &DFSchema::try_from(self.schema()).ok()?)?;
+        let field = self.0.schema.index_of(&column.name).ok()?;
+        self.0.key_fields.contains(&field).then_some((field, set))
+    }
+}
+
+#[async_trait]
+impl TableProvider for QuadtreeTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.0.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn statistics(&self) -> Option<Statistics> {
+        self.snapshot().ok().map(|snapshot| snapshot.statistics())
+    }
+
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
+        use TableProviderFilterPushDown::{Exact, Unsupported};
+        Ok(filters.iter().map(|filter| self.prunable(filter).map_or(Unsupported, |_| Exact)).collect())
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        const ROWS_PER_PARTITION: usize = 1 << 14;
+        let prune = |filter| {
+            self.prunable(filter).ok_or_else(|| internal_datafusion_err!("the filter {filter} cannot prune a quadtree"))
+        };
+        let scan = Scan {
+            snapshot: self.snapshot()?,
+            projection: projection.cloned().unwrap_or_else(|| (0..self.0.schema.fields().len()).collect()),
+            filters: filters.iter().map(prune).collect::<Result<_>>()?,
+        };
+        let rows = scan.snapshot.tree.row_count().min(limit.unwrap_or(usize::MAX));
+        let partitions = (rows / ROWS_PER_PARTITION).clamp(1, state.config().target_partitions());
+        Ok(Arc::new(QuadtreeScanExec::try_new(scan, limit, partitions, (0, 1))?))
+    }
+
+    async fn insert_into(
+        &self,
+        _: &dyn Session,
+        input: Arc<dyn ExecutionPlan>,
+        operation: InsertOp,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        if let Home::Imported(location) = &self.0.home {
+            return plan_err!(
+                "this table was read from '{location}', which is never written to. For a writable table, run \
+                 COPY <table> TO 'name.qdag' STORED AS QUADTREE, then \
+                 CREATE EXTERNAL TABLE <name> STORED AS QUADTREE LOCATION 'name.qdag'"
+            );
+        }
+        if operation == InsertOp::Replace {
+            return not_impl_err!(
+                "a quadtree table has no unique key to replace rows by; use INSERT INTO or INSERT OVERWRITE"
+            );
+        }
+        Ok(write::plan(
+            input,
+            self.schema(),
+            Destination::Table { table: self.clone(), overwrite: operation == InsertOp::Overwrite },
+        ))
+    }
+
+    async fn delete_from(&self, _: &dyn Session, _: Vec<Expr>) -> Result<Arc<dyn ExecutionPlan>> {
+        refuse("DELETE")
+    }
+
+    async fn update(&self, _: &dyn Session, _: Vec<(String, Expr)>, _: Vec<Expr>) -> Result<Arc<dyn ExecutionPlan>> {
+        refuse("UPDATE")
+    }
+}
+
+fn refuse(statement: &str) -> Result<Arc<dyn ExecutionPlan>> {
+    not_impl_err!(
+        "{statement} is refused on quadtree tables, because DataFusion does not pass every WHERE clause to a table, \
+         and rows would be lost. Use INSERT OVERWRITE <table> SELECT ... with the rows to keep"
+    )
+}
