@@ -31,12 +31,15 @@ const MAX_DEPTH: usize = 128;
 /// any key type but floats.
 ///
 /// ```
-/// use datafusion::common::record_batch;
+/// use datafusion::arrow::array::{ArrayRef, RecordBatch, create_array};
 /// use datafusion::prelude::SessionContext;
 /// use datafusion_qdag::{Formula, QuadtreeTable};
 ///
 /// # #[tokio::main] async fn main() -> datafusion::error::Result<()> {
-/// let edges = record_batch!(("src", Int64, [1, 2, 1, 3]), ("dst", Int64, [2, 3, 3, 4]))?;
+/// let edges = RecordBatch::try_from_iter([
+///     ("src", create_array!(Int64, [1, 2, 1, 3]) as ArrayRef),
+///     ("dst", create_array!(Int64, [2, 3, 3, 4])),
+/// ])?;
 /// let table = QuadtreeTable::from_batches(edges.schema(), vec![edges])?;
 /// let edge = |from, to| Formula::table(&table, &[from, to]);
 ///
@@ -189,14 +192,8 @@ impl QdagJoinExec {
         let fields: Vec<Field> = block.output.iter().map(|&var| lowering.fields[var].clone()).collect();
         let inputs =
             lowering.plans.into_iter().zip(&lowering.specs).map(|(plan, spec)| Input::new(plan, spec)).collect();
-        let query =
-            Arc::new(Query { block, inputs: lowering.specs, outputs: (0..names.len()).map(Output::Key).collect() });
-        Ok(Self::new(
-            Definition { query, strategy: Strategy::Adaptive, share: None },
-            inputs,
-            Arc::new(Schema::new(fields)),
-            partitions,
-        ))
+        let query = Query { block, inputs: lowering.specs, outputs: (0..names.len()).map(Output::Key).collect() };
+        Ok(Self::new(Definition::new(query, Strategy::Adaptive), inputs, Arc::new(Schema::new(fields)), partitions))
     }
 }
 

@@ -5,6 +5,8 @@
 compile_error!("quadtrees are read in place as little-endian words");
 
 mod algebra;
+#[cfg(feature = "distributed")]
+pub mod distributed;
 mod exec;
 mod kernel;
 mod lqdag;

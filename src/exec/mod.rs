@@ -7,6 +7,8 @@ mod memory;
 mod operator;
 mod query;
 mod run;
+#[cfg(feature = "distributed")]
+mod shares;
 mod stream;
 
 pub use operator::{Definition, Input, QdagJoinExec};

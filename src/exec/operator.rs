@@ -54,11 +54,20 @@ impl Input {
 
 /// Everything about an operator but its inputs.
 #[derive(Clone, Debug)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub struct Definition {
-    pub query: Arc<Query>,
+    pub query: Query,
     pub strategy: Strategy,
     /// The part of the output grid that is this process's, if the work is spread.
     pub share: Option<(Var, RangeSet)>,
+    /// The most rows wanted from each partition.
+    pub fetch: Option<usize>,
+}
+
+impl Definition {
+    pub fn new(query: Query, strategy: Strategy) -> Self {
+        Self { query, strategy, share: None, fetch: None }
+    }
 }
 
 /// Evaluates a whole formula of joins, anti-joins and unions in worst-case optimal time.
@@ -130,6 +139,7 @@ impl DisplayAs for QdagJoinExec {
             Some(format!("{}({}{})", spec.name, names.collect::<Vec<_>>().join(", "), scan.describe_filters()))
         });
         write!(f, "{title}{}, quadtrees=[{}]", query.describe(), trees.collect::<Vec<_>>().join(", "))?;
+        self.definition.fetch.map_or(Ok(()), |fetch| write!(f, ", fetch={fetch}"))?;
         if self.definition.strategy == Strategy::Walk { f.write_str(", mode=paper") } else { Ok(()) }
     }
 }
@@ -183,8 +193,30 @@ impl ExecutionPlan for QdagJoinExec {
         let metrics = BaselineMetrics::new(&self.metrics, partition);
         let batch_size = rows_per_batch(&self.schema(), context.session_config().batch_size());
         let run = self.join_run(partition, || Run::new(self, context, metrics.elapsed_compute().clone()));
-        let stream = Partition::stream(run, batch_size, self.definition.query.is_scalar(), metrics);
+        let stream = Partition::stream(run, batch_size, &self.definition, metrics);
         Ok(Box::pin(coop::cooperative(RecordBatchStreamAdapter::new(self.schema(), Box::pin(stream)))))
+    }
+
+    fn fetch(&self) -> Option<usize> {
+        self.definition.fetch
+    }
+
+    fn with_fetch(&self, fetch: Option<usize>) -> Option<Arc<dyn ExecutionPlan>> {
+        const FEW_ROWS: usize = 8192;
+        const FEW_TUPLES: usize = 1 << 20;
+        // For a few rows from small tables, starting a second stream takes longer than finding them.
+        let tuples =
+            |input: &Input| if let Input::Tree(scan) = input { Some(scan.snapshot.tree.points()) } else { None };
+        let is_small = self.inputs.iter().map(tuples).sum::<Option<usize>>().is_some_and(|tuples| tuples <= FEW_TUPLES);
+        let is_quick =
+            is_small && self.definition.query.block.vars().len() <= 5 && fetch.is_some_and(|rows| rows <= FEW_ROWS);
+        let partitions = if is_quick { 1 } else { self.properties.partitioning.partition_count() };
+        Some(Arc::new(Self::new(
+            Definition { fetch, ..self.definition.clone() },
+            self.inputs.clone(),
+            self.schema(),
+            partitions,
+        )))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

@@ -5,6 +5,7 @@ use crate::lqdag::{Block, Clause};
 use crate::table::encoding::ValueSet;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub struct Query {
     pub block: Block<ValueSet>,
     pub inputs: Vec<InputSpec>,
@@ -13,6 +14,7 @@ pub struct Query {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub struct InputSpec {
     /// For EXPLAIN.
     pub name: String,
@@ -21,6 +23,7 @@ pub struct InputSpec {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub enum Output {
     /// The value of the block's output at this position.
     Key(usize),

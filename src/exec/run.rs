@@ -17,10 +17,11 @@ use parking_lot::Mutex;
 use super::bind::{Bound, InputData, bind};
 use super::emit::Emitter;
 use super::memory::Reservation;
-use super::{Input, QdagJoinExec};
+use super::{Input, QdagJoinExec, Query};
 use crate::kernel::{Context, Lease};
-use crate::lqdag::{Cell, Listing};
+use crate::lqdag::{Block, Cell, Clause, Listing, Strategy};
 use crate::options::QdagOptions;
+use crate::table::encoding::ValueSet;
 use crate::table::off_runtime;
 
 /// Dropping the last handle stops all work on it.
@@ -43,7 +44,8 @@ impl Run {
         let (definition, inputs, schema) = (operator.definition.clone(), operator.inputs.clone(), operator.schema());
         let prepare = async move {
             let inputs = try_join_all(inputs.iter().map(|input| read(input, &task, &context))).await?;
-            off_runtime(move || {
+            let is_light = definition.strategy == Strategy::Adaptive && is_light(&definition.query, &inputs);
+            let work = move || {
                 let (_timer, query) = (elapsed.timer(), &definition.query);
                 let mut bound = bind(context, definition.strategy, query, &inputs)?;
                 let emitter = Emitter::new(schema, query, &bound, inputs);
@@ -59,8 +61,8 @@ impl Run {
                 };
                 let cells = Mutex::new(Cells { current: first.map(Arc::new), number: 1, stack });
                 Ok(Arc::new(Prepared { bound, emitter, cells }))
-            })
-            .await
+            };
+            if is_light { work() } else { off_runtime(work).await }
         };
         Self { prepared: prepare.map(|result| result.map_err(Arc::new)).boxed().shared(), cancelled }
     }
@@ -71,6 +73,28 @@ impl Run {
             _ => DataFusionError::Shared(error),
         })
     }
+}
+
+/// Whether preparing the query is sure to take no more than a few milliseconds. It is then
+/// done on the runtime, since handing it to another thread would be a good part of its time.
+fn is_light(query: &Query, inputs: &[InputData]) -> bool {
+    const MOST_TUPLES: usize = 1 << 19;
+    let rows = |input: &InputData| match input {
+        InputData::Tree(scan) => scan.snapshot.tree.points(),
+        // Encoding costs more than decoding.
+        InputData::Batches { batches, .. } => 8 * batches.iter().map(RecordBatch::num_rows).sum::<usize>(),
+    };
+    let (block, blocks) = (&query.block, query.block.all_blocks());
+    let is_tree = |block: &Block<ValueSet>| {
+        block.cyclic_core().is_empty() && block.conditions.iter().all(|test| matches!(test, Clause::In(..)))
+    };
+    // Listing every variable of a small cycle leaves all the searching to the streams.
+    let only_sorts =
+        !query.aggregates() && block.vars().len() <= 4 && block.distinct_output().len() == block.vars().len();
+    let is_linear = is_tree(block) && (!query.aggregates() || block.output.len() <= 1);
+    inputs.iter().map(rows).sum::<usize>() <= MOST_TUPLES
+        && blocks[1..].iter().all(|inner| inner.all_atoms().len() == 1)
+        && (is_linear || (only_sorts && block.cyclic_core().len() == block.atoms.len()))
 }
 
 pub fn operator_context(operator: &QdagJoinExec, task: &TaskContext) -> Context {

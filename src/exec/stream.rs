@@ -7,6 +7,7 @@ use datafusion::common::Result;
 use datafusion::physical_plan::metrics::BaselineMetrics;
 use futures::Stream;
 
+use super::Definition;
 use super::run::{Prepared, Run};
 use crate::kernel::{Collector, Lease, Progress};
 use crate::lqdag::Producer;
@@ -30,6 +31,8 @@ pub struct Partition {
     /// Tuples that are waiting to be emitted, and how far that has got.
     tuples: Collector,
     position: Expansion,
+    /// The rows still wanted.
+    remaining: usize,
     /// A count with no groups has a row even when the join is empty.
     owes_a_row: bool,
     metrics: BaselineMetrics,
@@ -40,19 +43,35 @@ impl Partition {
     pub fn stream(
         run: Arc<Run>,
         batch_size: usize,
-        is_scalar: bool,
+        definition: &Definition,
         metrics: BaselineMetrics,
-    ) -> impl Stream<Item = Result<RecordBatch>> {
-        let (tuples, position) = (Collector::new(0, batch_size), Expansion::default());
-        let partition =
-            Self { run, phase: Phase::Waiting, cell: 0, tuples, position, owes_a_row: is_scalar, metrics, lease: None };
+    ) -> impl Stream<Item = Result<RecordBatch>> + use<> {
+        let remaining = definition.fetch.unwrap_or(usize::MAX);
+        let (tuples, position) = (Collector::new(0, batch_size.min(remaining)), Expansion::default());
+        let partition = Self {
+            run,
+            phase: Phase::Waiting,
+            cell: 0,
+            tuples,
+            position,
+            remaining,
+            owes_a_row: definition.query.is_scalar(),
+            metrics,
+            lease: None,
+        };
         futures::stream::try_unfold(partition, |mut partition| async move {
             let batch = partition.next_batch().await?;
-            Ok(batch.inspect(|batch| partition.metrics.record_output(batch.num_rows())).map(|batch| (batch, partition)))
+            let Some(batch) = batch else { return Ok(None) };
+            partition.metrics.record_output(batch.num_rows());
+            partition.remaining -= batch.num_rows();
+            Ok(Some((batch, partition)))
         })
     }
 
     async fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
+        if self.remaining == 0 {
+            return Ok(None);
+        }
         let prepared = self.run.prepared().await?;
         if self.position.tuple == self.tuples.len {
             self.refill(&prepared).await?;
@@ -61,7 +80,10 @@ impl Partition {
         match (self.tuples.len, std::mem::take(&mut self.owes_a_row)) {
             (0, false) => Ok(None),
             (0, true) => prepared.emitter.batch(&[], Some(&[0]), 1).map(Some),
-            _ => prepared.emitter.emit(&self.tuples, &mut self.position, self.tuples.capacity).map(Some),
+            _ => prepared
+                .emitter
+                .emit(&self.tuples, &mut self.position, self.tuples.capacity.min(self.remaining))
+                .map(Some),
         }
     }
 

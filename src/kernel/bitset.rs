@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::Simd;
 use crate::quadtree::RangeSet;
 
 /// The positions of a word's set bits, lowest first.
@@ -33,14 +34,26 @@ impl BitSet {
         set
     }
 
-    /// The codes at which `present` yields true.
-    pub fn from_flags<T>(items: impl ExactSizeIterator<Item = T>, present: impl Fn(T) -> bool) -> Self {
-        let mut set = Self::new(items.len() as u32);
-        let mut flags = items.map(present);
-        for word in &mut set.words {
-            *word = (0..64).zip(&mut flags).fold(0, |word, (bit, flag)| word | u64::from(flag) << bit);
+    /// The codes `i` below the length of `a` for which `present(a[i], b[i])`.
+    #[inline(always)]
+    pub fn from_pairs<T: Copy>(a: &[T], b: &[T], present: impl Fn(T, T) -> bool) -> Self {
+        let mut set = Self::new(a.len() as u32);
+        for (word, (a, b)) in set.words.iter_mut().zip(a.chunks(64).zip(b.chunks(64))) {
+            let mut flags = [0u8; 64];
+            flags.iter_mut().zip(a.iter().zip(b)).for_each(|(flag, (&a, &b))| *flag = present(a, b).into());
+            // The product gathers the low bit of each of eight bytes in its top byte.
+            let pack = |bytes: &[u8; 8]| u64::from_le_bytes(*bytes).wrapping_mul(0x0102_0408_1020_4080) >> 56;
+            *word = flags.as_chunks().0.iter().rev().fold(0, |word, bytes| word << 8 | pack(bytes));
         }
         set
+    }
+
+    /// The codes whose weight is not zero.
+    pub fn support(weights: &[u64]) -> Self {
+        Simd::best().run(
+            #[inline(always)]
+            || Self::from_pairs(weights, weights, |weight, _| weight != 0),
+        )
     }
 
     /// The memory that a set of this size takes.
@@ -63,13 +76,11 @@ impl BitSet {
         self.words[code as usize / 64] |= 1 << (code % 64);
     }
 
-    #[inline]
-    pub fn toggle(&mut self, code: u32) {
-        self.words[code as usize / 64] ^= 1 << (code % 64);
-    }
-
     pub fn len(&self) -> usize {
-        self.words.iter().map(|word| word.count_ones() as usize).sum()
+        Simd::best().run(
+            #[inline(always)]
+            || self.words.iter().map(|word| word.count_ones() as usize).sum(),
+        )
     }
 
     pub fn intersect(&mut self, other: &Self) {

@@ -8,6 +8,7 @@ use crate::quadtree::Comparison;
 /// A two-valued condition. `Set` describes a set of values, and `Atom` a relation applied
 /// to variables; each layer has its own form of both.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub enum Condition<Set, Atom> {
     Compare(Var, Comparison, Var),
     In(Var, Set),

@@ -1,13 +1,13 @@
 //! What a running query is given: memory, threads, vector instructions and a stop signal.
 
 use std::fmt::Debug;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use super::Simd;
+use super::helpers::run_with_helpers;
 
 /// Why a computation stopped without a result.
 #[derive(Clone, Debug)]
@@ -74,27 +74,6 @@ pub struct Context {
     pub simd: Simd,
 }
 
-/// Threads that help whichever thread runs a query. Without them, it works alone.
-static HELPERS: LazyLock<Option<ThreadPool>> =
-    LazyLock::new(|| ThreadPoolBuilder::new().thread_name(|index| format!("qdag-{index}")).build().ok());
-static BUSY_HELPERS: AtomicUsize = AtomicUsize::new(0);
-
-/// A claim on an idle helper. Work is never queued behind another query's.
-struct Helper;
-
-impl Helper {
-    fn claim(pool: &ThreadPool) -> Option<Self> {
-        let take = |busy| (busy < pool.current_num_threads()).then_some(busy + 1);
-        BUSY_HELPERS.fetch_update(Relaxed, Relaxed, take).ok().map(|_| Self)
-    }
-}
-
-impl Drop for Helper {
-    fn drop(&mut self) {
-        BUSY_HELPERS.fetch_sub(1, Relaxed);
-    }
-}
-
 impl Context {
     pub fn lease(&self, bytes: usize) -> Outcome<Lease> {
         let mut lease = Lease { pool: Arc::clone(&self.pool), bytes: 0 };
@@ -116,22 +95,13 @@ impl Context {
     /// Runs `work` on this thread and on idle helpers, `threads` in all at most. The
     /// workers must take their tasks from a shared queue, as their number is not fixed.
     pub fn share<R: Send>(&self, threads: usize, work: impl Fn() -> Outcome<R> + Sync) -> Outcome<Vec<R>> {
-        let Some(pool) = (threads > 1).then(|| HELPERS.as_ref()).flatten() else {
+        if threads <= 1 {
             return Ok(vec![work()?]);
-        };
+        }
         let results = Mutex::new(Vec::new());
-        let run = || {
+        run_with_helpers(threads - 1, &|| {
             let result = work();
             results.lock().push(result);
-        };
-        pool.in_place_scope(|scope| {
-            for helper in (1..threads).map_while(|_| Helper::claim(pool)) {
-                scope.spawn(|_| {
-                    run();
-                    drop(helper);
-                });
-            }
-            run();
         });
         results.into_inner().into_iter().collect()
     }

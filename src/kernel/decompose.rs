@@ -8,11 +8,13 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::problem::Test;
 use super::rows::saturating_sum;
 use super::search::{self, Plan};
 use super::trie::TrieCache;
 use super::unary::{Sums, Unary};
-use super::{Chunk, Context, Factor, Outcome, Problem, Rows, Var, VarSet};
+use super::{Chunk, Context, Factor, Filter, Outcome, Problem, Rows, Var, VarSet};
+use crate::quadtree::Comparison;
 
 /// The weights of a problem, summed for each value of its output variables.
 #[derive(Clone)]
@@ -66,11 +68,39 @@ impl<'a> Solver<'a> {
         if let Some(groups) = self.in_one_pass(&problem, output)? {
             return Ok(groups);
         }
+        if let Some(total) = self.all_but_equal(&problem, output)? {
+            return Ok(Groups::Total(total));
+        }
         problem.reduce(self.context)?;
         if problem.is_trivially_empty() {
             return Ok(if output.is_empty() { Groups::Total(0) } else { Groups::ByTuple(Rows::empty(output.len())) });
         }
         search::aggregate(self.context, &mut self.tries, problem, output)
+    }
+
+    /// Counts a join that only `a != b` keeps from being split: all results, less those with `a = b`.
+    fn all_but_equal(&mut self, problem: &Problem, output: &[Var]) -> Outcome<Option<u64>> {
+        let (&[Test::Compare(a, Comparison::NotEqual, b)], [], false) = (&problem.tests[..], output, problem.is_set)
+        else {
+            return Ok(None);
+        };
+        let all = Problem { tests: Vec::new(), ..problem.clone() };
+        // With `a` and `b` two steps apart, the search counts them about as fast.
+        let [near_a, near_b] = [a, b].map(|var| VarSet::single(var).neighbours(&all.edges()));
+        if near_a.contains(b) || near_a.meets(near_b) || smallest_part(&all, VarSet::EMPTY).is_none() {
+            return Ok(None);
+        }
+        let mut equal = Problem { unaries: Vec::new(), ..all.clone() };
+        let merged = |var: Var| if var == b { a } else { var };
+        equal.factors.iter_mut().flat_map(|factor| &mut factor.vars).for_each(|var| *var = merged(*var));
+        all.unaries
+            .iter()
+            .try_for_each(|(var, unary)| equal.add_unary(self.context, merged(*var), Arc::clone(unary)))?;
+        // A saturated total cannot be subtracted from.
+        Ok(match (self.groups(all, &[])?, self.groups(equal, &[])?) {
+            (Groups::Total(all), Groups::Total(equal)) if all < u64::MAX => Some(all - equal),
+            _ => None,
+        })
     }
 
     /// Replaces each part that has no variable of `keep` by its weights on its separator.
@@ -158,7 +188,7 @@ impl<'a> Solver<'a> {
             }
             Some((column, size)) if problem.is_set => {
                 let live = unaries.iter().map(|(column, unary)| (*column, Arc::clone(&unary.set))).collect();
-                let kept = factor.rows.filter(context, &super::Filter { live, ..Default::default() })?;
+                let kept = factor.rows.filter(context, &Filter { live, ..Default::default() })?;
                 Groups::ByValue(Unary::from_set(context, kept.value_set(context, column, size)?)?)
             }
             Some((column, size)) => {

@@ -12,6 +12,9 @@ mod condition;
 mod context;
 mod decode;
 mod decompose;
+#[allow(unsafe_code)]
+mod helpers;
+mod marks;
 mod problem;
 mod rows;
 mod search;

@@ -243,18 +243,25 @@ impl Rows {
         Ok(all)
     }
 
-    /// About `count` values of a column, from positions that are scattered but repeatable.
+    /// Up to `count` values of a column, from positions that are random but repeatable.
     pub fn sample(&self, column: usize, count: usize) -> Vec<u32> {
-        let stride = self.len().div_ceil(count).max(1);
-        let position = |pick: usize| pick * stride + (pick.wrapping_mul(0x9E37_79B9) >> 8) % stride;
-        let (mut sample, mut before) = (Vec::with_capacity(count), 0);
-        for chunk in &self.chunks {
-            while let Some(&value) = chunk.column(column).get(position(sample.len()) - before) {
-                sample.push(value);
+        let (len, mut state) = (self.len(), 0u64);
+        let mut random = || {
+            state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+            ((u128::from(state) * len as u128) >> 64) as usize
+        };
+        let mut positions: Vec<usize> =
+            if count < len { (0..count).map(|_| random()).collect() } else { (0..len).collect() };
+        positions.sort_unstable();
+        positions.dedup();
+        let (mut chunk, mut before) = (0, 0);
+        let value = |position: usize| {
+            while position - before >= self.chunks[chunk].len {
+                (before, chunk) = (before + self.chunks[chunk].len, chunk + 1);
             }
-            before += chunk.len;
-        }
-        sample
+            self.chunks[chunk].column(column)[position - before]
+        };
+        positions.into_iter().map(value).collect()
     }
 
     /// Whether `column` is the very same data as `other_column` of `other`.

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::rows::retain;
+use super::simd::prefetch;
 use super::{BitSet, Chunk, Context, Halt, Lease, Outcome, Rows};
 use crate::quadtree::MAX_ROWS;
 
@@ -25,6 +26,14 @@ impl Tier {
     #[inline(always)]
     pub fn row(&self, parent: u32) -> &[u32] {
         &self.values[self.span(parent as usize)]
+    }
+
+    /// Asks for the rows that a loop over `keys`, now at `index`, will soon read.
+    #[inline(always)]
+    pub fn prefetch_row(&self, keys: &[u32], index: usize) {
+        const AHEAD: usize = 4;
+        let key = keys[(index + AHEAD).min(keys.len() - 1)];
+        prefetch(&self.values, self.starts[key as usize] as usize);
     }
 }
 
@@ -66,10 +75,15 @@ impl Trie {
         let tier_bytes: usize = tiers.iter().map(|tier| (tier.starts.capacity() + tier.values.capacity()) * 4).sum();
         lease
             .resize(tier_bytes + weights.as_ref().map_or(0, |weights| weights.capacity() * 8) + BitSet::bytes(size))?;
-        let longest = |tier: &Tier| tier.starts.iter().zip(&tier.starts[1..]).map(|(a, b)| b - a).max().unwrap_or(0);
+        let longest = |tier: &Tier| {
+            context.simd.run(
+                #[inline(always)]
+                || tier.starts.iter().zip(&tier.starts[1..]).fold(0, |longest, (a, b)| longest.max(b - a)),
+            )
+        };
         let starts = &tiers[0].starts;
         Ok(Self {
-            keys: BitSet::from_flags(starts.iter().zip(&starts[1..]), |(a, b)| a != b),
+            keys: BitSet::from_pairs(&starts[1..], starts, |end, start| start != end),
             longest_row: tiers.iter().map(longest).max().unwrap_or(0) as usize,
             tiers,
             weights,

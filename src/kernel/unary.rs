@@ -22,7 +22,7 @@ impl Unary {
     }
 
     pub fn from_weights(context: &Context, weights: Vec<u64>) -> Outcome<Arc<Self>> {
-        let set = Arc::new(BitSet::from_flags(weights.iter(), |&weight| weight != 0));
+        let set = Arc::new(BitSet::support(&weights));
         let _lease = context.lease(size_of_val(set.words()) + weights.len() * 8)?;
         Ok(Arc::new(Self { set, weights: Some(weights), _lease }))
     }

@@ -12,6 +12,7 @@ use crate::kernel::{Collector, Context, Factor, Outcome, Plan, Problem, Progress
 use crate::quadtree::RangeSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub enum Strategy {
     /// Whichever of the walk and the row kernel suits the data.
     Adaptive,

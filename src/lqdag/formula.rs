@@ -13,6 +13,7 @@ pub type Clause<S> = Condition<S, Atom<S>>;
 
 /// A join, filtered and projected. Each block has variables of its own.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub struct Block<S> {
     /// Their weights multiply. Every variable is in one of them.
     pub atoms: Vec<Atom<S>>,
@@ -28,12 +29,14 @@ pub struct Block<S> {
 
 /// A relation with a variable for each column. A repeated variable makes columns equal.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub struct Atom<S> {
     pub relation: Relation<S>,
     pub vars: Vec<Var>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub enum Relation<S> {
     /// Some columns of one of the operator's inputs.
     Input { index: usize, columns: Vec<usize> },
@@ -99,6 +102,23 @@ impl<S> Block<S> {
     pub fn all_blocks(&self) -> Vec<&Self> {
         let inner = self.all_atoms().into_iter().flat_map(Atom::branches).flat_map(Self::all_blocks);
         std::iter::once(self).chain(inner).collect()
+    }
+
+    /// The atoms that remain once the acyclic ears are removed (the GYO reduction).
+    pub fn cyclic_core(&self) -> Vec<&Atom<S>> {
+        let mut edges: Vec<(VarSet, &Atom<S>)> =
+            self.all_atoms().into_iter().map(|atom| (VarSet::of(&atom.vars), atom)).collect();
+        loop {
+            let is_ear = |at: &usize| {
+                let others = || edges.iter().enumerate().filter(|(other, _)| other != at).map(|(_, (vars, _))| *vars);
+                let shared = edges[*at].0 & others().fold(VarSet::EMPTY, |all, vars| all | vars);
+                shared.is_empty() || others().any(|vars| shared.within(vars))
+            };
+            match (0..edges.len()).find(is_ear) {
+                Some(ear) => edges.remove(ear),
+                None => return edges.into_iter().map(|(_, atom)| atom).collect(),
+            };
+        }
     }
 
     /// Calls `visit` on every atom, at every depth.

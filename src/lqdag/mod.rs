@@ -11,6 +11,8 @@ mod lazy;
 mod load;
 mod qdag;
 mod renumber;
+#[cfg(feature = "distributed")]
+mod shares;
 mod source;
 #[cfg(test)]
 mod tests;

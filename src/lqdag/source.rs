@@ -1,10 +1,9 @@
 //! An operator's inputs, seen in the codes of the query.
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::kernel::{BitSet, CHUNK_ROWS, Chunk, Context, Filter, Outcome, Rows, decode};
+use crate::kernel::{BitSet, CHUNK_ROWS, Chunk, Context, Filter, Outcome, Rows, Simd, decode};
 use crate::quadtree::{Overlap, Quadtree, RangeSet, Region, Subtree};
 
 /// The code of a value that no variable can take.
@@ -40,20 +39,25 @@ impl Mapping {
     /// Few ranges that cover the coordinates whose codes are in `set` and in `live`.
     fn outline(&self, set: &RangeSet, live: Option<&BitSet>) -> RangeSet {
         /// Gaps shorter than this would prune no leaf.
-        const BLOCK: usize = 32;
+        const BLOCK: usize = 128;
         let set = live.map_or_else(|| set.clone(), |live| live.outline().intersect(set));
         match self {
             Self::Shift(by) => set.map(|code| code.saturating_sub(*by)),
             Self::Table(codes) => {
-                let wanted = |block: &[u32]| {
-                    // Adding one wraps `ABSENT` to the bottom.
-                    let ends = block
-                        .iter()
-                        .fold([ABSENT, 0], |[low, end], &code| [low.min(code), end.max(code.wrapping_add(1))]);
-                    ends[1] > 0 && set.overlap(ends[0], ends[1] - 1) != Overlap::Outside
-                };
-                let blocks = codes.chunks(BLOCK).zip((0u32..).step_by(BLOCK)).filter(|(block, _)| wanted(block));
-                blocks.map(|(block, start)| -> Range<u32> { start..start + block.len() as u32 }).collect()
+                // Adding one wraps `ABSENT` to the bottom.
+                let widen = |[low, end]: [u32; 2], &code: &u32| [low.min(code), end.max(code.wrapping_add(1))];
+                let mut ends = vec![[0; 2]; codes.len().div_ceil(BLOCK)];
+                Simd::best().run(
+                    #[inline(always)]
+                    || {
+                        for (ends, block) in ends.iter_mut().zip(codes.chunks(BLOCK)) {
+                            *ends = block.iter().fold([ABSENT, 0], widen);
+                        }
+                    },
+                );
+                let wanted = |&[low, end]: &[u32; 2]| end > 0 && set.overlap(low, end - 1) != Overlap::Outside;
+                let starts = (0u32..).step_by(BLOCK).zip(&ends).filter(|(_, ends)| wanted(ends));
+                starts.map(|(start, _)| start..start.saturating_add(BLOCK as u32)).collect()
             }
         }
     }

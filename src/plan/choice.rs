@@ -21,30 +21,13 @@ fn inputs_of(atom: &Atom<ValueSet>) -> Vec<usize> {
     }
 }
 
-/// The atoms of a block that remain once its acyclic ears are removed (the GYO reduction).
-fn cyclic_core(block: &Block<ValueSet>) -> Vec<&Atom<ValueSet>> {
-    let mut edges: Vec<(VarSet, &Atom<ValueSet>)> =
-        block.all_atoms().into_iter().map(|atom| (VarSet::of(&atom.vars), atom)).collect();
-    loop {
-        let is_ear = |at: &usize| {
-            let others = || edges.iter().enumerate().filter(|(other, _)| other != at).map(|(_, (vars, _))| *vars);
-            let shared = edges[*at].0 & others().fold(VarSet::EMPTY, |all, vars| all | vars);
-            shared.is_empty() || others().any(|vars| shared.within(vars))
-        };
-        match (0..edges.len()).find(is_ear) {
-            Some(ear) => edges.remove(ear),
-            None => return edges.into_iter().map(|(_, atom)| atom).collect(),
-        };
-    }
-}
-
 impl Region<'_> {
     /// The input of each table occurrence in a cyclic core.
     pub fn core_inputs(&self) -> Vec<usize> {
-        self.query.block.all_blocks().into_iter().flat_map(cyclic_core).flat_map(inputs_of).collect()
+        self.query.block.all_blocks().into_iter().flat_map(Block::cyclic_core).flat_map(inputs_of).collect()
     }
 
-    fn is_read_in_place(&self, index: usize) -> bool {
+    pub fn is_read_in_place(&self, index: usize) -> bool {
         let RegionInput { plan, columns } = &self.inputs[index];
         let is_quadtree =
             matches!(plan, datafusion::logical_expr::LogicalPlan::TableScan(scan) if quadtree_of(scan).is_some());

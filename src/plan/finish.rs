@@ -93,6 +93,11 @@ impl<'a> Region<'a> {
         Ok(Self { query: Query { block, inputs: finisher.specs, outputs }, inputs: finisher.inputs, root, above })
     }
 
+    /// Whether the operator alone does all that the subplan did, but for computing columns.
+    pub fn has_no_residual(&self) -> bool {
+        self.above.as_ref().is_none_or(|above| above.predicate.is_none())
+    }
+
     /// The plan that takes the place of the root. `refine` rewrites each input.
     pub fn into_plan(
         self,

@@ -2,6 +2,7 @@
 
 mod choice;
 mod draft;
+mod early;
 mod finish;
 mod joins;
 mod leaves;

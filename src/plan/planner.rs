@@ -15,7 +15,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 
 use super::node::{Note, QdagJoin, QdagNote, is_own};
-use crate::exec::{Definition, Input, QdagJoinExec};
+use crate::exec::{Definition, Input, QdagJoinExec, Query};
 use crate::lqdag::Strategy;
 use crate::options::{Mode, QdagOptions};
 
@@ -73,8 +73,7 @@ async fn plan_node(
     let strategy =
         if QdagOptions::of(session.config_options()).mode == Mode::Paper { Strategy::Walk } else { Strategy::Adaptive };
     let inputs = inputs.iter().zip(&query.inputs).map(|(plan, spec)| Input::new(Arc::clone(plan), spec)).collect();
-    let (definition, schema) =
-        (Definition { query: Arc::clone(query), strategy, share: None }, Arc::clone(node.schema().inner()));
+    let (definition, schema) = (Definition::new(Query::clone(query), strategy), Arc::clone(node.schema().inner()));
     Ok(Some(Arc::new(QdagJoinExec::new(definition, inputs, schema, session.config().target_partitions()))))
 }
 

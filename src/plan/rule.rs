@@ -8,6 +8,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
 use super::choice::Choice;
+use super::early::EarlyRule;
 use super::finish::Region;
 use super::leaves::is_surely_bounded;
 use super::node::{Note, is_own};
@@ -29,9 +30,10 @@ impl QdagRule {
     }
 }
 
-/// Adds the rule to an optimizer's, unless it is there.
+/// Adds the rules to an optimizer's, unless they are there.
 pub fn install_rules(rules: &mut Vec<Arc<dyn OptimizerRule + Send + Sync>>) {
     if rules.iter().all(|rule| rule.name() != QdagRule::new().name()) {
+        rules.insert(0, Arc::new(EarlyRule));
         rules.push(Arc::new(QdagRule::new()));
     }
 }
@@ -52,7 +54,7 @@ impl OptimizerRule for QdagRule {
 
 /// Whether the plan has something to fuse, and nothing that a later pass or a parameter
 /// will still turn into a join or a constant.
-fn is_ready(plan: &LogicalPlan) -> Result<bool> {
+pub(super) fn is_ready(plan: &LogicalPlan) -> Result<bool> {
     let (mut fusable, mut unfinished) = (false, false);
     plan.apply_with_subqueries(|node| {
         fusable |= matches!(node, LogicalPlan::Join(_) | LogicalPlan::Union(_));
@@ -96,7 +98,7 @@ fn rewrite(plan: LogicalPlan, options: &QdagOptions) -> Result<Transformed<Logic
 }
 
 /// The formula to put in place of `plan` and why, or why there is none.
-fn decide(plan: &LogicalPlan, mode: Mode) -> Result<(Region<'_>, &'static str), &'static str> {
+pub(super) fn decide(plan: &LogicalPlan, mode: Mode) -> Result<(Region<'_>, &'static str), &'static str> {
     let region = recognise(plan)?;
     if mode != Mode::Auto {
         return Ok((region, "qdag.mode demands it"));

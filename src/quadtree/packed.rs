@@ -56,13 +56,66 @@ impl PackedInts {
     }
 
     pub fn to_vec(&self) -> Vec<u64> {
-        let mut values = Vec::with_capacity(self.len);
-        for block in 0..self.len.div_ceil(BLOCK) {
-            let (base, width, words) = self.block(block);
-            let count = BLOCK.min(self.len - values.len());
-            values.extend((0..count).map(|index| base.wrapping_add(field(words, index * width, width))));
-        }
+        let mut values = vec![0; self.len.next_multiple_of(BLOCK)];
+        values.as_chunks_mut().0.iter_mut().enumerate().for_each(|(block, out)| self.unpack(block, out));
+        values.truncate(self.len);
         values
+    }
+
+    /// Gives the positions, in the ascending `wanted` and in this sequence, of each value that
+    /// is in both. Blocks that hold no wanted value are not read.
+    pub fn find_all(&self, wanted: &[u64], mut found: impl FnMut(usize, usize)) {
+        /// For fewer values than this, a block is searched where it is.
+        const WORTH_UNPACKING: usize = 4;
+        let (blocks, first_of) = (self.len.div_ceil(BLOCK), |block: usize| self.blocks.words()[2 * block + 1]);
+        let (mut block, mut next, mut unpacked) = (0, 0, [0; BLOCK]);
+        while next < wanted.len() && block < blocks {
+            block = gallop(block + 1..blocks, |later| first_of(later) <= wanted[next]) - 1;
+            let end = if block + 1 < blocks {
+                gallop(next..wanted.len(), |at| wanted[at] < first_of(block + 1))
+            } else {
+                wanted.len()
+            };
+            let (start, len) = (block * BLOCK, BLOCK.min(self.len - block * BLOCK));
+            if end - next < WORTH_UNPACKING {
+                search_block(
+                    wanted,
+                    next..end,
+                    |at| self.get(start + at.min(len - 1)),
+                    |index, at| found(index, start + at.min(len - 1)),
+                );
+            } else {
+                self.unpack(block, &mut unpacked);
+                let last = unpacked[len - 1];
+                unpacked[len..].fill(last);
+                search_block(
+                    wanted,
+                    next..end,
+                    |at| unpacked[at % BLOCK],
+                    |index, at| found(index, start + at.min(len - 1)),
+                );
+            }
+            (block, next) = (block + 1, end);
+        }
+    }
+
+    #[inline]
+    fn unpack(&self, block: usize, out: &mut [u64; BLOCK]) {
+        let (base, width, words) = self.block(block);
+        // A field of up to 57 bits lies within the eight bytes from its first.
+        if width > 57 {
+            return out
+                .iter_mut()
+                .enumerate()
+                .for_each(|(index, value)| *value = base.wrapping_add(field(words, index * width, width)));
+        }
+        let (mut padded, mask) = ([0u64; BLOCK + 1], (1 << width) - 1);
+        padded[..width].copy_from_slice(&words[..width]);
+        let bytes: &[u8] = bytemuck::cast_slice(&padded);
+        for (index, value) in out.iter_mut().enumerate() {
+            let window = bytes[index * width / 8 % (8 * BLOCK)..][..8].try_into().expect("eight bytes");
+            *value = base.wrapping_add(u64::from_le_bytes(window) >> (index * width % 8) & mask);
+        }
     }
 
     /// The first index at or after `from` whose value is at least `value`.
@@ -102,6 +155,25 @@ impl PackedInts {
     fn block(&self, block: usize) -> (u64, usize, &[u64]) {
         let header = &self.blocks.words()[block * 2..block * 2 + 3];
         (header[1], (header[2] - header[0]) as usize, &self.bits.words()[header[0] as usize..])
+    }
+}
+
+/// Looks for some of `wanted` in a block. The searches have no branch, so they overlap.
+#[inline(always)]
+fn search_block(
+    wanted: &[u64],
+    indices: std::ops::Range<usize>,
+    value_at: impl Fn(usize) -> u64,
+    mut found: impl FnMut(usize, usize),
+) {
+    for index in indices {
+        let halve = |at: usize, half: usize| {
+            std::hint::select_unpredictable(value_at(at + half) <= wanted[index], at + half, at)
+        };
+        let at = [32, 16, 8, 4, 2, 1].into_iter().fold(0, halve);
+        if value_at(at) == wanted[index] {
+            found(index, at);
+        }
     }
 }
 

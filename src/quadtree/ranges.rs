@@ -6,6 +6,7 @@ use super::Overlap;
 
 /// A set of coordinates, as ascending ranges with gaps between them.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub struct RangeSet(Vec<Range<u32>>);
 
 impl RangeSet {

@@ -14,6 +14,7 @@ pub enum Overlap {
 
 /// A comparison between two coordinates.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub enum Comparison {
     Less,
     LessOrEqual,

@@ -97,6 +97,23 @@ fn packed_integers_read_back_at_every_width() {
         values.sort_unstable();
         let packed = PackedInts::new(&values);
         assert_eq!(packed.to_vec(), values);
+        values.dedup();
+        let wanted: Vec<u64> = values
+            .iter()
+            .step_by(1 + shift % 30)
+            .flat_map(|&value| [value, value | 1])
+            .collect::<std::collections::BTreeSet<_>>()
+            .into_iter()
+            .collect();
+        let (packed, mut found) = (PackedInts::new(&values), Vec::new());
+        packed.find_all(&wanted, |index, position| found.push((index, position)));
+        assert!(
+            wanted
+                .iter()
+                .enumerate()
+                .filter_map(|(index, value)| Some((index, values.binary_search(value).ok()?)))
+                .eq(found)
+        );
         for (index, &value) in values.iter().enumerate() {
             assert_eq!(packed.get(index), value);
             assert_eq!(packed.seek(0, value), values.partition_point(|&v| v < value));

@@ -23,6 +23,7 @@ const HEADER_BYTES: usize = 24;
 
 /// Identifies the contents of a file.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub struct FileVersion {
     pub path: PathBuf,
     pub bytes: u64,

@@ -19,6 +19,9 @@ pub use listing::ListTables;
 pub use provider::QuadtreeTable;
 pub use scan::{Expansion, QuadtreeScanExec, Scan, rows_per_batch};
 
+#[cfg(feature = "distributed")]
+pub use {file::FileVersion, file::file_error, file::open as open_file, snapshot::Snapshot};
+
 use datafusion::common::{DataFusionError, Result};
 
 /// Runs `work` where it may block, and passes on its panic.

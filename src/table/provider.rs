@@ -28,11 +28,14 @@ use super::{QuadtreeScanExec, Scan, file, off_runtime};
 /// ```
 /// use std::sync::Arc;
 ///
-/// use datafusion::common::record_batch;
+/// use datafusion::arrow::array::{ArrayRef, RecordBatch, create_array};
 /// use datafusion::prelude::SessionContext;
 /// use datafusion_qdag::QuadtreeTable;
 ///
-/// let edges = record_batch!(("src", Int64, [1, 2, 1]), ("dst", Int64, [2, 3, 3]))?;
+/// let edges = RecordBatch::try_from_iter([
+///     ("src", create_array!(Int64, [1, 2, 1]) as ArrayRef),
+///     ("dst", create_array!(Int64, [2, 3, 3])),
+/// ])?;
 /// let table = QuadtreeTable::from_batches(edges.schema(), vec![edges])?;
 /// assert_eq!(table.row_count(), 3);
 /// SessionContext::new().register_table("e", Arc::new(table))?;

@@ -1,5 +1,7 @@
 //! The command line.
 
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use clap::Parser;
@@ -10,7 +12,7 @@ use crate::output::Format;
 ///
 /// With neither -c nor -f, it reads standard input: as a shell, if that is a terminal.
 #[derive(Parser)]
-#[command(name = "qdag", version)]
+#[command(name = "qdag", version, args_conflicts_with_subcommands = true)]
 pub struct Arguments {
     /// Loads an edge list, CSV, Parquet or .qdag file as a quadtree table
     #[arg(long = "table", value_name = "NAME=PATH", value_parser = parse_table)]
@@ -33,6 +35,38 @@ pub struct Arguments {
     pub timing: bool,
 
     /// The working memory of queries, such as 512M or 4G
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub memory_limit: Option<usize>,
+
+    /// Runs joins and scans of .qdag files on these workers, with the token in QDAG_TOKEN if set
+    #[arg(long, value_name = "http://HOST:PORT,...", value_delimiter = ',')]
+    pub workers: Vec<String>,
+
+    #[command(subcommand)]
+    pub role: Option<Role>,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Role {
+    /// Runs tasks for other qdag processes. If QDAG_TOKEN is set, they must have the same token
+    Worker(WorkerArguments),
+}
+
+#[derive(clap::Args)]
+pub struct WorkerArguments {
+    /// Where to listen. Any address but loopback needs QDAG_TOKEN
+    #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:7878")]
+    pub listen: SocketAddr,
+
+    /// The folder with the .qdag files; nothing outside it is read
+    #[arg(long, value_name = "DIR")]
+    pub data_dir: PathBuf,
+
+    /// The threads to work on [default: one for each core]
+    #[arg(long)]
+    pub threads: Option<NonZeroUsize>,
+
+    /// The working memory of all tasks, such as 512M or 4G
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub memory_limit: Option<usize>,
 }

@@ -1,6 +1,7 @@
 //! The `qdag` command: SQL on quadtree tables, from arguments, a file or a shell.
 
 mod arguments;
+mod cluster;
 mod output;
 mod progress;
 mod script;
@@ -13,7 +14,7 @@ use std::process::ExitCode;
 use clap::Parser;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 
-use arguments::Arguments;
+use arguments::{Arguments, Role, WorkerArguments};
 use session::Session;
 
 #[global_allocator]
@@ -24,13 +25,16 @@ const STACK_BYTES: usize = 64 << 20;
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    let outcome = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build().map(
-        |runtime| {
-            let outcome = runtime.block_on(runtime.spawn(run(arguments)));
-            runtime.shutdown_background();
-            outcome.unwrap_or_else(|error| Err(DataFusionError::ExecutionJoin(Box::new(error))))
-        },
-    );
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    if let Some(Role::Worker(WorkerArguments { threads: Some(threads), .. })) = &arguments.role {
+        // Counting runs on blocking threads, one for each task.
+        runtime.worker_threads(threads.get()).max_blocking_threads(threads.get());
+    }
+    let outcome = runtime.enable_all().thread_stack_size(STACK_BYTES).build().map(|runtime| {
+        let outcome = runtime.block_on(runtime.spawn(run(arguments)));
+        runtime.shutdown_background();
+        outcome.unwrap_or_else(|error| Err(DataFusionError::ExecutionJoin(Box::new(error))))
+    });
     match outcome.map_err(DataFusionError::from).flatten() {
         Err(error) if !is_closed_pipe(&error) => {
             report(&error);
@@ -41,6 +45,9 @@ fn main() -> ExitCode {
 }
 
 async fn run(arguments: Arguments) -> Result<()> {
+    if let Some(Role::Worker(worker)) = &arguments.role {
+        return cluster::serve(worker).await;
+    }
     let mut session = Session::new(&arguments)?;
     for (name, location) in &arguments.tables {
         session.load(name, location).await?;

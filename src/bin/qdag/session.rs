@@ -33,8 +33,12 @@ impl Session {
         let builder = SessionStateBuilder::new()
             .with_config(config)
             .with_runtime_env(runtime.build_arc()?)
-            .with_default_features()
-            .with_qdag();
+            .with_default_features();
+        let builder = if arguments.workers.is_empty() {
+            builder.with_qdag()
+        } else {
+            crate::cluster::connect(builder, &arguments.workers)?
+        };
         let context = SessionContext::from(builder.build()).enable_url_table();
         Ok(Self { context, loads, format: arguments.format, timing: arguments.timing })
     }

@@ -3,21 +3,28 @@
 //! Each intersection costs about as much as its shortest operand, which makes the search
 //! worst-case optimal in any variable order. One traversal feeds every kind of [`sink`].
 
+mod compile;
+mod degrees;
 mod level;
 mod lists;
+mod neighbourhood;
+mod nesting;
 mod order;
 mod plan;
 mod sink;
 mod stable;
+mod state;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use level::{Bindings, LevelState};
+use level::Bindings;
+use neighbourhood::Matrices;
 use plan::Morsel;
 pub use plan::Plan;
 pub(super) use sink::aggregate;
 use sink::{Flow, Listing, Run, Sink};
+use state::LevelState;
 
 use super::{Collector, Context, Lease, Outcome};
 
@@ -39,6 +46,7 @@ pub struct Search {
     plan: Arc<Plan>,
     states: Vec<LevelState>,
     bindings: Bindings,
+    matrices: Matrices,
     morsel: Morsel,
     /// How many levels have candidates in hand.
     open: usize,
@@ -51,6 +59,7 @@ impl Search {
             _lease: context.lease(plan.worker_bytes())?,
             states: plan.levels.iter().map(|level| LevelState::new(context, level)).collect::<Outcome<_>>()?,
             bindings: Bindings::new(context),
+            matrices: Matrices::default(),
             morsel: Morsel::default(),
             open: 0,
             plan,
@@ -81,39 +90,62 @@ impl Search {
     }
 
     fn start(&mut self, morsel: Morsel) {
-        level::open(&self.plan.levels, &mut self.states, &mut self.bindings, morsel.first.clone(), self.plan.scale);
+        state::open(&self.plan.levels, &mut self.states, &mut self.bindings, morsel.first.clone(), self.plan.scale);
         (self.morsel, self.open) = (morsel, 1);
     }
 
     /// Goes on with the current morsel.
     #[inline]
     fn advance(&mut self, sink: &mut impl Sink) -> Progress {
-        let Self { plan, states, bindings, morsel, open, .. } = self;
+        let Self { plan, states, bindings, matrices, morsel, open, .. } = self;
+        let (last, ends_plainly) = (plan.levels.len() - 1, plan.levels.last().is_some_and(level::Level::is_plain_row));
         while let Some(depth) = open.checked_sub(1) {
             if bindings.steps > STEPS_PER_SLICE {
                 return Progress::Paused;
             }
-            let state = &mut states[depth];
-            if state.next == state.values.len() {
+            let [state, later @ ..] = &mut states[depth..] else { break };
+            let flow = if state.next == state.values.len() {
                 sink.leave(depth, &bindings.values);
                 *open = depth;
-            } else if depth + 1 < plan.levels.len() {
-                bindings.bind(depth, state.values[state.next]);
-                let weight =
-                    state.weights.get(state.next).map_or(state.scale, |weight| weight.saturating_mul(state.scale));
-                state.next += 1;
-                let within = if depth == 0 { morsel.second.clone() } else { 0..u32::MAX };
-                level::open(&plan.levels[*open..], &mut states[*open..], bindings, within, weight);
-                *open += 1;
-            } else {
+                continue;
+            } else if depth == last {
                 let span = state.next..state.values.len().min(state.next + LONGEST_RUN);
                 state.next = span.end;
                 let (values, weights) = (&state.values[span.clone()], state.weights.get(span));
-                match sink.accept(&Run { bound: &bindings.values[..depth], scale: state.scale, values, weights }) {
-                    Flow::Continue => {}
-                    Flow::Pause => return Progress::Paused,
-                    Flow::Abandon(from) => states[from..].iter_mut().for_each(|state| state.next = state.values.len()),
+                sink.accept(&Run { bound: &bindings.values[..depth], scale: state.scale, values, weights })
+            } else {
+                let (index, value) = (state.next, state.values[state.next]);
+                let scale = state.weights.get(index).map_or(state.scale, |weight| weight.saturating_mul(state.scale));
+                let within = if depth == 0 { morsel.second.clone() } else { 0..u32::MAX };
+                state.next += 1;
+                bindings.bind(depth, value);
+                let local = plan.neighbourhood.as_ref().filter(|_| depth == 0);
+                let row = (ends_plainly && depth + 1 == last && within.len() == u32::MAX as usize).then(|| {
+                    plan.levels[last].fresh.lists[0].trie.tiers[0].prefetch_row(&state.values, index);
+                    later[0].plain_row(&plan.levels[last], bindings, value).filter(|row| row.len() <= LONGEST_RUN)
+                });
+                if let Some(values) = row.flatten() {
+                    if values.is_empty() {
+                        continue;
+                    }
+                    let flow = sink.accept(&Run { bound: &bindings.values[..last], scale, values, weights: None });
+                    sink.leave(last, &bindings.values);
+                    flow
+                } else if let Some(count) = local.and_then(|local| matrices.count(local, bindings, &within)) {
+                    if count == 0 {
+                        continue;
+                    }
+                    sink.accept(&Run { bound: &[], scale, values: &[value], weights: Some(&[count]) })
+                } else {
+                    state::open(&plan.levels[*open..], later, bindings, within, scale);
+                    *open += 1;
+                    continue;
                 }
+            };
+            match flow {
+                Flow::Continue => {}
+                Flow::Pause => return Progress::Paused,
+                Flow::Abandon(from) => states[from..].iter_mut().for_each(|state| state.next = state.values.len()),
             }
         }
         Progress::Done

@@ -1,177 +1,204 @@
 //! Choosing the variable order from the data.
 
+use super::degrees::{ColumnId, Degrees};
 use crate::kernel::problem::Test;
 use crate::kernel::trie::TrieCache;
-use crate::kernel::{Factor, Problem, Rows, Var, VarSet};
+use crate::kernel::{Factor, Problem, Var, VarSet};
 
 /// How many partial orders are kept at each length.
-const BEAM: usize = 12;
-/// Costs, in values scanned: binding a variable, counting a tail, sorting a tuple into a trie.
-const BIND_COST: f64 = 30.0;
-const TAIL_COST: f64 = 10.0;
-const SORT_COST: f64 = 12.0;
+const BEAM: usize = 10;
+
+// Costs, in values probed.
+const OPEN_COST: f64 = 100.0;
+const ROW_COST: f64 = 20.0;
+const SORT_COST: f64 = 20.0;
+const SUM_COST: f64 = 4.0;
+/// What is left of a cost when bit matrices bear it.
+const IN_MATRICES: f64 = 0.05;
 
 /// What an order must respect.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Goal<'a> {
     pub output: VarSet,
     /// The variables that may come first.
     pub first: VarSet,
     /// Sets of variables to be bound one after another; may be empty.
     pub stages: &'a [VarSet],
-    /// Variables that a nested search ties to the first one.
-    pub nested: VarSet,
+    /// Variables that a nested search ties to the first one, with the values that it finds for each.
+    pub nested: Vec<(Var, f64)>,
+    /// The tries that other searches build anyway, each as its columns in order.
+    pub tries: Vec<Vec<ColumnId>>,
+}
+
+impl Goal<'_> {
+    pub fn nested_vars(&self) -> VarSet {
+        self.nested.iter().map(|(var, _)| *var).collect()
+    }
 }
 
 #[derive(Clone, Default)]
-struct Partial {
-    order: Vec<Var>,
+pub struct Order {
+    pub vars: Vec<Var>,
     /// The estimated number of bindings of each prefix.
-    bindings: Vec<f64>,
+    pub bindings: Vec<f64>,
+    pub tries: Vec<Vec<ColumnId>>,
+    pub cost: f64,
     placed: VarSet,
-    /// The tries needed so far, each as the data of its columns in order.
-    tries: Vec<Vec<usize>>,
-    cost: f64,
-}
-
-/// What is known about one column of a relation.
-#[derive(Clone, Copy)]
-struct ColumnShape {
-    /// Equal for columns that are the same data.
-    data: usize,
-    distinct: f64,
-    /// How many tuples share a random tuple's value. Hubs raise it above the mean.
-    fan_out: f64,
-}
-
-impl ColumnShape {
-    fn measure(rows: &Rows, column: usize, data: usize) -> Self {
-        let len = rows.len().max(1) as f64;
-        let bounds = rows.chunks.iter().map(|chunk| chunk.columns[column].bounds);
-        let [low, high] = bounds.reduce(|a, b| [a[0].min(b[0]), a[1].max(b[1])]).unwrap_or([0, 0]);
-        let mut sample = rows.sample(column, (rows.len() / 8).clamp(32, 384));
-        sample.sort_unstable();
-        let collisions: usize = sample.chunk_by(|a, b| a == b).map(|run| run.len() * (run.len() - 1)).sum();
-        // A few collisions are noise.
-        let skewed = len * collisions.saturating_sub(8) as f64 / (sample.len() * sample.len()).max(1) as f64;
-        let fan_out = (len / f64::from(high - low + 1)).max(skewed).max(1.0);
-        Self { data, distinct: (len / fan_out.sqrt()).min(f64::from(high - low + 1)), fan_out }
-    }
+    /// The trie whose row of the first variable holds all the others, while there is one.
+    home: Option<[ColumnId; 2]>,
 }
 
 /// A cheap order for the variables of `problem`, by beam search.
-pub fn choose(problem: &Problem, tries: &TrieCache, goal: Goal) -> Vec<Var> {
+pub fn choose(problem: &Problem, tries: &TrieCache, degrees: &Degrees, goal: &Goal) -> Order {
     let negated =
         problem.tests.iter().filter_map(|test| if let Test::Absent(factor) = test { Some(factor) } else { None });
-    let relations: Vec<&Factor> = problem.factors.iter().chain(negated).collect();
-    let mut measured: Vec<(&Rows, usize, ColumnShape)> = Vec::new();
-    let mut shapes = Vec::new();
-    for rows in relations.iter().map(|factor| &factor.rows) {
-        let columns = (0..rows.arity).map(|column| {
-            let twin =
-                measured.iter().find(|(other, other_column, _)| rows.shares_column(column, other, *other_column));
-            let shape = twin.map_or_else(|| ColumnShape::measure(rows, column, measured.len()), |twin| twin.2);
-            measured.push((rows, column, shape));
-            shape
-        });
-        shapes.push(columns.collect());
-    }
+    let columns = |factor: &Factor| (0..factor.vars.len()).map(|column| degrees.column(&factor.rows, column)).collect();
+    let relations = problem.factors.iter().chain(negated).map(|factor| (factor, columns(factor))).collect();
     let mut edges = problem.edges();
-    edges.extend(goal.nested.iter().map(|var| goal.first | VarSet::single(var)));
-    let vars = problem.vars() | goal.nested | goal.first;
+    edges.extend(goal.nested.iter().map(|(var, _)| goal.first | VarSet::single(*var)));
+    let vars = problem.vars() | goal.nested_vars() | goal.first;
     let allowed = |var| problem.unary(var).map_or(f64::from(problem.sizes[var]), |unary| unary.set.len() as f64);
     let allowed = (0..problem.sizes.len()).map(|var| if vars.contains(var) { allowed(var) } else { 0.0 }).collect();
-    let model = Model { problem, tries, goal, relations, shapes, edges, allowed };
+    let model = Model { problem, tries, degrees, goal, relations, edges, allowed };
 
-    let mut beam = vec![Partial::default()];
+    let mut beam = vec![Order { tries: goal.tries.clone(), ..Order::default() }];
     for _ in 0..vars.len() {
-        let grow = |partial| model.choices(partial, vars).iter().map(move |var| (partial, var));
-        let mut longer: Vec<Partial> =
-            beam.iter().flat_map(grow).map(|(partial, var)| model.extend(partial, var)).collect();
-        longer.sort_by(|a, b| a.cost.total_cmp(&b.cost));
-        longer.truncate(BEAM);
+        let grow = |order| model.choices(order, vars).iter().map(move |var| (order, var));
+        let mut longer: Vec<Order> = beam.iter().flat_map(grow).map(|(order, var)| model.extend(order, var)).collect();
+        // The bindings in hand will cost at least a row each.
+        let promise = |order: &Order| {
+            order.cost + if order.placed == vars { 0.0 } else { ROW_COST * order.bindings[order.vars.len() - 1] }
+        };
+        longer.sort_by(|a, b| promise(a).total_cmp(&promise(b)));
+        // Of orders with one first variable and the same others, the best will do.
+        let mut seen = Vec::new();
+        longer.retain(|order| {
+            let key = (order.vars[0], order.placed, order.vars[order.vars.len() - 1]);
+            let is_new = seen.len() < BEAM + 8 * usize::from(vars.len() <= 5) && !seen.contains(&key);
+            seen.extend(is_new.then_some(key));
+            is_new
+        });
         beam = longer;
     }
-    beam.swap_remove(0).order
+    beam.swap_remove(0)
 }
 
 struct Model<'a> {
     problem: &'a Problem,
     tries: &'a TrieCache,
-    goal: Goal<'a>,
+    degrees: &'a Degrees,
+    goal: &'a Goal<'a>,
     /// The factors, then the negated relations.
-    relations: Vec<&'a Factor>,
-    shapes: Vec<Vec<ColumnShape>>,
+    relations: Vec<(&'a Factor, Vec<ColumnId>)>,
     edges: Vec<VarSet>,
     /// By variable: how many values its unary lets through.
     allowed: Vec<f64>,
 }
 
 impl Model<'_> {
+    fn factors(&self) -> &[(&Factor, Vec<ColumnId>)] {
+        &self.relations[..self.problem.factors.len()]
+    }
+
     /// The variables that may come next: those of the current stage, joined to a bound one if any is.
-    fn choices(&self, partial: &Partial, vars: VarSet) -> VarSet {
-        let mut stages = self.goal.stages.iter().map(|&stage| stage - partial.placed);
-        let open = stages.find(|stage| !stage.is_empty()).unwrap_or(vars - partial.placed);
-        if partial.order.is_empty() {
+    fn choices(&self, order: &Order, vars: VarSet) -> VarSet {
+        let mut stages = self.goal.stages.iter().map(|&stage| stage - order.placed);
+        let open = stages.find(|stage| !stage.is_empty()).unwrap_or(vars - order.placed);
+        if order.vars.is_empty() {
             return open & self.goal.first;
         }
-        let joined = open & (partial.placed.neighbours(&self.edges[..self.problem.factors.len()]) | self.goal.nested);
+        let joined =
+            open & (order.placed.neighbours(&self.edges[..self.problem.factors.len()]) | self.goal.nested_vars());
         if joined.is_empty() { open } else { joined }
     }
 
-    fn extend(&self, partial: &Partial, var: Var) -> Partial {
-        let mut next = partial.clone();
-        next.order.push(var);
-        next.placed |= VarSet::single(var);
-        let size = f64::from(self.problem.sizes[var]).max(1.0);
+    /// The mean length, over the bindings of `order`, of the row of `column` for `var`.
+    fn row_length(&self, order: &Order, var: Var, column: ColumnId, tuples: usize) -> f64 {
+        let followed = self.factors().iter().filter(|(factor, _)| (factor.var_set() & order.placed).len() > 1);
+        let ways = followed
+            .filter_map(|(factor, columns)| Some(self.degrees.fan_out(columns[factor.column_of(var)?], column)));
+        // Values that other relations hold too are taken to be the ones with the tuples.
+        let values = self.degrees.distinct(column).min(if order.vars[0] == var {
+            order.bindings[0].max(self.allowed[var] / 8.0)
+        } else {
+            f64::MAX
+        });
+        ways.reduce(f64::max).unwrap_or_else(|| (tuples as f64 / values).min(self.degrees.fan_out(column, column)))
+    }
 
-        // The length of each row that holds `var`, and the number of values that could start one.
-        let (mut rows, mut roots) = (Vec::new(), self.allowed[var]);
-        for (index, (factor, shapes)) in self.relations.iter().zip(&self.shapes).enumerate() {
+    fn extend(&self, order: &Order, var: Var) -> Order {
+        let mut next = order.clone();
+        next.vars.push(var);
+        next.placed |= VarSet::single(var);
+        let (depth, size) = (order.vars.len(), f64::from(self.problem.sizes[var]).max(1.0));
+
+        // Each row that holds `var`, as the depth that picks it and its length; and the values that start rows.
+        let (mut rows, mut marking, mut roots, mut home) = (Vec::new(), Vec::new(), self.allowed[var], None);
+        for (index, (factor, ids)) in self.relations.iter().enumerate() {
             let Some(column) = factor.column_of(var) else { continue };
-            let columns: Vec<usize> = next.order.iter().filter_map(|&placed| factor.column_of(placed)).collect();
-            if index < self.problem.factors.len() {
-                match columns[..] {
-                    [_] => roots = roots.min(shapes[column].distinct),
-                    [first, _] => rows.push(shapes[first].fan_out.min(shapes[column].distinct)),
-                    _ => rows.push(1.5),
+            let columns: Vec<usize> = next.vars.iter().filter_map(|&placed| factor.column_of(placed)).collect();
+            let picked_at = order.vars.iter().rposition(|&placed| factor.vars.contains(&placed));
+            match columns[..] {
+                _ if index >= self.problem.factors.len() => {}
+                [_] => roots = roots.min(self.degrees.distinct(ids[column])),
+                [first, _] => {
+                    let length = self.row_length(order, factor.vars[first], ids[first], factor.rows.len());
+                    rows.push((picked_at, length.min(self.degrees.distinct(ids[column]))));
+                    // The rows of the first variable are each marked once.
+                    let marked = picked_at
+                        .map_or(0.0, |at| if at == 0 { factor.rows.len() as f64 } else { order.bindings[at] * length });
+                    marking.push((picked_at, marked * SUM_COST));
+                    home = home.or(Some([ids[first], ids[column]])
+                        .filter(|&trie| picked_at == Some(0) && (depth == 1 || order.home == Some(trie))));
                 }
+                _ => rows.push((picked_at, 1.5)),
             }
-            if columns.len() == factor.vars.len() {
-                let trie: Vec<usize> = columns.iter().map(|&column| shapes[column].data).collect();
-                if !next.tries.contains(&trie)
-                    && self.tries.find(&factor.rows.project(&columns), factor.is_set).is_none()
-                {
+            let trie: Vec<ColumnId> = columns.iter().map(|&column| ids[column]).collect();
+            if columns.len() == factor.vars.len() && !next.tries.contains(&trie) {
+                if self.tries.find(&factor.rows.project(&columns), factor.is_set).is_none() {
                     // The stored order is the likelier one to be sorted already.
                     next.cost += factor.rows.len() as f64 * SORT_COST * if columns.is_sorted() { 1.0 } else { 1.2 };
                 }
                 next.tries.push(trie);
             }
         }
-        rows.sort_by(f64::total_cmp);
-        let (scanned, found) = match rows.split_first() {
-            // Real relations are correlated, so an intersection keeps more than chance would.
-            Some((&shortest, others)) => {
-                let kept: f64 = others.iter().map(|length| (length / size).sqrt().min(1.0)).product();
-                (shortest, shortest * kept * (self.allowed[var] / size).sqrt())
-            }
-            None if self.goal.nested.contains(var) => (roots.sqrt(), roots.sqrt()),
-            None => (roots, roots),
-        };
+        next.home = home;
 
-        let so_far = partial.bindings.last().copied().unwrap_or(1.0);
+        let reach = self.goal.nested.iter().filter(|(own, _)| *own == var).map(|(_, reach)| *reach).reduce(f64::min);
+        let scanned =
+            rows.iter().max_by_key(|(picked_at, _)| *picked_at).map_or(reach.unwrap_or(roots), |(_, length)| *length);
+        let mut lengths: Vec<f64> = rows.iter().map(|(_, length)| *length).chain(reach).collect();
+        lengths.sort_by(f64::total_cmp);
+        let found = lengths.split_first().map_or(roots, |(shortest, others)| {
+            // Real relations are correlated, so an intersection keeps more than chance would.
+            let kept: f64 =
+                others.iter().chain([&self.allowed[var]]).map(|length| (length / size).cbrt().min(1.0)).product();
+            shortest * kept
+        });
+        let scanned =
+            scanned.min(16.0 * lengths.first().unwrap_or(&roots)) * if reach.is_some() { SUM_COST } else { 1.0 };
+
+        let so_far = order.bindings.last().copied().unwrap_or(1.0);
         let neighbours = VarSet::single(var).neighbours(&self.edges);
-        let anchor = partial.order.iter().rposition(|&placed| neighbours.contains(placed));
-        match anchor.filter(|_| neighbours.within(partial.placed) && !self.goal.output.contains(var)) {
-            Some(anchor) => {
-                next.cost += partial.bindings[anchor] * (TAIL_COST + scanned);
-                next.bindings.push(so_far);
-            }
-            None => {
-                next.cost += so_far * (BIND_COST + scanned + found * TAIL_COST);
-                next.bindings.push(so_far * found);
-            }
-        }
+        let anchor = order.vars.iter().rposition(|&placed| neighbours.contains(placed));
+        let (cost, bindings) =
+            match anchor.filter(|_| neighbours.within(order.placed) && !self.goal.output.contains(var)) {
+                Some(anchor) => {
+                    let opened = anchor.checked_sub(1).map_or(1.0, |before| order.bindings[before]);
+                    (opened * OPEN_COST + order.bindings[anchor] * (ROW_COST + scanned), so_far)
+                }
+                None if rows.is_empty() && reach.is_some() => (so_far * (OPEN_COST + found * ROW_COST), so_far * found),
+                None => (so_far * (OPEN_COST / 2.0 + scanned + found * SUM_COST), so_far * found),
+            };
+        let last_pick = rows.iter().map(|(picked_at, _)| *picked_at).max().flatten();
+        let cost =
+            cost + marking.iter().filter(|(picked_at, _)| *picked_at < last_pick).map(|(_, cost)| cost).sum::<f64>();
+        let in_matrices = depth >= 3
+            && home.is_some()
+            && anchor == Some(depth - 1)
+            && self.goal.output.within(VarSet::single(order.vars[0]));
+        next.cost += cost * if in_matrices { IN_MATRICES } else { 1.0 };
+        next.bindings.push(bindings);
         next
     }
 }

@@ -244,7 +244,7 @@ pub(in crate::kernel) fn aggregate(
                 Ok(drive(context, &plan, sums, |_| Ok(()))?.sums)
             })?);
             Ok(Groups::ByValue(match is_set {
-                true => Unary::from_set(context, BitSet::from_flags(sums.iter(), |&sum| sum != 0))?,
+                true => Unary::from_set(context, BitSet::support(&sums))?,
                 false => Unary::from_weights(context, sums)?,
             }))
         }

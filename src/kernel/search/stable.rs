@@ -1,20 +1,19 @@
-//! The constraints on a variable that outlast the innermost loop, marked in a bitmap.
+//! The constraints on a variable that outlast the innermost loop, as one set.
 
 use super::level::{Bindings, Constraints, Level};
 use super::lists::{keep_listed, trim};
-use crate::kernel::BitSet;
+use crate::kernel::marks::Marks;
 use crate::kernel::rows::retain;
 
 /// Searching a list for a value costs about as much as marking this many.
 const SEARCH_COST: usize = 8;
 
-/// The values that a level's stable constraints allow. It is built only once the searches
-/// that it would save have cost as much as building it, so a hub's row is never marked
-/// for the sake of a few probes.
+/// What a level's stable constraints come to. It is built only once the searches that it
+/// would save have cost as much as building it, so a hub's row is never marked for the
+/// sake of a few probes.
 pub struct StableSet {
-    pub marks: BitSet,
-    /// The marked values if the level has a stable list; else the values unmarked.
-    pub changed: Vec<u32>,
+    /// The values allowed, if the level has a stable list. Otherwise, the values ruled out.
+    pub marks: Marks,
     /// The binding that `built` and `searched` are about.
     stamp: u64,
     built: bool,
@@ -23,13 +22,8 @@ pub struct StableSet {
 
 impl StableSet {
     pub fn new(level: &Level) -> Self {
-        let marks = match &level.allowed {
-            _ if level.stable.is_empty() && level.allowed_list.is_none() => BitSet::new(0),
-            _ if level.has_stable_list() => BitSet::new(level.size),
-            Some(allowed) => allowed.clone(),
-            None => BitSet::full(level.size),
-        };
-        Self { marks, changed: Vec::new(), stamp: u64::MAX, built: false, searched: 0 }
+        let marks = Marks::new(if level.has_stable_set() { level.size } else { 0 });
+        Self { marks, stamp: u64::MAX, built: false, searched: 0 }
     }
 
     /// Whether the set is ready for the current bindings. Builds it if that pays, given
@@ -42,8 +36,10 @@ impl StableSet {
             (self.stamp, self.built, self.searched) = (stamp, false, 0);
         }
         if !self.built {
-            let shortest = level.stable.shortest(&bindings.values).map(|(_, list)| list);
-            let driver = [shortest, level.allowed_list.as_deref()].into_iter().flatten().min_by_key(|list| list.len());
+            let driver = match (level.stable.shortest(&bindings.values), level.allowed_list.as_deref()) {
+                (Some((_, row)), Some(list)) if list.len() < row.len() => Some(list),
+                (row, list) => row.map(|(_, row)| row).or(list),
+            };
             let excluded = || level.stable.excluded.iter().map(|operand| operand.row(&bindings.values).len()).sum();
             let enough = driver.map_or_else(excluded, <[u32]>::len).saturating_sub(4 * SEARCH_COST) / SEARCH_COST;
             if enough > 0 {
@@ -56,33 +52,32 @@ impl StableSet {
         self.built
     }
 
-    #[inline]
     fn build(&mut self, level: &Level, bindings: &mut Bindings, driver: Option<&[u32]>) {
-        let Self { marks, changed, .. } = self;
         let Constraints { lists, excluded, unequal, .. } = &level.stable;
-        let bound = &bindings.values;
-        changed.iter().for_each(|&value| marks.toggle(value));
-        changed.clear();
-        if let Some(driver) = driver {
-            changed.extend_from_slice(trim(driver, &level.stable.range(bound, 0..u32::MAX)));
-            bindings.steps += changed.len();
-            for list in lists.iter().map(|operand| operand.row(bound)).filter(|&list| !std::ptr::eq(list, driver)) {
-                keep_listed(changed, list, true);
+        let (bound, steps) = (&bindings.values, &mut bindings.steps);
+        self.marks.replace(|members| {
+            if let Some(driver) = driver {
+                members.extend_from_slice(trim(driver, &level.stable.range(bound, 0..u32::MAX)));
+                *steps += members.len();
+                if lists.len() + usize::from(level.allowed_list.is_some()) > 1 {
+                    let others =
+                        lists.iter().map(|operand| operand.row(bound)).filter(|&row| !std::ptr::eq(row, driver));
+                    others.for_each(|row| keep_listed(members, row, true));
+                }
+                level.stable.remove_excluded(members, bound);
+            } else {
+                excluded.iter().for_each(|operand| members.extend_from_slice(operand.row(bound)));
+                members.extend(unequal.iter().map(|&depth| bound[depth]));
+                *steps += members.len();
+                if excluded.len() + unequal.len() > 1 {
+                    members.sort_unstable();
+                    members.dedup();
+                }
             }
-            level.stable.remove_excluded(changed, bound);
-        } else {
-            excluded.iter().for_each(|operand| changed.extend_from_slice(operand.row(bound)));
-            changed.extend(unequal.iter().map(|&depth| bound[depth]));
-            bindings.steps += changed.len();
-            if excluded.len() + unequal.len() > 1 {
-                changed.sort_unstable();
-                changed.dedup();
+            if let Some(allowed) = &level.allowed {
+                retain(members, |value| allowed.contains(value));
             }
-        }
-        if let Some(allowed) = &level.allowed {
-            retain(changed, |value| allowed.contains(value));
-        }
-        changed.iter().for_each(|&value| marks.toggle(value));
+        });
         self.built = true;
     }
 }

@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::{BitSet, Leaf, Tier};
+use super::{BitSet, Leaf, Marks, Tier, count_each_row, prefetch, signature_words};
 
 pub fn is_available() -> bool {
     is_x86_feature_detected!("avx2")
@@ -14,31 +14,109 @@ pub fn is_available() -> bool {
 
 super::shared_loops!(#[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]);
 
-#[inline]
-#[target_feature(enable = "sse")]
-pub fn prefetch(values: &[u32], position: usize) {
-    _mm_prefetch::<_MM_HINT_T0>(values.as_ptr().wrapping_add(position).cast());
-}
-
 #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
 pub fn decode_leaf(leaf: &Leaf, origin: &[u32], dims: &[usize], columns: &mut [Vec<u32>]) {
     leaf.decode(origin, dims, columns);
+}
+
+/// Up to eight `values`, and all ones in the lanes that have one.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn load(values: &[u32]) -> (__m256i, __m256i) {
+    let present =
+        _mm256_cmpgt_epi32(_mm256_set1_epi32(values.len().min(8) as i32), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
+    // SAFETY: the mask covers only lanes within `values`.
+    (unsafe { _mm256_maskload_epi32(values.as_ptr().cast(), present) }, present)
+}
+
+/// Moves bit `code % 32` of each word to its sign.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn bit_to_sign(words: __m256i, codes: __m256i) -> __m256i {
+    _mm256_sllv_epi32(words, _mm256_andnot_si256(codes, _mm256_set1_epi32(31)))
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn signs(lanes: __m256i, present: __m256i) -> u32 {
+    _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_and_si256(lanes, present))) as u32
+}
+
+struct Signature([__m256i; 2]);
+
+impl Signature {
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    fn new(values: &[u32]) -> Self {
+        Self(bytemuck::cast(signature_words::<8>(values)))
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    fn may_meet(&self, mut row: &[u32]) -> bool {
+        let bit = |words, parts| bit_to_sign(_mm256_permutevar8x32_epi32(words, _mm256_srli_epi32::<5>(parts)), parts);
+        let mut hits = 0;
+        loop {
+            let (codes, present) = load(row);
+            hits |=
+                signs(_mm256_and_si256(bit(self.0[0], codes), bit(self.0[1], _mm256_srli_epi32::<8>(codes))), present);
+            match row.get(8..) {
+                Some(rest @ [_, ..]) => row = rest,
+                _ => return hits != 0,
+            }
+        }
+    }
+}
+
+#[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
+pub fn keep_members(values: &[u32], marks: &Marks, out: &mut Vec<u32>) {
+    super::portable::keep_members(values, marks, out);
+}
+
+#[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
+pub fn count_rows(
+    tier: &Tier,
+    keys: &[u32],
+    marks: &Marks,
+    longest: usize,
+    counts: &mut [u64],
+    _: &mut Vec<u32>,
+) -> (usize, bool) {
+    let (is_member, words) = (marks.tester(), marks.words());
+    let (low, span) = (_mm256_set1_epi32(marks.low as i32), _mm256_set1_epi32(marks.span as i32));
+    let one_by_one = |values: &[u32]| values.iter().map(|&value| usize::from(is_member(value))).sum::<usize>();
+    count_each_row(tier, keys, longest, counts, |row| {
+        // Eight values that lie close together are probed in one register of the bitmap.
+        if row.len() < 8 || (row[row.len() * 3 / 4] - row[row.len() / 4]) as usize > row.len() * 8 {
+            return one_by_one(row);
+        }
+        let count = |group: &[u32]| {
+            let first = group[0] / 32;
+            let window = words.get(first as usize & (words.len() - 1)..).and_then(<[u32]>::first_chunk::<8>);
+            let Some(&window) = window.filter(|_| group[group.len() - 1] / 32 - first < 8) else {
+                return one_by_one(group);
+            };
+            let (codes, present) = load(group);
+            let indices = _mm256_sub_epi32(_mm256_srli_epi32::<5>(codes), _mm256_set1_epi32(first as i32));
+            let offsets = _mm256_sub_epi32(codes, low);
+            let within = _mm256_and_si256(present, _mm256_cmpeq_epi32(_mm256_min_epu32(offsets, span), offsets));
+            signs(bit_to_sign(_mm256_permutevar8x32_epi32(bytemuck::cast(window), indices), codes), within).count_ones()
+                as usize
+        };
+        row.chunks(8).map(count).sum()
+    })
 }
 
 /// Loads up to eight `values`, and returns them with a bit for each that is in `marks`.
 #[inline]
 #[target_feature(enable = "avx2")]
 fn probe(values: &[u32], marks: &BitSet) -> (__m256i, u32) {
-    let present =
-        _mm256_cmpgt_epi32(_mm256_set1_epi32(values.len().min(8) as i32), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
-    // SAFETY: the mask covers only lanes within `values`.
-    let codes = unsafe { _mm256_maskload_epi32(values.as_ptr().cast(), present) };
+    let (codes, present) = load(values);
     let last = _mm256_set1_epi32((marks.words().len() * 2 - 1) as i32);
     let indices = _mm256_min_epu32(_mm256_srli_epi32::<5>(codes), last);
     // SAFETY: every index is clamped to the last half-word of `marks`, which is never empty.
     let words = unsafe { _mm256_i32gather_epi32::<4>(marks.words().as_ptr().cast(), indices) };
-    let signs = _mm256_sllv_epi32(words, _mm256_andnot_si256(codes, _mm256_set1_epi32(31)));
-    (codes, _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_and_si256(signs, present))) as u32)
+    (codes, signs(bit_to_sign(words, codes), present))
 }
 
 #[inline]

@@ -9,6 +9,7 @@ mod portable;
 mod tests;
 
 use super::BitSet;
+use super::marks::Marks;
 use super::trie::Tier;
 use crate::quadtree::Leaf;
 
@@ -39,7 +40,7 @@ macro_rules! dispatch {
 }
 
 /// The loops that every level shares. They are compiled once for each, around that
-/// level's `count_marked` and `prefetch`.
+/// level's `Signature`.
 macro_rules! shared_loops {
     ($(#[$features:meta])?) => {
         $(#[$features])?
@@ -48,22 +49,35 @@ macro_rules! shared_loops {
         }
 
         $(#[$features])?
-        pub fn count_rows(tier: &Tier, keys: &[u32], marks: &BitSet, longest: usize, counts: &mut [u64]) -> (usize, bool) {
-            const AHEAD: usize = 4;
-            let (mut steps, mut skipped) = (0, false);
-            for (index, (&key, count)) in keys.iter().zip(counts).enumerate() {
-                if let Some(&later) = keys.get(index + AHEAD) {
-                    prefetch(&tier.values, tier.starts[later as usize] as usize);
+        pub fn keep_closing([first, second, third]: [&Tier; 3], values: &mut Vec<u32>) -> usize {
+            /// Longer rows than this are kept unexamined.
+            const LONGEST: usize = 48;
+            const AHEAD: usize = 16;
+            let (mut kept, mut steps, end) = (0, 0, first.values.len().saturating_sub(1));
+            for index in 0..values.len() {
+                if kept > 4 + index / 2 {
+                    values.drain(kept..index);
+                    return steps;
                 }
-                let row = tier.row(key);
-                if row.len() > longest {
-                    skipped = true;
-                } else {
-                    *count = count_marked(row, marks) as u64;
-                    steps += row.len();
+                let value = values[index];
+                let (span, wanted) = (first.span(value as usize), second.row(value));
+                let mut may_close = span.len().max(wanted.len()) > LONGEST;
+                if !may_close {
+                    let signature = Signature::new(wanted);
+                    steps += span.len() + wanted.len();
+                    for position in span {
+                        // The next values' rows follow in memory, so look ahead across them.
+                        prefetch(&third.starts, first.values[end.min(position + 2 * AHEAD)] as usize);
+                        prefetch(&third.values, third.starts[first.values[end.min(position + AHEAD)] as usize] as usize);
+                        let row = third.row(first.values[position]);
+                        may_close |= row.len() > LONGEST || signature.may_meet(row);
+                    }
                 }
+                values[kept] = value;
+                kept += usize::from(may_close);
             }
-            (steps, skipped)
+            values.truncate(kept);
+            steps
         }
     };
 }
@@ -132,17 +146,76 @@ impl Simd {
         dispatch!(self, select_marked(values, marks, true, out));
     }
 
-    /// For each key, counts the values of its row that are in `marks`. Rows of more than
-    /// `longest` values are skipped. Returns the values read, and whether any row was skipped.
+    /// Appends the `values`, which ascend, that are members of `marks`.
+    #[inline]
+    pub fn keep_members(self, values: &[u32], marks: &Marks, out: &mut Vec<u32>) {
+        dispatch!(self, keep_members(values, marks, out));
+    }
+
+    /// For each key, counts the members of `marks` in its row. Rows of more than `longest`
+    /// values count zero. Returns the values read, and whether there was such a row.
     #[inline]
     pub fn count_rows(
         self,
         tier: &Tier,
         keys: &[u32],
-        marks: &BitSet,
+        marks: &Marks,
         longest: usize,
         counts: &mut [u64],
+        scratch: &mut Vec<u32>,
     ) -> (usize, bool) {
-        dispatch!(self, count_rows(tier, keys, marks, longest, counts))
+        dispatch!(self, count_rows(tier, keys, marks, longest, counts, scratch))
     }
+
+    /// Drops most `values` that have no `b` and `c` with `b` in their row of the first tier,
+    /// and `c` both in their row of the second and in `b`'s of the third. Gives up, keeping
+    /// the rest, if most have them. Returns the steps taken.
+    pub fn keep_closing(self, tiers: [&Tier; 3], values: &mut Vec<u32>) -> usize {
+        dispatch!(self, keep_closing(tiers, values))
+    }
+}
+
+/// Asks for `values[position]` to be brought into the cache. The position may be any.
+#[inline(always)]
+pub fn prefetch(values: &[u32], position: usize) {
+    let _address = values.as_ptr().wrapping_add(position);
+    // SAFETY: every x86-64 has SSE, and a prefetch never faults.
+    #[cfg(target_arch = "x86_64")]
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address.cast());
+    }
+}
+
+/// Two small bitmaps of a short row, on the low and on the next bits of its values.
+#[inline(always)]
+fn signature_words<const WORDS: usize>(values: &[u32]) -> [[u32; WORDS]; 2] {
+    let mut words = [[0; WORDS]; 2];
+    for &value in values {
+        for (words, part) in words.iter_mut().zip([value, value / (32 * WORDS as u32)]) {
+            words[part as usize / 32 % WORDS] |= 1 << (part % 32);
+        }
+    }
+    words
+}
+
+/// `count_rows`, with `count` for one row.
+#[inline(always)]
+fn count_each_row(
+    tier: &Tier,
+    keys: &[u32],
+    longest: usize,
+    counts: &mut [u64],
+    mut count: impl FnMut(&[u32]) -> usize,
+) -> (usize, bool) {
+    let (mut steps, mut skipped) = (0, false);
+    for (index, (&key, slot)) in keys.iter().zip(counts).enumerate() {
+        tier.prefetch_row(keys, index);
+        let mut row = tier.row(key);
+        if row.len() > longest {
+            (row, skipped) = (&[], true);
+        }
+        *slot = count(row) as u64;
+        steps += row.len();
+    }
+    (steps, skipped)
 }

@@ -55,11 +55,9 @@ impl Values {
 
 /// Gives the two positions of each value that both hold, at about the cost of the `short` one.
 fn common_values(short: &Values, long: &Values, mut visit: impl FnMut(usize, usize)) {
-    /// Up to this ratio of lengths, unpacking the long one beats searching it.
-    const MERGE_RATIO: u32 = 12;
-    let mut position = 0;
     match (short, long) {
         (Values::Bytes(short), Values::Bytes(long)) => {
+            let mut position = 0;
             for (index, key) in short.iter().flatten().enumerate() {
                 position = seek_bytes(long, position, key);
                 if position < long.len() && long.value(position) == key {
@@ -74,23 +72,8 @@ fn common_values(short: &Values, long: &Values, mut visit: impl FnMut(usize, usi
                 .filter(|(_, offset)| *offset < u64::from(*len))
                 .for_each(|(index, offset)| visit(index, offset as usize));
         }
-        (_, Values::Words(packed)) if long.len() / MERGE_RATIO > short.len() => {
-            for (index, word) in short.to_words().into_iter().enumerate() {
-                position = packed.seek(position, word);
-                if position < packed.len() && packed.get(position) == word {
-                    visit(index, position);
-                }
-            }
-        }
-        _ => {
-            let (short, long, mut index) = (short.to_words(), long.to_words(), 0);
-            while let (Some(a), Some(b)) = (short.get(index), long.get(position)) {
-                if a == b {
-                    visit(index, position);
-                }
-                index += usize::from(a <= b);
-                position += usize::from(b <= a);
-            }
-        }
+        (_, Values::Words(packed)) => packed.find_all(&short.to_words(), visit),
+        // Kinds differ only where one side has no values.
+        (_, Values::Bytes(_)) => {}
     }
 }

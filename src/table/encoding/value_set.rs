@@ -10,9 +10,13 @@ use crate::quadtree::{Comparison, RangeSet};
 
 /// The values for which a predicate is true.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub enum ValueSet {
     /// Never holds NULL, and is empty if the constant is NULL.
-    Compare(Comparison, ScalarValue),
+    Compare(
+        Comparison,
+        #[cfg_attr(feature = "distributed", serde(with = "crate::distributed::scalar_bytes"))] ScalarValue,
+    ),
     Null,
     NotNull,
     All(Vec<Self>),

@@ -1,0 +1,113 @@
+//! The coordinator's side: where the workers are, and how to reach them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use datafusion::common::{Result, config_datafusion_err, config_err, exec_datafusion_err};
+use datafusion::execution::SessionStateBuilder;
+use datafusion_distributed::grpc::{BoxCloneSyncChannel, create_worker_client};
+use datafusion_distributed::{
+    ChannelResolver, DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, SessionStateBuilderExt,
+    WorkerChannel, WorkerResolver,
+};
+use tonic::codegen::http::{HeaderMap, HeaderName};
+use tonic::transport::Channel;
+use url::Url;
+
+use super::QdagCodec;
+use super::spread::SpreadRule;
+use super::token::{HEADER, Token};
+use crate::QdagExt;
+
+/// A worker that does not answer for this long is taken to be lost.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// The workers of a session.
+#[derive(Clone, Debug)]
+pub struct Cluster {
+    workers: Vec<Url>,
+    token: Option<Token>,
+}
+
+impl Cluster {
+    /// Takes each worker's address as `http://HOST:PORT`.
+    pub fn new(workers: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
+        let parse = |text: &str| {
+            let url = Url::parse(text).ok().filter(|url| {
+                url.scheme() == "http" && url.path() == "/" && url.username().is_empty() && url.password().is_none()
+            });
+            url.ok_or_else(|| config_datafusion_err!("a worker's address must be http://HOST:PORT, not '{text}'"))
+        };
+        let workers: Vec<Url> = workers.into_iter().map(|text| parse(text.as_ref())).collect::<Result<_>>()?;
+        if workers.is_empty() {
+            config_err!("a cluster needs at least one worker")
+        } else {
+            Ok(Self { workers, token: None })
+        }
+    }
+
+    /// Sends this token to the workers with every request.
+    pub fn with_token(self, token: &str) -> Result<Self> {
+        Ok(Self { token: Some(Token::new(token)?), ..self })
+    }
+}
+
+/// Sets up a session on a cluster in one call.
+pub trait ClusterExt: QdagExt {
+    /// As [`with_qdag`](QdagExt::with_qdag), and runs joins and scans of `.qdag` files on the
+    /// `cluster`. All else, including every other kind of table, stays in this process.
+    #[must_use]
+    fn with_qdag_cluster(self, cluster: Cluster) -> Self;
+}
+
+impl ClusterExt for SessionStateBuilder {
+    fn with_qdag_cluster(self, cluster: Cluster) -> Self {
+        fn stay_here(_: DesiredTaskCountEvent) -> Option<Result<DesiredTaskCountEventResponse>> {
+            Some(Ok(DesiredTaskCountEventResponse::maximum(1)))
+        }
+        let headers: HeaderMap =
+            cluster.token.iter().map(|token| (HeaderName::from_static(HEADER), token.header_value())).collect();
+        self.with_qdag()
+            .with_physical_optimizer_rule(Arc::new(SpreadRule { workers: cluster.workers.len() }))
+            .with_distributed_planner()
+            .with_distributed_worker_resolver(Addresses(cluster.workers))
+            .with_distributed_channel_resolver(Connector)
+            .with_distributed_user_codec(QdagCodec::new())
+            .with_distributed_desired_task_count_handler(stay_here)
+            .with_distributed_passthrough_headers(headers)
+            .expect("the header's name is not a reserved one")
+    }
+}
+
+struct Addresses(Vec<Url>);
+
+impl WorkerResolver for Addresses {
+    fn get_urls(&self) -> Result<Vec<Url>> {
+        Ok(self.0.clone())
+    }
+}
+
+/// Connects anew each time, so that a restarted worker is found, and pings, so that a
+/// frozen or unreachable one ends the query and does not hang it.
+struct Connector;
+
+#[async_trait]
+impl ChannelResolver for Connector {
+    async fn get_worker_client_for_url(&self, url: &Url) -> Result<Box<dyn WorkerChannel>> {
+        let unreachable = |mut error: &dyn std::error::Error| {
+            while let Some(cause) = error.source() {
+                error = cause;
+            }
+            exec_datafusion_err!("cannot reach the worker at {url}: {error}")
+        };
+        let endpoint = Channel::from_shared(url.to_string()).map_err(|error| unreachable(&error))?;
+        let endpoint = endpoint
+            .connect_timeout(PATIENCE)
+            .http2_keep_alive_interval(PATIENCE / 5)
+            .keep_alive_timeout(PATIENCE)
+            .keep_alive_while_idle(true);
+        let channel = endpoint.http2_adaptive_window(true).connect().await.map_err(|error| unreachable(&error))?;
+        Ok(create_worker_client(BoxCloneSyncChannel::new(channel)))
+    }
+}

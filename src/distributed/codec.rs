@@ -1,0 +1,171 @@
+//! This crate's physical nodes on the wire.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use arrow::datatypes::Schema;
+use datafusion::common::{
+    DataFusionError, Result, exec_datafusion_err, exec_err, not_impl_datafusion_err, not_impl_err,
+};
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
+use datafusion_proto::protobuf;
+use prost::Message;
+use serde::{Deserialize, Serialize};
+
+use super::files::DataFolder;
+use super::stage::{QdagTaskExec, Reporter};
+use crate::QdagJoinExec;
+use crate::exec::{Definition, Input};
+use crate::table::encoding::ValueSet;
+use crate::table::{FileVersion, QuadtreeScanExec, Scan};
+
+/// The coordinator and its workers must be of one release, as codes and plans may change.
+const RELEASE: &str = env!("CARGO_PKG_VERSION");
+
+/// Carries joins and scans of `.qdag` files in a serialized plan: the formula, each file's
+/// path and checksum, and the cells of the task. No table data is sent.
+#[derive(Clone, Debug, Default)]
+pub struct QdagCodec {
+    folder: Option<Arc<DataFolder>>,
+    pub(super) reporter: Reporter,
+}
+
+impl QdagCodec {
+    /// A codec for a coordinator. It encodes, and opens no file.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// A codec for a worker. It opens the files that a plan names, but only within `folder`.
+    pub fn with_data_dir(folder: impl AsRef<Path>) -> Result<Self> {
+        Ok(Self { folder: Some(Arc::new(DataFolder::new(folder.as_ref())?)), ..Self::default() })
+    }
+
+    fn open(&self, scan: WireScan) -> Result<Scan> {
+        let Some(folder) = &self.folder else {
+            return exec_err!("this QdagCodec has no data folder to open tables in");
+        };
+        Ok(Scan { snapshot: folder.find(&scan.file)?, projection: scan.projection, filters: scan.filters })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+enum WireNode {
+    Task {
+        number: usize,
+        of: usize,
+    },
+    Scan {
+        scan: WireScan,
+        limit: Option<usize>,
+        partitions: usize,
+        task: (usize, usize),
+    },
+    /// An input without a scan is the next child.
+    Join {
+        definition: Definition,
+        inputs: Vec<Option<WireScan>>,
+        schema: Vec<u8>,
+        partitions: usize,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+struct WireScan {
+    file: FileVersion,
+    projection: Vec<usize>,
+    filters: Vec<(usize, ValueSet)>,
+}
+
+impl WireScan {
+    fn of(scan: &Scan) -> Result<Self> {
+        let file = scan
+            .snapshot
+            .file
+            .clone()
+            .ok_or_else(|| not_impl_datafusion_err!("only a table in a .qdag file can be sent to a worker"))?;
+        Ok(Self { file, projection: scan.projection.clone(), filters: scan.filters.clone() })
+    }
+}
+
+fn malformed(error: impl std::fmt::Display) -> DataFusionError {
+    exec_datafusion_err!("a qdag plan node is malformed: {error}")
+}
+
+impl PhysicalExtensionCodec for QdagCodec {
+    fn try_encode(
+        &self,
+        node: Arc<dyn ExecutionPlan>,
+        buffer: &mut Vec<u8>,
+        _: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<()> {
+        let partitions = node.output_partitioning().partition_count();
+        let wire = if let Some(task) = node.downcast_ref::<QdagTaskExec>() {
+            WireNode::Task { number: task.number, of: task.of }
+        } else if let Some(exec) = node.downcast_ref::<QuadtreeScanExec>() {
+            WireNode::Scan { scan: WireScan::of(&exec.scan)?, limit: exec.limit, partitions, task: exec.task }
+        } else if let Some(join) = node.downcast_ref::<QdagJoinExec>() {
+            let inputs = join
+                .inputs
+                .iter()
+                .map(|input| if let Input::Tree(scan) = input { WireScan::of(scan).map(Some) } else { Ok(None) });
+            let schema = protobuf::Schema::try_from(node.schema().as_ref())?.encode_to_vec();
+            WireNode::Join {
+                definition: join.definition.clone(),
+                inputs: inputs.collect::<Result<_>>()?,
+                schema,
+                partitions,
+            }
+        } else {
+            return not_impl_err!("{} is no qdag node", node.name());
+        };
+        serde_json::to_writer(buffer, &(RELEASE, wire)).map_err(malformed)
+    }
+
+    fn try_decode(
+        &self,
+        buffer: &[u8],
+        children: &[Arc<dyn ExecutionPlan>],
+        _: &TaskContext,
+        _: &dyn PhysicalProtoConverterExtension,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let (release, wire): (String, serde_json::Value) = serde_json::from_slice(buffer).map_err(malformed)?;
+        if release != RELEASE {
+            return exec_err!("the coordinator runs datafusion-qdag {release}, but the worker runs {RELEASE}");
+        }
+        let mut children = children.iter().cloned();
+        let mut child = || children.next().ok_or_else(|| malformed("a child is missing"));
+        Ok(match serde_json::from_value(wire).map_err(malformed)? {
+            WireNode::Task { number, of } => Arc::new(QdagTaskExec::new(child()?, number, of, self.reporter.clone())),
+            WireNode::Scan { scan, limit, partitions, task } => {
+                Arc::new(QuadtreeScanExec::try_new(self.open(scan)?, limit, partitions, task)?)
+            }
+            WireNode::Join { definition, inputs, schema, partitions } => {
+                let inputs = inputs
+                    .into_iter()
+                    .map(|scan| scan.map_or_else(|| child().map(Input::Plan), |scan| self.open(scan).map(Input::Tree)));
+                let schema = Schema::try_from(&protobuf::Schema::decode(&schema[..]).map_err(malformed)?)?;
+                Arc::new(QdagJoinExec::new(definition, inputs.collect::<Result<_>>()?, Arc::new(schema), partitions))
+            }
+        })
+    }
+}
+
+/// Serializes a constant as DataFusion's own protobuf message.
+pub(crate) mod scalar_bytes {
+    use datafusion::common::ScalarValue;
+    use datafusion_proto::protobuf;
+    use prost::Message;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
+
+    pub fn serialize<S: Serializer>(value: &ScalarValue, serializer: S) -> Result<S::Ok, S::Error> {
+        protobuf::ScalarValue::try_from(value).map_err(ser::Error::custom)?.encode_to_vec().serialize(serializer)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<ScalarValue, D::Error> {
+        let message = protobuf::ScalarValue::decode(&Vec::deserialize(deserializer)?[..]).map_err(de::Error::custom)?;
+        ScalarValue::try_from(&message).map_err(de::Error::custom)
+    }
+}

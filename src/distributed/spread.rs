@@ -1,0 +1,111 @@
+//! Making a stage of each join or scan of `.qdag` files.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use datafusion::physical_plan::analyze::AnalyzeExec;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion_distributed::{DistributedConfig, DistributedLeafExec, NetworkBoundaryExt, NetworkCoalesceExec};
+
+use super::stage::{QdagTaskExec, Reporter, SumCountsExec};
+use crate::QdagJoinExec;
+use crate::exec::Input;
+use crate::table::QuadtreeScanExec;
+
+type Plan = Arc<dyn ExecutionPlan>;
+
+#[derive(Debug)]
+pub struct SpreadRule {
+    pub workers: usize,
+}
+
+impl PhysicalOptimizerRule for SpreadRule {
+    fn name(&self) -> &str {
+        "qdag_spread"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+
+    fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+        if plan.is::<AnalyzeExec>() {
+            return Ok(plan.map_children(|input| self.optimize(input, config).map(Transformed::yes))?.data);
+        }
+        // A stage of one task would be run here, so a lone worker gets two.
+        let tasks = match DistributedConfig::from_config_options(config)?.max_tasks_per_stage {
+            0 => self.workers.max(2),
+            tasks => tasks,
+        };
+        let spread = plan.transform_down(|plan| {
+            // A stage runs once, and a recursive query runs its input many times.
+            if plan.is_network_boundary() || plan.is::<RecursiveQueryExec>() {
+                return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
+            }
+            let Some(parts) = divide(&plan, tasks, true)? else { return Ok(Transformed::no(plan)) };
+            let task = |part, number| Arc::new(QdagTaskExec::new(part, number, tasks, Reporter::default())) as Plan;
+            let variants = parts.into_iter().zip(0..).map(|(part, number)| task(part, number));
+            let leaf = Arc::new(DistributedLeafExec::try_new(Arc::clone(&plan), variants)?);
+            let gathered =
+                Arc::new(CoalescePartitionsExec::new(Arc::new(NetworkCoalesceExec::try_new(leaf, tasks, 1)?)));
+            let is_count = plan.downcast_ref::<QdagJoinExec>().is_some_and(|join| join.definition.query.is_scalar());
+            let whole: Plan = if is_count { Arc::new(SumCountsExec { input: gathered }) } else { gathered };
+            Ok(Transformed::new(whole, true, TreeNodeRecursion::Jump))
+        })?;
+        let is_scattered = spread.transformed && spread.data.output_partitioning().partition_count() > 1;
+        Ok(if is_scattered { Arc::new(CoalescePartitionsExec::new(spread.data)) } else { spread.data })
+    }
+}
+
+/// One plan for each task, if `plan` is a join or scan of files, under any nodes that work row by row.
+fn divide(plan: &Plan, tasks: usize, is_top: bool) -> Result<Option<Vec<Plan>>> {
+    if let Some(join) = plan.downcast_ref::<QdagJoinExec>() {
+        let in_files =
+            join.inputs.iter().all(|input| matches!(input, Input::Tree(scan) if scan.snapshot.file.is_some()));
+        let parts = if in_files && (is_top || !join.definition.query.is_scalar()) { join.divide(tasks)? } else { None };
+        return Ok(parts.map(|parts| parts.into_iter().map(|part| Arc::new(part) as Plan).collect()));
+    }
+    if let Some(exec) =
+        plan.downcast_ref::<QuadtreeScanExec>().filter(|exec| exec.scan.snapshot.file.is_some() && exec.limit.is_none())
+    {
+        let partitions = plan.output_partitioning().partition_count();
+        let part =
+            |task| Ok(Arc::new(QuadtreeScanExec::try_new(exec.scan.clone(), None, partitions, (task, tasks))?) as Plan);
+        return (0..tasks).map(part).collect::<Result<_>>().map(Some);
+    }
+    let Some(parts) = (if can_run_on_parts(plan)? { divide(plan.children()[0], tasks, false)? } else { None }) else {
+        return Ok(None);
+    };
+    let above = |part: Plan| Ok(Arc::clone(plan).map_children(|_| Ok(Transformed::yes(Arc::clone(&part))))?.data);
+    parts.into_iter().map(above).collect::<Result<_>>().map(Some)
+}
+
+/// Whether a node gives the same result on parts of its input, and needs no function that
+/// a worker could lack or define otherwise.
+fn can_run_on_parts(plan: &Plan) -> Result<bool> {
+    const AGGREGATES: [&str; 5] = ["count", "sum", "min", "max", "avg"];
+    let is_partial = |aggregate: &AggregateExec| {
+        *aggregate.mode() == AggregateMode::Partial
+            && aggregate.aggr_expr().iter().all(|call| AGGREGATES.contains(&call.fun().name()))
+    };
+    let is_row_wise =
+        plan.is::<ProjectionExec>() || plan.is::<FilterExec>() || plan.downcast_ref().is_some_and(is_partial);
+    let is_local = |expr: &Arc<dyn PhysicalExpr>| {
+        Ok(expr.is::<ScalarFunctionExpr>() || expr.snapshot_generation() != 0 || expr.is_volatile_node())
+    };
+    let mut is_portable = is_row_wise && plan.fetch().is_none();
+    plan.apply_expressions(&mut |expr| {
+        is_portable &= !expr.exists(is_local)?;
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(is_portable)
+}

@@ -1,0 +1,45 @@
+//! Copies of an operator that each compute a part of its result.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::ExecutionPlan;
+
+use super::bind::{InputData, bind};
+use super::run::operator_context;
+use super::{Definition, Input, QdagJoinExec};
+
+impl QdagJoinExec {
+    /// `tasks` operators whose results together are this one's, except that a count without
+    /// groups must be summed. `None` under a LIMIT, and unless all inputs are quadtrees and there is a variable to divide by.
+    pub(crate) fn divide(&self, tasks: usize) -> Result<Option<Vec<Self>>> {
+        let query = &self.definition.query;
+        let tree =
+            |input: &Input| if let Input::Tree(scan) = input { Some(InputData::Tree(scan.clone())) } else { None };
+        // A group must not be split between tasks.
+        let is_grouped = query.aggregates() && !query.is_scalar();
+        let among = if is_grouped { query.block.output.clone() } else { query.block.vars().iter().collect() };
+        let (Some(inputs), Some(var)) =
+            (self.inputs.iter().map(tree).collect::<Option<Vec<_>>>(), query.block.dividing_var(&among))
+        else {
+            return Ok(None);
+        };
+        if self.definition.fetch.is_some() {
+            return Ok(None);
+        }
+        let context =
+            crate::kernel::Context { counters: Arc::default(), ..operator_context(self, &TaskContext::default()) };
+        let bound = bind(context, self.definition.strategy, query, &inputs)?;
+        let partitions = self.properties().partitioning.partition_count();
+        let part = |share| {
+            Self::new(
+                Definition { share: Some((var, share)), ..self.definition.clone() },
+                self.inputs.clone(),
+                self.schema(),
+                partitions,
+            )
+        };
+        Ok(Some(bound.engine.shares(&bound.block, var, tasks)?.into_iter().map(part).collect()))
+    }
+}

@@ -1,0 +1,117 @@
+//! A shortcut ahead of DataFusion's own rules.
+//!
+//! On small tables, optimizing the joins takes longer than running them. Where the plan as
+//! written is already one formula over plain scans, and nothing above it could be pushed
+//! into it, it is replaced at once, and the other rules see a plan of a few nodes.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{JoinType, NullEquality, Result};
+use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Operator, Projection};
+use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
+
+use super::finish::Region;
+use super::leaves::is_surely_bounded;
+use super::rule::{decide, is_ready};
+use crate::lqdag::Clause;
+use crate::options::{Mode, QdagOptions};
+use crate::table::encoding::ValueSet;
+
+#[derive(Debug)]
+pub struct EarlyRule;
+
+impl OptimizerRule for EarlyRule {
+    fn name(&self) -> &str {
+        "qdag_join_early"
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        let mode = QdagOptions::of(&config.options()).mode;
+        if mode == Mode::Off || !is_plain(&plan)? || !is_ready(&plan)? {
+            return Ok(Transformed::no(plan));
+        }
+        rewrite(plan, mode)
+    }
+}
+
+/// Whether the joins are of kinds whose meaning no later rule changes. DataFusion gives a
+/// chain of joins one rule for NULL, so IS NOT DISTINCT FROM must wait for it.
+fn is_plain(plan: &LogicalPlan) -> Result<bool> {
+    let is_null_safe = |expr: &Expr| {
+        Ok(
+            matches!(expr, Expr::BinaryExpr(binary) if matches!(binary.op, Operator::IsNotDistinctFrom | Operator::IsDistinctFrom)),
+        )
+    };
+    let is_special = |node: &LogicalPlan| match node {
+        LogicalPlan::Join(join)
+            if join.join_type != JoinType::Inner || join.null_equality != NullEquality::NullEqualsNothing =>
+        {
+            Ok(true)
+        }
+        LogicalPlan::Join(join) => join.filter.as_ref().map_or(Ok(false), |filter| filter.exists(is_null_safe)),
+        LogicalPlan::Filter(filter) => filter.predicate.exists(is_null_safe),
+        LogicalPlan::Extension(_) | LogicalPlan::Distinct(_) => Ok(true),
+        _ => Ok(false),
+    };
+    Ok(!plan.exists(is_special)?)
+}
+
+/// Descends through the nodes that hand nothing down but a choice of columns.
+fn rewrite(plan: LogicalPlan, mode: Mode) -> Result<Transformed<LogicalPlan>> {
+    let is_root = matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::Aggregate(_));
+    if is_root && let Some(replacement) = replace(&plan, mode)? {
+        return Ok(Transformed::yes(replacement));
+    }
+    match plan {
+        LogicalPlan::Aggregate(aggregate) if aggregate.aggr_expr.is_empty() || has_distinct(&aggregate)? => {
+            Ok(Transformed::no(LogicalPlan::Aggregate(aggregate)))
+        }
+        LogicalPlan::Aggregate(mut aggregate) => {
+            let exprs = aggregate.group_expr.iter().chain(&aggregate.aggr_expr);
+            let read: Vec<_> = exprs.flat_map(Expr::column_refs).collect();
+            let columns = aggregate.input.schema().columns().into_iter().filter(|column| read.contains(&column));
+            let narrowed = LogicalPlan::Projection(Projection::try_new(
+                columns.map(Expr::Column).collect(),
+                Arc::clone(&aggregate.input),
+            )?);
+            let input = rewrite(narrowed, mode)?;
+            if input.transformed {
+                aggregate.input = Arc::new(input.data);
+            }
+            Ok(Transformed::new_transformed(LogicalPlan::Aggregate(aggregate), input.transformed))
+        }
+        LogicalPlan::Projection(_)
+        | LogicalPlan::Limit(_)
+        | LogicalPlan::Sort(_)
+        | LogicalPlan::SubqueryAlias(_)
+        | LogicalPlan::Analyze(_) => plan.map_children(|input| rewrite(input, mode)),
+        plan => Ok(Transformed::no(plan)),
+    }
+}
+
+fn has_distinct(aggregate: &Aggregate) -> Result<bool> {
+    let is_distinct = |expr: &Expr| Ok(matches!(expr, Expr::AggregateFunction(call) if call.params.distinct));
+    aggregate.aggr_expr.iter().try_fold(false, |found, expr| Ok(found || expr.exists(is_distinct)?))
+}
+
+fn replace(plan: &LogicalPlan, mode: Mode) -> Result<Option<LogicalPlan>> {
+    match decide(plan, mode) {
+        Ok((region, reason)) if is_whole(&region) => region.into_plan(reason, Ok).map(Some),
+        _ => Ok(None),
+    }
+}
+
+/// Whether the other rules could add nothing: no input has more to it than a scan, and
+/// no constant is left for a scan that is not a quadtree's to filter by.
+fn is_whole(region: &Region) -> bool {
+    let is_constant =
+        |clause: &Clause<ValueSet>| !matches!(clause, Clause::In(_, ValueSet::NotNull) | Clause::Compare(..));
+    let has_constants = region.query.block.all_blocks().iter().any(|block| block.conditions.iter().any(is_constant));
+    region.has_no_residual()
+        && region.inputs.iter().enumerate().all(|(index, input)| {
+            let is_scan = matches!(input.plan, LogicalPlan::TableScan(_))
+                && input.columns.iter().all(|column| column.try_as_col().is_some());
+            is_scan && is_surely_bounded(input.plan) && (!has_constants || region.is_read_in_place(index))
+        })
+}

@@ -1,0 +1,17 @@
+//! All integration tests, in one binary: linking DataFusion is slow.
+
+mod algebra;
+#[cfg(all(feature = "cli", feature = "distributed"))]
+mod cluster;
+#[cfg(feature = "cli")]
+mod command;
+mod generator;
+mod import;
+mod operator;
+mod planning;
+mod random_queries;
+mod sql_files;
+mod storage;
+mod support;
+mod tables;
+mod upstream;

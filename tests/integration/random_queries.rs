@@ -1,0 +1,106 @@
+//! Random queries must have the answers of stock DataFusion on memory tables.
+//!
+//! `QDAG_TEST_QUERIES` sets their number, and `QDAG_TEST_SEED` the first schema's seed.
+
+use datafusion::prelude::SessionContext;
+
+use crate::generator::Generator;
+use crate::support::*;
+
+const QUERIES_PER_SCHEMA: u64 = 15;
+
+#[derive(Debug, Default)]
+struct Tally {
+    compared: u64,
+    with_operator: u64,
+    not_empty: u64,
+    /// Those that stock DataFusion cannot run.
+    refused: u64,
+    differences: Vec<String>,
+}
+
+async fn check_schema(seed: u64, tally: &mut Tally) {
+    let mut generator = Generator::new(seed);
+    let (reference, subject) = (SessionContext::from(builder().build()), session());
+    generator.register_tables(&reference, &subject);
+    set(&reference, "datafusion.execution.target_partitions", 1);
+    set(&subject, "datafusion.execution.target_partitions", generator.rng.usize(1..4));
+    set(&subject, "datafusion.execution.batch_size", generator.rng.choice([3, 8192, 8192]).unwrap());
+    set(&subject, "qdag.simd", generator.rng.choice(["avx512", "avx2", "portable"]).unwrap());
+    let view = format!("CREATE VIEW v0 AS {}", generator.pairs(0));
+    if reference.sql(&view).await.is_ok() {
+        subject.sql(&view).await.unwrap();
+        generator.views = 1;
+    }
+
+    for _ in 0..QUERIES_PER_SCHEMA {
+        let (sql, mode) = (
+            generator.query(),
+            generator.rng.choice(["always", "always", "always", "paper", "paper", "auto"]).unwrap(),
+        );
+        // Which zero stands for a group of floats is not defined.
+        let merges = ["DISTINCT", "UNION", "INTERSECT", "EXCEPT", "GROUP", "v0"].iter().any(|word| sql.contains(word));
+        let canonical = |rows: Vec<String>| {
+            let mut rows: Vec<String> =
+                rows.into_iter().map(|row| if merges { row.replace("-0.0", "0.0") } else { row }).collect();
+            rows.sort();
+            rows
+        };
+        let Ok((expected, _)) = run(&reference, &sql).await else {
+            tally.refused += 1;
+            continue;
+        };
+        set(&subject, "qdag.mode", mode);
+        let (expected, outcome) = (canonical(expected), run(&subject, &sql).await);
+        tally.compared += 1;
+        tally.not_empty += u64::from(!expected.is_empty() && expected != ["0"] && expected != ["NULL"]);
+        tally.with_operator += u64::from(outcome.as_ref().is_ok_and(|(_, plan)| metric(plan, "cells_visited") > 0));
+        let found = outcome.map(|(rows, _)| canonical(rows)).map_err(|error| error.to_string());
+        if found.as_ref() != Ok(&expected) {
+            let first = |rows: &[String]| format!("{} rows, {:?}", rows.len(), &rows[..rows.len().min(8)]);
+            let found = found.map(|rows| first(&rows));
+            tally.differences.push(format!(
+                "seed {seed}, {mode}: {sql}\n  with {view}\n  expected {}\n  found {found:?}",
+                first(&expected)
+            ));
+        }
+    }
+}
+
+#[test]
+fn random_queries_match_stock_datafusion() {
+    let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let (first, schemas) = (number("QDAG_TEST_SEED", 0), number("QDAG_TEST_QUERIES", 900).div_ceil(QUERIES_PER_SCHEMA));
+    let check_half = |half: u64| {
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let mut tally = Tally::default();
+        (first + half..first + schemas).step_by(2).for_each(|seed| runtime.block_on(check_schema(seed, &mut tally)));
+        tally
+    };
+    let halves = std::thread::scope(|scope| {
+        let spawn = |half| {
+            std::thread::Builder::new().stack_size(64 << 20).spawn_scoped(scope, move || check_half(half)).unwrap()
+        };
+        [0, 1].map(spawn).map(|thread| thread.join().unwrap())
+    });
+    let total = |count: fn(&Tally) -> u64| halves.iter().map(count).sum::<u64>();
+    let (compared, with_operator, not_empty) =
+        (total(|t| t.compared), total(|t| t.with_operator), total(|t| t.not_empty));
+    println!(
+        "{compared} compared, {with_operator} ran the operator, {not_empty} not empty, {} refused by DataFusion",
+        total(|t| t.refused)
+    );
+    let mut differences: Vec<&str> = halves.iter().flat_map(|tally| &tally.differences).map(String::as_str).collect();
+    differences.sort_by_key(|text| text.len());
+    assert!(
+        differences.is_empty(),
+        "{} differences:\n{}",
+        differences.len(),
+        differences[..differences.len().min(40)].join("\n")
+    );
+    assert!(
+        compared * 10 > schemas * QUERIES_PER_SCHEMA * 8
+            && with_operator * 10 > compared * 7
+            && not_empty * 2 > compared
+    );
+}
