@@ -53,10 +53,7 @@ impl QdagCodec {
 
 #[derive(Serialize, Deserialize)]
 enum WireNode {
-    Task {
-        number: usize,
-        of: usize,
-    },
+    Task,
     Scan {
         scan: WireScan,
         limit: Option<usize>,
@@ -102,8 +99,8 @@ impl PhysicalExtensionCodec for QdagCodec {
         _: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
         let partitions = node.output_partitioning().partition_count();
-        let wire = if let Some(task) = node.downcast_ref::<QdagTaskExec>() {
-            WireNode::Task { number: task.number, of: task.of }
+        let wire = if node.is::<QdagTaskExec>() {
+            WireNode::Task
         } else if let Some(exec) = node.downcast_ref::<QuadtreeScanExec>() {
             WireNode::Scan { scan: WireScan::of(&exec.scan)?, limit: exec.limit, partitions, task: exec.task }
         } else if let Some(join) = node.downcast_ref::<QdagJoinExec>() {
@@ -138,7 +135,7 @@ impl PhysicalExtensionCodec for QdagCodec {
         let mut children = children.iter().cloned();
         let mut child = || children.next().ok_or_else(|| malformed("a child is missing"));
         Ok(match serde_json::from_value(wire).map_err(malformed)? {
-            WireNode::Task { number, of } => Arc::new(QdagTaskExec::new(child()?, number, of, self.reporter.clone())),
+            WireNode::Task => Arc::new(QdagTaskExec::new(child()?, self.reporter.clone())),
             WireNode::Scan { scan, limit, partitions, task } => {
                 Arc::new(QuadtreeScanExec::try_new(self.open(scan)?, limit, partitions, task)?)
             }

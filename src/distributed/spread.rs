@@ -51,12 +51,10 @@ impl PhysicalOptimizerRule for SpreadRule {
             if plan.is_network_boundary() || plan.is::<RecursiveQueryExec>() {
                 return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
             }
-            let Some(parts) = divide(&plan, tasks, true)? else { return Ok(Transformed::no(plan)) };
-            let task = |part, number| Arc::new(QdagTaskExec::new(part, number, tasks, Reporter::default())) as Plan;
-            let variants = parts.into_iter().zip(0..).map(|(part, number)| task(part, number));
-            let leaf = Arc::new(DistributedLeafExec::try_new(Arc::clone(&plan), variants)?);
+            let Some(stage) = divide(&plan, tasks, true)? else { return Ok(Transformed::no(plan)) };
+            let stage = Arc::new(QdagTaskExec::new(stage, Reporter::default()));
             let gathered =
-                Arc::new(CoalescePartitionsExec::new(Arc::new(NetworkCoalesceExec::try_new(leaf, tasks, 1)?)));
+                Arc::new(CoalescePartitionsExec::new(Arc::new(NetworkCoalesceExec::try_new(stage, tasks, 1)?)));
             let is_count = plan.downcast_ref::<QdagJoinExec>().is_some_and(|join| join.definition.query.is_scalar());
             let whole: Plan = if is_count { Arc::new(SumCountsExec { input: gathered }) } else { gathered };
             Ok(Transformed::new(whole, true, TreeNodeRecursion::Jump))
@@ -66,13 +64,15 @@ impl PhysicalOptimizerRule for SpreadRule {
     }
 }
 
-/// One plan for each task, if `plan` is a join or scan of files, under any nodes that work row by row.
-fn divide(plan: &Plan, tasks: usize, is_top: bool) -> Result<Option<Vec<Plan>>> {
+/// `plan` with a variant of its leaf for each task, if it is a join or scan of files under
+/// any nodes that work row by row.
+fn divide(plan: &Plan, tasks: usize, is_top: bool) -> Result<Option<Plan>> {
+    let leaf = |variants: Vec<Plan>| Ok(Arc::new(DistributedLeafExec::try_new(Arc::clone(plan), variants)?) as Plan);
     if let Some(join) = plan.downcast_ref::<QdagJoinExec>() {
         let in_files =
             join.inputs.iter().all(|input| matches!(input, Input::Tree(scan) if scan.snapshot.file.is_some()));
         let parts = if in_files && (is_top || !join.definition.query.is_scalar()) { join.divide(tasks)? } else { None };
-        return Ok(parts.map(|parts| parts.into_iter().map(|part| Arc::new(part) as Plan).collect()));
+        return parts.map(|parts| leaf(parts.into_iter().map(|part| Arc::new(part) as Plan).collect())).transpose();
     }
     if let Some(exec) =
         plan.downcast_ref::<QuadtreeScanExec>().filter(|exec| exec.scan.snapshot.file.is_some() && exec.limit.is_none())
@@ -80,13 +80,10 @@ fn divide(plan: &Plan, tasks: usize, is_top: bool) -> Result<Option<Vec<Plan>>> 
         let partitions = plan.output_partitioning().partition_count();
         let part =
             |task| Ok(Arc::new(QuadtreeScanExec::try_new(exec.scan.clone(), None, partitions, (task, tasks))?) as Plan);
-        return (0..tasks).map(part).collect::<Result<_>>().map(Some);
+        return leaf((0..tasks).map(part).collect::<Result<_>>()?).map(Some);
     }
-    let Some(parts) = (if can_run_on_parts(plan)? { divide(plan.children()[0], tasks, false)? } else { None }) else {
-        return Ok(None);
-    };
-    let above = |part: Plan| Ok(Arc::clone(plan).map_children(|_| Ok(Transformed::yes(Arc::clone(&part))))?.data);
-    parts.into_iter().map(above).collect::<Result<_>>().map(Some)
+    let input = if can_run_on_parts(plan)? { divide(plan.children()[0], tasks, false)? } else { None };
+    input.map(|input| Ok(Arc::clone(plan).map_children(|_| Ok(Transformed::yes(Arc::clone(&input))))?.data)).transpose()
 }
 
 /// Whether a node gives the same result on parts of its input, and needs no function that

@@ -15,6 +15,7 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties};
+use datafusion_distributed::DistributedTaskContext;
 use futures::{StreamExt, TryStreamExt, stream};
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -65,21 +66,19 @@ macro_rules! passes_through {
 #[derive(Debug)]
 pub struct QdagTaskExec {
     input: Plan,
-    pub number: usize,
-    pub of: usize,
     reporter: Reporter,
     unfinished: Arc<AtomicUsize>,
 }
 
 impl QdagTaskExec {
-    pub fn new(input: Plan, number: usize, of: usize, reporter: Reporter) -> Self {
-        Self { unfinished: Arc::new(input.output_partitioning().partition_count().into()), input, number, of, reporter }
+    pub fn new(input: Plan, reporter: Reporter) -> Self {
+        Self { unfinished: Arc::new(input.output_partitioning().partition_count().into()), input, reporter }
     }
 }
 
 impl DisplayAs for QdagTaskExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "QdagTaskExec: tasks={}", self.of)
+        f.write_str("QdagTaskExec")
     }
 }
 
@@ -87,11 +86,12 @@ impl ExecutionPlan for QdagTaskExec {
     passes_through!("QdagTaskExec");
 
     fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
-        Ok(Arc::new(Self::new(children.swap_remove(0), self.number, self.of, self.reporter.clone())))
+        Ok(Arc::new(Self::new(children.swap_remove(0), self.reporter.clone())))
     }
 
     fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let (name, start) = (format!("task {} of {}", self.number + 1, self.of), Instant::now());
+        let task = DistributedTaskContext::from_ctx(&context);
+        let (name, start) = (format!("task {} of {}", task.task_index + 1, task.task_count), Instant::now());
         if partition == 0 {
             self.reporter.say(&format!("{name} started"));
         }

@@ -7,6 +7,7 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
+use arrow::datatypes::SchemaRef;
 use datafusion::common::utils::normalize_float_zero;
 use datafusion::common::{Result, internal_datafusion_err};
 
@@ -21,7 +22,7 @@ use crate::table::encoding::{Encoder, KeyKind, KeyRange, ValueSet, Values, disti
 /// An input's rows.
 pub enum InputData {
     Tree(Scan),
-    Batches { batches: Vec<RecordBatch>, _leases: Vec<Lease> },
+    Batches { schema: SchemaRef, batches: Vec<RecordBatch>, _leases: Vec<Lease> },
 }
 
 /// The values that a domain's codes stand for. The code after them is NULL.
@@ -52,15 +53,32 @@ enum Column {
         dim: usize,
     },
     /// One array for each chunk.
-    Raw(Vec<ArrayRef>),
+    Raw(Vec<ArrayRef>, KeyKind),
     RowNumbers(usize),
 }
 
 impl Column {
+    fn kind(&self) -> KeyKind {
+        match self {
+            Self::Encoded { codes, .. } if matches!(*codes.values, Values::Bytes(_)) => KeyKind::Bytes,
+            Self::Raw(_, kind) => *kind,
+            _ => KeyKind::Word,
+        }
+    }
+
+    fn has_nulls(&self) -> bool {
+        match self {
+            Self::Encoded { codes, .. } => codes.has_nulls,
+            Self::Raw(arrays, _) => arrays.iter().any(|array| array.null_count() > 0),
+            Self::RowNumbers(_) => false,
+        }
+    }
+
+    /// The most values that it can have.
     fn cost(&self) -> usize {
         match self {
             Self::Encoded { codes, .. } => codes.values.len() as usize,
-            Self::Raw(arrays) => arrays.iter().map(|array| array.len()).sum(),
+            Self::Raw(arrays, _) => arrays.iter().map(|array| array.len()).sum(),
             Self::RowNumbers(rows) => *rows,
         }
     }
@@ -97,7 +115,7 @@ pub fn bind(context: Context, strategy: Strategy, query: &Query, inputs: &[Input
     let (domains, domain_of) = domain::find(&query.block, query.var_count(), |id| at(id).cost());
     let work = |domain: &Domain| domain.columns.iter().map(|&id| at(id).cost()).sum::<usize>();
     let is_costly =
-        |domain: &&Domain| domain.cover.len() > 1 || domain.cover.iter().any(|&id| matches!(at(id), Column::Raw(_)));
+        |domain: &&Domain| domain.cover.len() > 1 || domain.cover.iter().any(|&id| matches!(at(id), Column::Raw(..)));
     let codes = in_parallel(&context, domains.iter().filter(is_costly).map(work).sum(), domains.iter(), |domain| {
         choose_codes(&context, domain, at)
     })?;
@@ -129,11 +147,13 @@ fn column(data: &InputData, key: Option<usize>) -> Result<Column> {
                 dim,
             })
         }
-        (InputData::Batches { batches, .. }, Some(key)) => {
+        (InputData::Batches { schema, batches, .. }, Some(key)) => {
             let array = |(batch, start, len, _): (&RecordBatch, _, _, _)| {
                 Ok(normalize_float_zero(&without_dictionary(&batch.column(key).slice(start, len))?))
             };
-            chunks(batches).into_iter().map(array).collect::<Result<_>>().map(Column::Raw)
+            let kind = KeyKind::of(schema.field(key).data_type())
+                .ok_or_else(|| internal_datafusion_err!("a join key has no keys"))?;
+            Ok(Column::Raw(chunks(batches).into_iter().map(array).collect::<Result<_>>()?, kind))
         }
         (InputData::Batches { batches, .. }, None) => match batches.iter().map(RecordBatch::num_rows).sum() {
             rows if rows >= MAX_ROWS => Err(Halt::TooManyRows.into()),
@@ -144,45 +164,31 @@ fn column(data: &InputData, key: Option<usize>) -> Result<Column> {
 
 /// Codes that are dense, cover the domain, and leave as many columns as possible as they are.
 fn choose_codes<'a>(context: &Context, domain: &Domain, at: impl Fn(ColumnId) -> &'a Column) -> Result<Codes> {
-    let has_nulls = domain.columns.iter().any(|&id| match at(id) {
-        Column::Encoded { codes, .. } => codes.has_nulls,
-        Column::Raw(arrays) => arrays.iter().any(|array| array.null_count() > 0),
-        Column::RowNumbers(_) => false,
-    });
+    let has_nulls = domain.columns.iter().any(|&id| at(id).has_nulls());
     let mut ranges = Vec::new();
     for &id in &domain.columns {
-        ranges.push((
-            id,
-            match at(id) {
-                Column::RowNumbers(rows) => {
-                    return Ok(Codes { values: Arc::new(Values::Span { first: 0, len: *rows as u32 }), has_nulls });
-                }
-                Column::Encoded { codes, .. } => KeyRange::of_span(&codes.values),
-                Column::Raw(arrays)
-                    if arrays.iter().any(|array| KeyKind::of(array.data_type()) == Some(KeyKind::Bytes)) =>
-                {
-                    None
-                }
-                Column::Raw(arrays) => {
-                    let ranges =
-                        in_parallel(context, at(id).cost() / 8, arrays.iter(), |array| KeyRange::of_array(array))?;
-                    Some(ranges.into_iter().fold(KeyRange::EMPTY, KeyRange::with))
-                }
-            },
-        ));
+        let range = match at(id) {
+            Column::RowNumbers(rows) => {
+                return Ok(Codes { values: Arc::new(Values::Span { first: 0, len: *rows as u32 }), has_nulls });
+            }
+            Column::Encoded { codes, .. } => KeyRange::of_span(&codes.values),
+            Column::Raw(_, KeyKind::Bytes) => None,
+            Column::Raw(arrays, KeyKind::Word) => {
+                let ranges = in_parallel(context, at(id).cost() / 8, arrays.iter(), |array| KeyRange::of_array(array))?;
+                Some(ranges.into_iter().fold(KeyRange::EMPTY, KeyRange::with))
+            }
+        };
+        ranges.push((id, range));
     }
     // A span over all columns needs no lookups. One over the cover needs no dictionary.
-    for ids in [&domain.columns, &domain.cover] {
-        let hull = ranges
-            .iter()
-            .filter(|(id, _)| ids.contains(id))
-            .try_fold(KeyRange::EMPTY, |hull, (_, range)| Some(hull.with((*range)?)));
-        let count = domain.columns.iter().map(|&id| at(id).cost()).sum();
-        let all_words = ranges.iter().all(|(_, range)| range.is_some());
-        if let Some(span) = hull
-            .and_then(KeyRange::span)
-            .filter(|span| KeyRange::is_dense(span.len(), count) && (all_words || span.len() > 0))
-        {
+    let (count, kind) = (
+        domain.columns.iter().map(|&id| at(id).cost()).sum(),
+        domain.columns.first().map_or(KeyKind::Word, |&id| at(id).kind()),
+    );
+    for ids in [&domain.columns, &domain.cover].into_iter().filter(|_| kind == KeyKind::Word) {
+        let mut within = ranges.iter().filter(|(id, _)| ids.contains(id));
+        let hull = within.try_fold(KeyRange::EMPTY, |hull, (_, range)| Some(hull.with((*range)?)));
+        if let Some(span) = hull.and_then(KeyRange::span).filter(|span| KeyRange::is_dense(span.len(), count)) {
             return Ok(Codes { values: Arc::new(span), has_nulls });
         }
     }
@@ -193,18 +199,12 @@ fn choose_codes<'a>(context: &Context, domain: &Domain, at: impl Fn(ColumnId) ->
             Column::Encoded { codes, .. } if !parts.iter().any(|part| Arc::ptr_eq(part, &codes.values)) => {
                 parts.push(Arc::clone(&codes.values))
             }
-            Column::Raw(arrays) => raw.extend_from_slice(arrays),
+            Column::Raw(arrays, _) => raw.extend_from_slice(arrays),
             _ => {}
         }
     }
-    let is_bytes = |&id: &ColumnId| match at(id) {
-        Column::Encoded { codes, .. } => matches!(*codes.values, Values::Bytes(_)),
-        Column::Raw(arrays) => arrays.iter().any(|array| KeyKind::of(array.data_type()) == Some(KeyKind::Bytes)),
-        Column::RowNumbers(_) => false,
-    };
     let mut lease = context.lease(0)?;
     if !raw.is_empty() || parts.is_empty() {
-        let kind = if domain.columns.iter().any(is_bytes) { KeyKind::Bytes } else { KeyKind::Word };
         parts.push(Arc::new(distinct_values(kind, &raw, |bytes| {
             Ok(context.check_cancelled().and_then(|()| lease.resize(bytes))?)
         })?));
@@ -300,7 +300,7 @@ fn encode(context: &Context, batches: &[RecordBatch], columns: &[(&Column, Optio
     let encoded =
         in_parallel(context, rows, chunks(batches).into_iter().enumerate(), |(chunk, (_, _, len, first))| {
             let codes = columns.iter().map(|column| match column {
-                (Column::Raw(arrays), Some(encoder)) => encoder.encode(&arrays[chunk]),
+                (Column::Raw(arrays, _), Some(encoder)) => encoder.encode(&arrays[chunk]),
                 _ => Ok((first as u32..).take(len).collect()),
             });
             Ok(Chunk::new(context, codes.collect::<Result<_>>()?, None, len)?)

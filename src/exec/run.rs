@@ -121,7 +121,7 @@ async fn read(input: &Input, task: &Arc<TaskContext>, context: &Context) -> Resu
             .map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
     });
     let (batches, _leases): (Vec<Vec<RecordBatch>>, Vec<Lease>) = try_join_all(partitions).await?.into_iter().unzip();
-    Ok(InputData::Batches { batches: batches.concat(), _leases })
+    Ok(InputData::Batches { schema: plan.schema(), batches: batches.concat(), _leases })
 }
 
 async fn read_partition(

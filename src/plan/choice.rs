@@ -2,6 +2,7 @@
 
 use super::finish::{Region, RegionInput};
 use super::leaves::{heaviest_value, is_in_place, quadtree_of, read_same_tables, rows_in_memory};
+use crate::exec::Query;
 use crate::kernel::VarSet;
 use crate::lqdag::{Atom, Block, Clause, Relation};
 use crate::table::encoding::ValueSet;
@@ -21,12 +22,12 @@ fn inputs_of(atom: &Atom<ValueSet>) -> Vec<usize> {
     }
 }
 
-impl Region<'_> {
-    /// The input of each table occurrence in a cyclic core.
-    pub fn core_inputs(&self) -> Vec<usize> {
-        self.query.block.all_blocks().into_iter().flat_map(Block::cyclic_core).flat_map(inputs_of).collect()
-    }
+/// The input of each table occurrence in a cyclic core.
+pub fn core_inputs(query: &Query) -> Vec<usize> {
+    query.block.all_blocks().into_iter().flat_map(Block::cyclic_core).flat_map(inputs_of).collect()
+}
 
+impl Region<'_> {
     pub fn is_read_in_place(&self, index: usize) -> bool {
         let RegionInput { plan, columns } = &self.inputs[index];
         let is_quadtree =
@@ -75,7 +76,7 @@ impl Region<'_> {
         }
 
         let rows: Vec<Option<usize>> = self.inputs.iter().map(|input| rows_in_memory(input.plan)).collect();
-        let core = self.core_inputs();
+        let core = core_inputs(query);
         if !core.is_empty() {
             // A cycle through a fact table and its dimensions follows foreign keys, and hash joins do well on it.
             let core_rows: Option<Vec<usize>> = core.iter().map(|&input| rows[input]).collect();

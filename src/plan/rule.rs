@@ -7,11 +7,11 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
-use super::choice::Choice;
+use super::choice::{Choice, core_inputs};
 use super::early::EarlyRule;
 use super::finish::Region;
 use super::leaves::is_surely_bounded;
-use super::node::{Note, is_own};
+use super::node::{Note, QdagJoin, is_own};
 use super::recognise::recognise;
 use crate::options::{Mode, QdagOptions};
 
@@ -105,7 +105,7 @@ pub(super) fn decide(plan: &LogicalPlan, mode: Mode) -> Result<(Region<'_>, &'st
     }
     match region.choose() {
         Choice::Keep(reason) => Err(reason),
-        Choice::RewriteCore(_) if has_smaller_region(plan, region.core_inputs().len()) => {
+        Choice::RewriteCore(_) if has_smaller_region(plan, core_inputs(&region.query).len()) => {
             Err("only its cyclic part gains")
         }
         Choice::Rewrite(reason) | Choice::RewriteCore(reason) => Ok((region, reason)),
@@ -117,5 +117,11 @@ fn has_smaller_region(mut plan: &LogicalPlan, core: usize) -> bool {
     while let [only] = plan.inputs()[..] {
         plan = only;
     }
-    plan.inputs().into_iter().any(|input| recognise(input).is_ok_and(|region| region.core_inputs().len() == core))
+    plan.inputs().into_iter().any(|input| {
+        // An earlier pass may have replaced it already.
+        let is_that_core =
+            |node: &LogicalPlan| Ok(QdagJoin::of(node).is_some_and(|join| core_inputs(&join.query).len() == core));
+        input.exists(is_that_core).unwrap_or(false)
+            || recognise(input).is_ok_and(|region| core_inputs(&region.query).len() == core)
+    })
 }

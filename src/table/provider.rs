@@ -7,11 +7,14 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::{DFSchema, Result, Statistics, exec_err, internal_datafusion_err, not_impl_err, plan_err};
+use datafusion::common::{DFSchema, Result, Statistics, exec_err, not_impl_err, plan_err};
 use datafusion::dataframe::DataFrame;
 use datafusion::logical_expr::dml::InsertOp;
-use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::logical_expr::expr_rewriter::unnormalize_col;
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType, lit};
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::filter::FilterExecBuilder;
 use parking_lot::{Mutex, RwLock};
 
 use super::encoding::ValueSet;
@@ -157,7 +160,7 @@ impl QuadtreeTable {
 
     /// The key column that a filter tests, and the values that pass.
     fn prunable(&self, filter: &Expr) -> Option<(usize, ValueSet)> {
-        let filter = datafusion::logical_expr::expr_rewriter::unnormalize_col(filter.clone());
+        let filter = unnormalize_col(filter.clone());
         let (column, set) = ValueSet::of(&filter, true, &DFSchema::try_from(self.schema()).ok()?)?;
         let field = self.0.schema.index_of(&column.name).ok()?;
         self.0.key_fields.contains(&field).then_some((field, set))
@@ -191,17 +194,28 @@ impl TableProvider for QuadtreeTable {
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         const ROWS_PER_PARTITION: usize = 1 << 14;
-        let prune = |filter| {
-            self.prunable(filter).ok_or_else(|| internal_datafusion_err!("the filter {filter} cannot prune a quadtree"))
+        let (snapshot, all) = (self.snapshot()?, || (0..self.0.schema.fields().len()).collect());
+        let scan = |projection, filters, limit: Option<usize>| {
+            let rows = snapshot.tree.row_count().min(limit.unwrap_or(usize::MAX));
+            let partitions = (rows / ROWS_PER_PARTITION).clamp(1, state.config().target_partitions());
+            let scan = Scan { snapshot: Arc::clone(&snapshot), projection, filters };
+            QuadtreeScanExec::try_new(scan, limit, partitions, (0, 1)).map(Arc::new)
         };
-        let scan = Scan {
-            snapshot: self.snapshot()?,
-            projection: projection.cloned().unwrap_or_else(|| (0..self.0.schema.fields().len()).collect()),
-            filters: filters.iter().map(prune).collect::<Result<_>>()?,
+        // DataFusion may simplify a filter after it was accepted, into a form that cannot prune.
+        let (mut pruning, mut others) = (Vec::new(), Vec::new());
+        for filter in filters.iter().filter(|filter| **filter != lit(true)) {
+            match self.prunable(filter) {
+                Some(set) => pruning.push(set),
+                None => others.push(unnormalize_col(filter.clone())),
+            }
+        }
+        let Some(predicate) = conjunction(others) else {
+            return Ok(scan(projection.cloned().unwrap_or_else(all), pruning, limit)?);
         };
-        let rows = scan.snapshot.tree.row_count().min(limit.unwrap_or(usize::MAX));
-        let partitions = (rows / ROWS_PER_PARTITION).clamp(1, state.config().target_partitions());
-        Ok(Arc::new(QuadtreeScanExec::try_new(scan, limit, partitions, (0, 1))?))
+        let predicate = state.create_physical_expr(predicate, &DFSchema::try_from(self.schema())?)?;
+        let filter =
+            FilterExecBuilder::new(predicate, scan(all(), pruning, None)?).apply_projection(projection.cloned())?;
+        Ok(Arc::new(filter.with_fetch(limit).build()?))
     }
 
     async fn insert_into(

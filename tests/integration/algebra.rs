@@ -26,7 +26,8 @@ async fn formulas_match_their_definitions() {
     let (has_r, has_s) = (|x, y| r.contains(&(x, y)), |x, y| s.contains(&(x, y)));
     let two_steps = |a, b| (0..8).any(|c| has_r(a, c) && has_s(c, b));
     let path = || in_r("a", "c").and(in_s("c", "b")).project(&["a", "b"]);
-    let cases: [(Formula, &dyn Fn(i64, i64) -> bool); 8] = [
+    type Definition<'a> = &'a dyn Fn(i64, i64) -> bool;
+    let cases: [(Formula, Definition); 8] = [
         (in_r("a", "b").and(in_s("b", "a")), &|a, b| has_r(a, b) && has_s(b, a)),
         (in_r("a", "b").and(!in_s("a", "b")), &|a, b| has_r(a, b) && !has_s(a, b)),
         (in_r("a", "b").or(in_s("b", "a")), &|a, b| has_r(a, b) || has_s(b, a)),

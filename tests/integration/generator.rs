@@ -39,7 +39,8 @@ const FAMILIES: &[(&[&str], &[&str])] = &[
     (&["FixedSizeBinary(2)"], &["aa", "ab", "é", "zz"]),
 ];
 
-const TABLES: usize = 4;
+/// The last is tiny, so that wide joins stay small.
+const TABLES: usize = 5;
 const COMPARISONS: [&str; 6] = ["<", "<=", "<>", ">", ">=", "="];
 
 pub struct Generator {
@@ -69,13 +70,17 @@ impl Generator {
     pub fn register_tables(&mut self, reference: &SessionContext, subject: &SessionContext) {
         let (quadtrees, one_type) = (self.any(&[0, 2, TABLES, TABLES]), self.rng.bool());
         for table in 0..TABLES {
-            let rows = if table == 0 || !self.one_in(10) { self.rng.usize(4..12) } else { self.rng.usize(..2) };
+            let rows = match table {
+                1 if self.one_in(4) => self.rng.usize(..2),
+                _ if table == TABLES - 1 => 4,
+                _ => self.rng.usize(8..15),
+            };
             let mut columns = Vec::new();
             for name in ["a", "b", "c"] {
                 let (data_type, has_nulls) =
                     (if one_type { self.types[0] } else { self.any(self.types) }, self.one_in(3));
                 let text: StringArray =
-                    (0..rows).map(|_| (!has_nulls || !self.one_in(5)).then(|| self.any(self.values))).collect();
+                    (0..rows).map(|_| (!has_nulls || !self.one_in(5)).then(|| self.value())).collect();
                 let array = parse(&text, &data_type.parse().unwrap());
                 columns.push((name, Arc::clone(&array), array.logical_null_count() > 0 || self.rng.bool()));
             }
@@ -102,6 +107,11 @@ impl Generator {
         }
     }
 
+    /// One value is common, so that joins find matches.
+    fn value(&mut self) -> &'static str {
+        if self.one_in(4) { self.values[1] } else { self.any(self.values) }
+    }
+
     fn constant(&mut self) -> String {
         let (value, data_type) = (self.any(self.values), self.types[0]);
         match data_type {
@@ -112,10 +122,11 @@ impl Generator {
     }
 
     /// A FROM item, and its key columns.
-    fn source(&mut self, depth: usize) -> (String, Vec<String>) {
+    fn source(&mut self, depth: usize, is_tiny: bool) -> (String, Vec<String>) {
         self.aliases += 1;
         let alias = format!("x{}", self.aliases);
         let (text, columns) = match self.rng.u8(..10) {
+            _ if is_tiny => (format!("t{}", TABLES - 1), &["a", "b", "c"][..]),
             0 | 1 if depth > 0 => (format!("({})", self.pairs(depth - 1)), &["a", "b"][..]),
             2 if self.views > 0 => (format!("v{}", self.rng.usize(..self.views)), &["a", "b"][..]),
             _ => (format!("t{}", self.rng.usize(..TABLES)), &["a", "b", "c"][..]),
@@ -140,10 +151,10 @@ impl Generator {
 
     /// A join from FROM on, and its key columns.
     fn body(&mut self, tables: usize, depth: usize) -> (String, Vec<String>) {
-        let (mut from, mut columns) = self.source(depth);
+        let (mut from, mut columns) = self.source(depth, false);
         let (with_commas, is_star, mut predicates) = (self.one_in(4), self.one_in(4), Vec::new());
-        for _ in 1..tables {
-            let (source, own) = self.source(if tables > 4 { 0 } else { depth });
+        for joined in 1..tables {
+            let (source, own) = self.source(if tables > 4 { 0 } else { depth }, joined > 4);
             let mut links = Vec::new();
             for link in 0..if tables <= 5 && self.one_in(3) { 2 } else { 1 } {
                 let other = if is_star && link == 0 { columns[0].clone() } else { self.any(&columns) };
@@ -159,7 +170,7 @@ impl Generator {
             columns.extend(own);
         }
         if !with_commas && self.one_in(6) {
-            let (source, own) = self.source(depth.min(1));
+            let (source, own) = self.source(depth.min(1), false);
             from += &format!(" LEFT JOIN {source} ON {} = {}", own[0], self.any(&columns));
             match self.rng.u8(..4) {
                 0 => {}
@@ -168,7 +179,7 @@ impl Generator {
             }
             columns.extend(Some(own[1].clone()).filter(|_| self.one_in(5)));
         }
-        for _ in 0..self.any(&[0, 0, 1, 1, 2]).min(depth + 1) {
+        for _ in 0..self.any(&[0, 0, 0, 1, 1, 1, 2]).min(depth + 1) {
             predicates.push(self.predicate(&columns, depth));
         }
         let filter = if predicates.is_empty() { String::new() } else { format!(" WHERE {}", predicates.join(" AND ")) };

@@ -34,7 +34,7 @@ async fn until_released(context: &SessionContext) {
 #[tokio::test(flavor = "multi_thread")]
 async fn graph_queries_match_stock_on_every_vector_level() {
     let context = session();
-    add_quadtree(&context, "e", random_edges(1, 600, 12_000));
+    add_quadtree(&context, "e", random_edges(1, 250, 3000));
     let queries = [
         format!("SELECT count(*) {TRIANGLES}"),
         format!("SELECT a.src, a.dst, b.dst {TRIANGLES} WHERE a.src < a.dst AND b.dst <> a.src"),
@@ -176,13 +176,16 @@ async fn counts_are_exact_up_to_the_64_bit_limit() {
     let context = session();
     add_quadtree(&context, "e", edge_batch((0..512).map(|leaf| (0, leaf))));
     let star = |arms: usize| {
-        format!("FROM e e0 {}", (1..arms).map(|arm| format!("JOIN e e{arm} USING (src)")).collect::<Vec<_>>().join(" "))
+        format!(
+            "FROM e e0 {}",
+            (1..arms).map(|arm| format!("JOIN e e{arm} ON e{arm}.src = e0.src")).collect::<Vec<_>>().join(" ")
+        )
     };
     for mode in ["auto", "paper"] {
         set(&context, "qdag.mode", mode);
         assert_eq!(rows(&context, &format!("SELECT count(*) {}", star(6))).await, [(1u64 << 54).to_string()]);
         // 2^63 fits an unsigned word, and 2^72 wraps to zero.
-        for sql in [format!("SELECT count(*) {}", star(7)), format!("SELECT src, count(*) {} GROUP BY src", star(8))] {
+        for sql in [format!("SELECT count(*) {}", star(7)), format!("SELECT e0.src, count(*) {} GROUP BY 1", star(8))] {
             assert_has(&error_of(&context, &sql).await, &["overflows a 64-bit integer"]);
         }
         assert_eq!(

@@ -73,7 +73,7 @@ fn common_values(short: &Values, long: &Values, mut visit: impl FnMut(usize, usi
                 .for_each(|(index, offset)| visit(index, offset as usize));
         }
         (_, Values::Words(packed)) => packed.find_all(&short.to_words(), visit),
-        // Kinds differ only where one side has no values.
+        // The columns of a domain are all of one kind.
         (_, Values::Bytes(_)) => {}
     }
 }

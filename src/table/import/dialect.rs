@@ -224,7 +224,10 @@ pub fn guess_delimiter(sample: &[Line], settings: &Settings) -> Delimiter {
         let (width, agreeing) = usual_width(&records);
         let is_split = width > 1 && records.iter().filter(|record| record.len() > 1).count() * 2 >= records.len();
         // A title of several words must not count in favour of blanks.
-        let body = records.iter().skip_while(|record| record.len() != width).count();
+        let body = records
+            .iter()
+            .skip_while(|record| record.len() != width && !record.field(0).first().is_some_and(u8::is_ascii_digit))
+            .count();
         let all_numbers = records.last().is_some_and(|record| record.fields().all(is_number));
         is_split.then_some((agreeing * 100 / body.max(1), all_numbers, std::cmp::Reverse(rank), delimiter))
     });

@@ -1,0 +1,36 @@
+//! Loads any bytes as a text file. The first byte chooses the options and the column list.
+
+#![no_main]
+
+mod harness;
+
+use harness::HARNESS;
+
+const OPTIONS: [&str; 8] = [
+    "",
+    "",
+    "",
+    "OPTIONS ('has_header' 'true')",
+    "OPTIONS ('has_header' 'false', 'comment' '', 'quote' '')",
+    "OPTIONS ('delimiter' ';', 'decimal_separator' ',', 'null_value' 'NA')",
+    "OPTIONS ('skip_rows' '1', 'encoding' 'windows-1252')",
+    "OPTIONS ('delimiter' ' ', 'keys' 'src')",
+];
+const COLUMNS: [&str; 4] = ["", "", "(src INT, dst VARCHAR)", "(a DOUBLE, b DATE NOT NULL, c DECIMAL(9, 2))"];
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let [choice, bytes @ ..] = input else { return };
+    let (options, columns) = (OPTIONS[usize::from(choice % 8)], COLUMNS[usize::from(choice / 8 % 4)]);
+    let path = HARNESS.file_with(bytes);
+    let sql = format!(
+        "CREATE OR REPLACE EXTERNAL TABLE t {columns} STORED AS QUADTREE LOCATION '{}' {options}",
+        path.display()
+    );
+    if let Err(error) = HARNESS.runtime.block_on(HARNESS.context.sql(&sql)) {
+        let message = error.to_string();
+        assert!(
+            message.contains("input") || message.contains("key column"),
+            "the error does not name the file: {message}"
+        );
+    }
+});
