@@ -3,7 +3,7 @@
 //! ```text
 //! cargo bench -- stock [EDGE_LIST]...     each pattern, beside stock DataFusion
 //! cargo bench -- kernels [EDGE_LIST]...   beside a hand-written counter; cores, vectors, kinds of id
-//! cargo bench -- tpch [SCALE_FACTOR]      TPC-H on Parquet, in each mode
+//! cargo bench -- tpch [SCALE [QUERY]...]  TPC-H on Parquet, in each mode
 //! cargo bench -- rmat EDGES FILE          writes an R-MAT graph as Parquet
 //! ```
 //!
@@ -35,8 +35,8 @@ async fn main() -> Result<()> {
         [] => patterns::beside_stock(graphs::load(&[]).await?).await,
         ["stock", ref files @ ..] => patterns::beside_stock(graphs::load(files).await?).await,
         ["kernels", ref files @ ..] => patterns::kernels(graphs::load(files).await?).await,
-        ["tpch"] => tpch::run(1.0).await,
-        ["tpch", scale] => tpch::run(number(scale)?).await,
+        ["tpch"] => tpch::run(1.0, &[]).await,
+        ["tpch", scale, ref queries @ ..] => tpch::run(number(scale)?, queries).await,
         ["rmat", edges, file] => graphs::save(graphs::rmat(number(edges)? as usize), file).await,
         _ => plan_err!("expected stock, kernels, tpch or rmat; see benches/engine/main.rs"),
     }

@@ -11,7 +11,7 @@ use datafusion::prelude::SessionContext;
 use tpchgen::csv::*;
 use tpchgen::generators::*;
 
-use crate::{median, query, session};
+use crate::{query, session};
 
 /// The specification's validation parameters, by query.
 const PARAMETERS: [&str; 22] = [
@@ -109,8 +109,9 @@ async fn run_query(context: &SessionContext, number: usize, mode: &str) -> Resul
     Ok((seconds, lines, is_fused))
 }
 
-pub async fn run(scale: f64) -> Result<()> {
-    const ROUNDS: usize = 5;
+/// Runs the queries with these `numbers`, or all if there are none.
+pub async fn run(scale: f64, numbers: &[&str]) -> Result<()> {
+    const ROUNDS: usize = 7;
     let (context, folder) = (session()?, Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("tpch-{scale}")));
     std::fs::create_dir_all(&folder)?;
     macro_rules! tables {
@@ -124,22 +125,18 @@ pub async fn run(scale: f64) -> Result<()> {
         "customer" CustomerGenerator CustomerCsv, "orders" OrderGenerator OrderCsv, "lineitem" LineItemGenerator LineItemCsv
     );
     println!("{:6}{:>10}{:>10}{:>12}  operator in", "", "off, ms", "auto/off", "always/off");
-    for number in 1..=22 {
+    for number in (1..=22).filter(|number| numbers.is_empty() || numbers.contains(&number.to_string().as_str())) {
         let (always, expected, always_fused) = run_query(&context, number, "always").await?;
-        let (mut off, mut ratios, mut auto_fused) = (Vec::new(), Vec::new(), false);
-        // Runs are paired, so that both modes meet the same noise.
+        let (mut off, mut auto, mut auto_fused) = (f64::MAX, f64::MAX, false);
+        // The modes take turns and the best run of each counts, as a shared machine's noise exceeds any difference.
         for _ in 0..ROUNDS {
             let (stock, ours) = (run_query(&context, number, "off").await?, run_query(&context, number, "auto").await?);
             assert!(stock.1 == expected && ours.1 == expected, "the answers to query {number} differ");
-            off.push(stock.0);
-            ratios.push(ours.0 / stock.0);
-            auto_fused = ours.2;
+            (off, auto, auto_fused) = (off.min(stock.0), auto.min(ours.0), ours.2);
         }
-        let (off, modes) = (
-            median(off),
-            [(auto_fused, "auto "), (always_fused, "always")].map(|(fused, mode)| if fused { mode } else { "" }),
-        );
-        println!("Q{number:<5}{:10.0}{:10.2}{:12.2}  {}", off * 1e3, median(ratios), always / off, modes.concat());
+        let modes =
+            [(auto_fused, "auto "), (always_fused, "always")].map(|(fused, mode)| if fused { mode } else { "" });
+        println!("Q{number:<5}{:10.0}{:10.2}{:12.2}  {}", off * 1e3, auto / off, always / off, modes.concat());
     }
     Ok(())
 }

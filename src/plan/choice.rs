@@ -1,7 +1,13 @@
 //! Deciding, in mode `auto`, whether a formula beats the plan that it would replace.
 
+use std::sync::Arc;
+
+use datafusion::common::config::ConfigOptions;
+use datafusion::logical_expr::LogicalPlan;
+
 use super::finish::{Region, RegionInput};
-use super::leaves::{heaviest_value, is_in_place, quadtree_of, read_same_tables, rows_in_memory};
+use super::leaves::{heaviest_value, is_in_place, is_surely_bounded, quadtree_of, read_same_tables, rows_in_memory};
+use super::node::Note;
 use crate::exec::Query;
 use crate::kernel::VarSet;
 use crate::lqdag::{Atom, Block, Clause, Relation};
@@ -27,11 +33,25 @@ pub fn core_inputs(query: &Query) -> Vec<usize> {
     query.block.all_blocks().into_iter().flat_map(Block::cyclic_core).flat_map(inputs_of).collect()
 }
 
+/// Whether some of a block's atoms share no variable with the others.
+fn is_product(block: &Block<ValueSet>) -> bool {
+    let edges: Vec<VarSet> = block.atoms.iter().map(|atom| VarSet::of(&atom.vars)).collect();
+    block.vars().components(&edges).len() > 1
+}
+
 impl Region<'_> {
+    /// What to do if physical planning shows that `original` must be kept, unless it cannot.
+    pub fn fallback(&self, original: &LogicalPlan, config: &ConfigOptions) -> Option<Note> {
+        // Sort-merge and nested-loop joins spill to disk. Hash joins do not.
+        let spills = (0..self.inputs.len()).any(|input| !self.is_read_in_place(input))
+            && (!config.optimizer.prefer_hash_join || self.query.block.all_blocks().into_iter().any(is_product));
+        let is_bounded = self.inputs.iter().all(|input| is_surely_bounded(input.plan));
+        (spills || !is_bounded).then(|| Note::Fallback { original: Arc::new(original.clone()), spills })
+    }
+
     pub fn is_read_in_place(&self, index: usize) -> bool {
         let RegionInput { plan, columns } = &self.inputs[index];
-        let is_quadtree =
-            matches!(plan, datafusion::logical_expr::LogicalPlan::TableScan(scan) if quadtree_of(scan).is_some());
+        let is_quadtree = matches!(plan, LogicalPlan::TableScan(scan) if quadtree_of(scan).is_some());
         is_quadtree && !self.query.has_payload(index) && columns.iter().all(|column| is_in_place(plan, column))
     }
 
@@ -62,13 +82,10 @@ impl Region<'_> {
         if !blocks.iter().any(is_join) {
             return Choice::Keep("there is no join");
         }
-        let has_product = |block: &&Block<ValueSet>| {
-            let edges: Vec<VarSet> = block.atoms.iter().map(|atom| VarSet::of(&atom.vars)).collect();
-            let ordered = block.conditions.iter().any(|condition| matches!(condition, Clause::Compare(..)));
-            block.vars().components(&edges).len() > 1 && !ordered
-        };
+        let is_ordered =
+            |block: &Block<ValueSet>| block.conditions.iter().any(|condition| matches!(condition, Clause::Compare(..)));
         let aggregates = query.aggregates();
-        if !aggregates && blocks.iter().any(has_product) {
+        if !aggregates && blocks.iter().any(|block| is_product(block) && !is_ordered(block)) {
             return Choice::Keep("it lists a cross product");
         }
         if (0..self.inputs.len()).all(|input| self.is_read_in_place(input)) {

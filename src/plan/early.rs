@@ -6,13 +6,13 @@
 
 use std::sync::Arc;
 
+use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{JoinType, NullEquality, Result};
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Operator, Projection};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
 use super::finish::Region;
-use super::leaves::is_surely_bounded;
 use super::rule::{decide, is_ready};
 use crate::lqdag::Clause;
 use crate::options::{Mode, QdagOptions};
@@ -27,11 +27,10 @@ impl OptimizerRule for EarlyRule {
     }
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        let mode = QdagOptions::of(&config.options()).mode;
-        if mode == Mode::Off || !is_plain(&plan)? || !is_ready(&plan)? {
+        if QdagOptions::of(&config.options()).mode == Mode::Off || !is_plain(&plan)? || !is_ready(&plan)? {
             return Ok(Transformed::no(plan));
         }
-        rewrite(plan, mode)
+        rewrite(plan, &config.options())
     }
 }
 
@@ -58,9 +57,9 @@ fn is_plain(plan: &LogicalPlan) -> Result<bool> {
 }
 
 /// Descends through the nodes that hand nothing down but a choice of columns.
-fn rewrite(plan: LogicalPlan, mode: Mode) -> Result<Transformed<LogicalPlan>> {
+fn rewrite(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
     let is_root = matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::Aggregate(_));
-    if is_root && let Some(replacement) = replace(&plan, mode)? {
+    if is_root && let Some(replacement) = replace(&plan, config)? {
         return Ok(Transformed::yes(replacement));
     }
     match plan {
@@ -75,7 +74,7 @@ fn rewrite(plan: LogicalPlan, mode: Mode) -> Result<Transformed<LogicalPlan>> {
                 columns.map(Expr::Column).collect(),
                 Arc::clone(&aggregate.input),
             )?);
-            let input = rewrite(narrowed, mode)?;
+            let input = rewrite(narrowed, config)?;
             if input.transformed {
                 aggregate.input = Arc::new(input.data);
             }
@@ -85,7 +84,7 @@ fn rewrite(plan: LogicalPlan, mode: Mode) -> Result<Transformed<LogicalPlan>> {
         | LogicalPlan::Limit(_)
         | LogicalPlan::Sort(_)
         | LogicalPlan::SubqueryAlias(_)
-        | LogicalPlan::Analyze(_) => plan.map_children(|input| rewrite(input, mode)),
+        | LogicalPlan::Analyze(_) => plan.map_children(|input| rewrite(input, config)),
         plan => Ok(Transformed::no(plan)),
     }
 }
@@ -95,9 +94,11 @@ fn has_distinct(aggregate: &Aggregate) -> Result<bool> {
     aggregate.aggr_expr.iter().try_fold(false, |found, expr| Ok(found || expr.exists(is_distinct)?))
 }
 
-fn replace(plan: &LogicalPlan, mode: Mode) -> Result<Option<LogicalPlan>> {
-    match decide(plan, mode) {
-        Ok((region, reason)) if is_whole(&region) => region.into_plan(reason, Ok).map(Some),
+fn replace(plan: &LogicalPlan, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
+    match decide(plan, QdagOptions::of(config).mode) {
+        Ok((region, reason)) if is_whole(&region) && region.fallback(plan, config).is_none() => {
+            region.into_plan(reason, Ok).map(Some)
+        }
         _ => Ok(None),
     }
 }
@@ -112,6 +113,6 @@ fn is_whole(region: &Region) -> bool {
         && region.inputs.iter().enumerate().all(|(index, input)| {
             let is_scan = matches!(input.plan, LogicalPlan::TableScan(_))
                 && input.columns.iter().all(|column| column.try_as_col().is_some());
-            is_scan && is_surely_bounded(input.plan) && (!has_constants || region.is_read_in_place(index))
+            is_scan && (!has_constants || region.is_read_in_place(index))
         })
 }

@@ -94,8 +94,9 @@ pub struct QdagNote {
 pub enum Note {
     /// The join under it was left to DataFusion, for this reason.
     Kept(&'static str),
-    /// If the input turns out to be unbounded, this plan is to be run instead.
-    UnlessUnbounded(Arc<LogicalPlan>),
+    /// The `original` plan is run instead if an input turns out to be unbounded, or if it
+    /// `spills` where the operator cannot and memory is limited.
+    Fallback { original: Arc<LogicalPlan>, spills: bool },
 }
 
 impl Note {
@@ -129,7 +130,11 @@ impl UserDefinedLogicalNodeCore for QdagNote {
     fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match &self.note {
             Note::Kept(reason) => write!(f, "QdagNote: left to DataFusion, because {reason}"),
-            Note::UnlessUnbounded(_) => f.write_str("QdagNote: rewritten, unless an input is unbounded"),
+            Note::Fallback { spills, .. } => write!(
+                f,
+                "QdagNote: rewritten, unless an input is unbounded{}",
+                if *spills { " or memory is limited" } else { "" }
+            ),
         }
     }
 

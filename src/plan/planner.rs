@@ -9,6 +9,7 @@ use datafusion::common::tree_node::Transformed;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::datasource::provider_as_source;
 use datafusion::execution::context::QueryPlanner;
+use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{Expr, Extension, LogicalPlan, TableScan, TableType, UserDefinedLogicalNode};
 use datafusion::physical_plan::ExecutionPlan;
@@ -62,8 +63,9 @@ async fn plan_node(
     session: &dyn Session,
 ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
     if let Some(QdagNote { note, .. }) = node.as_any().downcast_ref() {
+        let is_limited = matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Finite(_));
         return match note {
-            Note::UnlessUnbounded(original) if has_unbounded_join(&inputs[0]) => {
+            Note::Fallback { original, spills } if (*spills && is_limited) || has_unbounded_join(&inputs[0]) => {
                 session.query_planner().create_physical_plan(original, session).await.map(Some)
             }
             _ => Ok(inputs.first().cloned()),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::common::Result;
+use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
@@ -10,7 +11,6 @@ use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 use super::choice::{Choice, core_inputs};
 use super::early::EarlyRule;
 use super::finish::Region;
-use super::leaves::is_surely_bounded;
 use super::node::{Note, QdagJoin, is_own};
 use super::recognise::recognise;
 use crate::options::{Mode, QdagOptions};
@@ -44,11 +44,10 @@ impl OptimizerRule for QdagRule {
     }
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        let options = QdagOptions::of(&config.options());
-        if options.mode == Mode::Off || !is_ready(&plan)? {
+        if QdagOptions::of(&config.options()).mode == Mode::Off || !is_ready(&plan)? {
             return Ok(Transformed::no(plan));
         }
-        rewrite(plan, &options)
+        rewrite(plan, &config.options())
     }
 }
 
@@ -77,19 +76,20 @@ pub(super) fn is_ready(plan: &LogicalPlan) -> Result<bool> {
     Ok(fusable && !unfinished)
 }
 
-fn rewrite(plan: LogicalPlan, options: &QdagOptions) -> Result<Transformed<LogicalPlan>> {
+fn rewrite(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
+    let options = QdagOptions::of(config);
     plan.transform_down_with_subqueries(|plan| {
         if is_own(&plan) {
             return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
         }
-        let refine = |input| rewrite(input, options).map(|rewritten| rewritten.data);
+        let refine = |input| rewrite(input, config).map(|rewritten| rewritten.data);
         let replacement = match decide(&plan, options.mode) {
-            Ok((region, reason)) if region.inputs.iter().all(|input| is_surely_bounded(input.plan)) => {
-                region.into_plan(reason, refine)?
-            }
-            Ok((region, reason)) => Note::UnlessUnbounded(Arc::new(plan.clone())).on(region.into_plan(reason, refine)?),
+            Ok((region, reason)) => match region.fallback(&plan, config) {
+                Some(note) => note.on(region.into_plan(reason, refine)?),
+                None => region.into_plan(reason, refine)?,
+            },
             Err(reason) if options.explain && matches!(plan, LogicalPlan::Join(_)) => {
-                Note::Kept(reason).on(plan.map_children(|input| rewrite(input, options))?.data)
+                Note::Kept(reason).on(plan.map_children(|input| rewrite(input, config))?.data)
             }
             Err(_) => return Ok(Transformed::no(plan)),
         };

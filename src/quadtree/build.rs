@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use sucds::bit_vectors::{BitVector, Rank9Sel};
+use sucds::bit_vectors::BitVector;
 
 use super::leaf::{self, Layout, MAX_LEAF_POINTS, PADDING_BYTES};
-use super::{Grid, PackedInts, Quadtree, bit_width, morton, push_bits};
+use super::{Grid, PackedInts, Quadtree, RankedBits, bit_width, morton, push_bits};
 
 /// What a leaf is charged, in bits, beyond its points. About 30 are its directory
 /// entries; the rest is a bias toward long leaves, which decode faster.
@@ -77,8 +77,8 @@ impl Quadtree {
         [&mut children, &mut branches, &mut data].into_iter().for_each(BitVector::shrink_to_fit);
         let tree = Self {
             grid,
-            children: Rank9Sel::new(children),
-            branches: Rank9Sel::new(branches),
+            children: RankedBits::new(children),
+            branches: RankedBits::new(branches),
             starts: PackedInts::new(&starts),
             offsets: PackedInts::new(&offsets),
             data,

@@ -19,6 +19,7 @@ mod leaf;
 mod morton;
 mod packed;
 mod ranges;
+mod ranked;
 mod region;
 mod serial;
 #[cfg(test)]
@@ -27,12 +28,13 @@ mod tests;
 use std::ops::Range;
 
 use sucds::Serializable;
-use sucds::bit_vectors::{BitVector, Rank, Rank9Sel};
+use sucds::bit_vectors::BitVector;
 
 pub use grid::Grid;
 pub use leaf::{Leaf, MAX_LEAF_POINTS};
 pub use packed::{PackedInts, gallop};
 pub use ranges::RangeSet;
+use ranked::RankedBits;
 pub use region::{Comparison, Overlap, Region, Subtree};
 pub use serial::Corrupt;
 
@@ -54,8 +56,8 @@ pub enum Node {
 #[derive(Debug)]
 pub struct Quadtree {
     grid: Grid,
-    children: Rank9Sel,
-    branches: Rank9Sel,
+    children: RankedBits,
+    branches: RankedBits,
     starts: PackedInts,
     offsets: PackedInts,
     data: BitVector,
@@ -111,19 +113,19 @@ impl Quadtree {
 
     /// The whole grid's node, unless the tree is empty.
     pub fn root(&self) -> Option<Node> {
-        (!self.branches.is_empty()).then(|| self.node(0, 0, 0))
+        (self.branches.len() > 0).then(|| self.node(0, 0, 0))
     }
 
     /// The lower and upper half of a branch or a full cell at `depth`.
-    #[inline]
+    #[inline(always)]
     pub fn halves(&self, node: Node, depth: usize) -> [Option<Node>; 2] {
         match node {
             Node::Branch(branch) => {
                 let position = 2 * branch as usize;
-                let id = rank(&self.children, position) + 1;
-                let before = rank(&self.branches, id);
-                let lower = bit(&self.children, position).then(|| self.node(id, before, depth + 1));
-                let upper = bit(&self.children, position + 1).then(|| {
+                let id = self.children.rank(position) + 1;
+                let before = self.branches.rank(id);
+                let lower = self.children.get(position).then(|| self.node(id, before, depth + 1));
+                let upper = self.children.get(position + 1).then(|| {
                     let skipped = usize::from(matches!(lower, Some(Node::Branch(_))));
                     self.node(id + usize::from(lower.is_some()), before + skipped, depth + 1)
                 });
@@ -138,7 +140,7 @@ impl Quadtree {
     }
 
     /// The points of `node` at `depth`, if it lists them or is full and small.
-    #[inline]
+    #[inline(always)]
     pub fn leaf(&self, node: Node, depth: usize) -> Option<Leaf<'_>> {
         let (first, len, offset) = match node {
             Node::Branch(_) => return None,
@@ -159,17 +161,17 @@ impl Quadtree {
         // A subtree is contiguous in every level.
         let mut points = 0;
         while branches[0] < branches[1] {
-            let ids = branches.map(|branch| rank(&self.children, 2 * branch) + 1);
-            branches = ids.map(|id| rank(&self.branches, id));
+            let ids = branches.map(|branch| self.children.rank(2 * branch) + 1);
+            branches = ids.map(|id| self.branches.rank(id));
             points += self.starts.get(ids[1] - branches[1]) - self.starts.get(ids[0] - branches[0]);
         }
         points as usize
     }
 
     /// The node numbered `id` in level order, which follows `branches_before` branches.
-    #[inline]
+    #[inline(always)]
     fn node(&self, id: usize, branches_before: usize, depth: usize) -> Node {
-        if bit(&self.branches, id) {
+        if self.branches.get(id) {
             return Node::Branch(branches_before as u32);
         }
         let index = id - branches_before;
@@ -181,16 +183,6 @@ impl Quadtree {
             Node::Leaf { first, len, index: index as u32 }
         }
     }
-}
-
-#[inline]
-fn bit(bits: &Rank9Sel, position: usize) -> bool {
-    bits.bit_vector().words()[position / 64] >> (position % 64) & 1 == 1
-}
-
-#[inline]
-fn rank(bits: &Rank9Sel, position: usize) -> usize {
-    bits.rank1(position).expect("the tree's shape was validated")
 }
 
 /// Appends the low `width` bits of `value`, for a width of at most 64.

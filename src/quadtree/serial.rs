@@ -4,10 +4,10 @@ use std::io::Write;
 
 use bytes::Bytes;
 use sucds::Serializable;
-use sucds::bit_vectors::{BitVector, Rank9Sel};
+use sucds::bit_vectors::BitVector;
 
 use super::leaf::{Layout, MAX_LEAF_POINTS, PADDING_BYTES};
-use super::{Grid, MAX_ROWS, Node, PackedInts, Quadtree, Region, bit, morton};
+use super::{Grid, MAX_ROWS, Node, PackedInts, Quadtree, RankedBits, Region, morton};
 
 /// Why stored bytes are not what they should be.
 #[derive(Debug)]
@@ -31,8 +31,8 @@ impl Quadtree {
         for &width in self.grid.open_bits(0) {
             u64::from(width).serialize_into(&mut *out)?;
         }
-        self.children.bit_vector().serialize_into(&mut *out)?;
-        self.branches.bit_vector().serialize_into(&mut *out)?;
+        self.children.bits().serialize_into(&mut *out)?;
+        self.branches.bits().serialize_into(&mut *out)?;
         self.starts.write(out)?;
         self.offsets.write(out)?;
         self.data.serialize_into(&mut *out)?;
@@ -50,8 +50,8 @@ impl Quadtree {
         }
         let mut tree = Self {
             grid: Grid::new(&widths),
-            children: Rank9Sel::new(BitVector::deserialize_from_bytes(bytes)?),
-            branches: Rank9Sel::new(BitVector::deserialize_from_bytes(bytes)?),
+            children: RankedBits::new(BitVector::deserialize_from_bytes(bytes)?),
+            branches: RankedBits::new(BitVector::deserialize_from_bytes(bytes)?),
             starts: PackedInts::read(bytes, 1)?,
             offsets: PackedInts::read(bytes, 0)?,
             data: BitVector::deserialize_from_bytes(bytes)?,
@@ -71,9 +71,9 @@ impl Quadtree {
         let counts_from_zero = |sums: &PackedInts, len: usize| {
             sums.len() == len + 1 && sums.get(0) == 0 && sums.get(len) <= MAX_ROWS as u64
         };
-        let (nodes, leaves) = (self.branches.len(), self.branches.num_zeros());
-        let sound = self.children.len() == 2 * self.branches.num_ones()
-            && (nodes == 0 || nodes == self.children.num_ones() + 1)
+        let (nodes, leaves) = (self.branches.len(), self.branches.len() - self.branches.ones());
+        let sound = self.children.len() == 2 * self.branches.ones()
+            && (nodes == 0 || nodes == self.children.ones() + 1)
             && self.offsets.len() == leaves
             && counts_from_zero(&self.starts, leaves)
             && self.rows.as_ref().is_none_or(|rows| counts_from_zero(rows, self.points()));
@@ -87,8 +87,8 @@ impl Quadtree {
         while !level.is_empty() {
             let mut next_end = level.end;
             for id in level.clone() {
-                if bit(&self.branches, id) {
-                    let halves = (0..2).filter(|side| bit(&self.children, 2 * branch + side)).count();
+                if self.branches.get(id) {
+                    let halves = (0..2).filter(|side| self.children.get(2 * branch + side)).count();
                     Corrupt::unless(halves > 0 && self.grid.free_bits(depth) > 0, "a branch cannot be split")?;
                     next_end += halves;
                     branch += 1;

@@ -86,7 +86,7 @@ impl FileFormat for CopyFormat {
             return plan_err!("two columns are named '{name}'; rename one with AS");
         }
         let key_fields = self.options.key_fields(&schema)?;
-        Ok(write::plan(input, schema, Destination::File { path, key_fields }))
+        Ok(write::plan(input, schema, key_fields, Destination::File(path)))
     }
 
     async fn infer_schema(&self, _: &dyn Session, _: &Arc<dyn ObjectStore>, _: &[ObjectMeta]) -> Result<SchemaRef> {

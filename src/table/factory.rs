@@ -11,8 +11,8 @@ use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
 use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::CreateExternalTable;
 
+use super::builder::{Builder, choose_keys};
 use super::provider::Home;
-use super::snapshot::{Snapshot, choose_keys};
 use super::{QuadtreeTable, file, import, off_runtime, write};
 
 /// The OPTIONS clause, without the prefix that DataFusion adds to each name.
@@ -30,6 +30,10 @@ impl Options {
 
     pub fn get(&self, name: &str) -> Option<&str> {
         self.0.get(name).map(String::as_str)
+    }
+
+    pub fn builder(&self, schema: SchemaRef) -> Result<Builder> {
+        self.key_fields(&schema).map(|key_fields| Builder::new(schema, key_fields))
     }
 
     pub fn key_fields(&self, schema: &Schema) -> Result<Vec<usize>> {
@@ -92,15 +96,14 @@ impl TableProviderFactory for TableFactory {
         let format = Format::of(path.as_deref())?;
         let known = if format == Format::Text { import::TEXT_OPTIONS } else { &["keys"] };
         let options = Options::parse(&command.options, known)?;
-        let (schema, batches) = match (format, path) {
+        let rows = match (format, path) {
             (Format::Qdag, Some(path)) => {
                 return Ok(Arc::new(off_runtime(move || open_or_create(&path, declared, &options)).await?));
             }
             (Format::Text, Some(path)) => import::read_text(state, path, declared, &options).await?,
-            _ => import::read_parquet(state, &command.locations, declared).await?,
+            _ => import::read_parquet(state, &command.locations, declared, &options).await?,
         };
-        let key_fields = options.key_fields(&schema)?;
-        let snapshot = off_runtime(move || Snapshot::build(schema, batches, &key_fields)).await?;
+        let snapshot = off_runtime(move || rows.finish()).await?;
         Ok(Arc::new(QuadtreeTable::new(snapshot, Home::Imported(command.locations.join(", ")))))
     }
 }
@@ -108,7 +111,7 @@ impl TableProviderFactory for TableFactory {
 /// Opens a `.qdag` file. With a column list, a missing one is created empty.
 fn open_or_create(path: &Path, declared: Option<SchemaRef>, options: &Options) -> Result<QuadtreeTable> {
     if let Some(schema) = declared.as_ref().filter(|_| !path.exists()) {
-        write::save(&Snapshot::build(Arc::clone(schema), Vec::new(), &options.key_fields(schema)?)?, path, false)?;
+        write::save(&options.builder(Arc::clone(schema))?.finish()?, path, false)?;
     }
     let table = QuadtreeTable::open(path)?;
     let (stored, describe) = (table.loaded(), |schema: &Schema| {

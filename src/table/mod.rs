@@ -1,5 +1,6 @@
 //! Quadtree tables: column encodings, the table provider, the file format and import.
 
+mod builder;
 mod copy;
 pub mod encoding;
 mod factory;

@@ -17,8 +17,9 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExecBuilder;
 use parking_lot::{Mutex, RwLock};
 
+use super::builder::{Builder, choose_keys};
 use super::encoding::ValueSet;
-use super::snapshot::{Snapshot, choose_keys};
+use super::snapshot::Snapshot;
 use super::write::{self, Destination};
 use super::{QuadtreeScanExec, Scan, file, off_runtime};
 
@@ -73,20 +74,21 @@ impl QuadtreeTable {
     /// floats. In a wider one, four are, integers first.
     pub fn from_batches(schema: SchemaRef, batches: Vec<RecordBatch>) -> Result<Self> {
         let keys = choose_keys(&schema, None)?;
-        Ok(Self::new(Snapshot::build(schema, batches, &keys)?, Home::Memory))
+        Ok(Self::new(Builder::new(schema, keys).with_batches(batches)?.finish()?, Home::Memory))
     }
 
     /// As [`Self::from_batches`], with the named columns as keys.
     pub fn from_batches_with_keys(schema: SchemaRef, batches: Vec<RecordBatch>, keys: &[&str]) -> Result<Self> {
         let keys = choose_keys(&schema, Some(keys))?;
-        Ok(Self::new(Snapshot::build(schema, batches, &keys)?, Home::Memory))
+        Ok(Self::new(Builder::new(schema, keys).with_batches(batches)?.finish()?, Home::Memory))
     }
 
     /// Runs `frame` and builds a table of its rows, as [`Self::from_batches`] does.
     pub async fn from_dataframe(frame: DataFrame) -> Result<Self> {
         let schema = Arc::clone(frame.schema().inner());
-        let batches = frame.collect().await?;
-        off_runtime(move || Self::from_batches(schema, batches)).await
+        let keys = choose_keys(&schema, None)?;
+        let rows = Builder::new(schema, keys).with_stream(frame.execute_stream().await?).await?;
+        Ok(Self::new(off_runtime(move || rows.finish()).await?, Home::Memory))
     }
 
     /// Checks a `.qdag` file and maps it into memory. Inserts are written back to it.
@@ -139,16 +141,16 @@ impl QuadtreeTable {
         Ok(snapshot)
     }
 
-    /// Adds `batches` to the newest version, or replaces it. On failure nothing changes.
-    pub(super) fn insert(&self, mut batches: Vec<RecordBatch>, overwrite: bool) -> Result<()> {
+    /// Adds `rows` to the newest version, or replaces it. On failure nothing changes.
+    pub(super) fn insert(&self, mut rows: Builder, overwrite: bool) -> Result<()> {
         let _writing = self.0.writing.lock();
         let lock = if let Home::File(path) = &self.0.home { Some(write::Lock::acquire(path)?) } else { None };
         if !overwrite {
             // Another writer's version is told from ours by a checksum; do not rest rows on that.
             let current = lock.as_ref().map_or_else(|| Ok(self.loaded()), |lock| self.reopen(lock.path()))?;
-            batches.extend(QuadtreeScanExec::read_all(current)?);
+            rows = rows.with_batches(QuadtreeScanExec::read_all(current)?)?;
         }
-        let snapshot = Snapshot::build(self.schema(), batches, &self.0.key_fields)?;
+        let snapshot = rows.finish()?;
         match lock {
             Some(lock) => lock.replace(&snapshot).and_then(|()| self.reopen(lock.path())).map(drop),
             None => {
@@ -239,6 +241,7 @@ impl TableProvider for QuadtreeTable {
         Ok(write::plan(
             input,
             self.schema(),
+            self.0.key_fields.clone(),
             Destination::Table { table: self.clone(), overwrite: operation == InsertOp::Overwrite },
         ))
     }

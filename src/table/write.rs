@@ -6,40 +6,45 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::common::Result;
 use datafusion::datasource::sink::{DataSink, DataSinkExec};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
-use futures::TryStreamExt;
 
+use super::builder::Builder;
 use super::file::{self, file_error};
 use super::snapshot::Snapshot;
 use super::{QuadtreeTable, off_runtime};
 
 #[derive(Clone, Debug)]
 pub enum Destination {
-    File { path: PathBuf, key_fields: Vec<usize> },
+    File(PathBuf),
     Table { table: QuadtreeTable, overwrite: bool },
 }
 
 /// A plan that writes all rows of `input`, or none.
-pub fn plan(input: Arc<dyn ExecutionPlan>, schema: SchemaRef, destination: Destination) -> Arc<dyn ExecutionPlan> {
-    Arc::new(DataSinkExec::new(input, Arc::new(QuadtreeSink { schema, destination }), None))
+pub fn plan(
+    input: Arc<dyn ExecutionPlan>,
+    schema: SchemaRef,
+    key_fields: Vec<usize>,
+    destination: Destination,
+) -> Arc<dyn ExecutionPlan> {
+    Arc::new(DataSinkExec::new(input, Arc::new(QuadtreeSink { schema, key_fields, destination }), None))
 }
 
 #[derive(Debug)]
 struct QuadtreeSink {
     schema: SchemaRef,
+    key_fields: Vec<usize>,
     destination: Destination,
 }
 
 impl DisplayAs for QuadtreeSink {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         match &self.destination {
-            Destination::File { path, .. } => write!(f, "QuadtreeSink(file={})", path.display()),
+            Destination::File(path) => write!(f, "QuadtreeSink(file={})", path.display()),
             Destination::Table { overwrite, .. } => write!(f, "QuadtreeSink(overwrite={overwrite})"),
         }
     }
@@ -52,17 +57,14 @@ impl DataSink for QuadtreeSink {
     }
 
     async fn write_all(&self, data: SendableRecordBatchStream, _: &Arc<TaskContext>) -> Result<u64> {
-        let batches: Vec<RecordBatch> = data.try_collect().await?;
-        let rows = batches.iter().map(|batch| batch.num_rows() as u64).sum();
-        let (schema, destination) = (Arc::clone(&self.schema), self.destination.clone());
+        let rows = Builder::new(Arc::clone(&self.schema), self.key_fields.clone()).with_stream(data).await?;
+        let (count, destination) = (rows.rows() as u64, self.destination.clone());
         off_runtime(move || match destination {
-            Destination::Table { table, overwrite } => table.insert(batches, overwrite),
-            Destination::File { path, key_fields } => {
-                save(&Snapshot::build(schema, batches, &key_fields)?, &path, true)
-            }
+            Destination::Table { table, overwrite } => table.insert(rows, overwrite),
+            Destination::File(path) => save(&rows.finish()?, &path, true),
         })
         .await?;
-        Ok(rows)
+        Ok(count)
     }
 }
 

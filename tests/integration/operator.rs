@@ -172,6 +172,20 @@ async fn what_cannot_fit_is_a_resources_exhausted_error() {
 }
 
 #[tokio::test]
+async fn joins_that_can_spill_are_kept_under_a_memory_limit() {
+    for (context, is_fused) in [(session(), true), (limited(1 << 30), false)] {
+        add_plain(&context, "e", random_edges(6, 60, 200));
+        set(&context, "qdag.mode", "always");
+        assert_eq!(
+            plan_of(&context, "SELECT a.src FROM e a JOIN e b ON a.src < b.dst").await.contains("QdagJoinExec"),
+            is_fused
+        );
+        set(&context, "datafusion.optimizer.prefer_hash_join", false);
+        assert_eq!(plan_of(&context, &format!("SELECT a.src {TRIANGLES}")).await.contains("QdagJoinExec"), is_fused);
+    }
+}
+
+#[tokio::test]
 async fn counts_are_exact_up_to_the_64_bit_limit() {
     let context = session();
     add_quadtree(&context, "e", edge_batch((0..512).map(|leaf| (0, leaf))));

@@ -2,6 +2,11 @@
 //!
 //! `QDAG_TEST_QUERIES` sets their number, and `QDAG_TEST_SEED` the first schema's seed.
 
+use std::sync::Arc;
+use std::time::Duration;
+
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::physical_plan::{ExecutionPlan, collect};
 use datafusion::prelude::SessionContext;
 
 use crate::generator::Generator;
@@ -14,14 +19,35 @@ struct Tally {
     compared: u64,
     with_operator: u64,
     not_empty: u64,
-    /// Those that stock DataFusion cannot run.
+    /// Those that stock DataFusion cannot run, or that are too large.
     refused: u64,
     differences: Vec<String>,
 }
 
+/// The answer, unless DataFusion fails or handles too many rows on the way to it.
+async fn within_reason(context: &SessionContext, sql: &str) -> Option<Vec<String>> {
+    const MOST_ROWS: usize = 200_000;
+    fn rows_so_far(plan: &Arc<dyn ExecutionPlan>) -> usize {
+        plan.metrics().and_then(|metrics| metrics.output_rows()).unwrap_or(0)
+            + plan.children().into_iter().map(rows_so_far).sum::<usize>()
+    }
+    let plan = context.sql(sql).await.ok()?.create_physical_plan().await.ok()?;
+    let too_many = async {
+        while rows_so_far(&plan) < MOST_ROWS {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    let batches = tokio::select! {
+        batches = collect(Arc::clone(&plan), context.task_ctx()) => batches.ok()?,
+        () = too_many => return None,
+    };
+    (rows_so_far(&plan) < MOST_ROWS).then(|| sorted_lines(&batches))
+}
+
 async fn check_schema(seed: u64, tally: &mut Tally) {
     let mut generator = Generator::new(seed);
-    let (reference, subject) = (SessionContext::from(builder().build()), session());
+    let runtime = RuntimeEnvBuilder::new().with_memory_limit(32 << 20, 1.0).build_arc().unwrap();
+    let (reference, subject) = (SessionContext::from(builder().with_runtime_env(runtime).build()), session());
     generator.register_tables(&reference, &subject);
     set(&reference, "datafusion.execution.target_partitions", 1);
     set(&subject, "datafusion.execution.target_partitions", generator.rng.usize(1..4));
@@ -46,12 +72,14 @@ async fn check_schema(seed: u64, tally: &mut Tally) {
             rows.sort();
             rows
         };
-        let Ok((expected, _)) = run(&reference, &sql).await else {
+        let Some(expected) = within_reason(&reference, &sql).await else {
             tally.refused += 1;
             continue;
         };
         set(&subject, "qdag.mode", mode);
-        let (expected, outcome) = (canonical(expected), run(&subject, &sql).await);
+        let outcome = tokio::time::timeout(Duration::from_secs(60), run(&subject, &sql)).await;
+        let (expected, outcome) =
+            (canonical(expected), outcome.unwrap_or_else(|_| panic!("seed {seed}, {mode} does not end: {sql}")));
         tally.compared += 1;
         tally.not_empty += u64::from(!expected.is_empty() && expected != ["0"] && expected != ["NULL"]);
         tally.with_operator += u64::from(outcome.as_ref().is_ok_and(|(_, plan)| metric(plan, "cells_visited") > 0));
@@ -72,7 +100,7 @@ fn random_queries_match_stock_datafusion() {
     let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let (first, schemas) = (number("QDAG_TEST_SEED", 0), number("QDAG_TEST_QUERIES", 900).div_ceil(QUERIES_PER_SCHEMA));
     let check_half = |half: u64| {
-        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
         let mut tally = Tally::default();
         (first + half..first + schemas).step_by(2).for_each(|seed| runtime.block_on(check_schema(seed, &mut tally)));
         tally

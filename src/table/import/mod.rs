@@ -22,6 +22,7 @@ use datafusion::datasource::file_format::parquet::ParquetFormat;
 use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig, ListingTableUrl};
 use futures::TryStreamExt;
 
+use super::builder::Builder;
 use super::factory::Options;
 use super::off_runtime;
 
@@ -68,7 +69,7 @@ pub async fn read_text(
     path: PathBuf,
     declared: Option<SchemaRef>,
     options: &Options,
-) -> Result<(SchemaRef, Vec<RecordBatch>)> {
+) -> Result<Builder> {
     let (settings, progress) =
         (dialect::Settings::parse(options)?, state.config().get_extension::<LoadProgress>().unwrap_or_default());
     // The reader stops when this future is dropped.
@@ -85,20 +86,21 @@ pub async fn read_text(
         })
     })
     .await?;
-    Ok((batch.schema(), vec![batch]))
+    options.builder(batch.schema())?.with_batches(vec![batch])
 }
 
 pub async fn read_parquet(
     state: &dyn Session,
     locations: &[String],
     declared: Option<SchemaRef>,
-) -> Result<(SchemaRef, Vec<RecordBatch>)> {
+    options: &Options,
+) -> Result<Builder> {
     let read = async {
         let urls: Vec<ListingTableUrl> = locations.iter().map(ListingTableUrl::parse).collect::<Result<_>>()?;
         let extension = if urls.iter().any(ListingTableUrl::is_collection) { ".parquet" } else { "" };
         let format = ParquetFormat::new().with_options(state.default_table_options().parquet);
-        let options = ListingOptions::new(Arc::new(format)).with_file_extension(extension);
-        let config = ListingTableConfig::new_with_multi_paths(urls).with_listing_options(options);
+        let listing = ListingOptions::new(Arc::new(format)).with_file_extension(extension);
+        let config = ListingTableConfig::new_with_multi_paths(urls).with_listing_options(listing);
         let table = ListingTable::try_new(config.infer_schema(state).await?)?;
         if table.schema().fields().is_empty() {
             return plan_err!("no Parquet file with columns was found there");
@@ -110,13 +112,10 @@ pub async fn read_parquet(
         match declared {
             Some(declared) => {
                 let sources = match_columns(&table.schema(), &declared)?;
-                let batches = stream
-                    .and_then(|batch| std::future::ready(conform(&batch, &sources, &declared)))
-                    .try_collect()
-                    .await?;
-                Ok((declared, batches))
+                let batches = stream.and_then(|batch| std::future::ready(conform(&batch, &sources, &declared)));
+                options.builder(Arc::clone(&declared))?.with_stream(batches).await
             }
-            None => Ok((table.schema(), stream.try_collect().await?)),
+            None => options.builder(table.schema())?.with_stream(stream).await,
         }
     };
     read.await.map_err(|error| {
