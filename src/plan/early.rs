@@ -8,12 +8,13 @@ use std::sync::Arc;
 
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{JoinType, NullEquality, Result};
-use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Operator, Projection};
+use datafusion::common::{JoinType, Result};
+use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Projection};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
 use super::finish::Region;
-use super::rule::{decide, is_ready};
+use super::readiness::{has_null_safe_join, is_ready};
+use super::rule::decide;
 use crate::lqdag::Clause;
 use crate::options::{Mode, QdagOptions};
 use crate::table::encoding::ValueSet;
@@ -34,26 +35,13 @@ impl OptimizerRule for EarlyRule {
     }
 }
 
-/// Whether the joins are of kinds whose meaning no later rule changes. DataFusion gives a
-/// chain of joins one rule for NULL, so IS NOT DISTINCT FROM must wait for it.
+/// Whether the joins are of kinds whose meaning no later rule changes.
 fn is_plain(plan: &LogicalPlan) -> Result<bool> {
-    let is_null_safe = |expr: &Expr| {
-        Ok(
-            matches!(expr, Expr::BinaryExpr(binary) if matches!(binary.op, Operator::IsNotDistinctFrom | Operator::IsDistinctFrom)),
-        )
-    };
     let is_special = |node: &LogicalPlan| match node {
-        LogicalPlan::Join(join)
-            if join.join_type != JoinType::Inner || join.null_equality != NullEquality::NullEqualsNothing =>
-        {
-            Ok(true)
-        }
-        LogicalPlan::Join(join) => join.filter.as_ref().map_or(Ok(false), |filter| filter.exists(is_null_safe)),
-        LogicalPlan::Filter(filter) => filter.predicate.exists(is_null_safe),
-        LogicalPlan::Extension(_) | LogicalPlan::Distinct(_) => Ok(true),
-        _ => Ok(false),
+        LogicalPlan::Join(join) => Ok(join.join_type != JoinType::Inner),
+        node => Ok(matches!(node, LogicalPlan::Extension(_) | LogicalPlan::Distinct(_))),
     };
-    Ok(!plan.exists(is_special)?)
+    Ok(!plan.exists(is_special)? && !has_null_safe_join(plan)?)
 }
 
 /// Descends through the nodes that hand nothing down but a choice of columns.

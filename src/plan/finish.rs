@@ -42,7 +42,7 @@ impl<'a> Region<'a> {
     /// `counts` columns of `count(*)` follow the draft's own.
     pub fn finish(terms: &Terms<'a>, draft: Draft, counts: usize, root: &'a LogicalPlan) -> Fused<'a, Self> {
         let Draft { mut block, columns, residuals } = draft;
-        // A grouped count is cast by the operator itself; its columns are plain terms.
+        // The operator widens the groups of a count itself, as nothing can come between it and the count.
         let plain = columns.iter().zip(root.schema().fields()).map(|(expr, field)| {
             let term = expr.try_as_col().and_then(term_of)?;
             let (from, to) = (terms.data_type(term), field.data_type());

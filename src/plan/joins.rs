@@ -159,7 +159,6 @@ impl<'a> Recogniser<'a> {
                 self.correlate(term, &mut vars, &mut draft.block)
                     .or_refuse(plan, "a subquery compares with a table that it is not joined to")?;
             }
-            // A key may be narrower than its partner, so the comparison keeps its own type.
             let condition = self.terms.condition(&filter, true).or_refuse(plan, UNFUSABLE_FILTER)?;
             let inside = |term: TermId| {
                 self.position_among(&vars, term)

@@ -9,6 +9,7 @@ mod leaves;
 mod node;
 mod planner;
 mod predicates;
+mod readiness;
 mod recognise;
 mod rule;
 

@@ -208,7 +208,7 @@ impl<'a> Recogniser<'a> {
             None => false,
         };
         arguments.iter().all(never_null).then_some(()).or_refuse(plan, REASON)?;
-        let columns = (block.output.iter().zip(aggregate.schema.fields())).map(|(&term, _)| term_expr(term)).collect();
+        let columns = block.output.iter().copied().map(term_expr).collect();
         Ok(Draft { block, columns, residuals: Vec::new() })
     }
 

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::logical_expr::{Expr, LogicalPlan};
-use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::{Optimizer, OptimizerConfig, OptimizerRule};
 
 use super::choice::{Choice, core_inputs};
 use super::early::EarlyRule;
 use super::finish::Region;
 use super::node::{Note, QdagJoin, is_own};
+use super::readiness::{has_null_safe_join, is_ready};
 use super::recognise::recognise;
 use crate::options::{Mode, QdagOptions};
 
@@ -47,33 +48,14 @@ impl OptimizerRule for QdagRule {
         if QdagOptions::of(&config.options()).mode == Mode::Off || !is_ready(&plan)? {
             return Ok(Transformed::no(plan));
         }
-        rewrite(plan, &config.options())
+        if !has_null_safe_join(&plan)? {
+            return rewrite(plan, &config.options());
+        }
+        // DataFusion gives a chain of joins one rule for NULL, and may only find the chain in a
+        // later pass. The answer must be that of its final plan.
+        let rewritten = rewrite(Optimizer::new().optimize(plan.clone(), config, |_, _| {})?, &config.options())?;
+        Ok(if rewritten.transformed { rewritten } else { Transformed::no(plan) })
     }
-}
-
-/// Whether the plan has something to fuse, and nothing that a later pass or a parameter
-/// will still turn into a join or a constant.
-pub(super) fn is_ready(plan: &LogicalPlan) -> Result<bool> {
-    let (mut fusable, mut unfinished) = (false, false);
-    plan.apply_with_subqueries(|node| {
-        fusable |= matches!(node, LogicalPlan::Join(_) | LogicalPlan::Union(_));
-        unfinished |= matches!(node, LogicalPlan::Subquery(subquery) if !subquery.outer_ref_columns.is_empty());
-        node.apply_expressions(|expr| {
-            let is_open = |expr: &Expr| {
-                Ok(matches!(
-                    expr,
-                    Expr::Placeholder(_)
-                        | Expr::Exists(_)
-                        | Expr::InSubquery(_)
-                        | Expr::SetComparison(_)
-                        | Expr::OuterReferenceColumn(..)
-                ))
-            };
-            unfinished |= expr.exists(is_open)?;
-            Ok(TreeNodeRecursion::Continue)
-        })
-    })?;
-    Ok(fusable && !unfinished)
 }
 
 fn rewrite(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {

@@ -87,10 +87,13 @@ async fn check_schema(seed: u64, tally: &mut Tally) {
         if found.as_ref() != Ok(&expected) {
             let first = |rows: &[String]| format!("{} rows, {:?}", rows.len(), &rows[..rows.len().min(8)]);
             let found = found.map(|rows| first(&rows));
-            tally.differences.push(format!(
-                "seed {seed}, {mode}: {sql}\n  with {view}\n  expected {}\n  found {found:?}",
-                first(&expected)
-            ));
+            let plan =
+                run(&subject, &format!("EXPLAIN {sql}")).await.map(|(rows, _)| rows.concat()).unwrap_or_default();
+            set(&subject, "qdag.mode", "off");
+            let off =
+                run(&subject, &sql).await.map(|(rows, _)| first(&canonical(rows))).map_err(|error| error.to_string());
+            let answers = format!("expected {}\n  found {found:?}\n  in mode off {off:?}", first(&expected));
+            tally.differences.push(format!("seed {seed}, {mode}: {sql}\n  with {view}\n  {answers}\n{plan}"));
         }
     }
 }
@@ -99,10 +102,13 @@ async fn check_schema(seed: u64, tally: &mut Tally) {
 fn random_queries_match_stock_datafusion() {
     let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let (first, schemas) = (number("QDAG_TEST_SEED", 0), number("QDAG_TEST_QUERIES", 900).div_ceil(QUERIES_PER_SCHEMA));
-    let check_half = |half: u64| {
+    // In the added ones, DataFusion declares stale types or changes the rule for NULL in a late pass.
+    let seeds: Vec<u64> = (first..first + schemas).chain([3424, 4180, 5556, 5841, 6117, 6536]).collect();
+    let seeds = &seeds;
+    let check_half = |half: usize| {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
         let mut tally = Tally::default();
-        (first + half..first + schemas).step_by(2).for_each(|seed| runtime.block_on(check_schema(seed, &mut tally)));
+        seeds.iter().skip(half).step_by(2).for_each(|&seed| runtime.block_on(check_schema(seed, &mut tally)));
         tally
     };
     let halves = std::thread::scope(|scope| {

@@ -84,6 +84,13 @@ impl Layout {
                 }
             },
         };
+        if !is_header && titles > 0 && records[0].len() == width && is_number(first.field(0)) {
+            let cause = format!(
+                "cannot tell whether {} is a title or a row; set the option 'skip_rows'",
+                excerpt(records[0].field(0))
+            );
+            return Err(Fault::at(records[0].line, cause));
+        }
         // Without a header, a line that looked like a title is a row, and is judged as one.
         Ok(match is_header {
             true => Self { width: first.len(), names: Some(names_of(first)), last_heading: first.line },

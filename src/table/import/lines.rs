@@ -159,6 +159,11 @@ impl Lines {
             (Charset::Utf8(_), Ok(_)) => {}
             (Charset::Utf8(0), Err(_)) => return fault("the line is not valid UTF-8".to_owned()),
             (Charset::Utf8(other), Err(_)) | (Charset::Windows1252(other), Ok(_)) => return mixed(other),
+            (_, Err(_)) if !is_western(&line.text) => {
+                return fault(
+                    "the line is neither UTF-8 nor likely to be Windows-1252; set the option 'encoding'".to_owned(),
+                );
+            }
             (Charset::Unknown | Charset::Windows1252(_), Err(_)) => {
                 self.charset = Charset::Windows1252(line.number);
                 line.text = WINDOWS_1252.decode_without_bom_handling(&line.text).0.into_owned().into_bytes();
@@ -170,6 +175,11 @@ impl Lines {
         }
         Ok(())
     }
+}
+
+/// Western text has few accented letters in a row, and no run of them that is valid UTF-8.
+fn is_western(text: &[u8]) -> bool {
+    text.split(u8::is_ascii).all(|run| run.is_empty() || (run.len() < 4 && std::str::from_utf8(run).is_err()))
 }
 
 fn unsupported_kind(start: &[u8]) -> Option<&'static str> {
