@@ -104,10 +104,7 @@ impl PhysicalExtensionCodec for QdagCodec {
         } else if let Some(exec) = node.downcast_ref::<QuadtreeScanExec>() {
             WireNode::Scan { scan: WireScan::of(&exec.scan)?, limit: exec.limit, partitions, task: exec.task }
         } else if let Some(join) = node.downcast_ref::<QdagJoinExec>() {
-            let inputs = join
-                .inputs
-                .iter()
-                .map(|input| if let Input::Tree(scan) = input { WireScan::of(scan).map(Some) } else { Ok(None) });
+            let inputs = join.inputs.iter().map(|input| input.tree().map(WireScan::of).transpose());
             let schema = protobuf::Schema::try_from(node.schema().as_ref())?.encode_to_vec();
             WireNode::Join {
                 definition: join.definition.clone(),

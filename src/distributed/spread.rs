@@ -18,7 +18,6 @@ use datafusion_distributed::{DistributedConfig, DistributedLeafExec, NetworkBoun
 
 use super::stage::{QdagTaskExec, Reporter, SumCountsExec};
 use crate::QdagJoinExec;
-use crate::exec::Input;
 use crate::table::QuadtreeScanExec;
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -69,8 +68,7 @@ impl PhysicalOptimizerRule for SpreadRule {
 fn divide(plan: &Plan, tasks: usize, is_top: bool) -> Result<Option<Plan>> {
     let leaf = |variants: Vec<Plan>| Ok(Arc::new(DistributedLeafExec::try_new(Arc::clone(plan), variants)?) as Plan);
     if let Some(join) = plan.downcast_ref::<QdagJoinExec>() {
-        let in_files =
-            join.inputs.iter().all(|input| matches!(input, Input::Tree(scan) if scan.snapshot.file.is_some()));
+        let in_files = join.inputs.iter().all(|input| input.tree().is_some_and(|scan| scan.snapshot.file.is_some()));
         let parts = if in_files && (is_top || !join.definition.query.is_scalar()) { join.divide(tasks)? } else { None };
         return parts.map(|parts| leaf(parts.into_iter().map(|part| Arc::new(part) as Plan).collect())).transpose();
     }

@@ -50,6 +50,11 @@ impl Input {
             None => Self::Plan(plan),
         }
     }
+
+    /// The scan, if the input is read in place.
+    pub fn tree(&self) -> Option<&Scan> {
+        if let Self::Tree(scan) = self { Some(scan) } else { None }
+    }
 }
 
 /// Everything about an operator but its inputs.
@@ -133,7 +138,7 @@ impl DisplayAs for QdagJoinExec {
         let query = &self.definition.query;
         let title = if format == DisplayFormatType::TreeRender { "formula=" } else { "QdagJoinExec: " };
         let trees = self.inputs.iter().zip(&query.inputs).filter_map(|(input, spec)| {
-            let Input::Tree(scan) = input else { return None };
+            let scan = input.tree()?;
             let names =
                 spec.keys.iter().flatten().map(|&key| scan.snapshot.schema.field(scan.projection[key]).name().as_str());
             Some(format!("{}({}{})", spec.name, names.collect::<Vec<_>>().join(", "), scan.describe_filters()))
@@ -205,8 +210,7 @@ impl ExecutionPlan for QdagJoinExec {
         const FEW_ROWS: usize = 8192;
         const FEW_TUPLES: usize = 1 << 20;
         // For a few rows from small tables, starting a second stream takes longer than finding them.
-        let tuples =
-            |input: &Input| if let Input::Tree(scan) = input { Some(scan.snapshot.tree.points()) } else { None };
+        let tuples = |input: &Input| input.tree().map(|scan| scan.snapshot.tree.points());
         let is_small = self.inputs.iter().map(tuples).sum::<Option<usize>>().is_some_and(|tuples| tuples <= FEW_TUPLES);
         let is_quick =
             is_small && self.definition.query.block.vars().len() <= 5 && fetch.is_some_and(|rows| rows <= FEW_ROWS);

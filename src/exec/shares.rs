@@ -14,9 +14,11 @@ impl QdagJoinExec {
     /// `tasks` operators whose results together are this one's, except that a count without
     /// groups must be summed. `None` under a LIMIT, and unless all inputs are quadtrees and there is a variable to divide by.
     pub(crate) fn divide(&self, tasks: usize) -> Result<Option<Vec<Self>>> {
+        if self.definition.fetch.is_some() {
+            return Ok(None);
+        }
         let query = &self.definition.query;
-        let tree =
-            |input: &Input| if let Input::Tree(scan) = input { Some(InputData::Tree(scan.clone())) } else { None };
+        let tree = |input: &Input| input.tree().cloned().map(InputData::Tree);
         // A group must not be split between tasks.
         let is_grouped = query.aggregates() && !query.is_scalar();
         let among = if is_grouped { query.block.output.clone() } else { query.block.vars().iter().collect() };
@@ -25,9 +27,6 @@ impl QdagJoinExec {
         else {
             return Ok(None);
         };
-        if self.definition.fetch.is_some() {
-            return Ok(None);
-        }
         let context =
             crate::kernel::Context { counters: Arc::default(), ..operator_context(self, &TaskContext::default()) };
         let bound = bind(context, self.definition.strategy, query, &inputs)?;

@@ -5,6 +5,7 @@ use std::mem::MaybeUninit;
 
 use super::{BitSet, Leaf, Marks, Tier, count_each_row, prefetch, signature_words};
 use crate::kernel::marks::WINDOW;
+use crate::kernel::rows::retain_from;
 use crate::quadtree::MAX_LEAF_POINTS;
 
 pub fn is_available() -> bool {
@@ -155,13 +156,7 @@ pub fn keep_members(values: &[u32], marks: &Marks, out: &mut Vec<u32>) {
         any_suspect |= suspects;
     });
     if any_suspect != 0 {
-        let (hits, mut kept) = (&mut out[start..], 0);
-        for index in 0..hits.len() {
-            let hit = hits[index];
-            hits[kept] = hit;
-            kept += usize::from(is_member(hit));
-        }
-        out.truncate(start + kept);
+        retain_from(out, start, is_member);
     }
 }
 
