@@ -262,7 +262,7 @@ fn listed(engine: &Engine, block: &Block<RangeSet>) -> Bag {
 
 #[test]
 fn random_formulas_match_the_model_by_every_method_and_vector_level() {
-    let rounds = std::env::var("QDAG_TEST_ROUNDS").map_or(600, |rounds| rounds.parse().unwrap());
+    let rounds = std::env::var("QDAG_TEST_ROUNDS").map_or(1500, |rounds| rounds.parse().unwrap());
     let mut answered = 0;
     for seed in 0..rounds {
         let mut rng = Rng::with_seed(seed);
