@@ -56,6 +56,7 @@ impl QdagExt for SessionStateBuilder {
         }
         let planner = plan::query_planner(self.query_planner().take());
         plan::install_rules(&mut self.optimizer().get_or_insert_with(Optimizer::new).rules);
+        self.physical_optimizer_rules().get_or_insert_default().push(Arc::new(plan::GatherRule));
         for name in ["quadtree", "qdag"] {
             self.file_formats().get_or_insert_default().push(Arc::new(table::CopyFormat::named(name)));
         }

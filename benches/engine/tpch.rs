@@ -11,7 +11,7 @@ use datafusion::prelude::SessionContext;
 use tpchgen::csv::*;
 use tpchgen::generators::*;
 
-use crate::{query, session};
+use crate::{median, query, session};
 
 /// The specification's validation parameters, by query.
 const PARAMETERS: [&str; 22] = [
@@ -78,8 +78,20 @@ async fn register<I: Iterator<Item: Display>>(
         .map(drop)
 }
 
-/// The seconds that a query's statements take, its rows as sorted text, and whether it used the operator.
-async fn run_query(context: &SessionContext, number: usize, mode: &str) -> Result<(f64, Vec<String>, bool)> {
+struct Run {
+    seconds: f64,
+    /// Sorted.
+    rows: Vec<String>,
+    plans: String,
+}
+
+impl Run {
+    fn is_fused(&self) -> bool {
+        self.plans.contains("QdagJoinExec")
+    }
+}
+
+async fn run_query(context: &SessionContext, number: usize, mode: &str) -> Result<Run> {
     let template = tpchgen::q_and_a::queries::query(number as i32)
         .unwrap_or_default()
         .replace(":s", "0")
@@ -91,11 +103,10 @@ async fn run_query(context: &SessionContext, number: usize, mode: &str) -> Resul
         .rev()
         .fold(template, |sql, (index, value)| sql.replace(&format!(":{}", index + 1), value));
     query(context, &format!("SET qdag.mode = '{mode}'")).await?;
-    let (start, mut batches, mut is_fused) = (Instant::now(), Vec::new(), false);
+    let (start, mut batches, mut plans) = (Instant::now(), Vec::new(), String::new());
     for statement in sql.split(';').filter(|statement| !statement.trim().is_empty()) {
         let plan = context.sql(statement).await?.create_physical_plan().await?;
-        is_fused |=
-            datafusion::physical_plan::displayable(plan.as_ref()).indent(false).to_string().contains("QdagJoinExec");
+        plans += &datafusion::physical_plan::displayable(plan.as_ref()).indent(false).to_string();
         batches.extend(
             datafusion::physical_plan::collect(plan, context.task_ctx())
                 .await?
@@ -104,14 +115,14 @@ async fn run_query(context: &SessionContext, number: usize, mode: &str) -> Resul
         );
     }
     let seconds = start.elapsed().as_secs_f64();
-    let mut lines: Vec<String> = pretty_format_batches(&batches)?.to_string().lines().map(str::to_owned).collect();
-    lines.sort();
-    Ok((seconds, lines, is_fused))
+    let mut rows: Vec<String> = pretty_format_batches(&batches)?.to_string().lines().map(str::to_owned).collect();
+    rows.sort();
+    Ok(Run { seconds, rows, plans })
 }
 
 /// Runs the queries with these `numbers`, or all if there are none.
 pub async fn run(scale: f64, numbers: &[&str]) -> Result<()> {
-    const ROUNDS: usize = 7;
+    const ROUNDS: usize = 21;
     let (context, folder) = (session()?, Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("tpch-{scale}")));
     std::fs::create_dir_all(&folder)?;
     macro_rules! tables {
@@ -124,19 +135,26 @@ pub async fn run(scale: f64, numbers: &[&str]) -> Result<()> {
         "supplier" SupplierGenerator SupplierCsv, "partsupp" PartSuppGenerator PartSuppCsv,
         "customer" CustomerGenerator CustomerCsv, "orders" OrderGenerator OrderCsv, "lineitem" LineItemGenerator LineItemCsv
     );
-    println!("{:6}{:>10}{:>10}{:>12}  operator in", "", "off, ms", "auto/off", "always/off");
+    println!("{:6}{:>10}{:>10}{:>12}  the plan in auto", "", "off, ms", "auto/off", "always/off");
     for number in (1..=22).filter(|number| numbers.is_empty() || numbers.contains(&number.to_string().as_str())) {
-        let (always, expected, always_fused) = run_query(&context, number, "always").await?;
-        let (mut off, mut auto, mut auto_fused) = (f64::MAX, f64::MAX, false);
-        // The modes take turns and the best run of each counts, as a shared machine's noise exceeds any difference.
-        for _ in 0..ROUNDS {
-            let (stock, ours) = (run_query(&context, number, "off").await?, run_query(&context, number, "auto").await?);
-            assert!(stock.1 == expected && ours.1 == expected, "the answers to query {number} differ");
-            (off, auto, auto_fused) = (off.min(stock.0), auto.min(ours.0), ours.2);
+        let always = run_query(&context, number, "always").await?;
+        let (mut times, mut ratios, mut plan) = (Vec::new(), Vec::new(), "");
+        // A shared machine's speed drifts, so each ratio is of two runs in a row, and each mode goes first in turn.
+        for round in 0..ROUNDS {
+            let modes = if round % 2 == 0 { ["off", "auto"] } else { ["auto", "off"] };
+            let runs = [run_query(&context, number, modes[0]).await?, run_query(&context, number, modes[1]).await?];
+            let (off, auto) = (&runs[round % 2], &runs[1 - round % 2]);
+            assert!(off.rows == always.rows && auto.rows == always.rows, "the answers to query {number} differ");
+            times.push(off.seconds);
+            ratios.push(auto.seconds / off.seconds);
+            plan = match auto.plans == off.plans {
+                true => "is stock's",
+                false if auto.is_fused() => "has the operator",
+                false => "differs",
+            };
         }
-        let modes =
-            [(auto_fused, "auto "), (always_fused, "always")].map(|(fused, mode)| if fused { mode } else { "" });
-        println!("Q{number:<5}{:10.0}{:10.2}{:12.2}  {}", off * 1e3, auto / off, always / off, modes.concat());
+        let off = median(times);
+        println!("Q{number:<5}{:10.0}{:10.2}{:12.2}  {plan}", off * 1e3, median(ratios), always.seconds / off);
     }
     Ok(())
 }

@@ -8,13 +8,11 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::problem::Test;
 use super::rows::saturating_sum;
 use super::search::{self, Plan};
 use super::trie::TrieCache;
 use super::unary::{Sums, Unary};
-use super::{Chunk, Context, Factor, Filter, Outcome, Problem, Rows, Var, VarSet};
-use crate::quadtree::Comparison;
+use super::{Chunk, Context, Factor, Filter, Outcome, Problem, Rows, Var, VarSet, difference};
 
 /// The weights of a problem, summed for each value of its output variables.
 #[derive(Clone)]
@@ -68,7 +66,9 @@ impl<'a> Solver<'a> {
         if let Some(groups) = self.in_one_pass(&problem, output)? {
             return Ok(groups);
         }
-        if let Some(total) = self.all_but_equal(&problem, output)? {
+        if output.is_empty()
+            && let Some(total) = self.by_subtraction(&problem)?
+        {
             return Ok(Groups::Total(total));
         }
         problem.reduce(self.context)?;
@@ -78,27 +78,12 @@ impl<'a> Solver<'a> {
         search::aggregate(self.context, &mut self.tries, problem, output)
     }
 
-    /// Counts a join that only `a != b` keeps from being split: all results, less those with `a = b`.
-    fn all_but_equal(&mut self, problem: &Problem, output: &[Var]) -> Outcome<Option<u64>> {
-        let (&[Test::Compare(a, Comparison::NotEqual, b)], [], false) = (&problem.tests[..], output, problem.is_set)
-        else {
-            return Ok(None);
-        };
-        let all = Problem { tests: Vec::new(), ..problem.clone() };
-        // With `a` and `b` two steps apart, the search counts them about as fast.
-        let [near_a, near_b] = [a, b].map(|var| VarSet::single(var).neighbours(&all.edges()));
-        if near_a.contains(b) || near_a.meets(near_b) || smallest_part(&all, VarSet::EMPTY).is_none() {
-            return Ok(None);
-        }
-        let mut equal = Problem { unaries: Vec::new(), ..all.clone() };
-        let merged = |var: Var| if var == b { a } else { var };
-        equal.factors.iter_mut().flat_map(|factor| &mut factor.vars).for_each(|var| *var = merged(*var));
-        all.unaries
-            .iter()
-            .try_for_each(|(var, unary)| equal.add_unary(self.context, merged(*var), Arc::clone(unary)))?;
+    /// Counts a join as a wider one less the surplus, where those two are easier.
+    fn by_subtraction(&mut self, problem: &Problem) -> Outcome<Option<u64>> {
+        let Some([all, surplus]) = difference::of(self.context, problem)? else { return Ok(None) };
         // A saturated total cannot be subtracted from.
-        Ok(match (self.groups(all, &[])?, self.groups(equal, &[])?) {
-            (Groups::Total(all), Groups::Total(equal)) if all < u64::MAX => Some(all - equal),
+        Ok(match (self.groups(all, &[])?, self.groups(surplus, &[])?) {
+            (Groups::Total(all), Groups::Total(surplus)) if all < u64::MAX => Some(all - surplus),
             _ => None,
         })
     }
@@ -214,6 +199,11 @@ fn weigh(chunk: &Chunk, unaries: &[(usize, &Unary)]) -> Vec<u64> {
         }
     }
     weights
+}
+
+/// Whether summing out a part would leave a smaller join.
+pub(super) fn is_decomposable(problem: &Problem) -> bool {
+    smallest_part(problem, VarSet::EMPTY).is_some()
 }
 
 /// The cheapest part outside `keep` whose removal leaves a smaller join on both sides.

@@ -78,6 +78,17 @@ impl Marks {
         if self.is_exact() { &self.sketch[..] } else { &self.bitmap }
     }
 
+    /// How many of `values`, which are codes of the domain, are members.
+    #[inline(always)]
+    pub(super) fn count(&self, values: &[u32]) -> usize {
+        let (Some(last), false) = (self.bitmap.len().checked_sub(1), self.is_exact()) else {
+            let is_member = self.tester();
+            return values.iter().map(|&value| usize::from(is_member(value))).sum();
+        };
+        let bit = |&value: &u32| self.bitmap[(value as usize / 32) & last] >> (value % 32) & 1;
+        values.iter().map(bit).sum::<u32>() as usize
+    }
+
     /// A test for membership without a branch.
     #[inline(always)]
     pub fn tester(&self) -> impl Fn(u32) -> bool + Copy {

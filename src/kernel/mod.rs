@@ -12,6 +12,7 @@ mod condition;
 mod context;
 mod decode;
 mod decompose;
+mod difference;
 #[allow(unsafe_code)]
 mod helpers;
 mod marks;

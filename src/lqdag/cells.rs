@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Atom, Block, Clause, Engine, Relation};
-use crate::kernel::{BitSet, Filter, Halt, Outcome, Var};
+use crate::kernel::{BitSet, Factor, Filter, Halt, Outcome, Var};
 use crate::quadtree::{Comparison, RangeSet, Region};
 
 /// A cell with no more tuples than this is not split, whatever the memory.
@@ -16,11 +16,14 @@ pub struct Cell {
     pub(super) ranges: Vec<RangeSet>,
     /// From semi-joins. Unlike `ranges`, a hint: values outside it may be kept.
     pub(super) live: Vec<Option<Arc<BitSet>>>,
+    /// A hint too: the tuples of an inner block's output that the block around it can ask for.
+    pub(super) wanted: Option<Factor>,
 }
 
 impl Cell {
     pub(super) fn whole(sizes: &[u32]) -> Self {
-        Self { ranges: sizes.iter().map(|&size| RangeSet::from(0..size)).collect(), live: vec![None; sizes.len()] }
+        let ranges = sizes.iter().map(|&size| RangeSet::from(0..size)).collect();
+        Self { ranges, live: vec![None; sizes.len()], wanted: None }
     }
 
     /// This cell, with one variable limited if `share` says so.
@@ -44,7 +47,7 @@ impl Cell {
 
     /// The cell for a branch of `atom`, whose outputs take the limits of the atom's variables.
     pub(super) fn inside(&self, atom: &Atom<RangeSet>, branch: &Block<RangeSet>) -> Self {
-        let mut cell = self.clone();
+        let mut cell = Self { wanted: None, ..self.clone() };
         for (&outer, &inner) in atom.vars.iter().zip(&branch.output) {
             cell.ranges[inner] = cell.ranges[inner].intersect(&self.ranges[outer]);
             cell.live[inner].clone_from(&self.live[outer]);

@@ -163,7 +163,7 @@ impl Lifter<'_> {
     }
 
     fn load(&mut self, atom: &Atom<RangeSet>, cell: &Cell, is_set: bool) -> Outcome<(Rows, Vec<Var>)> {
-        let factor = self.loader.atom(atom, cell, &Orders::of(&Block::default()), is_set)?;
+        let factor = self.loader.atom(atom, cell, &Orders::of(&Block::default()), &[], is_set)?;
         Ok((factor.rows, factor.vars))
     }
 

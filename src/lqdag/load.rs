@@ -65,7 +65,7 @@ impl<'a> Loader<'a> {
         {
             let (estimate, atom, is_set) = pending.remove(next);
             self.note_live_values(&loaded.factors, atom, estimate, &mut cell, &mut live_from)?;
-            let factor = self.atom(atom, &cell, &orders, is_set)?;
+            let factor = self.atom(atom, &cell, &orders, &loaded.factors, is_set)?;
             if factor.rows.is_empty() {
                 return Ok(None);
             }
@@ -75,7 +75,7 @@ impl<'a> Loader<'a> {
 
         let mut side_atom = |atom: &Atom<RangeSet>, is_set: bool| {
             self.note_live_values(&loaded.factors, atom, self.estimate(atom, &cell), &mut cell, &mut live_from)?;
-            self.atom(atom, &cell, &orders, is_set)
+            self.atom(atom, &cell, &orders, &loaded.factors, is_set)
         };
         for atom in block.optional.iter().filter(|_| !is_set) {
             loaded.optional.push(side_atom(atom, false)?);
@@ -102,6 +102,12 @@ impl<'a> Loader<'a> {
                     loaded.tests.extend(test.into_conjuncts());
                 }
             }
+        }
+        if let Some(Factor { rows, vars, .. }) = cell.wanted {
+            let sets = vars.iter().enumerate().map(|(column, &var)| (column, cell.ranges[var].clone())).collect();
+            let filter = Filter { region: Region { sets, comparisons: Vec::new() }, live: Vec::new() };
+            let rows = rows.filter(&self.engine.context, &filter)?;
+            loaded.tests.push(Condition::Member(Factor { rows, vars, is_set: true }));
         }
         Ok(Some(loaded))
     }
@@ -151,7 +157,15 @@ impl<'a> Loader<'a> {
     }
 
     /// The tuples of `atom` that `cell` and `orders` allow, with one column for each variable.
-    pub fn atom(&mut self, atom: &Atom<RangeSet>, cell: &Cell, orders: &Orders, is_set: bool) -> Outcome<Factor> {
+    /// Those that do not join with the factors `beside` it may be left out.
+    pub fn atom(
+        &mut self,
+        atom: &Atom<RangeSet>,
+        cell: &Cell,
+        orders: &Orders,
+        beside: &[Factor],
+        is_set: bool,
+    ) -> Outcome<Factor> {
         let (engine, context) = (self.engine, &self.engine.context);
         let rows = match &atom.relation {
             Relation::Input { index, columns } => {
@@ -166,7 +180,8 @@ impl<'a> Loader<'a> {
             Relation::Union(branches) => {
                 let mut rows = Rows::empty(atom.vars.len());
                 for branch in branches {
-                    rows.append(self.branch(branch, &cell.inside(atom, branch), is_set)?);
+                    let cell = Cell { wanted: wanted_of(branch, atom, beside), ..cell.inside(atom, branch) };
+                    rows.append(self.branch(branch, &cell, is_set)?);
                 }
                 let region = Region { sets: Vec::new(), comparisons: orders.among(&atom.vars) };
                 rows.filter(context, &Filter { region, live: Vec::new() })?
@@ -187,11 +202,27 @@ impl<'a> Loader<'a> {
             block.conditions.iter().all(|condition| matches!(condition, Clause::In(..) | Clause::Compare(..)));
         match &block.atoms[..] {
             [atom] if only_filters && block.optional.is_empty() && (is_set || !block.distinct) => {
-                let factor = self.atom(atom, &cell.narrowed(block), &Orders::of(block), is_set)?;
+                let factor = self.atom(atom, &cell.narrowed(block), &Orders::of(block), &[], is_set)?;
                 let columns: Vec<usize> = block.output.iter().filter_map(|&var| factor.column_of(var)).collect();
                 Ok(factor.rows.project(&columns))
             }
             _ => self.engine.groups_in(block, cell.clone(), is_set || block.distinct),
         }
     }
+}
+
+/// The smallest of the factors `beside` an atom that ties together outputs which no atom of
+/// its `branch` does, in the branch's variables. Joining the branch with it closes a cycle:
+/// "edges with no path of two between their ends" then costs the triangles, not all the paths.
+fn wanted_of(branch: &Block<RangeSet>, atom: &Atom<RangeSet>, beside: &[Factor]) -> Option<Factor> {
+    let in_branch = |factor: &Factor| {
+        let inner = |var: &Var| Some(branch.output[atom.vars.iter().position(|own| own == var)?]);
+        let (columns, vars): (Vec<usize>, Vec<Var>) =
+            factor.vars.iter().enumerate().filter_map(|(column, var)| Some((column, inner(var)?))).unzip();
+        let tied = VarSet::of(&vars);
+        let is_new = tied.len() == vars.len() && !branch.atoms.iter().any(|own| tied.within(VarSet::of(&own.vars)));
+        (is_new && vars.len() > 1)
+            .then(|| Factor { rows: factor.rows.project(&columns), vars, is_set: true }.into_set())
+    };
+    beside.iter().filter_map(in_branch).min_by_key(|factor| factor.rows.len())
 }

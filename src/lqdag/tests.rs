@@ -339,6 +339,39 @@ fn graph_patterns_match_the_model_with_any_output() {
     assert!(answered > 300);
 }
 
+#[test]
+fn missing_edges_and_missing_paths_match_the_model() {
+    let absent = |edges: &[[Var; 2]]| pattern(edges, &[]).atoms.into_iter().map(Clause::Absent).collect::<Vec<_>>();
+    let no_path = Clause::Absent(Atom::derived(pattern(&[[8, 9], [9, 10]], &[8, 10]), vec![0, 1]));
+    let cases: [(&[[Var; 2]], _); 5] = [
+        (SQUARE, absent(&[[0, 2], [1, 3]])),
+        (&[[0, 1], [0, 2], [1, 2], [1, 3], [2, 3]], absent(&[[0, 3]])),
+        (&[[0, 1], [1, 2], [2, 3]], absent(&[[3, 0]])),
+        (&[[0, 1]], vec![no_path.clone()]),
+        (TRIANGLE, vec![no_path]),
+    ];
+    let mut rng = Rng::with_seed(8);
+    for nodes in [30, 40, 50] {
+        // Some edges repeat, which must not count in a negation.
+        let tables = [(2, (0..110).map(|_| vec![rng.u32(..nodes) / 4 * 4, rng.u32(..nodes) / 2 * 2]).collect())];
+        for ((edges, conditions), output) in cases.iter().flat_map(|case| [(case, &[][..]), (case, &[1])]) {
+            let block = Block { conditions: conditions.clone(), ..pattern(edges, output) };
+            let engine = Setup::of(Strategy::Adaptive).engine(&tables, nodes);
+            assert_eq!(Some(grouped(&engine, &block)), model(&block, &tables), "{nodes} nodes: {block:?}");
+        }
+    }
+}
+
+#[test]
+fn a_negated_path_is_searched_only_between_the_ends_of_edges() {
+    // The hub has 10^8 paths of two.
+    let engine = Setup::of(Strategy::Adaptive).engine(&[(2, hub(10_000))], 10_001);
+    let no_path = Clause::Absent(Atom::derived(pattern(&[[8, 9], [9, 10]], &[8, 10]), vec![0, 1]));
+    // Such are the first edge from the hub, the last to it, and the last of the path.
+    assert_eq!(grouped(&engine, &Block { conditions: vec![no_path], ..pattern(&[[0, 1]], &[]) })[&vec![]], 3);
+    assert!(work(&engine) < 30_000.0 * 32.0, "{}", work(&engine));
+}
+
 fn work(engine: &Engine) -> f64 {
     let counters = &engine.context.counters;
     [&counters.cells_visited, &counters.tile_cubes, &counters.tuples_decoded, &counters.row_steps]

@@ -4,6 +4,7 @@ mod choice;
 mod draft;
 mod early;
 mod finish;
+mod gather;
 mod joins;
 mod leaves;
 mod node;
@@ -13,5 +14,6 @@ mod readiness;
 mod recognise;
 mod rule;
 
+pub use gather::GatherRule;
 pub use planner::{QdagPlanner, query_planner};
 pub use rule::{QdagRule, install_rules};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{JoinType, NullEquality, Result, TableReference};
+use datafusion::common::{DFSchema, JoinType, NullEquality, Result, TableReference};
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator};
 
 /// Whether the plan has something to fuse, and nothing that a later pass or a parameter
@@ -49,6 +49,7 @@ fn has_stale_types(node: &LogicalPlan) -> bool {
     match node {
         LogicalPlan::Projection(projection) => any_differs(&projection.expr, &projection.input),
         LogicalPlan::Aggregate(aggregate) => any_differs(&aggregate.group_expr, &aggregate.input),
+        LogicalPlan::Filter(filter) => compares_unlike_types(&filter.predicate, filter.input.schema()),
         LogicalPlan::SubqueryAlias(alias) => differs_from(&alias.input),
         LogicalPlan::Union(union) => union.inputs.iter().any(differs_from),
         LogicalPlan::Join(join) => {
@@ -63,6 +64,21 @@ fn has_stale_types(node: &LogicalPlan) -> bool {
         }
         _ => false,
     }
+}
+
+/// Whether a comparison was coerced for stale types. It fails if it is ever evaluated, and the
+/// operator may evaluate it where a hash join would not.
+fn compares_unlike_types(predicate: &Expr, schema: &DFSchema) -> bool {
+    let compared_as = |side: &Expr| match side.get_type(schema).ok()? {
+        DataType::Dictionary(_, values) => Some(*values),
+        data_type => Some(data_type).filter(|data_type| !data_type.is_nested()),
+    };
+    let is_unlike = |expr: &Expr| {
+        let Expr::BinaryExpr(binary) = expr else { return Ok(false) };
+        let is_comparison = binary.op.swap().is_some() && binary.op.negate().is_some();
+        Ok(is_comparison && compared_as(&binary.left).zip(compared_as(&binary.right)).is_some_and(|(a, b)| a != b))
+    };
+    predicate.exists(is_unlike).unwrap_or(false)
 }
 
 /// Whether an inner join takes NULL to equal NULL, or may come to.

@@ -59,6 +59,21 @@ fn a_tree_holds_its_bag_and_survives_storage() {
 }
 
 #[test]
+fn a_large_sort_in_place_gives_morton_order() {
+    let mut rng = fastrand::Rng::with_seed(5);
+    for widths in [&[1][..], &[20, 9], &[0, 32, 32], &[5, 1, 12]] {
+        let len = 70_000;
+        let column = |&width: &u8| (0..len).map(|_| (rng.u64(..1 << width) >> rng.u32(..3)) as u32).collect();
+        let mut columns: Vec<Vec<u32>> = widths.iter().map(column).collect();
+        let mut order: Vec<usize> = (0..len).collect();
+        order.sort_unstable_by(|&a, &b| morton::compare(&columns, a, b));
+        let expected: Vec<Vec<u32>> = columns.iter().map(|column| order.iter().map(|&at| column[at]).collect()).collect();
+        morton::sort(&Grid::new(widths), &mut columns, len, false);
+        assert!(columns == expected, "{widths:?}");
+    }
+}
+
+#[test]
 fn tracked_rows_lead_back_to_the_input() {
     let mut rng = fastrand::Rng::with_seed(2);
     for arity in 1..6 {

@@ -139,6 +139,27 @@ async fn a_worker_lost_in_mid_query_is_an_error() {
     }
 }
 
+#[cfg(unix)]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_frozen_worker_is_an_error_and_no_hang() {
+    let folder = tempfile::tempdir().unwrap();
+    save(random_edges(4, 400, 150_000), folder.path()).await;
+    let mut workers = [(); 2].map(|()| Worker::start(folder.path(), None));
+    let context = with_table(coordinator(cluster_of(&workers)), folder.path()).await;
+    let start = |sql: String| {
+        let context = context.clone();
+        tokio::spawn(async move { run(&context, &sql).await.map(|(rows, _)| rows) })
+    };
+    let begun_before = start(format!("SELECT count(*) {}", cliques(8)));
+    tokio::task::block_in_place(|| workers[1].wait_for("started"));
+    let freeze = format!("kill -STOP {}", workers[1].process.id());
+    assert!(std::process::Command::new("sh").args(["-c", &freeze]).status().unwrap().success());
+    let begun_after = start(format!("SELECT count(*) {TRIANGLES}"));
+    for query in [begun_before, begun_after] {
+        assert_has(&query.await.unwrap().unwrap_err().to_string(), &["timed out"]);
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stale_file_and_a_path_outside_the_data_folder_are_refused() {
     let [home, mirror] = [(); 2].map(|()| tempfile::tempdir().unwrap());

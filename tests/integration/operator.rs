@@ -115,6 +115,18 @@ async fn a_limit_stops_the_search() {
 }
 
 #[tokio::test]
+async fn the_few_rows_under_a_limit_are_not_repartitioned() {
+    let context = session();
+    add_quadtree(&context, "e", random_edges(4, 300, 40_000));
+    for limit in [1000, 100_000] {
+        let sql = format!("SELECT count(x + y) FROM (SELECT a.src x, b.dst y {TRIANGLES} LIMIT {limit})");
+        let (found, plan) = run(&context, &sql).await.unwrap();
+        assert_eq!(found, [limit.to_string()]);
+        assert_eq!(text_of(&plan).contains("RepartitionExec"), limit > 8192);
+    }
+}
+
+#[tokio::test]
 async fn a_search_that_finds_nothing_yields_and_can_be_cancelled() {
     // Nodes of one class out of seven are never linked, so there are many 7-cliques and no 8-clique.
     let edges = (0..420).flat_map(|a| (a..420).filter(move |b| (b - a) % 7 != 0).map(move |b| (a, b)));

@@ -2,12 +2,14 @@
 //!
 //! `QDAG_TEST_QUERIES` sets their number, and `QDAG_TEST_SEED` the first schema's seed.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::physical_plan::{ExecutionPlan, collect};
 use datafusion::prelude::SessionContext;
+use futures::FutureExt;
 
 use crate::generator::Generator;
 use crate::support::*;
@@ -44,6 +46,18 @@ async fn within_reason(context: &SessionContext, sql: &str) -> Option<Vec<String
     (rows_so_far(&plan) < MOST_ROWS).then(|| sorted_lines(&batches))
 }
 
+/// Runs a query, and turns a panic or a run without end into an error, so that it is reported with its seed.
+async fn attempt(context: &SessionContext, sql: &str) -> Result<(Vec<String>, Arc<dyn ExecutionPlan>), String> {
+    match tokio::time::timeout(Duration::from_secs(30), AssertUnwindSafe(run(context, sql)).catch_unwind()).await {
+        Ok(Ok(outcome)) => outcome.map_err(|error| error.to_string()),
+        Ok(Err(panic)) => {
+            let text = panic.downcast_ref::<String>().map(String::as_str);
+            Err(format!("panic: {:?}", text.or(panic.downcast_ref::<&str>().copied())))
+        }
+        Err(_) => Err("does not end".to_string()),
+    }
+}
+
 async fn check_schema(seed: u64, tally: &mut Tally) {
     let mut generator = Generator::new(seed);
     let runtime = RuntimeEnvBuilder::new().with_memory_limit(32 << 20, 1.0).build_arc().unwrap();
@@ -72,28 +86,26 @@ async fn check_schema(seed: u64, tally: &mut Tally) {
             rows.sort();
             rows
         };
-        let Some(expected) = within_reason(&reference, &sql).await else {
+        let Ok(Some(expected)) = AssertUnwindSafe(within_reason(&reference, &sql)).catch_unwind().await else {
             tally.refused += 1;
             continue;
         };
         set(&subject, "qdag.mode", mode);
-        let outcome = tokio::time::timeout(Duration::from_secs(60), run(&subject, &sql)).await;
-        let (expected, outcome) =
-            (canonical(expected), outcome.unwrap_or_else(|_| panic!("seed {seed}, {mode} does not end: {sql}")));
+        let (expected, outcome) = (canonical(expected), attempt(&subject, &sql).await);
         tally.compared += 1;
         tally.not_empty += u64::from(!expected.is_empty() && expected != ["0"] && expected != ["NULL"]);
         tally.with_operator += u64::from(outcome.as_ref().is_ok_and(|(_, plan)| metric(plan, "cells_visited") > 0));
-        let found = outcome.map(|(rows, _)| canonical(rows)).map_err(|error| error.to_string());
+        let found = outcome.map(|(rows, _)| canonical(rows));
         if found.as_ref() != Ok(&expected) {
             let first = |rows: &[String]| format!("{} rows, {:?}", rows.len(), &rows[..rows.len().min(8)]);
             let found = found.map(|rows| first(&rows));
             let plan =
                 run(&subject, &format!("EXPLAIN {sql}")).await.map(|(rows, _)| rows.concat()).unwrap_or_default();
             set(&subject, "qdag.mode", "off");
-            let off =
-                run(&subject, &sql).await.map(|(rows, _)| first(&canonical(rows))).map_err(|error| error.to_string());
+            let off = attempt(&subject, &sql).await.map(|(rows, _)| first(&canonical(rows)));
             // A faulty plan of DataFusion's can fail with several partitions and not with one.
             if found.is_err() && found == off && !plan.contains("QdagJoin") {
+                println!("seed {seed}: DataFusion alone fails with {found:?}");
                 continue;
             }
             let answers = format!("expected {}\n  found {found:?}\n  in mode off {off:?}", first(&expected));
@@ -106,8 +118,10 @@ async fn check_schema(seed: u64, tally: &mut Tally) {
 fn random_queries_match_stock_datafusion() {
     let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let (first, schemas) = (number("QDAG_TEST_SEED", 0), number("QDAG_TEST_QUERIES", 900).div_ceil(QUERIES_PER_SCHEMA));
-    // In the added ones, DataFusion declares stale types or changes the rule for NULL in a late pass.
-    let seeds: Vec<u64> = (first..first + schemas).chain([3424, 4180, 5556, 5841, 6117, 6536]).collect();
+    // In these, DataFusion declares stale types or changes the rule for NULL in a late pass.
+    let traps = [355, 3424, 4180, 5556, 5841, 6117, 6536];
+    // In these, it joins the operator's dictionaries, whose keys have eight bits.
+    let seeds: Vec<u64> = (first..first + schemas).chain(traps).chain([1516, 5176]).collect();
     let seeds = &seeds;
     let check_half = |half: usize| {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();

@@ -73,6 +73,13 @@ pub fn keep_members(values: &[u32], marks: &Marks, out: &mut Vec<u32>) {
     super::portable::keep_members(values, marks, out);
 }
 
+/// Compiled apart and without vectors, or the loop would become gathers, which are slower.
+#[inline(never)]
+#[target_feature(enable = "bmi1,bmi2")]
+pub(super) fn count_one_by_one(values: &[u32], marks: &Marks) -> usize {
+    marks.count(values)
+}
+
 #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
 pub fn count_rows(
     tier: &Tier,
@@ -82,19 +89,18 @@ pub fn count_rows(
     counts: &mut [u64],
     _: &mut Vec<u32>,
 ) -> (usize, bool) {
-    let (is_member, words) = (marks.tester(), marks.words());
+    let words = marks.words();
     let (low, span) = (_mm256_set1_epi32(marks.low as i32), _mm256_set1_epi32(marks.span as i32));
-    let one_by_one = |values: &[u32]| values.iter().map(|&value| usize::from(is_member(value))).sum::<usize>();
     count_each_row(tier, keys, longest, counts, |row| {
         // Eight values that lie close together are probed in one register of the bitmap.
         if row.len() < 8 || (row[row.len() * 3 / 4] - row[row.len() / 4]) as usize > row.len() * 8 {
-            return one_by_one(row);
+            return count_one_by_one(row, marks);
         }
         let count = |group: &[u32]| {
             let first = group[0] / 32;
             let window = words.get(first as usize & (words.len() - 1)..).and_then(<[u32]>::first_chunk::<8>);
             let Some(&window) = window.filter(|_| group[group.len() - 1] / 32 - first < 8) else {
-                return one_by_one(group);
+                return count_one_by_one(group, marks);
             };
             let (codes, present) = load(group);
             let indices = _mm256_sub_epi32(_mm256_srli_epi32::<5>(codes), _mm256_set1_epi32(first as i32));

@@ -3,6 +3,7 @@
 use std::arch::x86_64::*;
 use std::mem::MaybeUninit;
 
+use super::avx2::count_one_by_one;
 use super::{BitSet, Leaf, Marks, Tier, count_each_row, prefetch, signature_words};
 use crate::kernel::marks::WINDOW;
 use crate::kernel::rows::retain_from;
@@ -172,6 +173,8 @@ pub fn count_rows(
     /// The rows whose suspects are checked together, without a branch between them.
     const BATCH: usize = 32;
     const ROOM: usize = 2048;
+    /// A batch with this many suspects ends early. If they are most of its values, the sketch only costs time.
+    const MANY_SUSPECTS: usize = 192;
     let sketch = Sketch::new(marks);
     if marks.is_exact() {
         return count_each_row(tier, keys, longest, counts, |row| {
@@ -184,8 +187,8 @@ pub fn count_rows(
     // Suspects wait here, each row's end noted, until it fills or the batch ends.
     let (mut suspects, mut ends) = ([MaybeUninit::<u32>::uninit(); ROOM + 16], [0u16; BATCH]);
     while index < keys.len() {
-        let (first, mut len) = (index, 0);
-        while index < keys.len().min(first + BATCH) && len < ROOM / 2 {
+        let (first, steps_before, mut len) = (index, steps, 0);
+        while index < keys.len().min(first + BATCH) && len < MANY_SUSPECTS {
             tier.prefetch_row(keys, index);
             let mut row = tier.row(keys[index]);
             if row.len() > longest {
@@ -225,6 +228,11 @@ pub fn count_rows(
         for (count, end) in counts[first..index].iter_mut().zip(ends).take(if total == 0 { 0 } else { BATCH }) {
             let so_far = suspects[..end.into()].last().copied().unwrap_or(0);
             *count += u64::from(so_far - std::mem::replace(&mut before, so_far));
+        }
+        if len >= MANY_SUSPECTS && 2 * len > (steps - steps_before).min((index - first) * ROOM / 2) {
+            let (more, skips) =
+                count_each_row(tier, &keys[index..], longest, &mut counts[index..], |row| count_one_by_one(row, marks));
+            return (steps + more, skipped | skips);
         }
     }
     (steps, skipped)

@@ -37,8 +37,7 @@ pub fn count_rows(
     counts: &mut [u64],
     _: &mut Vec<u32>,
 ) -> (usize, bool) {
-    let is_member = marks.tester();
-    count_each_row(tier, keys, longest, counts, |row| row.iter().map(|&value| usize::from(is_member(value))).sum())
+    count_each_row(tier, keys, longest, counts, |row| marks.count(row))
 }
 
 pub fn decode_leaf(leaf: &Leaf, origin: &[u32], dims: &[usize], columns: &mut [Vec<u32>]) {

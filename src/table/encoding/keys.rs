@@ -140,14 +140,11 @@ pub fn array_of_words(
     fn buffer<T: ArrowNativeType>(values: impl Iterator<Item = T>) -> Buffer {
         Buffer::from_vec(values.collect::<Vec<T>>())
     }
-    let (plain, len) = (value_type(data_type), words.len());
+    let len = words.len();
     let values = words.map(|word| (word ^ SIGN) as i64);
-    let buffer = match Word::of(plain) {
+    let buffer = match Word::of(data_type) {
         Some(Word::Boolean) => {
-            return with_dictionary(
-                Arc::new(BooleanArray::new(values.map(|value| value != 0).collect(), nulls)),
-                data_type,
-            );
+            return Ok(Arc::new(BooleanArray::new(values.map(|value| value != 0).collect(), nulls)));
         }
         Some(Word::Signed(1) | Word::Unsigned(1)) => buffer(values.map(|value| value as i8)),
         Some(Word::Signed(2) | Word::Unsigned(2)) => buffer(values.map(|value| value as i16)),
@@ -159,10 +156,7 @@ pub fn array_of_words(
         Some(Word::Float(_)) => buffer(values.map(|value| flip_float(value, 8))),
         None => return internal_err!("{data_type} has no word keys"),
     };
-    with_dictionary(
-        make_array(ArrayData::builder(plain.clone()).len(len).add_buffer(buffer).nulls(nulls).build()?),
-        data_type,
-    )
+    Ok(make_array(ArrayData::builder(data_type.clone()).len(len).add_buffer(buffer).nulls(nulls).build()?))
 }
 
 /// Big-endian with the sign bit flipped, which sorts bytewise. It is its own inverse.
@@ -201,7 +195,7 @@ pub fn fixed_length(data_type: &DataType) -> Option<usize> {
     }
 }
 
-/// The array of `data_type` with the given byte keys.
+/// The array of `data_type`, which is no dictionary, with the given byte keys.
 pub fn array_of_bytes(data_type: &DataType, keys: &LargeBinaryArray) -> Result<ArrayRef> {
     fn decimals<const N: usize, T: ArrowNativeType>(
         keys: &LargeBinaryArray,
@@ -217,19 +211,10 @@ pub fn array_of_bytes(data_type: &DataType, keys: &LargeBinaryArray) -> Result<A
         let data = ArrayData::builder(data_type.clone()).len(keys.len()).add_buffer(Buffer::from_vec(values));
         Ok(make_array(data.nulls(keys.nulls().cloned()).build()?))
     }
-    let array = match value_type(data_type) {
-        plain @ DataType::Decimal128(..) => decimals(keys, plain, i128::from_be_bytes)?,
-        plain @ DataType::Decimal256(..) => decimals(keys, plain, i256::from_be_bytes)?,
-        DataType::Utf8View => cast(&cast(keys, &DataType::LargeUtf8)?, &DataType::Utf8View)?,
-        plain => cast(keys, plain)?,
-    };
-    with_dictionary(array, data_type)
-}
-
-/// Gives each slot a dictionary entry of its own, which works for every value type.
-fn with_dictionary(values: ArrayRef, data_type: &DataType) -> Result<ArrayRef> {
-    let DataType::Dictionary(key_type, _) = data_type else { return Ok(values) };
-    let positions = arrow::array::UInt32Array::new((0..values.len() as u32).collect(), values.nulls().cloned());
-    let keys = cast(&positions, key_type)?.to_data().into_builder();
-    Ok(make_array(keys.data_type(data_type.clone()).child_data(vec![values.to_data()]).build()?))
+    match data_type {
+        DataType::Decimal128(..) => decimals(keys, data_type, i128::from_be_bytes),
+        DataType::Decimal256(..) => decimals(keys, data_type, i256::from_be_bytes),
+        DataType::Utf8View => Ok(cast(&cast(keys, &DataType::LargeUtf8)?, data_type)?),
+        _ => Ok(cast(keys, data_type)?),
+    }
 }

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use arrow::array::{Array, ArrayRef, AsArray, LargeBinaryArray, UInt32Array};
+use arrow::array::{Array, ArrayRef, AsArray, LargeBinaryArray, UInt32Array, make_array};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
+use arrow::compute::cast;
 use arrow::datatypes::DataType;
 use datafusion::common::{Result, ScalarValue, exec_err, internal_err};
 
@@ -113,6 +114,16 @@ impl Values {
         let nulls = has_nulls
             .then(|| NullBuffer::new(BooleanBuffer::collect_bool(coordinates.len(), |row| coordinates[row] < len)));
         let nulls = nulls.filter(|nulls| nulls.null_count() > 0);
+        if let DataType::Dictionary(key_type, value_type) = data_type {
+            // One entry for each value: Arrow's kernels overflow small keys when they join long dictionaries.
+            let mut distinct: Vec<u32> = coordinates.iter().copied().filter(|&at| at < len).collect();
+            distinct.sort_unstable();
+            distinct.dedup();
+            let positions = coordinates.iter().map(|at| distinct.binary_search(at).unwrap_or(0) as u32);
+            let keys = cast(&UInt32Array::new(positions.collect(), nulls), key_type)?.to_data().into_builder();
+            let values = self.to_array(&distinct, value_type, false)?.to_data();
+            return Ok(make_array(keys.data_type(data_type.clone()).child_data(vec![values]).build()?));
+        }
         match self {
             Self::Span { first, .. } => {
                 keys::array_of_words(data_type, coordinates.iter().map(|&at| first.wrapping_add(at.into())), nulls)

@@ -1,0 +1,54 @@
+//! Keeping the few rows under a LIMIT on one thread.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
+
+use crate::QdagJoinExec;
+
+type Plan = Arc<dyn ExecutionPlan>;
+
+/// Removes a round-robin repartition of an operator that returns one batch's worth of rows
+/// at most. DataFusion adds it unless the number of rows is known exactly. It divides no
+/// work, and waking its threads takes a fifth of a small query's time.
+#[derive(Debug)]
+pub struct GatherRule;
+
+impl PhysicalOptimizerRule for GatherRule {
+    fn name(&self) -> &str {
+        "qdag_gather"
+    }
+
+    fn schema_check(&self) -> bool {
+        false
+    }
+
+    fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+        let batch_size = config.execution.batch_size.get();
+        let remove = |plan: Plan| {
+            let is_needless = |exec: &&RepartitionExec| {
+                matches!(exec.partitioning(), Partitioning::RoundRobinBatch(_))
+                    && exec.input().output_partitioning().partition_count() == 1
+                    && operator_fetch(exec.input()).is_some_and(|rows| rows <= batch_size)
+            };
+            let input = plan.downcast_ref().filter(is_needless).map(|exec| Arc::clone(exec.input()));
+            Ok(input.map_or_else(|| Transformed::no(plan), Transformed::yes))
+        };
+        Ok(plan.transform_up(remove)?.data)
+    }
+}
+
+/// The most rows wanted from each partition of the operator whose rows `plan` passes on.
+fn operator_fetch(plan: &Plan) -> Option<usize> {
+    if plan.is::<ProjectionExec>() || plan.is::<CoalescePartitionsExec>() {
+        return operator_fetch(plan.children()[0]);
+    }
+    plan.downcast_ref::<QdagJoinExec>()?.fetch()
+}
