@@ -41,7 +41,7 @@ fn uniform(count: usize, nodes: u32) -> Edges {
 /// The named edge lists, or without any, the seeded graphs.
 pub async fn load(files: &[&str]) -> Result<Vec<(String, Edges)>> {
     if files.is_empty() {
-        return Ok(vec![("rmat".to_owned(), rmat(100_000)), ("uniform".to_owned(), uniform(1 << 20, 1 << 18))]);
+        return Ok(vec![("rmat".to_owned(), rmat(1_000_000)), ("uniform".to_owned(), uniform(1 << 20, 1 << 18))]);
     }
     let mut graphs = Vec::new();
     for file in files {

@@ -1,7 +1,7 @@
 //! Graph patterns, timed against other ways to count them.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::Int64Type;
@@ -13,7 +13,7 @@ use futures::TryStreamExt;
 
 use crate::adjacency::Adjacency;
 use crate::graphs::{Edges, batches};
-use crate::{query, session, time};
+use crate::{median, query, session, time};
 
 /// Each pattern's edges between named nodes, and any further condition.
 const PATTERNS: &[(&str, &str, &str)] = &[
@@ -90,6 +90,25 @@ pub async fn beside_stock(graphs: Vec<(String, Edges)>) -> Result<()> {
     Ok(())
 }
 
+/// The seconds of each query, with its partitions and vector level, in each of several rounds.
+/// They take turns, because a shared machine's speed drifts.
+async fn in_turns(context: &SessionContext, variants: &[(&String, usize, &str)]) -> Result<Vec<Vec<f64>>> {
+    let (mut rounds, mut answers, start) = (Vec::new(), Vec::new(), Instant::now());
+    while rounds.len() < 3 || (rounds.len() < 15 && start.elapsed() < Duration::from_secs(8)) {
+        let mut round = Vec::new();
+        for (sql, partitions, simd) in variants {
+            query(context, &format!("SET datafusion.execution.target_partitions = {partitions}")).await?;
+            query(context, &format!("SET qdag.simd = '{simd}'")).await?;
+            let start = Instant::now();
+            answers.push(query(context, sql).await?);
+            round.push(start.elapsed().as_secs_f64());
+        }
+        rounds.push(round);
+    }
+    assert!(answers.iter().all(|answer| *answer == answers[0]), "the answers differ");
+    Ok(rounds)
+}
+
 pub async fn kernels(graphs: Vec<(String, Edges)>) -> Result<()> {
     for (graph, edges) in graphs {
         let (context, tuples) = (with_graph(&edges)?, edges.len() as f64);
@@ -130,22 +149,19 @@ pub async fn kernels(graphs: Vec<(String, Edges)>) -> Result<()> {
         );
         for &pattern in PATTERNS {
             let first = edges[0].0.to_string();
-            let (base, answer) = count(&context, &sql(pattern, "e", &first)).await?;
-            let mut variants = Vec::new();
-            for (setting, value, usual) in [
-                ("datafusion.execution.target_partitions", "1", "0"),
-                ("qdag.simd", "avx2", "auto"),
-                ("qdag.simd", "portable", "auto"),
-            ] {
-                query(&context, &format!("SET {setting} = '{value}'")).await?;
-                variants.push(count(&context, &sql(pattern, "e", &first)).await?);
-                query(&context, &format!("SET {setting} = '{usual}'")).await?;
-            }
-            for (name, id) in ids {
-                variants.push(count(&context, &sql(pattern, name, &id.replace("ID", &first))).await?);
-            }
-            assert!(variants.iter().all(|(_, same)| *same == answer), "the answers differ");
-            let ratios: Vec<f64> = variants.iter().map(|(seconds, _)| seconds / base).collect();
+            let dense = sql(pattern, "e", &first);
+            let [hashed, named] = ids.map(|(name, id)| sql(pattern, name, &id.replace("ID", &first)));
+            let variants = [
+                (&dense, 0, "auto"),
+                (&dense, 1, "auto"),
+                (&dense, 0, "avx2"),
+                (&dense, 0, "portable"),
+                (&hashed, 0, "auto"),
+                (&named, 0, "auto"),
+            ];
+            let rounds = in_turns(&context, &variants).await?;
+            let base = median(rounds.iter().map(|round| round[0]).collect());
+            let ratios = [1, 2, 3, 4, 5].map(|at| median(rounds.iter().map(|round| round[at] / round[0]).collect()));
             println!(
                 "{:16}{:10.1}{:29.2}{:8.2}{:10.2}{:8.2}{:8.2}",
                 pattern.0,

@@ -25,6 +25,18 @@ pub enum InputData {
     Batches { schema: SchemaRef, batches: Vec<RecordBatch>, _leases: Vec<Lease> },
 }
 
+impl InputData {
+    /// The record batches, of which a quadtree has none.
+    pub fn batches(&self) -> &[RecordBatch] {
+        if let Self::Batches { batches, .. } = self { batches } else { &[] }
+    }
+}
+
+/// The form of a column that keys are read from.
+pub fn key_array(array: &ArrayRef) -> Result<ArrayRef> {
+    Ok(normalize_float_zero(&without_dictionary(array)?))
+}
+
 /// The values that a domain's codes stand for. The code after them is NULL.
 #[derive(Clone)]
 pub struct Codes {
@@ -96,7 +108,7 @@ fn chunks(batches: &[RecordBatch]) -> Vec<(&RecordBatch, usize, usize, usize)> {
 }
 
 /// [`Context::map`] for tasks that can fail in DataFusion's ways.
-fn in_parallel<T, R: Send>(
+pub fn in_parallel<T, R: Send>(
     context: &Context,
     tuples: usize,
     items: impl Iterator<Item = T> + Send,
@@ -148,9 +160,8 @@ fn column(data: &InputData, key: Option<usize>) -> Result<Column> {
             })
         }
         (InputData::Batches { schema, batches, .. }, Some(key)) => {
-            let array = |(batch, start, len, _): (&RecordBatch, _, _, _)| {
-                Ok(normalize_float_zero(&without_dictionary(&batch.column(key).slice(start, len))?))
-            };
+            let array =
+                |(batch, start, len, _): (&RecordBatch, _, _, _)| key_array(&batch.column(key).slice(start, len));
             let kind = KeyKind::of(schema.field(key).data_type())
                 .ok_or_else(|| internal_datafusion_err!("a join key has no keys"))?;
             Ok(Column::Raw(chunks(batches).into_iter().map(array).collect::<Result<_>>()?, kind))

@@ -9,6 +9,7 @@ mod query;
 mod run;
 #[cfg(feature = "distributed")]
 mod shares;
+mod sieve;
 mod stream;
 
 pub use operator::{Definition, Input, QdagJoinExec};

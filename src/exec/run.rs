@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use super::bind::{Bound, InputData, bind};
 use super::emit::Emitter;
 use super::memory::Reservation;
+use super::sieve::sieve;
 use super::{Input, QdagJoinExec, Query};
 use crate::kernel::{Context, Lease};
 use crate::lqdag::{Block, Cell, Clause, Listing, Strategy};
@@ -43,10 +44,11 @@ impl Run {
         let cancelled = Arc::clone(&context.cancelled);
         let (definition, inputs, schema) = (operator.definition.clone(), operator.inputs.clone(), operator.schema());
         let prepare = async move {
-            let inputs = try_join_all(inputs.iter().map(|input| read(input, &task, &context))).await?;
+            let mut inputs = try_join_all(inputs.iter().map(|input| read(input, &task, &context))).await?;
             let is_light = definition.strategy == Strategy::Adaptive && is_light(&definition.query, &inputs);
             let work = move || {
                 let (_timer, query) = (elapsed.timer(), &definition.query);
+                sieve(&context, query, &mut inputs)?;
                 let mut bound = bind(context, definition.strategy, query, &inputs)?;
                 let emitter = Emitter::new(schema, query, &bound, inputs);
                 let (engine, block) = (&bound.engine, &mut bound.block);

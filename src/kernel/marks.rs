@@ -85,7 +85,8 @@ impl Marks {
             let is_member = self.tester();
             return values.iter().map(|&value| usize::from(is_member(value))).sum();
         };
-        let bit = |&value: &u32| self.bitmap[(value as usize / 32) & last] >> (value % 32) & 1;
+        let words = &self.bitmap[..=last];
+        let bit = |&value: &u32| words[(value as usize / 32) & last] >> (value % 32) & 1;
         values.iter().map(bit).sum::<u32>() as usize
     }
 

@@ -67,7 +67,8 @@ fn a_large_sort_in_place_gives_morton_order() {
         let mut columns: Vec<Vec<u32>> = widths.iter().map(column).collect();
         let mut order: Vec<usize> = (0..len).collect();
         order.sort_unstable_by(|&a, &b| morton::compare(&columns, a, b));
-        let expected: Vec<Vec<u32>> = columns.iter().map(|column| order.iter().map(|&at| column[at]).collect()).collect();
+        let expected: Vec<Vec<u32>> =
+            columns.iter().map(|column| order.iter().map(|&at| column[at]).collect()).collect();
         morton::sort(&Grid::new(widths), &mut columns, len, false);
         assert!(columns == expected, "{widths:?}");
     }

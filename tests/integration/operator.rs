@@ -127,6 +127,33 @@ async fn the_few_rows_under_a_limit_are_not_repartitioned() {
 }
 
 #[tokio::test]
+async fn a_fixed_vertex_in_plain_tables_of_scattered_ids_matches_stock() {
+    let context = session();
+    add_plain(&context, "m", random_edges(5, 300, 2400));
+    // Node 0 becomes NULL.
+    for id in ["'node/' || nullif(ID, 0)", "nullif(ID, 0) * 1000000007", "nullif(ID, 0) * 0.5"] {
+        let [src, dst, fixed] = ["src", "dst", "7"].map(|node| id.replace("ID", node));
+        let table = format!("SELECT {src} src, {dst} dst, [src] note FROM m");
+        context.sql(&format!("CREATE OR REPLACE TABLE e AS {table}")).await.unwrap();
+        let path = format!("FROM e a JOIN e b ON a.dst = b.src JOIN e c ON b.dst = c.src WHERE a.src = {fixed}");
+        for sql in [
+            format!("SELECT a.dst, c.dst, b.note {path}"),
+            format!("SELECT c.dst {path} AND NOT EXISTS (SELECT 1 FROM e WHERE src = c.dst AND dst > a.dst)"),
+            format!("SELECT c.dst {path} AND c.dst NOT IN (SELECT dst FROM e WHERE dst > src)"),
+            format!(
+                "SELECT c.dst {path} AND b.dst IN (SELECT x.src FROM e x JOIN e y ON x.dst = y.dst AND x.src < y.src)"
+            ),
+            format!("SELECT b.src FROM e a JOIN e b ON a.dst IS NOT DISTINCT FROM b.dst WHERE a.src <= {fixed}"),
+        ] {
+            set(&context, "qdag.mode", "off");
+            let expected = rows(&context, &sql).await;
+            set(&context, "qdag.mode", "always");
+            assert!(!expected.is_empty() && rows(&context, &sql).await == expected, "{sql}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_search_that_finds_nothing_yields_and_can_be_cancelled() {
     // Nodes of one class out of seven are never linked, so there are many 7-cliques and no 8-clique.
     let edges = (0..420).flat_map(|a| (a..420).filter(move |b| (b - a) % 7 != 0).map(move |b| (a, b)));

@@ -48,6 +48,13 @@ impl KeyRange {
         len as usize <= 4 * count + 1024
     }
 
+    /// Whether a column of `count` keys that begins with `array` is likely to need no dictionary.
+    pub fn looks_dense(array: &ArrayRef, count: usize) -> bool {
+        let span = || Self::of_array(&array.slice(0, array.len().min(256))).ok()?.span();
+        KeyKind::of(array.data_type()) == Some(KeyKind::Word)
+            && span().is_some_and(|span| Self::is_dense(span.len(), count))
+    }
+
     /// The span of the range, if its words can all be numbered.
     pub fn span(self) -> Option<Values> {
         let Some(width) = self.high.checked_sub(self.low) else {
@@ -66,6 +73,18 @@ fn present_words(array: &dyn Array) -> Result<Vec<u64>> {
         Some(nulls) => nulls.valid_indices().map(|row| words[row]).collect(),
         None => words,
     })
+}
+
+/// A word for each slot. It is the same for equal keys, and for NULLs, in any array of the kind.
+pub fn fingerprints(array: &dyn Array, hash: impl Fn(&[u8]) -> u64) -> Result<Vec<u64>> {
+    if KeyKind::of(array.data_type()) == Some(KeyKind::Word) {
+        let mut words = keys::words(array)?;
+        array.nulls().iter().for_each(|nulls| (!nulls.inner()).set_indices().for_each(|row| words[row] = 0));
+        return Ok(words);
+    }
+    let mut hashes = Vec::with_capacity(array.len());
+    keys::for_each_bytes(array, |key| hashes.push(key.map_or(0, &hash)))?;
+    Ok(hashes)
 }
 
 /// The values that occur in `arrays`. `proceed` is asked before each array, with the memory in use.
@@ -102,8 +121,11 @@ pub fn distinct_values(
             }
         })?;
     }
-    // Most comparisons end within the first eight bytes, without a look at the arena.
-    let prefix = |key: &[u8]| u64::from_be_bytes(std::array::from_fn(|at| key.get(at).copied().unwrap_or(0)));
+    // Most comparisons end within eight bytes of what all keys begin with, without a look at the arena.
+    let shared = seen.iter().fold(arena.len(), |shared, &(start, end)| {
+        arena[..shared].iter().zip(&arena[start..end]).take_while(|(first, own)| first == own).count()
+    });
+    let prefix = |key: &[u8]| u64::from_be_bytes(std::array::from_fn(|at| key.get(shared + at).copied().unwrap_or(0)));
     let mut keys: Vec<(u64, &[u8])> =
         seen.into_iter().map(|(start, end)| (prefix(&arena[start..end]), &arena[start..end])).collect();
     keys.par_sort_unstable();

@@ -10,7 +10,7 @@ mod mapping;
 mod value_set;
 mod values;
 
-pub use encoder::{Encoder, KeyRange, distinct_values};
+pub use encoder::{Encoder, KeyRange, distinct_values, fingerprints};
 pub use keys::{KeyKind, is_exact_key, is_float, keeps_keys, without_dictionary};
 pub use value_set::{ValueSet, comparison_of};
 pub use values::{MAX_VALUES, Values};
