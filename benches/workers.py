@@ -9,13 +9,25 @@ import re
 import statistics
 import subprocess
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
 
 from command import QDAG, pattern, run_qdag
 
+ROUNDS = 5
 
-def count_on(workers: int, tasks: int, folder: Path) -> tuple[float, str, list[int]]:
-    """The seconds, the answer, and the row steps of each task."""
+
+@dataclass
+class Count:
+    """The seconds to plan the query and to plan and run it, its answer, and the row steps of each task."""
+
+    planning: float
+    seconds: float
+    answer: str
+    steps: list[int]
+
+
+def count_on(workers: int, tasks: int, folder: Path) -> Count:
     command = [QDAG, "worker", "--listen", "127.0.0.1:0", "--threads", "1", "--data-dir", str(folder)]
     processes = [subprocess.Popen(command, stderr=subprocess.PIPE, text=True) for _ in range(workers)]
     try:
@@ -23,14 +35,15 @@ def count_on(workers: int, tasks: int, folder: Path) -> tuple[float, str, list[i
         # The first query has the workers open the file.
         statements = ["SELECT count(*) FROM e WHERE src = 1", f"SET distributed.max_tasks_per_stage = {tasks}"]
         options = ("--workers", ",".join(urls), "--table", f"e={folder}/e.qdag")
-        run = run_qdag([*statements, pattern("ab bc ac")], options)
+        run = run_qdag([*statements, "EXPLAIN " + pattern("ab bc ac"), pattern("ab bc ac")], options)
     finally:
         for process in processes:
             process.kill()
     if run is None:
         raise SystemExit("out of time or memory")
     logs = "".join(process.communicate()[1] for process in processes)
-    return run.seconds[-1], run.answer, [int(steps) for steps in re.findall(r" ([1-9]\d*) row steps", logs)]
+    steps = [int(steps) for steps in re.findall(r" ([1-9]\d*) row steps", logs)]
+    return Count(run.seconds[-2], run.seconds[-1], run.answer, steps)
 
 
 def main() -> None:
@@ -40,13 +53,16 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         run_qdag([f"COPY (SELECT * FROM '{graph}') TO '{folder}/e.qdag'"])
-        one, two, many = count_on(1, 2, folder), count_on(2, 2, folder), count_on(2, 64, folder)
-    if not one[1] == two[1] == many[1]:
+        rounds = [(count_on(1, 2, folder), count_on(2, 2, folder)) for _ in range(ROUNDS)]
+        many = count_on(2, 64, folder)
+    if any(count.answer != many.answer for pair in rounds for count in pair):
         raise SystemExit("the answers differ")
-    print(f"one worker {one[0]:.2f} s, two {two[0]:.2f} s: {one[0] / two[0]:.2f} times as fast")
-    mean = statistics.mean(many[2])
-    print(f"{len(many[2])} tasks on two workers {many[0]:.2f} s; their steps against the mean:", end=" ")
-    print(f"least {min(many[2]) / mean:.2f}, most {max(many[2]) / mean:.2f}")
+    for one, two in rounds:
+        print(f"one worker {one.seconds:.2f} s, two {two.seconds:.2f} s")
+    print(f"median {statistics.median(one.seconds / two.seconds for one, two in rounds):.2f} times as fast")
+    mean = statistics.mean(many.steps)
+    print(f"{len(many.steps)} tasks on two workers {many.seconds:.2f} s, of which planning {many.planning:.2f} s")
+    print(f"their steps against the mean: least {min(many.steps) / mean:.2f}, most {max(many.steps) / mean:.2f}")
 
 
 if __name__ == "__main__":

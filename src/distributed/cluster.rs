@@ -1,27 +1,20 @@
-//! The coordinator's side: where the workers are, and how to reach them.
+//! The coordinator's side: its workers, and the set-up of its session.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use async_trait::async_trait;
-use datafusion::common::{Result, config_datafusion_err, config_err, exec_datafusion_err};
+use datafusion::common::{Result, config_datafusion_err, config_err};
 use datafusion::execution::SessionStateBuilder;
-use datafusion_distributed::grpc::{BoxCloneSyncChannel, create_worker_client};
 use datafusion_distributed::{
-    ChannelResolver, DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, SessionStateBuilderExt,
-    WorkerChannel, WorkerResolver,
+    DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, SessionStateBuilderExt, WorkerResolver,
 };
 use tonic::codegen::http::{HeaderMap, HeaderName};
-use tonic::transport::Channel;
 use url::Url;
 
 use super::QdagCodec;
+use super::channel::Connector;
 use super::spread::SpreadRule;
 use super::token::{HEADER, Token};
 use crate::QdagExt;
-
-/// A worker that does not answer for this long is taken to be lost.
-const PATIENCE: Duration = Duration::from_secs(10);
 
 /// The workers of a session.
 #[derive(Clone, Debug)]
@@ -85,29 +78,5 @@ struct Addresses(Vec<Url>);
 impl WorkerResolver for Addresses {
     fn get_urls(&self) -> Result<Vec<Url>> {
         Ok(self.0.clone())
-    }
-}
-
-/// Connects anew each time, so that a restarted worker is found, and pings, so that a
-/// frozen or unreachable one ends the query and does not hang it.
-struct Connector;
-
-#[async_trait]
-impl ChannelResolver for Connector {
-    async fn get_worker_client_for_url(&self, url: &Url) -> Result<Box<dyn WorkerChannel>> {
-        let unreachable = |mut error: &dyn std::error::Error| {
-            while let Some(cause) = error.source() {
-                error = cause;
-            }
-            exec_datafusion_err!("cannot reach the worker at {url}: {error}")
-        };
-        let endpoint = Channel::from_shared(url.to_string()).map_err(|error| unreachable(&error))?;
-        let endpoint = endpoint
-            .connect_timeout(PATIENCE)
-            .http2_keep_alive_interval(PATIENCE / 5)
-            .keep_alive_timeout(PATIENCE)
-            .keep_alive_while_idle(true);
-        let channel = endpoint.http2_adaptive_window(true).connect().await.map_err(|error| unreachable(&error))?;
-        Ok(create_worker_client(BoxCloneSyncChannel::new(channel)))
     }
 }

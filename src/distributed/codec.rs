@@ -26,6 +26,14 @@ const RELEASE: &str = env!("CARGO_PKG_VERSION");
 
 /// Carries joins and scans of `.qdag` files in a serialized plan: the formula, each file's
 /// path and checksum, and the cells of the task. No table data is sent.
+///
+/// ```
+/// use datafusion::execution::SessionStateBuilder;
+/// use datafusion_distributed::DistributedExt;
+/// use datafusion_qdag::distributed::QdagCodec;
+///
+/// let builder = SessionStateBuilder::new().with_distributed_user_codec(QdagCodec::new());
+/// ```
 #[derive(Clone, Debug, Default)]
 pub struct QdagCodec {
     folder: Option<Arc<DataFolder>>,

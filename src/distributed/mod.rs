@@ -12,6 +12,7 @@
 //! # Ok::<(), datafusion::error::DataFusionError>(())
 //! ```
 
+mod channel;
 mod cluster;
 mod codec;
 mod files;

@@ -20,6 +20,15 @@ use crate::options::{Mode, QdagOptions};
 ///
 /// [`with_qdag`](crate::QdagExt::with_qdag) installs it. To do that by hand, add it after
 /// DataFusion's own rules, and give your physical planner a [`QdagPlanner`](crate::QdagPlanner).
+///
+/// ```
+/// use std::sync::Arc;
+///
+/// use datafusion::execution::SessionStateBuilder;
+/// use datafusion_qdag::QdagRule;
+///
+/// let builder = SessionStateBuilder::new().with_default_features().with_optimizer_rule(Arc::new(QdagRule::new()));
+/// ```
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct QdagRule {}

@@ -131,7 +131,7 @@ async fn a_worker_lost_in_mid_query_is_an_error() {
         });
         tokio::task::block_in_place(|| workers[1].wait_for("started"));
         workers[1].process.kill().unwrap();
-        assert!(query.await.unwrap().is_err());
+        assert_has(&query.await.unwrap().unwrap_err().to_string(), &["the worker at", &workers[1].url]);
         assert_has(
             &error_of(&context, "SELECT count(*) FROM e WHERE src < 9").await,
             &["cannot reach the worker at", &workers[1].url],
@@ -156,7 +156,7 @@ async fn a_frozen_worker_is_an_error_and_no_hang() {
     assert!(std::process::Command::new("sh").args(["-c", &freeze]).status().unwrap().success());
     let begun_after = start(format!("SELECT count(*) {TRIANGLES}"));
     for query in [begun_before, begun_after] {
-        assert_has(&query.await.unwrap().unwrap_err().to_string(), &["timed out"]);
+        assert_has(&query.await.unwrap().unwrap_err().to_string(), &["lost the worker at", &workers[1].url]);
     }
 }
 
