@@ -24,7 +24,7 @@ QUERIES = {
     "open wedges": pattern("ab bc", condition="WHERE NOT EXISTS (SELECT 1 FROM e WHERE src = {a} AND dst = {c})"),
     "3-paths": pattern("ab bc cd"),
 }
-UNIFORM = "SELECT hash(i, 1) % 262144 AS src, hash(i, 2) % 262144 AS dst FROM range(1048576) t(i)"
+UNIFORM = "SELECT hash(2 * i) % 262144 AS src, hash(2 * i + 1) % 262144 AS dst FROM range(1048576) t(i)"
 RUNS = 5
 
 # The seconds and the answer. Without an answer, the seconds are a lower bound.

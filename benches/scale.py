@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Loads, saves and reopens large graphs, and counts their triangles with and without a memory limit.
 
-Needs `cargo build --release`. Make the graphs with `cargo bench -- rmat EDGES FILE.parquet`.
+Needs `cargo build --release`. Make the graphs with `cargo bench -- rmat DRAWS FILE.parquet`.
 """
 
 import argparse
@@ -26,10 +26,10 @@ def measure(graph: Path, saved: Path, limit: str) -> list[str]:
     free, limited = must_run(count), must_run(count, ("--memory-limit", limit))
     if free.answer != limited.answer:
         raise SystemExit(f"the answers differ: {free.answer} and {limited.answer}")
-    edges = int(load.answer)
+    edges, paths = int(load.answer), int(must_run([create.format(saved), pattern("ab bc")]).answer)
     seconds = [load.seconds[0], save.seconds[0], *free.seconds, limited.seconds[1]]
     peaks = [run.peak_bytes for run in (load, free, limited)]
-    sizes = [f"{edges:,}", f"{int(free.answer):,}", f"{saved.stat().st_size * 8 / edges:.1f}"]
+    sizes = [f"{edges:,}", f"{int(free.answer):,}", f"{paths:,}", f"{saved.stat().st_size * 8 / edges:.1f}"]
     return sizes + [f"{value:.2f}" for value in seconds] + [f"{peak / 2**20:,.0f}" for peak in peaks]
 
 
@@ -38,8 +38,8 @@ def main() -> None:
     parser.add_argument("graphs", nargs="+", type=Path, help="Parquet files with the columns src and dst")
     parser.add_argument("--memory-limit", default="512M")
     arguments = parser.parse_args()
-    titles = ["Edges", "Triangles", "Bits an edge", "Load, s", "COPY, s", "Reopen, s", "Count, s", "Limited, s"]
-    titles += ["Load, MiB", "Count, MiB", "Limited, MiB"]
+    titles = ["Edges", "Triangles", "Paths of two", "Bits an edge", "Load, s", "COPY, s", "Reopen, s", "Count, s"]
+    titles += ["Limited, s", "Load, MiB", "Count, MiB", "Limited, MiB"]
     print("|", " | ".join(titles), "|\n" + "|--:" * len(titles) + "|")
     with tempfile.TemporaryDirectory() as folder:
         for graph in arguments.graphs:

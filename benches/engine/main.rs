@@ -4,7 +4,7 @@
 //! cargo bench -- stock [EDGE_LIST]...     each pattern, beside stock DataFusion
 //! cargo bench -- kernels [EDGE_LIST]...   beside a hand-written counter; cores, vectors, kinds of id
 //! cargo bench -- tpch [SCALE [QUERY]...]  TPC-H on Parquet, in each mode
-//! cargo bench -- rmat EDGES FILE          writes an R-MAT graph as Parquet
+//! cargo bench -- rmat DRAWS FILE          writes an R-MAT graph as Parquet
 //! ```
 //!
 //! Without edge lists, seeded graphs are used.
