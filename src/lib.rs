@@ -21,6 +21,7 @@ use std::sync::Arc;
 use datafusion::catalog::TableFunction;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::optimizer::Optimizer;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 pub use algebra::Formula;
 pub use exec::QdagJoinExec;
@@ -56,9 +57,17 @@ impl QdagExt for SessionStateBuilder {
         }
         let planner = plan::query_planner(self.query_planner().take());
         plan::install_rules(&mut self.optimizer().get_or_insert_with(Optimizer::new).rules);
-        self.physical_optimizer_rules().get_or_insert_default().push(Arc::new(plan::GatherRule));
+        let is_gather = |rule: &Arc<dyn PhysicalOptimizerRule + Send + Sync>| rule.name() == plan::GatherRule.name();
+        let has_gather = self.physical_optimizers().iter().flat_map(|optimizer| &optimizer.rules).any(is_gather);
+        let added_rules = self.physical_optimizer_rules().get_or_insert_default();
+        if !has_gather && !added_rules.iter().any(is_gather) {
+            added_rules.push(Arc::new(plan::GatherRule));
+        }
+        let formats = self.file_formats().get_or_insert_default();
         for name in ["quadtree", "qdag"] {
-            self.file_formats().get_or_insert_default().push(Arc::new(table::CopyFormat::named(name)));
+            if formats.iter().all(|format| format.get_ext() != name) {
+                formats.push(Arc::new(table::CopyFormat::named(name)));
+            }
         }
         let tables = TableFunction::new("qdag_tables".to_owned(), Arc::new(table::ListTables));
         self.table_functions().get_or_insert_default().insert(tables.name().to_owned(), Arc::new(tables));

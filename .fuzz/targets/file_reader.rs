@@ -1,16 +1,18 @@
-//! Opens any bytes as a `.qdag` file, with the length and checksum made right, and reads what opens.
+//! Opens any bytes as a `.qdag` file, with the length and checksum made right, and scans and joins what opens.
 
 #![no_main]
 
 mod harness;
 
+use std::sync::Arc;
+
 use datafusion::datasource::TableProvider;
+use datafusion::prelude::ident;
 use datafusion_qdag::QuadtreeTable;
 use futures::{StreamExt, TryStreamExt};
 use harness::HARNESS;
 
-// The reader catches panics of Arrow's decoder. Any panic that gets out still ends the run.
-libfuzzer_sys::fuzz_target!(init: std::panic::set_hook(Box::new(|panic| eprintln!("{panic}"))), |input: &[u8]| {
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut bytes = input.to_vec();
     if let Some(body) = input.get(24..) {
         bytes[12..16].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
@@ -24,6 +26,27 @@ libfuzzer_sys::fuzz_target!(init: std::panic::set_hook(Box::new(|panic| eprintln
         let batches = scan.execute(0, HARNESS.context.task_ctx()).unwrap().take(4);
         if let Ok(rows) = batches.try_fold(0, |rows, batch| async move { Ok(rows + batch.num_rows()) }).await {
             assert!(rows <= table.row_count() && (rows > 0) == (table.row_count() > 0));
+            if table.row_count() < 1 << 12 {
+                join(table).await;
+            }
         }
     });
 });
+
+/// A self-join on the first column must count what stock DataFusion counts.
+async fn join(table: QuadtreeTable) {
+    let Some(column) = table.schema().fields().first().map(|field| ident(field.name())) else { return };
+    let context = &HARNESS.context;
+    let Ok(keys) = context.read_table(Arc::new(table)).and_then(|frame| frame.select([column.alias("k")])) else {
+        return;
+    };
+    context.deregister_table("t").unwrap();
+    context.register_table("t", keys.into_view()).unwrap();
+    let mut answers = Vec::new();
+    for mode in ["off", "always", "paper"] {
+        context.state_ref().write().config_mut().options_mut().set("qdag.mode", mode).unwrap();
+        let Ok(pairs) = context.sql("SELECT count(*) FROM t a JOIN t b ON a.k = b.k").await else { return };
+        answers.extend(pairs.collect().await);
+    }
+    assert!(answers.windows(2).all(|pair| pair[0] == pair[1]), "{answers:?}");
+}

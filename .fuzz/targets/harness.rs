@@ -17,6 +17,7 @@ pub static HARNESS: LazyLock<Harness> = LazyLock::new(|| Harness {
     runtime: tokio::runtime::Builder::new_current_thread().build().unwrap(),
     context: SessionStateBuilder::new()
         .with_config(SessionConfig::new().with_target_partitions(1))
+        .with_default_features()
         .with_qdag()
         .build()
         .into(),

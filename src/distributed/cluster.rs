@@ -55,13 +55,15 @@ pub trait ClusterExt: QdagExt {
 }
 
 impl ClusterExt for SessionStateBuilder {
-    fn with_qdag_cluster(self, cluster: Cluster) -> Self {
+    fn with_qdag_cluster(mut self, cluster: Cluster) -> Self {
         fn stay_here(_: DesiredTaskCountEvent) -> Option<Result<DesiredTaskCountEventResponse>> {
             Some(Ok(DesiredTaskCountEventResponse::maximum(1)))
         }
         let headers: HeaderMap =
             cluster.token.iter().map(|token| (HeaderName::from_static(HEADER), token.header_value())).collect();
-        self.with_qdag()
+        let optimizer = self.config().get_or_insert_default().options().optimizer.clone();
+        let mut builder = self
+            .with_qdag()
             .with_physical_optimizer_rule(Arc::new(SpreadRule { workers: cluster.workers.len() }))
             .with_distributed_planner()
             .with_distributed_worker_resolver(Addresses(cluster.workers))
@@ -69,7 +71,11 @@ impl ClusterExt for SessionStateBuilder {
             .with_distributed_user_codec(QdagCodec::new())
             .with_distributed_desired_task_count_handler(stay_here)
             .with_distributed_passthrough_headers(headers)
-            .expect("the header's name is not a reserved one")
+            .expect("the header's name is not a reserved one");
+        // The distributed planner has scalar subqueries turned into joins, which do not check for one
+        // row. That is for workers' sake, and ours never get one.
+        builder.config().get_or_insert_default().options_mut().optimizer = optimizer;
+        builder
     }
 }
 

@@ -88,8 +88,8 @@ impl WireScan {
     fn of(scan: &Scan) -> Result<Self> {
         let file = scan
             .snapshot
-            .file
-            .clone()
+            .file()
+            .cloned()
             .ok_or_else(|| not_impl_datafusion_err!("only a table in a .qdag file can be sent to a worker"))?;
         Ok(Self { file, projection: scan.projection.clone(), filters: scan.filters.clone() })
     }
@@ -99,6 +99,32 @@ fn malformed(error: impl std::fmt::Display) -> DataFusionError {
     exec_datafusion_err!("a qdag plan node is malformed: {error}")
 }
 
+fn encode(node: &Arc<dyn ExecutionPlan>) -> Result<Vec<u8>> {
+    let partitions = node.output_partitioning().partition_count();
+    let wire = if node.is::<QdagTaskExec>() {
+        WireNode::Task
+    } else if let Some(exec) = node.downcast_ref::<QuadtreeScanExec>() {
+        WireNode::Scan { scan: WireScan::of(&exec.scan)?, limit: exec.limit, partitions, task: exec.task }
+    } else if let Some(join) = node.downcast_ref::<QdagJoinExec>() {
+        let inputs = join.inputs.iter().map(|input| input.tree().map(WireScan::of).transpose());
+        let schema = protobuf::Schema::try_from(node.schema().as_ref())?.encode_to_vec();
+        WireNode::Join {
+            definition: join.definition.clone(),
+            inputs: inputs.collect::<Result<_>>()?,
+            schema,
+            partitions,
+        }
+    } else {
+        return not_impl_err!("{} is no qdag node", node.name());
+    };
+    serde_json::to_vec(&(RELEASE, wire)).map_err(malformed)
+}
+
+/// Whether a worker could decode a node. It may nest too deeply, or hold a constant that has no encoding.
+pub(super) fn can_carry(node: &Arc<dyn ExecutionPlan>) -> bool {
+    encode(node).is_ok_and(|bytes| serde_json::from_slice::<serde_json::Value>(&bytes).is_ok())
+}
+
 impl PhysicalExtensionCodec for QdagCodec {
     fn try_encode(
         &self,
@@ -106,24 +132,8 @@ impl PhysicalExtensionCodec for QdagCodec {
         buffer: &mut Vec<u8>,
         _: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
-        let partitions = node.output_partitioning().partition_count();
-        let wire = if node.is::<QdagTaskExec>() {
-            WireNode::Task
-        } else if let Some(exec) = node.downcast_ref::<QuadtreeScanExec>() {
-            WireNode::Scan { scan: WireScan::of(&exec.scan)?, limit: exec.limit, partitions, task: exec.task }
-        } else if let Some(join) = node.downcast_ref::<QdagJoinExec>() {
-            let inputs = join.inputs.iter().map(|input| input.tree().map(WireScan::of).transpose());
-            let schema = protobuf::Schema::try_from(node.schema().as_ref())?.encode_to_vec();
-            WireNode::Join {
-                definition: join.definition.clone(),
-                inputs: inputs.collect::<Result<_>>()?,
-                schema,
-                partitions,
-            }
-        } else {
-            return not_impl_err!("{} is no qdag node", node.name());
-        };
-        serde_json::to_writer(buffer, &(RELEASE, wire)).map_err(malformed)
+        buffer.extend(encode(&node)?);
+        Ok(())
     }
 
     fn try_decode(

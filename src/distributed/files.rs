@@ -39,10 +39,7 @@ impl DataFolder {
         for path in copies.filter(|path| path.starts_with(&self.root)) {
             failure = match self.open(&path) {
                 Ok(copy)
-                    if copy
-                        .file
-                        .as_ref()
-                        .is_some_and(|own| (own.bytes, own.checksum) == (wanted.bytes, wanted.checksum)) =>
+                    if copy.file().is_some_and(|own| (own.bytes, own.checksum) == (wanted.bytes, wanted.checksum)) =>
                 {
                     return Ok(copy);
                 }
@@ -58,9 +55,7 @@ impl DataFolder {
 
     fn open(&self, path: &Path) -> Result<Arc<Snapshot>> {
         let mut open = self.open.lock();
-        open.retain(|path, table| {
-            path.exists() && table.file.as_ref().is_some_and(|version| !version.is_replaced(path))
-        });
+        open.retain(|path, table| path.exists() && table.file().is_some_and(|version| !version.is_replaced(path)));
         if !open.contains_key(path) {
             open.insert(path.to_owned(), Arc::new(open_file(path)?));
         }

@@ -5,17 +5,22 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::physical_expr::scalar_subquery::ScalarSubqueryExpr;
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::analyze::AnalyzeExec;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
-use datafusion_distributed::{DistributedConfig, DistributedLeafExec, NetworkBoundaryExt, NetworkCoalesceExec};
+use datafusion_distributed::{
+    DistributedConfig, DistributedExec, DistributedLeafExec, NetworkBoundaryExt, NetworkCoalesceExec,
+};
 
+use super::codec::can_carry;
 use super::stage::{QdagTaskExec, Reporter, SumCountsExec};
 use crate::QdagJoinExec;
 use crate::table::QuadtreeScanExec;
@@ -45,22 +50,36 @@ impl PhysicalOptimizerRule for SpreadRule {
             0 => self.workers.max(2),
             tasks => tasks,
         };
-        let spread = plan.transform_down(|plan| {
-            // A stage runs once, and a recursive query runs its input many times.
-            if plan.is_network_boundary() || plan.is::<RecursiveQueryExec>() {
-                return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
-            }
-            let Some(stage) = divide(&plan, tasks, true)? else { return Ok(Transformed::no(plan)) };
-            let stage = Arc::new(QdagTaskExec::new(stage, Reporter::default()));
-            let gathered =
-                Arc::new(CoalescePartitionsExec::new(Arc::new(NetworkCoalesceExec::try_new(stage, tasks, 1)?)));
-            let is_count = plan.downcast_ref::<QdagJoinExec>().is_some_and(|join| join.definition.query.is_scalar());
-            let whole: Plan = if is_count { Arc::new(SumCountsExec { input: gathered }) } else { gathered };
-            Ok(Transformed::new(whole, true, TreeNodeRecursion::Jump))
-        })?;
+        if plan.exists(|plan| Ok(plan.boundedness().is_unbounded()))? {
+            return Ok(plan);
+        }
+        let spread = spread(plan, tasks)?;
         let is_scattered = spread.transformed && spread.data.output_partitioning().partition_count() > 1;
         Ok(if is_scattered { Arc::new(CoalescePartitionsExec::new(spread.data)) } else { spread.data })
     }
+}
+
+/// A stage runs once. So nothing is spread in a recursive query, nor on the left of a nested-loop
+/// join, which runs again if it is short of memory.
+fn spread(plan: Plan, tasks: usize) -> Result<Transformed<Plan>> {
+    plan.transform_down(|plan| {
+        if plan.is_network_boundary() || plan.is::<DistributedExec>() || plan.is::<RecursiveQueryExec>() {
+            return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
+        }
+        if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
+            let mut sides = [None, Some(spread(Arc::clone(join.right()), tasks)?)].into_iter();
+            let joined =
+                plan.map_children(|side| Ok(sides.next().flatten().unwrap_or_else(|| Transformed::no(side))))?;
+            return Ok(Transformed::new(joined.data, joined.transformed, TreeNodeRecursion::Jump));
+        }
+        let Some(stage) = divide(&plan, tasks, true)? else { return Ok(Transformed::no(plan)) };
+        let stage = Arc::new(QdagTaskExec::new(stage, Reporter::default()));
+        let gathered: Plan =
+            Arc::new(CoalescePartitionsExec::new(Arc::new(NetworkCoalesceExec::try_new(stage, tasks, 1)?)));
+        let is_count = plan.downcast_ref::<QdagJoinExec>().is_some_and(|join| join.definition.query.is_scalar());
+        let whole = if is_count { Arc::new(SumCountsExec { input: gathered }) } else { gathered };
+        Ok(Transformed::new(whole, true, TreeNodeRecursion::Jump))
+    })
 }
 
 /// `plan` with a variant of its leaf for each task, if it is a join or scan of files under
@@ -68,12 +87,17 @@ impl PhysicalOptimizerRule for SpreadRule {
 fn divide(plan: &Plan, tasks: usize, is_top: bool) -> Result<Option<Plan>> {
     let leaf = |variants: Vec<Plan>| Ok(Arc::new(DistributedLeafExec::try_new(Arc::clone(plan), variants)?) as Plan);
     if let Some(join) = plan.downcast_ref::<QdagJoinExec>() {
-        let in_files = join.inputs.iter().all(|input| input.tree().is_some_and(|scan| scan.snapshot.file.is_some()));
-        let parts = if in_files && (is_top || !join.definition.query.is_scalar()) { join.divide(tasks)? } else { None };
+        let in_files = join.inputs.iter().all(|input| input.tree().is_some_and(|scan| scan.snapshot.file().is_some()));
+        let parts = if in_files && can_carry(plan) && (is_top || !join.definition.query.is_scalar()) {
+            join.divide(tasks)?
+        } else {
+            None
+        };
         return parts.map(|parts| leaf(parts.into_iter().map(|part| Arc::new(part) as Plan).collect())).transpose();
     }
-    if let Some(exec) =
-        plan.downcast_ref::<QuadtreeScanExec>().filter(|exec| exec.scan.snapshot.file.is_some() && exec.limit.is_none())
+    if let Some(exec) = plan
+        .downcast_ref::<QuadtreeScanExec>()
+        .filter(|exec| exec.scan.snapshot.file().is_some() && exec.limit.is_none() && can_carry(plan))
     {
         let partitions = plan.output_partitioning().partition_count();
         let part =
@@ -87,6 +111,8 @@ fn divide(plan: &Plan, tasks: usize, is_top: bool) -> Result<Option<Plan>> {
 /// Whether a node gives the same result on parts of its input, and needs no function that
 /// a worker could lack or define otherwise.
 fn can_run_on_parts(plan: &Plan) -> Result<bool> {
+    /// A worker decodes messages that nest 100 deep, and each level of an expression takes up to three.
+    const DEEPEST: usize = 24;
     const AGGREGATES: [&str; 5] = ["count", "sum", "min", "max", "avg"];
     let is_partial = |aggregate: &AggregateExec| {
         *aggregate.mode() == AggregateMode::Partial
@@ -95,12 +121,17 @@ fn can_run_on_parts(plan: &Plan) -> Result<bool> {
     let is_row_wise =
         plan.is::<ProjectionExec>() || plan.is::<FilterExec>() || plan.downcast_ref().is_some_and(is_partial);
     let is_local = |expr: &Arc<dyn PhysicalExpr>| {
-        Ok(expr.is::<ScalarFunctionExpr>() || expr.snapshot_generation() != 0 || expr.is_volatile_node())
+        let is_call = expr.is::<ScalarFunctionExpr>() || expr.is::<ScalarSubqueryExpr>();
+        Ok(is_call || expr.snapshot_generation() != 0 || expr.is_volatile_node())
     };
     let mut is_portable = is_row_wise && plan.fetch().is_none();
     plan.apply_expressions(&mut |expr| {
-        is_portable &= !expr.exists(is_local)?;
+        is_portable &= depth(expr) <= DEEPEST && !expr.exists(is_local)?;
         Ok(TreeNodeRecursion::Continue)
     })?;
     Ok(is_portable)
+}
+
+fn depth(expr: &Arc<dyn PhysicalExpr>) -> usize {
+    1 + expr.children().into_iter().map(depth).max().unwrap_or(0)
 }

@@ -22,7 +22,7 @@ use crate::table::encoding::{Encoder, KeyKind, KeyRange, ValueSet, Values, disti
 /// An input's rows.
 pub enum InputData {
     Tree(Scan),
-    Batches { schema: SchemaRef, batches: Vec<RecordBatch>, _leases: Vec<Lease> },
+    Batches { schema: SchemaRef, batches: Vec<RecordBatch>, _lease: Lease },
 }
 
 impl InputData {

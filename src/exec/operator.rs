@@ -1,8 +1,9 @@
 //! The physical operator.
 
+use std::any::Any;
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 
 use arrow::datatypes::SchemaRef;
 use datafusion::common::stats::Precision;
@@ -16,8 +17,8 @@ use datafusion::physical_plan::metrics::{
 };
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, StatisticsArgs,
-    coop,
+    DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, ExecutionPlanProperties, Partitioning,
+    PlanProperties, StatisticsArgs, coop,
 };
 use parking_lot::Mutex;
 
@@ -27,7 +28,7 @@ use super::{InputSpec, Query};
 use crate::kernel::{Counters, Var};
 use crate::lqdag::Strategy;
 use crate::quadtree::RangeSet;
-use crate::table::{QuadtreeScanExec, Scan, rows_per_batch};
+use crate::table::{QuadtreeScanExec, Reads, Scan, rows_per_batch};
 
 /// Where an input's rows come from.
 #[derive(Clone, Debug)]
@@ -67,11 +68,20 @@ pub struct Definition {
     pub share: Option<(Var, RangeSet)>,
     /// The most rows wanted from each partition.
     pub fetch: Option<usize>,
+    pub streams: Streams,
+}
+
+/// Which partitions return rows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub enum Streams {
+    All,
+    First,
 }
 
 impl Definition {
     pub fn new(query: Query, strategy: Strategy) -> Self {
-        Self { query, strategy, share: None, fetch: None }
+        Self { query, strategy, share: None, fetch: None, streams: Streams::All }
     }
 }
 
@@ -90,7 +100,7 @@ pub struct QdagJoinExec {
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
     /// Executions that some partitions have yet to join, and which those are.
-    open_runs: Mutex<Vec<(Arc<Run>, Vec<usize>)>>,
+    open_runs: Mutex<Vec<(Weak<Run>, Vec<usize>)>>,
 }
 
 impl QdagJoinExec {
@@ -114,16 +124,33 @@ impl QdagJoinExec {
         self.children().iter().any(|child| child.boundedness().is_unbounded())
     }
 
-    /// The execution that a partition belongs to: its n-th call joins the n-th.
-    fn join_run(&self, partition: usize, start: impl FnOnce() -> Run) -> Arc<Run> {
+    /// The same operator, whose first partition returns every row.
+    pub(crate) fn in_one_stream(&self) -> Self {
+        let definition = Definition { streams: Streams::First, ..self.definition.clone() };
+        Self::new(definition, self.inputs.clone(), self.schema(), self.properties.partitioning.partition_count())
+    }
+
+    /// The execution that a partition belongs to: its n-th call joins the n-th. `None` if every
+    /// stream of that one has ended or been dropped. Its rows were then theirs, so a partition
+    /// that comes late has none, and neither has one that belongs to a later execution.
+    fn join_run(&self, partition: usize, start: impl FnOnce() -> Run) -> Option<Arc<Run>> {
+        if self.definition.streams == Streams::First {
+            return (partition == 0).then(|| Arc::new(start()));
+        }
         let mut runs = self.open_runs.lock();
-        let position = runs.iter().position(|(_, awaited)| awaited.contains(&partition)).unwrap_or_else(|| {
-            runs.push((Arc::new(start()), (0..self.properties.partitioning.partition_count()).collect()));
-            runs.len() - 1
-        });
-        let (run, awaited) = &mut runs[position];
-        awaited.retain(|&own| own != partition);
-        if awaited.is_empty() { runs.remove(position).0 } else { Arc::clone(run) }
+        let run = match runs.iter_mut().find(|(_, awaited)| awaited.contains(&partition)) {
+            Some((run, awaited)) => {
+                awaited.retain(|&own| own != partition);
+                run.upgrade()
+            }
+            None => {
+                let (run, all) = (Arc::new(start()), 0..self.properties.partitioning.partition_count());
+                runs.push((Arc::downgrade(&run), all.filter(|&other| other != partition).collect()));
+                Some(run)
+            }
+        };
+        runs.retain(|(_, awaited)| !awaited.is_empty());
+        run
     }
 }
 
@@ -197,9 +224,17 @@ impl ExecutionPlan for QdagJoinExec {
         }
         let metrics = BaselineMetrics::new(&self.metrics, partition);
         let batch_size = rows_per_batch(&self.schema(), context.session_config().batch_size());
-        let run = self.join_run(partition, || Run::new(self, context, metrics.elapsed_compute().clone()));
+        let Some(run) = self.join_run(partition, || Run::new(self, context, metrics.elapsed_compute().clone())) else {
+            return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
+        };
         let stream = Partition::stream(run, batch_size, &self.definition, metrics);
         Ok(Box::pin(coop::cooperative(RecordBatchStreamAdapter::new(self.schema(), Box::pin(stream)))))
+    }
+
+    fn with_new_state(&self, state: Arc<dyn Any + Send + Sync>) -> Option<Arc<dyn ExecutionPlan>> {
+        let reads = state.downcast_ref::<Reads>()?;
+        self.inputs.iter().filter_map(Input::tree).for_each(|scan| reads.note(&scan.snapshot));
+        None
     }
 
     fn fetch(&self) -> Option<usize> {

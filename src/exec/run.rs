@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use arrow::array::RecordBatch;
 use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::utils::memory::RecordBatchMemoryCounter;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::Time;
@@ -115,33 +116,42 @@ async fn read(input: &Input, task: &Arc<TaskContext>, context: &Context) -> Resu
         Input::Tree(scan) => return Ok(InputData::Tree(scan.clone())),
         Input::Plan(plan) => plan,
     };
+    let held = &Arc::new(Mutex::new(Held { buffers: RecordBatchMemoryCounter::new(), lease: context.lease(0)? }));
     let partitions = (0..plan.output_partitioning().partition_count()).map(|partition| async move {
-        let reader = read_partition(Arc::clone(plan), partition, Arc::clone(task), context.clone());
+        let reader = read_partition(Arc::clone(plan), partition, Arc::clone(task), Arc::clone(held));
         SpawnedTask::spawn(reader)
             .join_unwind()
             .await
             .map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
     });
-    let (batches, _leases): (Vec<Vec<RecordBatch>>, Vec<Lease>) = try_join_all(partitions).await?.into_iter().unzip();
-    Ok(InputData::Batches { schema: plan.schema(), batches: batches.concat(), _leases })
+    let batches = try_join_all(partitions).await?.concat();
+    let lease = std::mem::replace(&mut held.lock().lease, context.lease(0)?);
+    Ok(InputData::Batches { schema: plan.schema(), batches, _lease: lease })
+}
+
+/// The memory of an input's batches. They share dictionaries and the text of views, and are often
+/// slices of one array, so each buffer is charged once.
+struct Held {
+    buffers: RecordBatchMemoryCounter,
+    lease: Lease,
 }
 
 async fn read_partition(
     plan: Arc<dyn ExecutionPlan>,
     partition: usize,
     task: Arc<TaskContext>,
-    context: Context,
-) -> Result<(Vec<RecordBatch>, Lease)> {
-    let (mut stream, mut batches, mut lease, mut bytes) =
-        (plan.execute(partition, task)?, Vec::new(), context.lease(0)?, 0);
+    held: Arc<Mutex<Held>>,
+) -> Result<Vec<RecordBatch>> {
+    let (mut stream, mut batches) = (plan.execute(partition, task)?, Vec::new());
     while let Some(batch) = stream.try_next().await? {
-        // Batches are often slices of one buffer, which must not be charged for each.
-        bytes +=
-            batch.columns().iter().map(|array| array.to_data().get_slice_memory_size()).sum::<Result<usize, _>>()?;
-        lease.resize(bytes)?;
-        batches.extend(Some(batch).filter(|batch| batch.num_rows() > 0));
+        if batch.num_rows() > 0 {
+            let Held { buffers, lease } = &mut *held.lock();
+            buffers.count_batch(&batch);
+            lease.resize(buffers.memory_usage())?;
+            batches.push(batch);
+        }
     }
-    Ok((batches, lease))
+    Ok(batches)
 }
 
 /// A query with its inputs read, and its first cell ready to be listed.

@@ -7,7 +7,7 @@ use datafusion::logical_expr::LogicalPlan;
 
 use super::finish::{Region, RegionInput};
 use super::leaves::{heaviest_value, is_in_place, is_surely_bounded, quadtree_of, read_same_tables, rows_in_memory};
-use super::node::Note;
+use super::node::Remark;
 use crate::exec::Query;
 use crate::kernel::VarSet;
 use crate::lqdag::{Atom, Block, Clause, Relation};
@@ -41,12 +41,12 @@ fn is_product(block: &Block<ValueSet>) -> bool {
 
 impl Region<'_> {
     /// What to do if physical planning shows that `original` must be kept, unless it cannot.
-    pub fn fallback(&self, original: &LogicalPlan, config: &ConfigOptions) -> Option<Note> {
+    pub fn fallback(&self, original: &LogicalPlan, config: &ConfigOptions) -> Option<Remark> {
         // Sort-merge and nested-loop joins spill to disk. Hash joins do not.
         let spills = (0..self.inputs.len()).any(|input| !self.is_read_in_place(input))
             && (!config.optimizer.prefer_hash_join || self.query.block.all_blocks().into_iter().any(is_product));
         let is_bounded = self.inputs.iter().all(|input| is_surely_bounded(input.plan));
-        (spills || !is_bounded).then(|| Note::Fallback { original: Arc::new(original.clone()), spills })
+        (spills || !is_bounded).then(|| Remark::Fallback { original: Arc::new(original.clone()), spills })
     }
 
     pub fn is_read_in_place(&self, index: usize) -> bool {

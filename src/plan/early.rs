@@ -13,7 +13,7 @@ use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Projection};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
 use super::finish::Region;
-use super::readiness::{has_null_safe_join, is_ready};
+use super::readiness::{has_null_safe_join, is_analyzed, is_ready};
 use super::rule::decide;
 use crate::lqdag::Clause;
 use crate::options::{Mode, QdagOptions};
@@ -28,7 +28,8 @@ impl OptimizerRule for EarlyRule {
     }
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        if QdagOptions::of(&config.options()).mode == Mode::Off || !is_plain(&plan)? || !is_ready(&plan)? {
+        let is_on = QdagOptions::of(&config.options()).mode != Mode::Off && is_analyzed(config);
+        if !is_on || !is_plain(&plan)? || !is_ready(&plan)? {
             return Ok(Transformed::no(plan));
         }
         rewrite(plan, &config.options())

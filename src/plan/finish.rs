@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use datafusion::common::{DFSchemaRef, Result};
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, Extension, Filter, LogicalPlan, Projection};
+use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Projection};
 
 use super::draft::{Draft, Fused, OrRefuse, Origin, TermId, Terms, term_of, terms_in};
 use super::leaves::{self, can_share, is_in_place};
-use super::node::QdagJoin;
+use super::node::{QdagJoin, Sealed, extension};
 use super::recognise::MAX_ATOMS;
 use crate::exec::{InputSpec, Output, Query};
 use crate::kernel::MAX_VARS;
@@ -117,10 +117,9 @@ impl<'a> Region<'a> {
             }
             plans.push(refine(plan)?);
         }
-        let node = |schema: &DFSchemaRef, replaced| {
-            LogicalPlan::Extension(Extension {
-                node: Arc::new(QdagJoin::new(query, plans, Arc::clone(schema), replaced, reason)),
-            })
+        let node = |schema: &DFSchemaRef, original: Option<LogicalPlan>| {
+            let join = QdagJoin { query: Arc::new(query), inputs: plans, schema: Arc::clone(schema), reason };
+            extension(Sealed { rewritten: Arc::new(extension(join)), original: original.map(Arc::new) })
         };
         let Some(Above { schema, predicate, columns }) = above else {
             return Ok(node(root.schema(), Some(root.clone())));

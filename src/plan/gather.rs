@@ -1,4 +1,4 @@
-//! Keeping the few rows under a LIMIT on one thread.
+//! The physical rule: where the operator's rows should come in one stream.
 
 use std::sync::Arc;
 
@@ -7,6 +7,7 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
@@ -18,6 +19,9 @@ type Plan = Arc<dyn ExecutionPlan>;
 /// Removes a round-robin repartition of an operator that returns one batch's worth of rows
 /// at most. DataFusion adds it unless the number of rows is known exactly. It divides no
 /// work, and waking its threads takes a fifth of a small query's time.
+///
+/// Also keeps the operators on the left of a nested-loop join to one stream. Short of memory,
+/// that join starts them again at once, and a partition cannot tell which start it belongs to.
 #[derive(Debug)]
 pub struct GatherRule;
 
@@ -33,6 +37,10 @@ impl PhysicalOptimizerRule for GatherRule {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
         let batch_size = config.execution.batch_size.get();
         let remove = |plan: Plan| {
+            if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
+                let mut sides = [Some(in_one_stream(Arc::clone(join.left()))?), None].into_iter();
+                return plan.map_children(|side| Ok(sides.next().flatten().unwrap_or_else(|| Transformed::no(side))));
+            }
             let is_needless = |exec: &&RepartitionExec| {
                 matches!(exec.partitioning(), Partitioning::RoundRobinBatch(_))
                     && exec.input().output_partitioning().partition_count() == 1
@@ -43,6 +51,13 @@ impl PhysicalOptimizerRule for GatherRule {
         };
         Ok(plan.transform_up(remove)?.data)
     }
+}
+
+fn in_one_stream(plan: Plan) -> Result<Transformed<Plan>> {
+    plan.transform_up(|plan| {
+        let alone = plan.downcast_ref().map(|join: &QdagJoinExec| Arc::new(join.in_one_stream()) as Plan);
+        Ok(alone.map_or_else(|| Transformed::no(plan), Transformed::yes))
+    })
 }
 
 /// The most rows wanted from each partition of the operator whose rows `plan` passes on.

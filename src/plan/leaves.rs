@@ -10,6 +10,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Projection, TableScan, TableSc
 
 use datafusion::datasource::listing::ListingTable;
 
+use super::node::{Sealed, node_of};
 use crate::QuadtreeTable;
 
 fn provider_of(scan: &TableScan) -> Option<&Arc<dyn TableProvider>> {
@@ -41,13 +42,23 @@ pub fn heaviest_value(plan: &LogicalPlan, expr: &Expr) -> Option<usize> {
     Some(snapshot.keys[snapshot.dim_of(table_field(scan, expr)?)?].profile.heaviest as usize)
 }
 
+/// Calls `visit` on every node, also within subqueries and sealed nodes.
+fn for_each_node(plan: &LogicalPlan, visit: &mut dyn FnMut(&LogicalPlan)) {
+    let _ = plan.apply_with_subqueries(|node| {
+        match node_of::<Sealed>(node) {
+            Some(sealed) => for_each_node(&sealed.rewritten, visit),
+            None => visit(node),
+        }
+        Ok(TreeNodeRecursion::Continue)
+    });
+}
+
 fn scans(plan: &LogicalPlan) -> Vec<TableScan> {
     let mut scans = Vec::new();
-    let _ = plan.apply_with_subqueries(|node| {
+    for_each_node(plan, &mut |node| {
         if let LogicalPlan::TableScan(scan) = node {
             scans.push(scan.clone());
         }
-        Ok(TreeNodeRecursion::Continue)
     });
     scans
 }
@@ -84,13 +95,13 @@ pub fn read_same_tables(a: &LogicalPlan, b: &LogicalPlan) -> bool {
 /// Whether `plan` returns the same rows each time it runs.
 pub fn is_repeatable(plan: &LogicalPlan) -> bool {
     let mut repeatable = true;
-    let _ = plan.apply_with_subqueries(|node| {
+    for_each_node(plan, &mut |node| {
         repeatable &= node.fetch().is_ok_and(|fetch| fetch.is_none())
             && !matches!(node, LogicalPlan::Limit(_) | LogicalPlan::Window(_));
-        node.apply_expressions(|expr| {
+        let _ = node.apply_expressions(|expr| {
             repeatable &= !expr.is_volatile();
             Ok(TreeNodeRecursion::Continue)
-        })
+        });
     });
     repeatable
 }

@@ -4,42 +4,95 @@ use std::cmp::Ordering;
 use std::fmt;
 use std::sync::Arc;
 
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchemaRef, Result};
-use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNodeCore};
+use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore};
 
 use crate::exec::Query;
 
-/// A formula over its inputs.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct QdagJoin {
-    pub query: Arc<Query>,
-    inputs: Vec<LogicalPlan>,
-    schema: DFSchemaRef,
-    /// The subplan that it took the place of, while their columns are the same and no
-    /// other rule has changed the inputs.
-    replaced: Option<Arc<LogicalPlan>>,
-    reason: &'static str,
+pub fn extension(node: impl UserDefinedLogicalNode + 'static) -> LogicalPlan {
+    LogicalPlan::Extension(Extension { node: Arc::new(node) })
 }
 
-impl QdagJoin {
-    pub fn new(
-        query: Query,
-        inputs: Vec<LogicalPlan>,
-        schema: DFSchemaRef,
-        replaced: Option<LogicalPlan>,
-        reason: &'static str,
-    ) -> Self {
-        Self { query: Arc::new(query), inputs, schema, replaced: replaced.map(Arc::new), reason }
-    }
+/// The node of type `T` that `plan` is.
+pub fn node_of<T: 'static>(plan: &LogicalPlan) -> Option<&T> {
+    if let LogicalPlan::Extension(extension) = plan { extension.node.as_any().downcast_ref() } else { None }
+}
 
-    pub fn of(plan: &LogicalPlan) -> Option<&Self> {
-        if let LogicalPlan::Extension(extension) = plan { extension.node.as_any().downcast_ref() } else { None }
+/// Whether the rule made this node.
+pub fn is_own(plan: &LogicalPlan) -> bool {
+    node_of::<Sealed>(plan).is_some() || node_of::<QdagJoin>(plan).is_some() || node_of::<Note>(plan).is_some()
+}
+
+/// A rewritten subplan, which other rules see as a leaf. Physical planning opens it.
+///
+/// DataFusion pushes a predicate without columns into every input of an extension node. That is
+/// wrong under a negation or a count, and for a volatile predicate. A leaf has no inputs.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+pub struct Sealed {
+    pub rewritten: Arc<LogicalPlan>,
+    /// The subplan that it took the place of, if their columns are the same.
+    pub original: Option<Arc<LogicalPlan>>,
+}
+
+impl Sealed {
+    /// The formulas within, at any depth.
+    pub fn queries(&self) -> Vec<Arc<Query>> {
+        let mut queries = Vec::new();
+        let _ = self.rewritten.apply(|plan| {
+            queries.extend(node_of::<QdagJoin>(plan).map(|join| Arc::clone(&join.query)));
+            queries.extend(node_of::<Self>(plan).into_iter().flat_map(Self::queries));
+            Ok(TreeNodeRecursion::Continue)
+        });
+        queries
     }
 
     /// The plan to read in its place, so that a later pass can fuse it with what is above.
     pub fn absorbable(&self) -> Option<&LogicalPlan> {
-        self.replaced.as_deref().filter(|_| !self.query.counts())
+        let lists = node_of::<QdagJoin>(&self.rewritten).is_some_and(|join| !join.query.counts());
+        self.original.as_deref().filter(|_| lists)
     }
+}
+
+impl UserDefinedLogicalNodeCore for Sealed {
+    fn name(&self) -> &str {
+        "QdagJoin"
+    }
+
+    fn inputs(&self) -> Vec<&LogicalPlan> {
+        Vec::new()
+    }
+
+    fn schema(&self) -> &DFSchemaRef {
+        self.rewritten.schema()
+    }
+
+    fn expressions(&self) -> Vec<Expr> {
+        Vec::new()
+    }
+
+    /// The rule's own nodes within. The physical plan shows the others.
+    fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let mut lines = Vec::new();
+        let _ = self.rewritten.apply(|plan| {
+            lines.extend(is_own(plan).then(|| plan.display().to_string()));
+            Ok(TreeNodeRecursion::Continue)
+        });
+        f.write_str(&lines.join("; "))
+    }
+
+    fn with_exprs_and_inputs(&self, _: Vec<Expr>, _: Vec<LogicalPlan>) -> Result<Self> {
+        Ok(self.clone())
+    }
+}
+
+/// A formula over its inputs. It occurs only within a [`Sealed`] node.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct QdagJoin {
+    pub query: Arc<Query>,
+    pub inputs: Vec<LogicalPlan>,
+    pub schema: DFSchemaRef,
+    pub reason: &'static str,
 }
 
 impl PartialOrd for QdagJoin {
@@ -72,45 +125,33 @@ impl UserDefinedLogicalNodeCore for QdagJoin {
     }
 
     fn with_exprs_and_inputs(&self, _: Vec<Expr>, inputs: Vec<LogicalPlan>) -> Result<Self> {
-        let replaced = self.replaced.clone().filter(|_| inputs == self.inputs);
-        Ok(Self {
-            query: Arc::clone(&self.query),
-            inputs,
-            schema: Arc::clone(&self.schema),
-            replaced,
-            reason: self.reason,
-        })
+        Ok(Self { query: Arc::clone(&self.query), inputs, schema: Arc::clone(&self.schema), reason: self.reason })
     }
 }
 
 /// Passes its input on, and says something about it in EXPLAIN.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
-pub struct QdagNote {
-    input: LogicalPlan,
-    pub note: Note,
+pub struct Note {
+    pub input: LogicalPlan,
+    pub remark: Remark,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
-pub enum Note {
+pub enum Remark {
     /// The join under it was left to DataFusion, for this reason.
     Kept(&'static str),
     /// The `original` plan is run instead if an input turns out to be unbounded, or if it
-    /// `spills` where the operator cannot and memory is limited.
+    /// `spills` where the operator cannot and memory is limited. Occurs only within a [`Sealed`] node.
     Fallback { original: Arc<LogicalPlan>, spills: bool },
 }
 
-impl Note {
+impl Remark {
     pub fn on(self, input: LogicalPlan) -> LogicalPlan {
-        LogicalPlan::Extension(Extension { node: Arc::new(QdagNote { input, note: self }) })
+        extension(Note { input, remark: self })
     }
 }
 
-/// Whether the rule made this node.
-pub fn is_own(plan: &LogicalPlan) -> bool {
-    matches!(plan, LogicalPlan::Extension(Extension { node }) if node.as_any().is::<QdagJoin>() || node.as_any().is::<QdagNote>())
-}
-
-impl UserDefinedLogicalNodeCore for QdagNote {
+impl UserDefinedLogicalNodeCore for Note {
     fn name(&self) -> &str {
         "QdagNote"
     }
@@ -128,9 +169,9 @@ impl UserDefinedLogicalNodeCore for QdagNote {
     }
 
     fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match &self.note {
-            Note::Kept(reason) => write!(f, "QdagNote: left to DataFusion, because {reason}"),
-            Note::Fallback { spills, .. } => write!(
+        match &self.remark {
+            Remark::Kept(reason) => write!(f, "QdagNote: left to DataFusion, because {reason}"),
+            Remark::Fallback { spills, .. } => write!(
                 f,
                 "QdagNote: rewritten, unless an input is unbounded{}",
                 if *spills { " or memory is limited" } else { "" }
@@ -139,6 +180,6 @@ impl UserDefinedLogicalNodeCore for QdagNote {
     }
 
     fn with_exprs_and_inputs(&self, _: Vec<Expr>, mut inputs: Vec<LogicalPlan>) -> Result<Self> {
-        Ok(Self { input: inputs.swap_remove(0), note: self.note.clone() })
+        Ok(Self { input: inputs.swap_remove(0), remark: self.remark.clone() })
     }
 }

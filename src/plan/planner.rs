@@ -7,15 +7,17 @@ use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{Result, internal_datafusion_err};
-use datafusion::datasource::provider_as_source;
+use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::memory_pool::MemoryLimit;
+use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{Expr, Extension, LogicalPlan, TableScan, TableType, UserDefinedLogicalNode};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 
-use super::node::{Note, QdagJoin, QdagNote, is_own};
+use super::leaves::quadtree_of;
+use super::node::{Note, QdagJoin, Remark, Sealed, is_own, node_of};
 use crate::exec::{Definition, Input, QdagJoinExec, Query};
 use crate::lqdag::Strategy;
 use crate::options::{Mode, QdagOptions};
@@ -62,11 +64,18 @@ async fn plan_node(
     inputs: &[Arc<dyn ExecutionPlan>],
     session: &dyn Session,
 ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-    if let Some(QdagNote { note, .. }) = node.as_any().downcast_ref() {
-        let is_limited = matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Finite(_));
-        return match note {
-            Note::Fallback { original, spills } if (*spills && is_limited) || has_unbounded_join(&inputs[0]) => {
-                session.query_planner().create_physical_plan(original, session).await.map(Some)
+    if let Some(sealed) = node.as_any().downcast_ref::<Sealed>() {
+        let opened = open(LogicalPlan::clone(&sealed.rewritten), session)?;
+        return match &opened {
+            LogicalPlan::Extension(Extension { node }) if is_own(&opened) => plan_with_inputs(&**node, session).await,
+            plan => plan_apart(plan, session).await,
+        }
+        .map(Some);
+    }
+    if let Some(Note { remark, .. }) = node.as_any().downcast_ref() {
+        return match remark {
+            Remark::Fallback { original, .. } if has_unbounded_join(&inputs[0]) => {
+                plan_apart(original, session).await.map(Some)
             }
             _ => Ok(inputs.first().cloned()),
         };
@@ -77,6 +86,44 @@ async fn plan_node(
     let inputs = inputs.iter().zip(&query.inputs).map(|(plan, spec)| Input::new(Arc::clone(plan), spec)).collect();
     let (definition, schema) = (Definition::new(Query::clone(query), strategy), Arc::clone(node.schema().inner()));
     Ok(Some(Arc::new(QdagJoinExec::new(definition, inputs, schema, session.config().target_partitions()))))
+}
+
+/// Plans a node of the rule's whose inputs no planner has seen.
+async fn plan_with_inputs(node: &dyn UserDefinedLogicalNode, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+    let mut inputs = Vec::new();
+    for input in node.inputs() {
+        inputs.push(plan_apart(input, session).await?);
+    }
+    let planned = Box::pin(plan_node(node, &inputs, session)).await?;
+    planned.ok_or_else(|| internal_datafusion_err!("{} is no qdag node", node.name()))
+}
+
+/// Plans a subplan as a query of its own. A quadtree's scan stays bare, to be read in place.
+async fn plan_apart(plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+    match plan {
+        LogicalPlan::TableScan(scan) if quadtree_of(scan).is_some() => {
+            let filters = unnormalize_cols(scan.filters.iter().cloned());
+            source_as_provider(&scan.source)?.scan(session, scan.projection.as_ref(), &filters, scan.fetch).await
+        }
+        plan => session.query_planner().create_physical_plan(plan, session).await,
+    }
+}
+
+/// Shows what sealed nodes hide, now that no logical rule will run.
+fn open(plan: LogicalPlan, session: &dyn Session) -> Result<LogicalPlan> {
+    let is_limited = matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Finite(_));
+    let inside = |plan: &LogicalPlan| match (node_of::<Sealed>(plan), node_of::<Note>(plan)) {
+        (Some(sealed), _) => Some(LogicalPlan::clone(&sealed.rewritten)),
+        (_, Some(Note { remark: Remark::Fallback { original, spills: true }, .. })) if is_limited => {
+            Some(LogicalPlan::clone(original))
+        }
+        _ => None,
+    };
+    let opened = plan.transform_down_with_subqueries(|plan| {
+        let innermost = std::iter::successors(inside(&plan), inside).last();
+        Ok(innermost.map_or_else(|| Transformed::no(plan), Transformed::yes))
+    });
+    Ok(opened?.data)
 }
 
 fn has_unbounded_join(plan: &Arc<dyn ExecutionPlan>) -> bool {
@@ -104,11 +151,12 @@ struct QdagQueryPlanner {
 #[async_trait]
 impl QueryPlanner for QdagQueryPlanner {
     async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+        let plan = open(plan.clone(), session)?;
         match &self.other {
-            Some(other) => other.create_physical_plan(&as_scans(plan.clone())?, session).await,
+            Some(other) => other.create_physical_plan(&as_scans(plan)?, session).await,
             None => {
                 DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(QdagPlanner::new())])
-                    .create_physical_plan(plan, session)
+                    .create_physical_plan(&plan, session)
                     .await
             }
         }
@@ -155,12 +203,6 @@ impl TableProvider for NodeAsTable {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let mut inputs = Vec::new();
-        for input in self.0.inputs() {
-            inputs.push(session.query_planner().create_physical_plan(input, session).await?);
-        }
-        plan_node(&*self.0, &inputs, session)
-            .await?
-            .ok_or_else(|| internal_datafusion_err!("{} is no qdag node", self.0.name()))
+        plan_with_inputs(&*self.0, session).await
     }
 }

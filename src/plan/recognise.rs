@@ -10,7 +10,7 @@ use datafusion::logical_expr::{Aggregate, Expr, Filter, LogicalPlan, Union};
 use super::draft::{Draft, Fused, OrRefuse, Origin, Refusal, TermId, Terms, substitute, term_expr};
 use super::finish::Region;
 use super::leaves::quadtree_of;
-use super::node::QdagJoin;
+use super::node::{Sealed, node_of};
 use crate::lqdag::{Atom, Block, Clause, Relation};
 use crate::table::encoding::{ValueSet, comparison_of, is_exact_key};
 
@@ -77,7 +77,7 @@ impl<'a> Recogniser<'a> {
         while !self.is_opaque(plan) {
             plan = match plan {
                 LogicalPlan::Join(_) | LogicalPlan::Union(_) => return true,
-                LogicalPlan::Extension(_) => return QdagJoin::of(plan).is_some_and(|node| node.absorbable().is_some()),
+                LogicalPlan::Extension(_) => return node_of(plan).and_then(Sealed::absorbable).is_some(),
                 LogicalPlan::Aggregate(aggregate) => &aggregate.input,
                 LogicalPlan::Projection(projection) => &projection.input,
                 LogicalPlan::Filter(filter) => &filter.input,
@@ -134,7 +134,7 @@ impl<'a> Recogniser<'a> {
                 block.distinct = true;
                 Ok(self.derived(plan, vec![block]))
             }
-            _ => match QdagJoin::of(plan).and_then(QdagJoin::absorbable) {
+            _ => match node_of(plan).and_then(Sealed::absorbable) {
                 Some(original) => {
                     let outer = std::mem::replace(&mut self.in_earlier_node, true);
                     let draft = self.draft(original);

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{Optimizer, OptimizerConfig, OptimizerRule};
@@ -11,8 +10,8 @@ use datafusion::optimizer::{Optimizer, OptimizerConfig, OptimizerRule};
 use super::choice::{Choice, core_inputs};
 use super::early::EarlyRule;
 use super::finish::Region;
-use super::node::{Note, QdagJoin, is_own};
-use super::readiness::{has_null_safe_join, is_ready};
+use super::node::{Remark, Sealed, extension, is_own, node_of};
+use super::readiness::{has_null_safe_join, is_analyzed, is_ready};
 use super::recognise::recognise;
 use crate::options::{Mode, QdagOptions};
 
@@ -31,20 +30,58 @@ use crate::options::{Mode, QdagOptions};
 /// ```
 #[derive(Debug, Default)]
 #[non_exhaustive]
-pub struct QdagRule {}
+pub struct QdagRule {
+    /// The session's other rules, if they are not DataFusion's default ones.
+    others: Option<Optimizer>,
+}
 
 impl QdagRule {
     /// The rule. It follows the session's `qdag.*` settings.
     pub fn new() -> Self {
         Self::default()
     }
+
+    /// `plan` as the other rules leave it after their last pass.
+    fn settled(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<LogicalPlan> {
+        self.others.clone().unwrap_or_default().optimize(plan, config, |_, _| {})
+    }
+
+    fn replace(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        let settings = config.options();
+        let options = QdagOptions::of(&settings);
+        // No later pass reaches an input. Only one with joins has anything left to gain from it.
+        let refine = |input: LogicalPlan| match input.exists(|node| Ok(matches!(node, LogicalPlan::Join(_))))? {
+            true => Ok(self.replace(self.settled(input, config)?, config)?.data),
+            false => Ok(self.replace(input, config)?.data),
+        };
+        plan.transform_down_with_subqueries(|plan| {
+            if is_own(&plan) {
+                return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
+            }
+            let replacement = match decide(&plan, options.mode) {
+                Ok((region, reason)) => match region.fallback(&plan, &settings) {
+                    Some(remark) => {
+                        let rewritten = Arc::new(remark.on(region.into_plan(reason, refine)?));
+                        extension(Sealed { rewritten, original: None })
+                    }
+                    None => region.into_plan(reason, refine)?,
+                },
+                Err(reason) if options.explain && matches!(plan, LogicalPlan::Join(_)) => {
+                    Remark::Kept(reason).on(plan.map_children(|input| self.replace(input, config))?.data)
+                }
+                Err(_) => return Ok(Transformed::no(plan)),
+            };
+            Ok(Transformed::new(replacement, true, TreeNodeRecursion::Jump))
+        })
+    }
 }
 
 /// Adds the rules to an optimizer's, unless they are there.
 pub fn install_rules(rules: &mut Vec<Arc<dyn OptimizerRule + Send + Sync>>) {
     if rules.iter().all(|rule| rule.name() != QdagRule::new().name()) {
+        let others = Some(Optimizer::with_rules(rules.clone()));
         rules.insert(0, Arc::new(EarlyRule));
-        rules.push(Arc::new(QdagRule::new()));
+        rules.push(Arc::new(QdagRule { others }));
     }
 }
 
@@ -54,38 +91,17 @@ impl OptimizerRule for QdagRule {
     }
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        if QdagOptions::of(&config.options()).mode == Mode::Off || !is_ready(&plan)? {
+        if QdagOptions::of(&config.options()).mode == Mode::Off || !is_analyzed(config) || !is_ready(&plan)? {
             return Ok(Transformed::no(plan));
         }
         if !has_null_safe_join(&plan)? {
-            return rewrite(plan, &config.options());
+            return self.replace(plan, config);
         }
         // DataFusion gives a chain of joins one rule for NULL, and may only find the chain in a
         // later pass. The answer must be that of its final plan.
-        let rewritten = rewrite(Optimizer::new().optimize(plan.clone(), config, |_, _| {})?, &config.options())?;
+        let rewritten = self.replace(self.settled(plan.clone(), config)?, config)?;
         Ok(if rewritten.transformed { rewritten } else { Transformed::no(plan) })
     }
-}
-
-fn rewrite(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
-    let options = QdagOptions::of(config);
-    plan.transform_down_with_subqueries(|plan| {
-        if is_own(&plan) {
-            return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
-        }
-        let refine = |input| rewrite(input, config).map(|rewritten| rewritten.data);
-        let replacement = match decide(&plan, options.mode) {
-            Ok((region, reason)) => match region.fallback(&plan, config) {
-                Some(note) => note.on(region.into_plan(reason, refine)?),
-                None => region.into_plan(reason, refine)?,
-            },
-            Err(reason) if options.explain && matches!(plan, LogicalPlan::Join(_)) => {
-                Note::Kept(reason).on(plan.map_children(|input| rewrite(input, config))?.data)
-            }
-            Err(_) => return Ok(Transformed::no(plan)),
-        };
-        Ok(Transformed::new(replacement, true, TreeNodeRecursion::Jump))
-    })
 }
 
 /// The formula to put in place of `plan` and why, or why there is none.
@@ -110,8 +126,9 @@ fn has_smaller_region(mut plan: &LogicalPlan, core: usize) -> bool {
     }
     plan.inputs().into_iter().any(|input| {
         // An earlier pass may have replaced it already.
-        let is_that_core =
-            |node: &LogicalPlan| Ok(QdagJoin::of(node).is_some_and(|join| core_inputs(&join.query).len() == core));
+        let is_that_core = |node: &LogicalPlan| {
+            Ok(node_of(node).into_iter().flat_map(Sealed::queries).any(|query| core_inputs(&query).len() == core))
+        };
         input.exists(is_that_core).unwrap_or(false)
             || recognise(input).is_ok_and(|region| core_inputs(&region.query).len() == core)
     })

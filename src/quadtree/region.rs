@@ -167,11 +167,8 @@ impl Quadtree {
         });
     }
 
-    pub(super) fn descend_from_root(
-        &self,
-        region: &Region,
-        enter: &mut impl FnMut(Node, usize, &[u32], Overlap) -> bool,
-    ) {
+    /// Calls `enter` on each node that touches `region`, with its depth and origin, and goes below those it accepts.
+    pub fn descend_from_root(&self, region: &Region, enter: &mut impl FnMut(Node, usize, &[u32], Overlap) -> bool) {
         if let Some(root) = self.root() {
             self.descend(root, 0, &mut vec![0; self.grid.arity()], Some(region), enter);
         }

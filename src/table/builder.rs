@@ -9,7 +9,8 @@ use futures::{Stream, TryStreamExt};
 use rayon::prelude::*;
 
 use super::encoding::{Encoder, KeyKind, KeyRange, Values, distinct_values, is_exact_key, without_dictionary};
-use super::snapshot::{KeyColumn, MAX_KEYS, Profile, Snapshot, payload_fields};
+use super::profile::Profile;
+use super::snapshot::{KeyColumn, MAX_KEYS, Origin, Snapshot, payload_fields};
 use crate::kernel::CHUNK_ROWS;
 use crate::quadtree::{MAX_ROWS, Quadtree, bit_width};
 
@@ -97,7 +98,11 @@ impl Builder {
             .collect::<Result<_>>()?;
         let keys = (&key_fields, values, &columns).into_par_iter();
         let keys = keys
-            .map(|(&field, values, column)| KeyColumn { field, profile: Profile::of(column, values.len()), values })
+            .map(|(&field, values, column)| KeyColumn {
+                field,
+                profile: Profile::of_column(column, values.len()),
+                values,
+            })
             .collect();
 
         let (tree, order) = match payload.is_empty() {
@@ -112,7 +117,7 @@ impl Builder {
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
         let payload =
             RecordBatch::try_new_with_options(Arc::clone(&payload_schema), payload.collect::<Result<_>>()?, &options)?;
-        Ok(Snapshot { schema, tree: Arc::new(tree), keys, payload, file: None })
+        Ok(Snapshot { schema, tree: Arc::new(tree), keys, payload, origin: Origin::new_table() })
     }
 }
 
@@ -233,29 +238,4 @@ fn reorder(arrays: &[ArrayRef], data_type: &DataType, order: &UInt32Array) -> Re
         DataType::BinaryView => Arc::new(ordered.as_binary_view().gc()),
         _ => ordered,
     })
-}
-
-impl Profile {
-    fn of(column: &[u32], null: u32) -> Self {
-        let mut profile = Self { bounds: [u32::MAX, 0], ..Self::default() };
-        let mut note = |coordinate: u32, count: u32| {
-            if coordinate == null {
-                profile.nulls = count;
-            } else if count > 0 {
-                profile.distinct += 1;
-                profile.heaviest = profile.heaviest.max(count);
-                profile.bounds = [profile.bounds[0].min(coordinate), coordinate];
-            }
-        };
-        if KeyRange::is_dense(null, column.len()) {
-            let mut counts = vec![0; null as usize + 1];
-            column.iter().for_each(|&coordinate| counts[coordinate as usize] += 1);
-            counts.into_iter().zip(0..).for_each(|(count, coordinate)| note(coordinate, count));
-        } else {
-            let mut sorted = column.to_vec();
-            sorted.sort_unstable();
-            sorted.chunk_by(|a, b| a == b).for_each(|run| note(run[0], run.len() as u32));
-        }
-        profile
-    }
 }

@@ -17,7 +17,9 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use super::factory::Options;
 use super::file;
-use super::write::{self, Destination};
+use super::reads::Reads;
+use super::sink;
+use super::write::FileTarget;
 
 /// The format that COPY writes. DataFusion finds it by `STORED AS` or by file extension.
 #[derive(Clone, Debug)]
@@ -86,7 +88,8 @@ impl FileFormat for CopyFormat {
             return plan_err!("two columns are named '{name}'; rename one with AS");
         }
         let key_fields = self.options.key_fields(&schema)?;
-        Ok(write::plan(input, schema, key_fields, Destination::File(path)))
+        let target = FileTarget::new(path, &Reads::of(&input)?);
+        Ok(sink::plan(input, schema, key_fields, Arc::new(target)))
     }
 
     async fn infer_schema(&self, _: &dyn Session, _: &Arc<dyn ObjectStore>, _: &[ObjectMeta]) -> Result<SchemaRef> {

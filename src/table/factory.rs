@@ -13,6 +13,7 @@ use datafusion::logical_expr::CreateExternalTable;
 
 use super::builder::{Builder, choose_keys};
 use super::provider::Home;
+use super::version::MAGIC;
 use super::{QuadtreeTable, file, import, off_runtime, write};
 
 /// The OPTIONS clause, without the prefix that DataFusion adds to each name.
@@ -66,7 +67,7 @@ impl Format {
             read.map_err(|error| file::file_error("open", path, error))?;
         }
         Ok(match &start[..] {
-            start if start == file::MAGIC => Self::Qdag,
+            start if start == MAGIC => Self::Qdag,
             [b'P', b'A', b'R', b'1', next, ..] if next.is_ascii_control() && !next.is_ascii_whitespace() => {
                 Self::Parquet
             }
@@ -101,7 +102,7 @@ impl TableProviderFactory for TableFactory {
                 return Ok(Arc::new(off_runtime(move || open_or_create(&path, declared, &options)).await?));
             }
             (Format::Text, Some(path)) => import::read_text(state, path, declared, &options).await?,
-            _ => import::read_parquet(state, &command.locations, declared, &options).await?,
+            _ => import::read_parquet(state, command, declared, &options).await?,
         };
         let snapshot = off_runtime(move || rows.finish()).await?;
         Ok(Arc::new(QuadtreeTable::new(snapshot, Home::Imported(command.locations.join(", ")))))
@@ -111,7 +112,7 @@ impl TableProviderFactory for TableFactory {
 /// Opens a `.qdag` file. With a column list, a missing one is created empty.
 fn open_or_create(path: &Path, declared: Option<SchemaRef>, options: &Options) -> Result<QuadtreeTable> {
     if let Some(schema) = declared.as_ref().filter(|_| !path.exists()) {
-        write::save(&options.builder(Arc::clone(schema))?.finish()?, path, false)?;
+        write::Staged::new_file(&options.builder(Arc::clone(schema))?.finish()?, path)?.commit_unless_present()?;
     }
     let table = QuadtreeTable::open(path)?;
     let (stored, describe) = (table.loaded(), |schema: &Schema| {

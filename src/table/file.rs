@@ -1,7 +1,7 @@
 //! The `.qdag` file format. `docs/file-format.md` specifies it.
 
 use std::fs::File;
-use std::io::{BufWriter, Read, Seek, Write};
+use std::io::{BufWriter, Seek, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,36 +13,10 @@ use sucds::Serializable;
 
 use super::encoding::{MAX_VALUES, Values};
 use super::ipc;
-use super::snapshot::{KeyColumn, MAX_KEYS, Profile, Snapshot, payload_fields};
+use super::profile::Profile;
+use super::snapshot::{KeyColumn, MAX_KEYS, Origin, Snapshot, payload_fields};
+use super::version::{FileVersion, HEADER_BYTES, MAGIC, VERSION};
 use crate::quadtree::{Corrupt, PackedInts, Quadtree};
-
-/// Its line endings and end-of-file mark expose a transfer in text mode.
-pub const MAGIC: [u8; 8] = *b"QDAG\r\n\x1a\n";
-const VERSION: u32 = 1;
-const HEADER_BYTES: usize = 24;
-
-/// Identifies the contents of a file.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
-pub struct FileVersion {
-    pub path: PathBuf,
-    pub bytes: u64,
-    pub checksum: u32,
-}
-
-impl FileVersion {
-    fn header(&self) -> Vec<u8> {
-        [&MAGIC[..], &VERSION.to_le_bytes(), &self.checksum.to_le_bytes(), &self.bytes.to_le_bytes()].concat()
-    }
-
-    /// Whether there is another file at `path` now. A deleted one stays readable through its mapping.
-    pub fn is_replaced(&self, path: &Path) -> bool {
-        let Ok(mut file) = File::open(path) else { return false };
-        let mut header = [0; HEADER_BYTES];
-        let same_length = file.metadata().is_ok_and(|metadata| metadata.len() == self.bytes);
-        !(same_length && file.read_exact(&mut header).is_ok() && header[..] == self.header())
-    }
-}
 
 /// An error that names a file.
 pub fn file_error(action: &str, path: &Path, cause: impl std::fmt::Display) -> DataFusionError {
@@ -50,7 +24,12 @@ pub fn file_error(action: &str, path: &Path, cause: impl std::fmt::Display) -> D
 }
 
 pub fn open(path: &Path) -> Result<Snapshot> {
-    let bytes = map(path).map_err(|error| file_error("open", path, error))?;
+    open_as(path, path)
+}
+
+/// Opens the file at `place`, which is about to be renamed to `path`.
+pub fn open_as(place: &Path, path: &Path) -> Result<Snapshot> {
+    let bytes = map(place).map_err(|error| file_error("open", path, error))?;
     read(bytes, std::path::absolute(path)?).map_err(|Corrupt(cause)| file_error("open", path, cause))
 }
 
@@ -99,12 +78,14 @@ fn read_body(bytes: &mut Bytes, file: FileVersion) -> Result<Snapshot, Corrupt> 
         let values = dictionaries.get(dictionary).filter(|values| {
             schema.fields().get(field).is_some_and(|field| values.suits(field.data_type()))
                 && keys.iter().all(|key| key.field != field)
-                && (profile.distinct == 0 || profile.bounds.iter().all(|&bound| bound < values.len()))
         });
         let values = values.ok_or_else(|| Corrupt("a key column does not match its values".to_owned()))?;
         keys.push(KeyColumn { field, values: Arc::clone(values), profile });
     }
     let tree = Quadtree::read(bytes, &keys.iter().map(KeyColumn::size).collect::<Vec<_>>())?;
+    // DataFusion answers aggregates from these.
+    let profiles = Profile::of_tree(&tree, &keys.iter().map(|key| key.values.len()).collect::<Vec<_>>());
+    Corrupt::unless(keys.iter().map(|key| key.profile).eq(profiles), "a column's statistics do not match its rows")?;
 
     let payload_schema =
         schema.project(&payload_fields(&schema, &keys.iter().map(|key| key.field).collect::<Vec<_>>()))?;
@@ -115,7 +96,7 @@ fn read_body(bytes: &mut Bytes, file: FileVersion) -> Result<Snapshot, Corrupt> 
     let options = RecordBatchOptions::new().with_row_count(Some(tree.row_count()));
     let payload = RecordBatch::try_new_with_options(Arc::new(payload_schema), columns, &options)?;
     Corrupt::unless(bytes.is_empty(), "there are bytes after the table")?;
-    Ok(Snapshot { schema, tree: Arc::new(tree), keys, payload, file: Some(file) })
+    Ok(Snapshot { schema, tree: Arc::new(tree), keys, payload, origin: Origin::File(file) })
 }
 
 impl From<arrow::error::ArrowError> for Corrupt {

@@ -7,10 +7,15 @@ mod factory;
 mod file;
 mod import;
 mod ipc;
+mod ipc_check;
 mod listing;
+mod profile;
 mod provider;
+mod reads;
 mod scan;
+mod sink;
 mod snapshot;
+mod version;
 mod write;
 
 pub use copy::CopyFormat;
@@ -18,10 +23,11 @@ pub use factory::TableFactory;
 pub use import::LoadProgress;
 pub use listing::ListTables;
 pub use provider::QuadtreeTable;
+pub use reads::Reads;
 pub use scan::{Expansion, QuadtreeScanExec, Scan, rows_per_batch};
 
 #[cfg(feature = "distributed")]
-pub use {file::FileVersion, file::file_error, file::open as open_file, snapshot::Snapshot};
+pub use {file::file_error, file::open as open_file, snapshot::Snapshot, version::FileVersion};
 
 use datafusion::common::{DataFusionError, Result};
 

@@ -15,12 +15,14 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType, lit};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExecBuilder;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 
 use super::builder::{Builder, choose_keys};
 use super::encoding::ValueSet;
+use super::reads::Reads;
+use super::sink::{self, Commit, Target};
 use super::snapshot::Snapshot;
-use super::write::{self, Destination};
+use super::write::{Lock, changed_meanwhile};
 use super::{QuadtreeScanExec, Scan, file, off_runtime};
 
 /// A table stored as a compact quadtree.
@@ -55,7 +57,7 @@ struct State {
     home: Home,
     current: RwLock<Arc<Snapshot>>,
     /// Held while a new version is made from the current one.
-    writing: Mutex<()>,
+    writing: Arc<tokio::sync::Mutex<()>>,
 }
 
 /// Where a table's rows last.
@@ -114,7 +116,7 @@ impl QuadtreeTable {
             key_fields,
             home,
             current: RwLock::new(Arc::new(snapshot)),
-            writing: Mutex::new(()),
+            writing: Arc::default(),
         }))
     }
 
@@ -126,7 +128,7 @@ impl QuadtreeTable {
     /// The newest version. A file is opened again if another writer has replaced it.
     pub(crate) fn snapshot(&self) -> Result<Arc<Snapshot>> {
         let loaded = self.loaded();
-        match (&self.0.home, &loaded.file) {
+        match (&self.0.home, loaded.file()) {
             (Home::File(path), Some(version)) if version.is_replaced(path) => self.reopen(path),
             _ => Ok(loaded),
         }
@@ -139,25 +141,6 @@ impl QuadtreeTable {
         }
         *self.0.current.write() = Arc::clone(&snapshot);
         Ok(snapshot)
-    }
-
-    /// Adds `rows` to the newest version, or replaces it. On failure nothing changes.
-    pub(super) fn insert(&self, mut rows: Builder, overwrite: bool) -> Result<()> {
-        let _writing = self.0.writing.lock();
-        let lock = if let Home::File(path) = &self.0.home { Some(write::Lock::acquire(path)?) } else { None };
-        if !overwrite {
-            // Another writer's version is told from ours by a checksum; do not rest rows on that.
-            let current = lock.as_ref().map_or_else(|| Ok(self.loaded()), |lock| self.reopen(lock.path()))?;
-            rows = rows.with_batches(QuadtreeScanExec::read_all(current)?)?;
-        }
-        let snapshot = rows.finish()?;
-        match lock {
-            Some(lock) => lock.replace(&snapshot).and_then(|()| self.reopen(lock.path())).map(drop),
-            None => {
-                *self.0.current.write() = Arc::new(snapshot);
-                Ok(())
-            }
-        }
     }
 
     /// The key column that a filter tests, and the values that pass.
@@ -238,11 +221,18 @@ impl TableProvider for QuadtreeTable {
                 "a quadtree table has no unique key to replace rows by; use INSERT INTO or INSERT OVERWRITE"
             );
         }
-        Ok(write::plan(
+        let change = match operation {
+            InsertOp::Overwrite => {
+                let read = Reads::of(&input)?.versions_of(&self.loaded());
+                Change::Overwrite { read }
+            }
+            _ => Change::Append,
+        };
+        Ok(sink::plan(
             input,
             self.schema(),
             self.0.key_fields.clone(),
-            Destination::Table { table: self.clone(), overwrite: operation == InsertOp::Overwrite },
+            Arc::new(Insert { table: self.clone(), change }),
         ))
     }
 
@@ -260,4 +250,54 @@ fn refuse(statement: &str) -> Result<Arc<dyn ExecutionPlan>> {
         "{statement} is refused on quadtree tables, because DataFusion does not pass every WHERE clause to a table, \
          and rows would be lost. Use INSERT OVERWRITE <table> SELECT ... with the rows to keep"
     )
+}
+
+/// An INSERT into a table.
+#[derive(Debug)]
+struct Insert {
+    table: QuadtreeTable,
+    change: Change,
+}
+
+#[derive(Debug)]
+enum Change {
+    Append,
+    /// The rows were computed from these versions of the table, so they may replace no other.
+    Overwrite {
+        read: Vec<Arc<Snapshot>>,
+    },
+}
+
+impl Target for Insert {
+    fn describe(&self) -> String {
+        format!("overwrite={}", matches!(self.change, Change::Overwrite { .. }))
+    }
+
+    fn stage(&self, mut rows: Builder) -> Result<Commit> {
+        let table = self.table.clone();
+        let writing = Arc::clone(&table.0.writing).blocking_lock_owned();
+        let lock = if let Home::File(path) = &table.0.home { Some(Lock::acquire(path)?) } else { None };
+        match (&self.change, &lock) {
+            (Change::Append, _) => {
+                // Another writer's version is told from ours by a checksum; do not rest rows on that.
+                let current = lock.as_ref().map_or_else(|| Ok(table.loaded()), |lock| table.reopen(lock.path()))?;
+                rows = rows.with_batches(QuadtreeScanExec::read_all(current)?)?;
+            }
+            (Change::Overwrite { read }, Some(lock)) => lock.require(read.iter().filter_map(|read| read.file()))?,
+            (Change::Overwrite { read }, None) => {
+                if read.iter().any(|read| !Arc::ptr_eq(read, &table.loaded())) {
+                    return Err(changed_meanwhile("the table"));
+                }
+            }
+        }
+        let built = Snapshot { origin: table.loaded().origin.clone(), ..rows.finish()? };
+        let staged = lock.map(|lock| lock.stage(&built)).transpose()?;
+        let snapshot = staged.as_ref().map_or(Ok(built), |staged| staged.open())?;
+        Ok(Box::new(move || {
+            staged.map_or(Ok(()), |staged| staged.commit())?;
+            *table.0.current.write() = Arc::new(snapshot);
+            drop(writing);
+            Ok(())
+        }))
+    }
 }

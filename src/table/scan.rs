@@ -1,5 +1,6 @@
 //! Reading a table as record batches.
 
+use std::any::Any;
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,6 +20,7 @@ use datafusion::physical_plan::{
 };
 
 use super::encoding::ValueSet;
+use super::reads::Reads;
 use super::snapshot::Snapshot;
 use crate::kernel::{Simd, decode};
 use crate::options::QdagOptions;
@@ -195,6 +197,11 @@ impl ExecutionPlan for QuadtreeScanExec {
         let simd = QdagOptions::of(context.session_config().options()).simd();
         let reader = self.reader(partition, context.session_config().batch_size(), simd)?;
         Ok(Box::pin(coop::cooperative(RecordBatchStreamAdapter::new(self.schema(), futures::stream::iter(reader)))))
+    }
+
+    fn with_new_state(&self, state: Arc<dyn Any + Send + Sync>) -> Option<Arc<dyn ExecutionPlan>> {
+        state.downcast_ref::<Reads>()?.note(&self.scan.snapshot);
+        None
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

@@ -1,6 +1,7 @@
 //! One immutable version of a table.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arrow::array::{Array, RecordBatch};
 use arrow::datatypes::{DataType, Schema, SchemaRef};
@@ -8,7 +9,8 @@ use datafusion::common::stats::Precision;
 use datafusion::common::{ColumnStatistics, ScalarValue, Statistics};
 
 use super::encoding::{KeyRange, Values, is_exact_key, is_float};
-use super::file::FileVersion;
+use super::profile::Profile;
+use super::version::FileVersion;
 use crate::quadtree::Quadtree;
 
 /// The most key columns of a table.
@@ -24,15 +26,20 @@ pub struct KeyColumn {
     pub profile: Profile,
 }
 
-/// Exact statistics of a key column.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Profile {
-    pub nulls: u32,
-    pub distinct: u32,
-    /// The rows that hold its most frequent value.
-    pub heaviest: u32,
-    /// The least and greatest coordinate of a value, if `distinct` is not zero.
-    pub bounds: [u32; 2],
+/// Where a version of a table is kept.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// In memory. All versions of one table have the same number.
+    Memory(u64),
+    File(FileVersion),
+}
+
+impl Origin {
+    /// That of a new table in memory.
+    pub fn new_table() -> Self {
+        static TABLES: AtomicU64 = AtomicU64::new(0);
+        Self::Memory(TABLES.fetch_add(1, Relaxed))
+    }
 }
 
 #[derive(Debug)]
@@ -43,8 +50,7 @@ pub struct Snapshot {
     pub keys: Vec<KeyColumn>,
     /// The other columns, in the order of the tree's rows.
     pub payload: RecordBatch,
-    /// The file that it was opened from.
-    pub file: Option<FileVersion>,
+    pub origin: Origin,
 }
 
 impl KeyColumn {
@@ -55,6 +61,11 @@ impl KeyColumn {
 }
 
 impl Snapshot {
+    /// The file that it was opened from.
+    pub fn file(&self) -> Option<&FileVersion> {
+        if let Origin::File(version) = &self.origin { Some(version) } else { None }
+    }
+
     pub fn key_fields(&self) -> Vec<usize> {
         self.keys.iter().map(|key| key.field).collect()
     }
@@ -87,7 +98,7 @@ impl Snapshot {
         let payload = datafusion::common::utils::memory::get_record_batch_memory_size(&self.payload);
         // A mapped payload's buffers are slices of the whole file, so its size is the bound.
         (self.tree.size_in_bytes() + dictionaries + payload)
-            .min(self.file.as_ref().map_or(usize::MAX, |file| file.bytes as usize))
+            .min(self.file().map_or(usize::MAX, |file| file.bytes as usize))
     }
 
     pub fn statistics(&self) -> Statistics {

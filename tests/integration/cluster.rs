@@ -218,3 +218,37 @@ async fn a_token_is_required_checked_and_never_shown() {
     let tokenless = datafusion_qdag::distributed::Worker::new(folder.path()).unwrap();
     assert_has(&tokenless.check_address(([0, 0, 0, 0], 1).into()).unwrap_err().to_string(), &["needs a token"]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_a_worker_cannot_run_stays_with_the_coordinator() {
+    let folder = tempfile::tempdir().unwrap();
+    save(random_edges(5, 300, 12_000), folder.path()).await;
+    let workers = [Worker::start(folder.path(), None)];
+    let limited = builder().with_runtime_env(runtime_with(4 << 20)).with_qdag_cluster(cluster_of(&workers));
+    let spread = with_table(limited.build().into(), folder.path()).await;
+    let alone = with_table(session(), folder.path()).await;
+    for context in [&spread, &alone] {
+        add_plain(context, "m", edge_batch([(2, -1)]));
+    }
+    let ranges: Vec<String> = (0..71).map(|at| format!("src BETWEEN {} AND {}", 4 * at, 4 * at + 1)).collect();
+    let nested = (0..35).fold("dst > 9".to_owned(), |inner, at| format!("(({inner} AND dst <> {at}) OR dst = 2{at})"));
+    let deep = (0..35).fold("src".to_owned(), |inner, at| format!("({inner} + {at}) % 1000"));
+    for (sql, is_spread) in [
+        (format!("SELECT count(*) FROM e WHERE {}", ranges.join(" OR ")), true),
+        (format!("SELECT count(*) FROM e WHERE {nested}"), false),
+        (format!("SELECT sum({deep}) FROM e"), true),
+        ("SELECT count(*) FROM e WHERE src + dst >= (SELECT avg(src) FROM e)".to_owned(), true),
+        ("SELECT count(*) FROM e a, e b, m WHERE a.dst = b.src AND a.src < m.src".to_owned(), false),
+        (
+            "SELECT count(*) FROM (SELECT a.src x, b.dst y FROM e a JOIN e b ON a.dst = b.src) p JOIN m ON p.x + p.y > m.dst"
+                .to_owned(),
+            false,
+        ),
+    ] {
+        let (found, plan) = run(&spread, &sql).await.unwrap_or_else(|error| panic!("{sql}: {error}"));
+        assert_eq!(found, rows(&alone, &sql).await, "{sql}");
+        assert!(!is_spread || text_of(&plan).contains("QdagTaskExec"), "{sql}");
+    }
+    let two_rows = "SELECT count(*) FROM e WHERE src >= (SELECT src FROM e WHERE src < 2 GROUP BY src)";
+    assert_has(&error_of(&spread, two_rows).await, &["more than one row"]);
+}

@@ -212,3 +212,36 @@ async fn a_folder_of_parquet_files_is_one_table() {
     rows(&context, &create).await;
     assert_eq!(rows(&context, "SELECT * FROM t").await, ["1 9", "2 9"]);
 }
+
+#[tokio::test]
+async fn parquet_locations_are_listed_afresh_and_must_agree() {
+    let (context, folder) = (session(), tempfile::tempdir().unwrap());
+    let root = folder.path().display();
+    let write = async |columns: &str, name: &str| {
+        rows(&context, &format!("COPY (SELECT {columns}) TO '{root}/{name}' STORED AS PARQUET")).await
+    };
+    let create = |columns: &str, names: &[&str]| {
+        let locations: Vec<String> = names.iter().map(|name| format!("'{root}/{name}'")).collect();
+        format!("CREATE OR REPLACE EXTERNAL TABLE t {columns} STORED AS QUADTREE LOCATION ({})", locations.join(", "))
+    };
+    let load = async |columns: &str, names: &[&str]| {
+        rows(&context, &create(columns, names)).await;
+        rows(&context, "SELECT * FROM t").await
+    };
+    write("1 src, 2 dst", "grows/a.parquet").await;
+    assert_eq!(load("", &["grows/"]).await, ["1 2"]);
+    write("3 src, 4 dst", "grows/b.parquet").await;
+    assert_eq!(load("", &["grows"]).await, ["1 2", "3 4"]);
+
+    write("1 src, 2 dst", "hive/rel=knows/a.parquet").await;
+    write("3 src, 4 dst", "hive/rel=blocks/a.parquet").await;
+    std::fs::write(folder.path().join("hive/_SUCCESS"), "done").unwrap();
+    assert_eq!(load("", &["hive/"]).await, ["1 2 knows", "3 4 blocks"]);
+    assert_eq!(load("(a INT, b INT)", &["hive/"]).await, ["1 2", "3 4"]);
+
+    write("CAST(NULL AS BIGINT) dst, 5 src", "other.pq").await;
+    assert_eq!(load("", &["grows/", "other.pq"]).await, ["1 2", "3 4", "5 NULL"]);
+    assert_eq!(load("", &["*.pq"]).await, ["NULL 5"]);
+    write("7 source, 8 target", "unlike.parquet").await;
+    assert_has(&error_of(&context, &create("", &["grows/", "unlike.parquet"])).await, &["schema", "unlike.parquet"]);
+}

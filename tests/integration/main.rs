@@ -5,11 +5,11 @@ mod algebra;
 mod cluster;
 #[cfg(feature = "cli")]
 mod command;
-mod generator;
+mod contracts;
 mod import;
 mod operator;
 mod planning;
-mod random_queries;
+mod random;
 mod sql_files;
 mod storage;
 mod support;

@@ -4,21 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::error::DataFusionError;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::physical_plan::{ExecutionPlan, collect, execute_stream};
 use datafusion::prelude::SessionContext;
-use datafusion_qdag::{Formula, QdagExt, QdagJoinExec};
+use datafusion_qdag::{Formula, QdagJoinExec};
 use futures::{StreamExt, TryStreamExt};
 
 use crate::support::*;
-
-fn limited(bytes: usize) -> SessionContext {
-    builder()
-        .with_runtime_env(RuntimeEnvBuilder::new().with_memory_limit(bytes, 1.0).build_arc().unwrap())
-        .with_qdag()
-        .build()
-        .into()
-}
 
 /// Waits for the query's memory to come back; fails if it never does.
 async fn until_released(context: &SessionContext) {

@@ -1,7 +1,10 @@
 //! The `.qdag` file: round trips, damage and writers.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use datafusion::arrow::array::RecordBatch;
 use datafusion::physical_plan::{collect, execute_stream};
 use datafusion::prelude::SessionContext;
 use datafusion_qdag::QuadtreeTable;
@@ -92,6 +95,13 @@ fn every_cut_and_every_flipped_byte_is_an_error_that_names_the_file() {
 
 #[tokio::test]
 async fn damage_behind_a_valid_checksum_never_panics() {
+    // The reader would catch a panic of Arrow's, but its message would still be printed.
+    static PANICS: AtomicUsize = AtomicUsize::new(0);
+    let (usual, thread) = (std::panic::take_hook(), std::thread::current().id());
+    std::panic::set_hook(Box::new(move |panic| {
+        PANICS.fetch_add(usize::from(std::thread::current().id() == thread), Relaxed);
+        usual(panic);
+    }));
     let (folder, whole) = (tempfile::tempdir().unwrap(), std::fs::read(golden_file()).unwrap());
     let (path, context, mut refused) = (folder.path().join("forged.qdag"), session(), 0);
     for position in 24..whole.len() {
@@ -108,9 +118,23 @@ async fn damage_behind_a_valid_checksum_never_panics() {
             datafusion::datasource::TableProvider::scan(&table, &context.state(), None, &[], None).await.unwrap();
         if let Ok(batches) = collect(scan, context.task_ctx()).await {
             assert_eq!(batches.iter().map(|batch| batch.num_rows()).sum::<usize>(), table.row_count());
+            check_statistics(&table, &batches);
         }
     }
     assert!(refused > whole.len() / 5);
+    assert_eq!(PANICS.load(Relaxed), 0);
+}
+
+/// Checks what a table publishes about its first column, of integers, against its rows.
+fn check_statistics(table: &QuadtreeTable, batches: &[RecordBatch]) {
+    let values: Vec<i64> = cells(batches).iter().filter_map(|row| row[0].parse().ok()).collect();
+    let statistics = datafusion::datasource::TableProvider::statistics(table).unwrap();
+    let column = &statistics.column_statistics[0];
+    if let (Some(least), Some(greatest)) = (values.iter().min(), values.iter().max()) {
+        let ends = [&column.min_value, &column.max_value].map(|end| end.get_value().map(ToString::to_string));
+        assert_eq!(ends, [least, greatest].map(|end| Some(end.to_string())));
+        assert_eq!(column.distinct_count.get_value(), Some(&values.iter().collect::<BTreeSet<_>>().len()));
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -189,4 +213,61 @@ async fn a_failed_write_changes_nothing() {
         &["not a .qdag file"],
     );
     assert_eq!(std::fs::read(&source).unwrap(), b"1 2\n");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cancelled_write_never_commits() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("t.qdag");
+    copy("SELECT 1 a", &path).await;
+    let context = open(&path).await;
+    let to_file = format!("COPY (SELECT 99 a) TO '{}'", path.display());
+    for (round, sql) in ["INSERT OVERWRITE t VALUES (99)", "INSERT INTO t VALUES (99)", &to_file].iter().enumerate() {
+        // The lock stands for a long build.
+        let held = std::fs::File::open(&path).unwrap();
+        held.lock().unwrap();
+        assert!(tokio::time::timeout(std::time::Duration::from_millis(300), run(&context, sql)).await.is_err());
+        drop(held);
+        // This waits for the same lock.
+        rows(&context, "INSERT INTO t VALUES (1)").await;
+        assert_eq!(rows(&context, "SELECT sum(a) FROM t").await, [(round + 2).to_string()], "{sql}");
+    }
+}
+
+#[tokio::test]
+async fn a_statement_replaces_only_the_rows_that_it_read() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("t.qdag");
+    copy("SELECT 1 src, 1 dst", &path).await;
+    let (on_file, in_memory) = (open(&path).await, session());
+    rows(&on_file, &format!("CREATE EXTERNAL TABLE twin STORED AS QUADTREE LOCATION '{}'", path.display())).await;
+    let table = add_quadtree(&in_memory, "t", edge_batch([(1, 1)]));
+    in_memory.register_table("twin", std::sync::Arc::new(table)).unwrap();
+    let queries = [
+        "SELECT * FROM t",
+        "SELECT * FROM twin",
+        "SELECT a.src, count(*) dst FROM t a JOIN t b ON a.dst = b.src GROUP BY 1",
+        "SELECT count(*) src, 1 dst FROM t",
+        "SELECT (SELECT max(src) FROM t) src, 1 dst",
+    ];
+    let overwrites = [&on_file, &in_memory].map(|context| (context, "INSERT OVERWRITE t (QUERY)".to_owned()));
+    for (context, statement) in
+        overwrites.into_iter().chain([(&on_file, format!("COPY (QUERY) TO '{}'", path.display()))])
+    {
+        for (query, reads) in queries.map(|query| (query, true)).into_iter().chain([("SELECT 1 src, 1 dst", false)]) {
+            let sql = statement.replace("QUERY", query);
+            let plan = context.sql(&sql).await.unwrap().create_physical_plan().await.unwrap();
+            rows(context, "INSERT INTO t VALUES (30, 30)").await;
+            let outcome = collect(plan, context.task_ctx()).await;
+            assert_eq!(
+                outcome.is_err_and(|error| error.to_string().contains("another writer changed")),
+                reads,
+                "{sql}"
+            );
+            assert_eq!(rows(context, "SELECT src FROM t WHERE src = 30").await.len(), usize::from(reads), "{sql}");
+            // With no writer beside it, it goes through.
+            rows(context, &sql).await;
+            rows(context, "INSERT OVERWRITE t VALUES (1, 1)").await;
+        }
+    }
 }

@@ -5,6 +5,7 @@ use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::datasource::MemTable;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::physical_plan::{ExecutionPlan, collect, displayable};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_qdag::{QdagExt, QuadtreeTable};
@@ -20,6 +21,14 @@ pub fn builder() -> SessionStateBuilder {
 
 pub fn session() -> SessionContext {
     builder().with_qdag().build().into()
+}
+
+pub fn runtime_with(memory_limit: usize) -> Arc<RuntimeEnv> {
+    RuntimeEnvBuilder::new().with_memory_limit(memory_limit, 1.0).build_arc().unwrap()
+}
+
+pub fn limited(bytes: usize) -> SessionContext {
+    builder().with_runtime_env(runtime_with(bytes)).with_qdag().build().into()
 }
 
 pub fn set(context: &SessionContext, key: &str, value: impl ToString) {

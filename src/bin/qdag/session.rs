@@ -75,6 +75,7 @@ impl Session {
 
     async fn print(&self, frame: DataFrame, progress: &Progress) -> Result<()> {
         let (state, plan) = frame.into_parts();
+        let is_write = matches!(plan, LogicalPlan::Dml(_) | LogicalPlan::Copy(_));
         let plan = state.create_physical_plan(&plan).await?;
         progress.watch(&plan);
         let mut printer = Printer::new(self.format, plan.schema());
@@ -87,6 +88,10 @@ impl Session {
         };
         while let Some(batch) = batches.try_next().await? {
             show(printer.add(batch)?)?;
+            // Its one row says that it is done, so it must not be cancelled from here on.
+            if is_write {
+                break;
+            }
         }
         show(printer.finish()?)
     }

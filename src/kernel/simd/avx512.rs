@@ -175,6 +175,7 @@ pub fn count_rows(
     const ROOM: usize = 2048;
     /// A batch with this many suspects ends early. If they are most of its values, the sketch only costs time.
     const MANY_SUSPECTS: usize = 192;
+    const { assert!(MANY_SUSPECTS <= ROOM / 2 && ROOM <= u16::MAX as usize) };
     let sketch = Sketch::new(marks);
     if marks.is_exact() {
         return count_each_row(tier, keys, longest, counts, |row| {

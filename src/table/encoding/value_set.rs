@@ -58,8 +58,15 @@ impl ValueSet {
         };
         let combine = |all: bool, parts: Vec<(&'a Column, Self)>| {
             let column = parts.first()?.0;
-            let parts = parts.into_iter().map(|(own, set)| (own == column).then_some(set)).collect::<Option<_>>()?;
-            Some((column, if all == truth { Self::All(parts) } else { Self::Any(parts) }))
+            let mut flat = Vec::new();
+            for (own, set) in parts {
+                match (own == column).then_some(set)? {
+                    Self::All(inner) if all == truth => flat.extend(inner),
+                    Self::Any(inner) if all != truth => flat.extend(inner),
+                    set => flat.push(set),
+                }
+            }
+            Some((column, if all == truth { Self::All(flat) } else { Self::Any(flat) }))
         };
         match predicate {
             Expr::Not(inner) => Self::of(inner, !truth, schema),

@@ -7,20 +7,17 @@ mod column;
 mod dialect;
 mod header;
 mod lines;
+mod parquet;
 mod text;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use arrow::array::RecordBatch;
-use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::SchemaRef;
-use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::{Result, exec_datafusion_err, plan_err};
-use datafusion::datasource::file_format::parquet::ParquetFormat;
-use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig, ListingTableUrl};
-use futures::TryStreamExt;
+use datafusion::catalog::Session;
+use datafusion::common::{Result, exec_datafusion_err};
+pub use parquet::read_parquet;
 
 use super::builder::Builder;
 use super::factory::Options;
@@ -89,40 +86,6 @@ pub async fn read_text(
     options.builder(batch.schema())?.with_batches(vec![batch])
 }
 
-pub async fn read_parquet(
-    state: &dyn Session,
-    locations: &[String],
-    declared: Option<SchemaRef>,
-    options: &Options,
-) -> Result<Builder> {
-    let read = async {
-        let urls: Vec<ListingTableUrl> = locations.iter().map(ListingTableUrl::parse).collect::<Result<_>>()?;
-        let extension = if urls.iter().any(ListingTableUrl::is_collection) { ".parquet" } else { "" };
-        let format = ParquetFormat::new().with_options(state.default_table_options().parquet);
-        let listing = ListingOptions::new(Arc::new(format)).with_file_extension(extension);
-        let config = ListingTableConfig::new_with_multi_paths(urls).with_listing_options(listing);
-        let table = ListingTable::try_new(config.infer_schema(state).await?)?;
-        if table.schema().fields().is_empty() {
-            return plan_err!("no Parquet file with columns was found there");
-        }
-        let progress = state.config().get_extension::<LoadProgress>().unwrap_or_default();
-        let stream =
-            datafusion::physical_plan::execute_stream(table.scan(state, None, &[], None).await?, state.task_ctx())?;
-        let stream = stream.inspect_ok(|batch| progress.add(batch.num_rows()));
-        match declared {
-            Some(declared) => {
-                let sources = match_columns(&table.schema(), &declared)?;
-                let batches = stream.and_then(|batch| std::future::ready(conform(&batch, &sources, &declared)));
-                options.builder(Arc::clone(&declared))?.with_stream(batches).await
-            }
-            None => options.builder(table.schema())?.with_stream(stream).await,
-        }
-    };
-    read.await.map_err(|error| {
-        exec_datafusion_err!("cannot read {} as Parquet: {}", locations.join(", "), error.strip_backtrace())
-    })
-}
-
 /// For each declared column, its position among `names`: by name if all are there, and else in order.
 fn match_names(names: &[&str], declared: &SchemaRef) -> Result<Vec<usize>, String> {
     let by_name = declared.fields().iter().map(|field| {
@@ -136,20 +99,6 @@ fn match_names(names: &[&str], declared: &SchemaRef) -> Result<Vec<usize>, Strin
         format!("{} columns are declared, but there are {}: {}", declared.fields().len(), names.len(), names.join(", "))
     };
     by_name.collect::<Option<_>>().or_else(by_position).ok_or_else(mismatch)
-}
-
-fn match_columns(found: &SchemaRef, declared: &SchemaRef) -> Result<Vec<usize>> {
-    match_names(&found.fields().iter().map(|field| field.name().as_str()).collect::<Vec<_>>(), declared)
-        .or_else(|cause| plan_err!("{cause}"))
-}
-
-fn conform(batch: &RecordBatch, sources: &[usize], declared: &SchemaRef) -> Result<RecordBatch> {
-    let strict = CastOptions { safe: false, ..CastOptions::default() };
-    let columns = sources
-        .iter()
-        .zip(declared.fields())
-        .map(|(&source, field)| cast_with_options(batch.column(source), field.data_type(), &strict));
-    Ok(RecordBatch::try_new(Arc::clone(declared), columns.collect::<Result<_, _>>()?)?)
 }
 
 /// What is wrong with a text file, and on which line.

@@ -1,60 +1,21 @@
-//! Seeded schemas, data and queries.
+//! Seeded queries.
 
-use std::sync::Arc;
-
-use datafusion::arrow::array::{ArrayRef, Int32Array, ListArray, RecordBatch, StringArray};
-use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{DataType, Int32Type};
-use datafusion::datasource::MemTable;
-use datafusion::prelude::SessionContext;
-use datafusion_qdag::QuadtreeTable;
 use fastrand::Rng;
 
-const INTEGERS: &[&str] = &["Int64", "Int32", "Int16", "Int8", "UInt8", "UInt32"];
+use super::tables::{Family, Size, TABLES};
 
-/// Types that can be joined with each other, and values for them. One that a type cannot hold becomes NULL.
-const FAMILIES: &[(&[&str], &[&str])] = &[
-    (&["Int64"], &["0", "1", "2", "3", "4"]),
-    (INTEGERS, &["0", "1", "2", "3", "100"]),
-    (INTEGERS, &["-128", "-1", "0", "127", "70000"]),
-    (&["Int64"], &["-9223372036854775808", "-1", "0", "4294967296", "9223372036854775807"]),
-    (&["Int64", "Int32"], &["1000000", "1000001", "1000003", "2000000000", "5"]),
-    (&["UInt64", "UInt64", "Int64", "UInt16"], &["0", "1", "7", "9223372036854775808", "18446744073709551615"]),
-    (&["Boolean"], &["true", "false"]),
-    (&["Date32", "Date32", "Date64"], &["1969-12-31", "1970-01-01", "2024-02-29", "2024-03-01"]),
-    (&["Time64(ns)", "Time64(ns)", "Time32(s)"], &["00:00:00", "12:30:00", "12:30:01", "23:59:59"]),
-    (
-        &["Timestamp(ns)", "Timestamp(ns)", "Timestamp(ms)"],
-        &["1960-01-01T00:00:00", "2024-01-01T00:00:00", "2024-01-01T00:00:01", "2200-01-01T00:00:00"],
-    ),
-    (&["Timestamp(us, \"+02:00\")"], &["1960-01-01T00:00:00", "2024-01-01T00:00:00", "2024-01-01T00:00:01"]),
-    (&["Decimal128(10, 2)", "Decimal128(10, 2)", "Decimal128(30, 4)"], &["-1.50", "0", "0.01", "1.5", "99999999.99"]),
-    (&["Decimal256(50, 1)"], &["-1000000000000000000000000000000000000000000", "-0.1", "0", "256"]),
-    (&["Decimal64(12, 2)"], &["-1.50", "0", "0.01", "1.5"]),
-    (&["Float64", "Float64", "Float32"], &["-0.0", "0.0", "NaN", "-inf", "1.5", "-2.5"]),
-    (&["Utf8", "Utf8View", "LargeUtf8"], &["", "a", "ab", "B", "é", "a string longer than twelve bytes"]),
-    (&["Dictionary(Int8, Utf8)", "Dictionary(Int32, Utf8)", "Utf8View"], &["007", "7", "x", "y"]),
-    (&["Dictionary(UInt16, Int64)", "Int64"], &["-5", "0", "1", "9000000000"]),
-    (&["Binary", "BinaryView", "LargeBinary"], &["", "a", "aa", "ÿ"]),
-    (&["FixedSizeBinary(2)"], &["aa", "ab", "é", "zz"]),
-];
-
-/// The last is tiny, so that wide joins stay small.
-const TABLES: usize = 5;
 const COMPARISONS: [&str; 6] = ["<", "<=", "<>", ">", ">=", "="];
 
 pub struct Generator {
     pub rng: Rng,
-    types: &'static [&'static str],
-    values: &'static [&'static str],
+    family: Family,
     aliases: usize,
     pub views: usize,
 }
 
 impl Generator {
-    pub fn new(seed: u64) -> Self {
-        let (types, values) = FAMILIES[seed as usize % FAMILIES.len()];
-        Self { rng: Rng::with_seed(seed), types, values, aliases: 0, views: 0 }
+    pub fn new(rng: Rng, family: Family) -> Self {
+        Self { rng, family, aliases: 0, views: 0 }
     }
 
     fn one_in(&mut self, chances: u8) -> bool {
@@ -65,55 +26,8 @@ impl Generator {
         items[self.rng.usize(..items.len())].clone()
     }
 
-    /// Registers the same rows in both sessions: as memory tables in `reference`, and as
-    /// quadtrees, memory tables or a mix in `subject`. The key columns are `a`, `b` and `c`.
-    pub fn register_tables(&mut self, reference: &SessionContext, subject: &SessionContext) {
-        let (quadtrees, one_type) = (self.any(&[0, 2, TABLES, TABLES]), self.rng.bool());
-        for table in 0..TABLES {
-            let rows = match table {
-                1 if self.one_in(4) => self.rng.usize(..2),
-                _ if table == TABLES - 1 => 4,
-                _ => self.rng.usize(8..15),
-            };
-            let mut columns = Vec::new();
-            for name in ["a", "b", "c"] {
-                let (data_type, has_nulls) =
-                    (if one_type { self.types[0] } else { self.any(self.types) }, self.one_in(3));
-                let text: StringArray =
-                    (0..rows).map(|_| (!has_nulls || !self.one_in(5)).then(|| self.value())).collect();
-                let array = parse(&text, &data_type.parse().unwrap());
-                columns.push((name, Arc::clone(&array), array.logical_null_count() > 0 || self.rng.bool()));
-            }
-            let lists = (0..rows as i32).map(|row| (row % 3 > 0).then_some([Some(row), None]));
-            columns.push(("list", Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>(lists)), true));
-            columns.push(("n", Arc::new(Int32Array::from_iter_values((0..rows).map(|_| self.rng.i32(0..3)))), false));
-            let batch = RecordBatch::try_from_iter_with_nullable(columns).unwrap();
-            let parts = vec![batch.slice(0, rows / 2), batch.slice(rows / 2, rows - rows / 2)];
-
-            let plain = Arc::new(
-                MemTable::try_new(batch.schema(), parts.iter().map(|part| vec![part.clone()]).collect()).unwrap(),
-            );
-            let name = format!("t{table}");
-            reference.register_table(&name, plain.clone()).unwrap();
-            let keys = self.any(&[&["a", "b", "c", "n"][..], &["a", "b", "c"], &["c", "b", "a"], &["b"]]);
-            match table < quadtrees {
-                true => subject.register_table(
-                    &name,
-                    Arc::new(QuadtreeTable::from_batches_with_keys(batch.schema(), parts, keys).unwrap()),
-                ),
-                false => subject.register_table(&name, plain),
-            }
-            .unwrap();
-        }
-    }
-
-    /// One value is common, so that joins find matches.
-    fn value(&mut self) -> &'static str {
-        if self.one_in(4) { self.values[1] } else { self.any(self.values) }
-    }
-
     fn constant(&mut self) -> String {
-        let (value, data_type) = (self.any(self.values), self.types[0]);
+        let (value, data_type) = (self.any(&self.family.values.clone()), self.family.types[0]);
         match data_type {
             _ if self.one_in(20) => "NULL".to_owned(),
             "FixedSizeBinary(2)" => format!("arrow_cast(arrow_cast('{value}', 'Binary'), '{data_type}')"),
@@ -129,9 +43,33 @@ impl Generator {
             _ if is_tiny => (format!("t{}", TABLES - 1), &["a", "b", "c"][..]),
             0 | 1 if depth > 0 => (format!("({})", self.pairs(depth - 1)), &["a", "b"][..]),
             2 if self.views > 0 => (format!("v{}", self.rng.usize(..self.views)), &["a", "b"][..]),
+            3 if self.one_in(3) => (self.mixed_case(), &["a", "b"][..]),
             _ => (format!("t{}", self.rng.usize(..TABLES)), &["a", "b", "c"][..]),
         };
         (format!("{text} {alias}"), columns.iter().map(|column| format!("{alias}.{column}")).collect())
+    }
+
+    /// A table whose `a` has a type that only coercion settles.
+    fn mixed_case(&mut self) -> String {
+        let other = match self.family.types[0] {
+            "Int64" | "Int32" | "UInt64" => self.any(&["c", "n", "0.5", "5000000000"]).to_owned(),
+            _ if self.rng.bool() => self.constant(),
+            _ => "c".to_owned(),
+        };
+        format!("(SELECT CASE WHEN n > 0 THEN a ELSE {other} END a, b FROM t{})", self.rng.usize(..TABLES))
+    }
+
+    /// A predicate without columns.
+    fn constant_test(&mut self) -> &'static str {
+        self.any(&[
+            "1 = 1",
+            "1 = 0",
+            "(SELECT max(n) FROM t0) > 1",
+            "(SELECT min(n) FROM t2) > 0",
+            "random() < 2",
+            "random() > 2",
+            "now() > TIMESTAMP '2001-01-01'",
+        ])
     }
 
     /// A query with the columns `a` and `b`.
@@ -192,6 +130,7 @@ impl Generator {
             0 | 1 => format!("{column} {} {}", self.any(&COMPARISONS), self.any(columns)),
             2 => format!("{column} {} {}", self.any(&COMPARISONS), self.constant()),
             3 => format!("{column} {not}IN ({})", [(); 4].map(|()| self.constant()).join(", ")),
+            4 if self.one_in(4) => format!("({column} IS NULL AND 2 < 1 OR {})", self.constant_test()),
             4 => format!("{column} IS {}NULL", self.any(&["", "NOT ", "NOT "])),
             5 => format!("{not}({} OR {})", self.predicate(columns, 0), self.predicate(columns, 0)),
             6 => format!("coalesce({column}, {}) IS DISTINCT FROM {}", self.any(columns), self.any(columns)),
@@ -227,36 +166,48 @@ impl Generator {
         )
     }
 
+    /// Cliques of four in one table, from FROM on.
+    fn cliques(&mut self) -> (String, Vec<String>) {
+        let table = format!("t{}", self.rng.usize(..TABLES - 1));
+        let from = format!(
+            "FROM {table} p JOIN {table} q ON q.a = p.b JOIN {table} r ON r.a = p.a AND r.b = q.b \
+             JOIN {table} s ON s.a = q.b JOIN {table} t ON t.a = p.b AND t.b = s.b JOIN {table} u ON u.a = p.a AND u.b = s.b"
+        );
+        (from, ["p.a", "p.a", "s.b"].map(str::to_owned).to_vec())
+    }
+
+    /// A query whose columns have distinct names.
     pub fn query(&mut self) -> String {
         if self.one_in(8) {
             return self.pairs(1);
         }
         let tables = if self.one_in(12) { self.rng.usize(6..=12) } else { self.any(&[1, 2, 2, 3, 3, 3, 4, 5]) };
         let depth = self.any(&[1, 1, 2]);
-        let (from, columns) = self.body(tables, if tables > 5 { 0 } else { depth });
+        let (from, columns) = match self.family.size == Size::Large && self.one_in(5) {
+            true => self.cliques(),
+            false => self.body(tables, if tables > 5 { 0 } else { depth }),
+        };
         let mut chosen: Vec<String> = (0..self.rng.usize(1..4)).map(|_| self.any(&columns)).collect();
         chosen.sort();
         chosen.dedup();
         // The tables behind a column `c` have the other columns too.
         let owner = columns.iter().find_map(|column| column.strip_suffix(".c"));
-        let list = chosen.join(", ");
-        match (self.rng.u8(..if tables > 5 { 5 } else { 10 }), owner) {
-            (0 | 1, _) => format!("SELECT count(*) {from}"),
-            (2, _) => format!("SELECT {list}, count(*) {from} GROUP BY {list}"),
+        let named: Vec<String> = chosen.iter().enumerate().map(|(at, column)| format!("{column} k{at}")).collect();
+        let (list, groups) = (named.join(", "), chosen.join(", "));
+        match (self.rng.u8(..if tables > 5 { 5 } else { 11 }), owner) {
+            (0 | 1, _) => format!("SELECT count(*) total {from}"),
+            (2, _) => format!("SELECT {list}, count(*) total {from} GROUP BY {groups}"),
             (3, _) => format!("SELECT DISTINCT {list} {from}"),
-            (4, _) => format!("SELECT count({}{}) {from}", self.any(&["", "DISTINCT "]), chosen[0]),
-            (5, Some(owner)) => format!("SELECT {list}, {owner}.list, {owner}.n + 1 {from}"),
-            (6, Some(owner)) => format!("SELECT sum({owner}.n) {from}"),
+            (4, _) => format!("SELECT count({}{}) total {from}", self.any(&["", "DISTINCT "]), chosen[0]),
+            (5, Some(owner)) => format!("SELECT {list}, {owner}.list, {owner}.n + 1 later {from}"),
+            (6, Some(owner)) => format!("SELECT sum({owner}.n) total {from}"),
+            // The predicate loses its columns only once it is under the projection.
+            (7, _) => format!(
+                "SELECT k0 FROM (SELECT {list}, {} other, 0 AS flag {from}) WHERE CASE WHEN flag = 1 THEN k0 = other ELSE {} END",
+                self.any(&columns),
+                self.constant_test()
+            ),
             _ => format!("SELECT {list} {from}"),
         }
     }
-}
-
-fn parse(text: &StringArray, data_type: &DataType) -> ArrayRef {
-    let step = match data_type {
-        DataType::FixedSizeBinary(_) => DataType::Binary,
-        DataType::Dictionary(_, values) => DataType::clone(values),
-        other => other.clone(),
-    };
-    cast(&cast(text, &step).unwrap(), data_type).unwrap()
 }

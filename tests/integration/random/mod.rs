@@ -1,0 +1,124 @@
+//! Random queries must have the answers of stock DataFusion on memory tables, however they are run.
+//!
+//! `QDAG_TEST_QUERIES` sets their number, and `QDAG_TEST_SEED` the first schema's seed.
+
+mod queries;
+mod tables;
+mod ways;
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use crate::support::*;
+use queries::Generator;
+use tables::{Family, Size};
+use ways::{Answer, Sessions, Way};
+
+const QUERIES_PER_SCHEMA: u64 = 15;
+
+#[derive(Debug, Default)]
+struct Tally {
+    compared: BTreeMap<Way, u64>,
+    with_operator: u64,
+    not_empty: u64,
+    /// Those that stock DataFusion cannot run, or that are too large.
+    refused: u64,
+    differences: Vec<String>,
+}
+
+async fn check_schema(seed: u64, size: Size, tally: &Mutex<Tally>) {
+    let (mut rng, family) = (Rng::with_seed(seed), Family::new(seed, size));
+    let sessions = Sessions::new(Way::pick(&mut rng), size, &family.tables(&mut rng), &mut rng).await;
+    let (way, mut generator) = (sessions.way, Generator::new(rng, family));
+    let view = format!("CREATE VIEW v0 AS {}", generator.pairs(0));
+    if sessions.reference.sql(&view).await.is_ok() {
+        sessions.subject.sql(&view).await.unwrap();
+        generator.views = 1;
+    }
+
+    for _ in 0..QUERIES_PER_SCHEMA {
+        let sql = generator.query();
+        // The paper's walk takes minutes on large, sparse tables.
+        let modes = if size == Size::Large {
+            &["always", "auto"][..]
+        } else {
+            &["always", "always", "always", "paper", "paper", "auto"]
+        };
+        let mode = generator.rng.choice(modes).unwrap();
+        let Some(expected) = sessions.expected(&sql).await else {
+            tally.lock().refused += 1;
+            continue;
+        };
+        let outcome = sessions.attempt(mode, &sql).await;
+        {
+            let mut tally = tally.lock();
+            *tally.compared.entry(way).or_default() += 1;
+            tally.not_empty += u64::from(!expected.is_trivial());
+            tally.with_operator += u64::from(outcome.as_ref().is_ok_and(|(_, plan)| plan.contains("QdagJoinExec")));
+        }
+        let found = outcome.map(|(answer, _)| answer);
+        if found.as_ref() == Ok(&expected) {
+            continue;
+        }
+        let plan =
+            run(&sessions.subject, &format!("EXPLAIN {sql}")).await.map(|(rows, _)| rows.concat()).unwrap_or_default();
+        let off = sessions.attempt("off", &sql).await.map(|(answer, _)| answer);
+        // A faulty plan of DataFusion's can fail with several partitions and not with one.
+        if found.is_err() && found == off && !plan.contains("QdagJoin") {
+            println!("seed {seed}: DataFusion alone fails with {found:?}");
+            continue;
+        }
+        if way == Way::Limited && [&found, &off].into_iter().all(Answer::is_out_of_memory) {
+            continue;
+        }
+        let answers = format!("expected {expected:?}\n  found {found:?}\n  in mode off {off:?}");
+        let difference = format!("seed {seed}, {way:?}, {mode}: {sql}\n  with {view}\n  {answers}\n{plan}");
+        tally.lock().differences.push(difference);
+    }
+}
+
+/// Checks about `default` queries, and those of the schemas `traps`.
+fn check(size: Size, default: u64, traps: &[u64]) {
+    let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let (first, schemas) =
+        (number("QDAG_TEST_SEED", 0), number("QDAG_TEST_QUERIES", default).div_ceil(QUERIES_PER_SCHEMA));
+    let seeds: Vec<u64> = (first..first + schemas).chain(traps.iter().copied()).collect();
+    let (next, tally) = (AtomicUsize::new(0), Mutex::default());
+    let work = || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        while let Some(&seed) = seeds.get(next.fetch_add(1, Relaxed)) {
+            runtime.block_on(check_schema(seed, size, &tally));
+        }
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..2 {
+            std::thread::Builder::new().stack_size(64 << 20).spawn_scoped(scope, work).unwrap();
+        }
+    });
+    let Tally { compared: by_way, with_operator, not_empty, refused, mut differences } = tally.into_inner();
+    let compared: u64 = by_way.values().sum();
+    println!(
+        "{compared} compared {by_way:?}, {with_operator} with the operator, {not_empty} not empty, {refused} refused"
+    );
+    differences.sort_by_key(String::len);
+    let shown = differences[..differences.len().min(40)].join("\n");
+    assert!(differences.is_empty(), "{} differences:\n{shown}", differences.len());
+    assert!(
+        compared * 10 > schemas * QUERIES_PER_SCHEMA * 8
+            && with_operator * 10 > compared * 7
+            && not_empty * 2 > compared
+    );
+}
+
+#[test]
+fn small_tables_match_stock_datafusion() {
+    check(Size::Small, 1050, &[]);
+}
+
+#[test]
+fn large_tables_match_stock_datafusion() {
+    check(Size::Large, 150, &[]);
+}
