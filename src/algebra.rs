@@ -7,13 +7,14 @@ use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::{ExecutionPlan, collect};
 
+use crate::engine::Strategy;
+use crate::exec::QdagJoinExec;
 use crate::exec::{Definition, Input, InputSpec, Output, Query};
-use crate::kernel::{MAX_VARS, Var};
-use crate::lqdag::{Atom, Block, Clause, Relation, Strategy};
+use crate::formula::{Atom, Block, Clause, Connective, MAX_VARS, Relation, Semantics, Sign, Var};
 use crate::quadtree::Comparison;
+use crate::table::QuadtreeTable;
 use crate::table::encoding::{ValueSet, is_exact_key, keeps_keys};
 use crate::table::{QuadtreeScanExec, Scan, off_runtime};
-use crate::{QdagJoinExec, QuadtreeTable};
 
 /// The most operators on a path from a formula's root.
 const MAX_DEPTH: usize = 128;
@@ -252,7 +253,7 @@ impl Lowering {
                     .collect();
                 return Ok((Relation::Input { index, columns: (0..names.len()).collect() }, fields));
             }
-            Node::Project(inner, _) => Block { distinct: true, ..self.block(inner, &names)? },
+            Node::Project(inner, _) => Block { semantics: Semantics::Set, ..self.block(inner, &names)? },
             Node::Or(parts) => {
                 let branches: Vec<_> = parts.iter().map(|part| self.block(part, &names)).collect::<Result<_>>()?;
                 let mut vars = Vec::new();
@@ -265,7 +266,7 @@ impl Lowering {
                 Block {
                     output: vars.clone(),
                     atoms: vec![Atom { relation: Relation::Union(branches), vars }],
-                    distinct: true,
+                    semantics: Semantics::Set,
                     ..Block::default()
                 }
             }
@@ -277,15 +278,15 @@ impl Lowering {
 
     /// The condition that `formula` is `truth`, with NOT pushed to the leaves.
     fn test(&mut self, formula: &Formula, truth: bool, scope: &[Var]) -> Result<Clause<ValueSet>> {
-        let mut combine = |all: bool, parts: &[Formula]| {
+        let mut combine = |connective: Connective, parts: &[Formula]| {
             Ok(Clause::combine(
-                all,
+                connective.for_truth(truth),
                 parts.iter().map(|part| self.test(part, truth, scope)).collect::<Result<Vec<_>>>()?,
             ))
         };
         match &*formula.node {
-            Node::And(parts) if !formula.is_positive() => combine(truth, parts),
-            Node::Or(parts) => combine(!truth, parts),
+            Node::And(parts) if !formula.is_positive() => combine(Connective::And, parts),
+            Node::Or(parts) => combine(Connective::Or, parts),
             Node::Not(inner) => self.test(inner, !truth, scope),
             Node::Less(left, right) => {
                 let (a, b) = (self.find(scope, left)?, self.find(scope, right)?);
@@ -296,7 +297,10 @@ impl Lowering {
                     (Comparison::GreaterOrEqual, ValueSet::Null)
                 };
                 let compare = if a == b { Clause::constant(!truth) } else { Clause::Compare(a, comparison, b) };
-                Ok(Clause::combine(truth, [compare, Clause::In(a, nulls.clone()), Clause::In(b, nulls)]))
+                Ok(Clause::combine(
+                    Connective::And.for_truth(truth),
+                    [compare, Clause::In(a, nulls.clone()), Clause::In(b, nulls)],
+                ))
             }
             _ => {
                 let names = formula.variables();
@@ -306,7 +310,7 @@ impl Lowering {
                     .zip(&block.output)
                     .try_for_each(|(&outer, &inner)| wider(&self.fields[outer], &self.fields[inner]).map(drop))?;
                 block.conditions.extend(block.output.iter().map(|&var| Clause::In(var, ValueSet::NotNull)));
-                Ok(Clause::membership(Atom::derived(block, vars), truth))
+                Ok(Clause::membership(Atom::derived(block, vars), Sign::for_truth(truth)))
             }
         }
     }

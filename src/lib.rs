@@ -7,12 +7,19 @@ compile_error!("quadtrees are read in place as little-endian words");
 mod algebra;
 #[cfg(feature = "distributed")]
 pub mod distributed;
+mod engine;
 mod exec;
-mod kernel;
+mod formula;
+mod import;
 mod lqdag;
+mod optimise;
 mod options;
 mod plan;
 mod quadtree;
+mod runtime;
+mod search;
+#[allow(unsafe_code)]
+mod simd;
 mod table;
 mod union_find;
 
@@ -25,9 +32,10 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 pub use algebra::Formula;
 pub use exec::QdagJoinExec;
+pub use import::LoadProgress;
 pub use options::QdagOptions;
 pub use plan::{QdagPlanner, QdagRule};
-pub use table::{LoadProgress, QuadtreeTable};
+pub use table::QuadtreeTable;
 
 /// Sets up a session in one call.
 pub trait QdagExt: sealed::Sealed {
@@ -71,7 +79,7 @@ impl QdagExt for SessionStateBuilder {
         }
         let tables = TableFunction::new("qdag_tables".to_owned(), Arc::new(table::ListTables));
         self.table_functions().get_or_insert_default().insert(tables.name().to_owned(), Arc::new(tables));
-        self.with_query_planner(planner).with_table_factory("QUADTREE".to_owned(), Arc::new(table::TableFactory))
+        self.with_query_planner(planner).with_table_factory("QUADTREE".to_owned(), Arc::new(import::TableFactory))
     }
 }
 

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::files::DataFolder;
 use super::stage::{QdagTaskExec, Reporter};
-use crate::QdagJoinExec;
+use crate::exec::QdagJoinExec;
 use crate::exec::{Definition, Input};
 use crate::table::encoding::ValueSet;
 use crate::table::{FileVersion, QuadtreeScanExec, Scan};
@@ -162,22 +162,5 @@ impl PhysicalExtensionCodec for QdagCodec {
                 Arc::new(QdagJoinExec::new(definition, inputs.collect::<Result<_>>()?, Arc::new(schema), partitions))
             }
         })
-    }
-}
-
-/// Serializes a constant as DataFusion's own protobuf message.
-pub(crate) mod scalar_bytes {
-    use datafusion::common::ScalarValue;
-    use datafusion_proto::protobuf;
-    use prost::Message;
-    use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
-
-    pub fn serialize<S: Serializer>(value: &ScalarValue, serializer: S) -> Result<S::Ok, S::Error> {
-        protobuf::ScalarValue::try_from(value).map_err(ser::Error::custom)?.encode_to_vec().serialize(serializer)
-    }
-
-    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<ScalarValue, D::Error> {
-        let message = protobuf::ScalarValue::decode(&Vec::deserialize(deserializer)?[..]).map_err(de::Error::custom)?;
-        ScalarValue::try_from(&message).map_err(de::Error::custom)
     }
 }

@@ -23,5 +23,4 @@ mod worker;
 
 pub use cluster::{Cluster, ClusterExt};
 pub use codec::QdagCodec;
-pub(crate) use codec::scalar_bytes;
 pub use worker::Worker;

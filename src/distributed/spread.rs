@@ -22,7 +22,7 @@ use datafusion_distributed::{
 
 use super::codec::can_carry;
 use super::stage::{QdagTaskExec, Reporter, SumCountsExec};
-use crate::QdagJoinExec;
+use crate::exec::QdagJoinExec;
 use crate::table::QuadtreeScanExec;
 
 type Plan = Arc<dyn ExecutionPlan>;

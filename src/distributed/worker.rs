@@ -26,7 +26,7 @@ use tonic::{Request, Status};
 use super::QdagCodec;
 use super::stage::{QdagTaskExec, Reporter};
 use super::token::{HEADER, Token};
-use crate::QdagJoinExec;
+use crate::exec::QdagJoinExec;
 use crate::table::QuadtreeScanExec;
 
 /// A worker for sessions that have a [`Cluster`](super::Cluster).

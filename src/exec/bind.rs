@@ -13,9 +13,11 @@ use datafusion::common::{Result, internal_datafusion_err};
 
 use super::Query;
 use super::domain::{self, ColumnId, Domain};
-use crate::kernel::{CHUNK_ROWS, Chunk, Context, Halt, Lease, Rows};
-use crate::lqdag::{Block, Clause, Engine, Mapping, Source, Strategy, TreeSource};
+use crate::engine::{Engine, Mapping, Source, Strategy, TreeSource};
+use crate::formula::{Block, Clause};
 use crate::quadtree::{MAX_ROWS, RangeSet};
+use crate::runtime::{Context, Halt, Lease};
+use crate::search::{CHUNK_ROWS, Chunk, Rows};
 use crate::table::Scan;
 use crate::table::encoding::{Encoder, KeyKind, KeyRange, ValueSet, Values, distinct_values, without_dictionary};
 
@@ -29,6 +31,10 @@ impl InputData {
     /// The record batches, of which a quadtree has none.
     pub fn batches(&self) -> &[RecordBatch] {
         if let Self::Batches { batches, .. } = self { batches } else { &[] }
+    }
+
+    pub fn rows_in_batches(&self) -> usize {
+        self.batches().iter().map(RecordBatch::num_rows).sum()
     }
 }
 
@@ -59,7 +65,7 @@ pub struct Bound {
 }
 
 /// A key column as it comes.
-enum Column {
+enum KeyInput {
     Encoded {
         codes: Codes,
         dim: usize,
@@ -69,7 +75,7 @@ enum Column {
     RowNumbers(usize),
 }
 
-impl Column {
+impl KeyInput {
     fn kind(&self) -> KeyKind {
         match self {
             Self::Encoded { codes, .. } if matches!(*codes.values, Values::Bytes(_)) => KeyKind::Bytes,
@@ -118,7 +124,7 @@ pub fn in_parallel<T, R: Send>(
 }
 
 pub fn bind(context: Context, strategy: Strategy, query: &Query, inputs: &[InputData]) -> Result<Bound> {
-    let columns: Vec<Vec<Column>> = inputs
+    let columns: Vec<Vec<KeyInput>> = inputs
         .iter()
         .zip(&query.inputs)
         .map(|(data, spec)| spec.keys.iter().map(|&key| column(data, key)).collect())
@@ -127,7 +133,7 @@ pub fn bind(context: Context, strategy: Strategy, query: &Query, inputs: &[Input
     let (domains, domain_of) = domain::find(&query.block, query.var_count(), |id| at(id).cost());
     let work = |domain: &Domain| domain.columns.iter().map(|&id| at(id).cost()).sum::<usize>();
     let is_costly =
-        |domain: &&Domain| domain.cover.len() > 1 || domain.cover.iter().any(|&id| matches!(at(id), Column::Raw(..)));
+        |domain: &&Domain| domain.cover.len() > 1 || domain.cover.iter().any(|&id| matches!(at(id), KeyInput::Raw(..)));
     let codes = in_parallel(&context, domains.iter().filter(is_costly).map(work).sum(), domains.iter(), |domain| {
         choose_codes(&context, domain, at)
     })?;
@@ -145,16 +151,21 @@ pub fn bind(context: Context, strategy: Strategy, query: &Query, inputs: &[Input
     });
     failure.into_inner().map_or(Ok(()), Err)?;
     let sizes = domain_of.iter().map(|&domain| codes[domain].size()).collect();
-    Ok(Bound { engine: Engine { context, sources, domains: domain_of, sizes, strategy }, block, codes, _leases })
+    Ok(Bound {
+        engine: Engine { context, sources, domains: domain_of, sizes, strategy, last_method: Arc::default() },
+        block,
+        codes,
+        _leases,
+    })
 }
 
-fn column(data: &InputData, key: Option<usize>) -> Result<Column> {
+fn column(data: &InputData, key: Option<usize>) -> Result<KeyInput> {
     match (data, key) {
         (InputData::Tree(scan), key) => {
             let dim = key.and_then(|key| scan.snapshot.dim_of(scan.projection[key]));
             let dim = dim.ok_or_else(|| internal_datafusion_err!("a join reads a payload column in place"))?;
             let key = &scan.snapshot.keys[dim];
-            Ok(Column::Encoded {
+            Ok(KeyInput::Encoded {
                 codes: Codes { values: Arc::clone(&key.values), has_nulls: key.profile.nulls > 0 },
                 dim,
             })
@@ -164,27 +175,27 @@ fn column(data: &InputData, key: Option<usize>) -> Result<Column> {
                 |(batch, start, len, _): (&RecordBatch, _, _, _)| key_array(&batch.column(key).slice(start, len));
             let kind = KeyKind::of(schema.field(key).data_type())
                 .ok_or_else(|| internal_datafusion_err!("a join key has no keys"))?;
-            Ok(Column::Raw(chunks(batches).into_iter().map(array).collect::<Result<_>>()?, kind))
+            Ok(KeyInput::Raw(chunks(batches).into_iter().map(array).collect::<Result<_>>()?, kind))
         }
-        (InputData::Batches { batches, .. }, None) => match batches.iter().map(RecordBatch::num_rows).sum() {
+        (InputData::Batches { .. }, None) => match data.rows_in_batches() {
             rows if rows >= MAX_ROWS => Err(Halt::TooManyRows.into()),
-            rows => Ok(Column::RowNumbers(rows)),
+            rows => Ok(KeyInput::RowNumbers(rows)),
         },
     }
 }
 
 /// Codes that are dense, cover the domain, and leave as many columns as possible as they are.
-fn choose_codes<'a>(context: &Context, domain: &Domain, at: impl Fn(ColumnId) -> &'a Column) -> Result<Codes> {
+fn choose_codes<'a>(context: &Context, domain: &Domain, at: impl Fn(ColumnId) -> &'a KeyInput) -> Result<Codes> {
     let has_nulls = domain.columns.iter().any(|&id| at(id).has_nulls());
     let mut ranges = Vec::new();
     for &id in &domain.columns {
         let range = match at(id) {
-            Column::RowNumbers(rows) => {
+            KeyInput::RowNumbers(rows) => {
                 return Ok(Codes { values: Arc::new(Values::Span { first: 0, len: *rows as u32 }), has_nulls });
             }
-            Column::Encoded { codes, .. } => KeyRange::of_span(&codes.values),
-            Column::Raw(_, KeyKind::Bytes) => None,
-            Column::Raw(arrays, KeyKind::Word) => {
+            KeyInput::Encoded { codes, .. } => KeyRange::of_span(&codes.values),
+            KeyInput::Raw(_, KeyKind::Bytes) => None,
+            KeyInput::Raw(arrays, KeyKind::Word) => {
                 let ranges = in_parallel(context, at(id).cost() / 8, arrays.iter(), |array| KeyRange::of_array(array))?;
                 Some(ranges.into_iter().fold(KeyRange::EMPTY, KeyRange::with))
             }
@@ -207,10 +218,10 @@ fn choose_codes<'a>(context: &Context, domain: &Domain, at: impl Fn(ColumnId) ->
     let (mut parts, mut raw): (Vec<Arc<Values>>, Vec<ArrayRef>) = Default::default();
     for &id in &domain.cover {
         match at(id) {
-            Column::Encoded { codes, .. } if !parts.iter().any(|part| Arc::ptr_eq(part, &codes.values)) => {
+            KeyInput::Encoded { codes, .. } if !parts.iter().any(|part| Arc::ptr_eq(part, &codes.values)) => {
                 parts.push(Arc::clone(&codes.values))
             }
-            Column::Raw(arrays, _) => raw.extend_from_slice(arrays),
+            KeyInput::Raw(arrays, _) => raw.extend_from_slice(arrays),
             _ => {}
         }
     }
@@ -239,7 +250,7 @@ impl Binder<'_> {
         self.domains.iter().position(|domain| domain.columns.contains(&column))
     }
 
-    fn sources(&mut self, inputs: &[InputData], columns: &[Vec<Column>]) -> Result<Vec<Source>> {
+    fn sources(&mut self, inputs: &[InputData], columns: &[Vec<KeyInput>]) -> Result<Vec<Source>> {
         let (context, codes) = (self.context, self.codes);
         // Each dictionary is mapped once into each domain, and each domain gets one encoder.
         let (mut to_map, mut to_encode): (Vec<(&Codes, usize)>, Vec<usize>) = Default::default();
@@ -248,7 +259,7 @@ impl Binder<'_> {
             let mut is_borrowed = false;
             for &(input, key) in &domain.columns {
                 match &columns[input][key] {
-                    Column::Encoded { codes: own, .. } => {
+                    KeyInput::Encoded { codes: own, .. } => {
                         is_borrowed |= Arc::ptr_eq(&own.values, &codes[index].values);
                         if !to_map.iter().any(|(other, domain)| *domain == index && is_same(own, other)) {
                             to_map.push((own, index));
@@ -273,10 +284,10 @@ impl Binder<'_> {
             Ok(Encoder::new(&codes[domain].values))
         })?;
 
-        let source = |(input, (data, columns)): (usize, (&InputData, &Vec<Column>))| match data {
+        let source = |(input, (data, columns)): (usize, (&InputData, &Vec<KeyInput>))| match data {
             InputData::Tree(scan) => {
                 let mapped = columns.iter().enumerate().filter_map(|(key, column)| {
-                    let Column::Encoded { codes: own, dim } = column else { return None };
+                    let KeyInput::Encoded { codes: own, dim } = column else { return None };
                     let position = to_map.iter().position(|(other, domain)| {
                         Some(*domain) == self.domain_of((input, key)) && is_same(own, other)
                     });
@@ -306,15 +317,15 @@ impl Binder<'_> {
     }
 }
 
-fn encode(context: &Context, batches: &[RecordBatch], columns: &[(&Column, Option<&Encoder>)]) -> Result<Source> {
+fn encode(context: &Context, batches: &[RecordBatch], columns: &[(&KeyInput, Option<&Encoder>)]) -> Result<Source> {
     let rows = batches.iter().map(RecordBatch::num_rows).sum();
     let encoded =
         in_parallel(context, rows, chunks(batches).into_iter().enumerate(), |(chunk, (_, _, len, first))| {
             let codes = columns.iter().map(|column| match column {
-                (Column::Raw(arrays, _), Some(encoder)) => encoder.encode(&arrays[chunk]),
+                (KeyInput::Raw(arrays, _), Some(encoder)) => encoder.encode(&arrays[chunk]),
                 _ => Ok((first as u32..).take(len).collect()),
             });
             Ok(Chunk::new(context, codes.collect::<Result<_>>()?, None, len)?)
         })?;
-    Ok(Source::Rows(Rows::new(encoded, columns.len(), false)))
+    Ok(Source::Rows(Rows::bag(encoded, columns.len())))
 }

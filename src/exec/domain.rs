@@ -1,7 +1,6 @@
 //! Which variables share codes, and which columns must supply their values.
 
-use crate::kernel::Var;
-use crate::lqdag::{Atom, Block, Clause, Relation};
+use crate::formula::{Atom, Block, Clause, Relation, Var};
 use crate::union_find::UnionFind;
 
 /// An input, and a position among its keys.

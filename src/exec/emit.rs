@@ -8,7 +8,7 @@ use datafusion::common::{Result, exec_datafusion_err};
 
 use super::bind::{Bound, Codes, InputData};
 use super::{Output, Query};
-use crate::kernel::Collector;
+use crate::search::Collector;
 use crate::table::Expansion;
 
 pub struct Emitter {

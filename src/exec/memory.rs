@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::common::{DataFusionError, exec_datafusion_err};
 use datafusion::execution::memory_pool::{self, MemoryConsumer, MemoryLimit, MemoryReservation};
 
-use crate::kernel::{Halt, MemoryPool};
+use crate::runtime::{Halt, MemoryPool};
 
 #[derive(Debug)]
 pub struct Reservation {

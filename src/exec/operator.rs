@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use arrow::datatypes::SchemaRef;
 use datafusion::common::stats::Precision;
@@ -22,68 +22,13 @@ use datafusion::physical_plan::{
 };
 use parking_lot::Mutex;
 
-use super::run::Run;
+use super::definition::{Definition, Input, Streams};
+use super::execution::{Execution, Observed};
+use super::forecast::forecast;
 use super::stream::Partition;
-use super::{InputSpec, Query};
-use crate::kernel::{Counters, Var};
-use crate::lqdag::Strategy;
-use crate::quadtree::RangeSet;
-use crate::table::{QuadtreeScanExec, Reads, Scan, rows_per_batch};
-
-/// Where an input's rows come from.
-#[derive(Clone, Debug)]
-pub enum Input {
-    /// A quadtree table, read in place. It is no child of the operator.
-    Tree(Scan),
-    Plan(Arc<dyn ExecutionPlan>),
-}
-
-impl Input {
-    pub fn new(plan: Arc<dyn ExecutionPlan>, spec: &InputSpec) -> Self {
-        let in_place = |exec: &&QuadtreeScanExec| {
-            let joinable = |key: &Option<usize>| {
-                key.is_some_and(|key| exec.scan.snapshot.is_joinable_in_place(exec.scan.projection[key]))
-            };
-            exec.limit.is_none() && exec.task.1 == 1 && spec.keys.iter().all(joinable)
-        };
-        match plan.downcast_ref::<QuadtreeScanExec>().filter(in_place) {
-            Some(exec) => Self::Tree(exec.scan.clone()),
-            None => Self::Plan(plan),
-        }
-    }
-
-    /// The scan, if the input is read in place.
-    pub fn tree(&self) -> Option<&Scan> {
-        if let Self::Tree(scan) = self { Some(scan) } else { None }
-    }
-}
-
-/// Everything about an operator but its inputs.
-#[derive(Clone, Debug)]
-#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
-pub struct Definition {
-    pub query: Query,
-    pub strategy: Strategy,
-    /// The part of the output grid that is this process's, if the work is spread.
-    pub share: Option<(Var, RangeSet)>,
-    /// The most rows wanted from each partition.
-    pub fetch: Option<usize>,
-    pub streams: Streams,
-}
-
-/// Which partitions return rows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
-pub enum Streams {
-    All,
-    First,
-}
-
-impl Definition {
-    pub fn new(query: Query, strategy: Strategy) -> Self {
-        Self { query, strategy, share: None, fetch: None, streams: Streams::All }
-    }
-}
+use crate::engine::Strategy;
+use crate::optimise::BlockPlan;
+use crate::table::{Reads, rows_per_batch};
 
 /// Evaluates a whole formula of joins, anti-joins and unions in worst-case optimal time.
 ///
@@ -96,11 +41,12 @@ impl Definition {
 pub struct QdagJoinExec {
     pub(crate) definition: Definition,
     pub(crate) inputs: Vec<Input>,
-    pub(super) counters: Arc<Counters>,
+    observed: Observed,
+    forecast: OnceLock<BlockPlan>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
     /// Executions that some partitions have yet to join, and which those are.
-    open_runs: Mutex<Vec<(Weak<Run>, Vec<usize>)>>,
+    open_runs: Mutex<Vec<(Weak<Execution>, Vec<usize>)>>,
 }
 
 impl QdagJoinExec {
@@ -113,11 +59,16 @@ impl QdagJoinExec {
         Self {
             definition,
             inputs,
-            counters: Arc::default(),
+            observed: Observed::default(),
+            forecast: OnceLock::new(),
             properties: Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative)),
             metrics: ExecutionPlanMetricsSet::new(),
             open_runs: Mutex::default(),
         }
+    }
+
+    fn forecast(&self) -> &BlockPlan {
+        self.forecast.get_or_init(|| forecast(&self.definition.query, &self.inputs))
     }
 
     pub(crate) fn has_unbounded_input(&self) -> bool {
@@ -133,7 +84,7 @@ impl QdagJoinExec {
     /// The execution that a partition belongs to: its n-th call joins the n-th. `None` if every
     /// stream of that one has ended or been dropped. Its rows were then theirs, so a partition
     /// that comes late has none, and neither has one that belongs to a later execution.
-    fn join_run(&self, partition: usize, start: impl FnOnce() -> Run) -> Option<Arc<Run>> {
+    fn join_run(&self, partition: usize, start: impl FnOnce() -> Execution) -> Option<Arc<Execution>> {
         if self.definition.streams == Streams::First {
             return (partition == 0).then(|| Arc::new(start()));
         }
@@ -172,7 +123,12 @@ impl DisplayAs for QdagJoinExec {
         });
         write!(f, "{title}{}, quadtrees=[{}]", query.describe(), trees.collect::<Vec<_>>().join(", "))?;
         self.definition.fetch.map_or(Ok(()), |fetch| write!(f, ", fetch={fetch}"))?;
-        if self.definition.strategy == Strategy::Walk { f.write_str(", mode=paper") } else { Ok(()) }
+        let separator = if format == DisplayFormatType::TreeRender { "\n" } else { ", " };
+        match (self.definition.strategy, &*self.observed.last_method.lock()) {
+            (Strategy::Walk, _) => f.write_str(", mode=paper"),
+            (_, Some(ran)) => write!(f, "{separator}steps=[{ran}]"),
+            (_, None) => write!(f, "{separator}steps=[{}]", self.forecast()),
+        }
     }
 }
 
@@ -224,7 +180,9 @@ impl ExecutionPlan for QdagJoinExec {
         }
         let metrics = BaselineMetrics::new(&self.metrics, partition);
         let batch_size = rows_per_batch(&self.schema(), context.session_config().batch_size());
-        let Some(run) = self.join_run(partition, || Run::new(self, context, metrics.elapsed_compute().clone())) else {
+        let observed = Observed { elapsed: metrics.elapsed_compute().clone(), ..self.observed.clone() };
+        let start = || Execution::new(self.definition.clone(), self.inputs.clone(), self.schema(), context, observed);
+        let Some(run) = self.join_run(partition, start) else {
             return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
         };
         let stream = Partition::stream(run, batch_size, &self.definition, metrics);
@@ -242,13 +200,10 @@ impl ExecutionPlan for QdagJoinExec {
     }
 
     fn with_fetch(&self, fetch: Option<usize>) -> Option<Arc<dyn ExecutionPlan>> {
-        const FEW_ROWS: usize = 8192;
-        const FEW_TUPLES: usize = 1 << 20;
-        // For a few rows from small tables, starting a second stream takes longer than finding them.
-        let tuples = |input: &Input| input.tree().map(|scan| scan.snapshot.tree.points());
-        let is_small = self.inputs.iter().map(tuples).sum::<Option<usize>>().is_some_and(|tuples| tuples <= FEW_TUPLES);
-        let is_quick =
-            is_small && self.definition.query.block.vars().len() <= 5 && fetch.is_some_and(|rows| rows <= FEW_ROWS);
+        /// Up to this cost, starting a second stream takes longer than it saves.
+        const QUICK: f64 = 3e7;
+        let reads_in_place = self.inputs.iter().all(|input| input.tree().is_some());
+        let is_quick = reads_in_place && fetch.is_some_and(|rows| self.forecast().cost_of_first(rows) <= QUICK);
         let partitions = if is_quick { 1 } else { self.properties.partitioning.partition_count() };
         Some(Arc::new(Self::new(
             Definition { fetch, ..self.definition.clone() },
@@ -259,7 +214,7 @@ impl ExecutionPlan for QdagJoinExec {
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
-        let (mut metrics, counters) = (self.metrics.clone_inner(), &*self.counters);
+        let (mut metrics, counters) = (self.metrics.clone_inner(), &*self.observed.counters);
         for (name, counter) in [
             ("cells_visited", &counters.cells_visited),
             ("cells_pruned", &counters.cells_pruned),

@@ -1,7 +1,6 @@
 //! What an operator computes, apart from its inputs' data.
 
-use crate::kernel::Var;
-use crate::lqdag::{Block, Clause};
+use crate::formula::{Block, Clause, Var};
 use crate::table::encoding::ValueSet;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
@@ -40,7 +39,7 @@ impl Query {
 
     /// Whether tuples must be merged before any is given out.
     pub fn aggregates(&self) -> bool {
-        self.counts() || (self.block.distinct && self.block.distinct_output().len() < self.block.vars().len())
+        self.counts() || (self.block.semantics.is_set() && self.block.distinct_output().len() < self.block.vars().len())
     }
 
     /// Whether the result is always exactly one row.
@@ -69,6 +68,6 @@ impl Query {
         vars.sort_unstable();
         let vars: Vec<String> = vars.iter().map(|var| format!("v{var}")).collect();
         let not_null = if vars.is_empty() { String::new() } else { format!(", not_null=[{}]", vars.join(", ")) };
-        format!("{}{}{not_null}", if self.counts() { "COUNT " } else { "" }, block.display(&names))
+        format!("{}{}{not_null}", if self.counts() { "COUNT " } else { "" }, block.describe(&names))
     }
 }

@@ -1,13 +1,11 @@
 //! Copies of an operator that each compute a part of its result.
 
-use std::sync::Arc;
-
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::bind::{InputData, bind};
-use super::run::operator_context;
+use super::execution::context_of;
 use super::{Definition, Input, QdagJoinExec};
 
 impl QdagJoinExec {
@@ -27,8 +25,7 @@ impl QdagJoinExec {
         else {
             return Ok(None);
         };
-        let context =
-            crate::kernel::Context { counters: Arc::default(), ..operator_context(self, &TaskContext::default()) };
+        let context = context_of(&TaskContext::default());
         let bound = bind(context, self.definition.strategy, query, &inputs)?;
         let partitions = self.properties().partitioning.partition_count();
         let part = |share| {

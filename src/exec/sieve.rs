@@ -6,16 +6,18 @@
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanArray, RecordBatch};
+use arrow::array::{ArrayRef, BooleanArray};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::{filter, filter_record_batch};
-use datafusion::common::Result;
+use datafusion::common::{DataFusionError, Result};
 use hashbrown::{DefaultHashBuilder, HashSet};
 
 use super::bind::{InputData, in_parallel, key_array};
 use super::{InputSpec, Query};
-use crate::kernel::{Context, Lease, Var};
-use crate::lqdag::{Atom, Block, Relation};
+use crate::engine::{Narrowing, Relations, Role, reduce};
+use crate::formula::{Atom, Block, Relation, Var, VarSet};
+use crate::optimise::Reach;
+use crate::runtime::{Context, Lease};
 use crate::table::encoding::{KeyRange, ValueSet, fingerprints};
 
 /// Rows limit the other inputs if the largest costly one has this many times more.
@@ -30,13 +32,16 @@ type Live = Vec<Option<Arc<(HashSet<u64>, Lease)>>>;
 /// Drops rows that take part in no result.
 pub fn sieve(context: &Context, query: &Query, inputs: &mut [InputData]) -> Result<()> {
     let is_costly = |(data, spec): (&InputData, &InputSpec)| {
-        let (batches, rows) = (data.batches(), rows_of(data));
+        let (batches, rows) = (data.batches(), data.rows_in_batches());
         let mut keys =
             batches.first().into_iter().flat_map(|batch| spec.keys.iter().flatten().map(|&key| batch.column(key)));
-        keys.any(|array| !key_array(array).is_ok_and(|array| KeyRange::looks_dense(&array, rows)))
+        keys.any(|array| {
+            !key_array(&array.slice(0, array.len().min(256))).is_ok_and(|array| KeyRange::looks_dense(&array, rows))
+        })
     };
     let costly: Vec<bool> = inputs.iter().zip(&query.inputs).map(is_costly).collect();
-    let largest = inputs.iter().zip(&costly).filter(|(_, costly)| **costly).map(|(data, _)| rows_of(data)).max();
+    let largest =
+        inputs.iter().zip(&costly).filter(|(_, costly)| **costly).map(|(data, _)| data.rows_in_batches()).max();
     let Some(largest) = largest else { return Ok(()) };
     let none =
         |data: &InputData| data.batches().iter().map(|batch| BooleanBuffer::new_unset(batch.num_rows())).collect();
@@ -45,7 +50,9 @@ pub fn sieve(context: &Context, query: &Query, inputs: &mut [InputData]) -> Resu
     sieve.block(&query.block, vec![None; query.var_count()])?;
 
     for (wanted, data) in sieve.wanted.into_iter().zip(inputs) {
-        let (Some(wanted), rows, InputData::Batches { batches, .. }) = (wanted, rows_of(data), data) else { continue };
+        let (Some(wanted), rows, InputData::Batches { batches, .. }) = (wanted, data.rows_in_batches(), data) else {
+            continue;
+        };
         if count(&wanted) < rows / 2 {
             let parts = batches.iter().zip(wanted).filter(|(_, mask)| mask.count_set_bits() > 0);
             let kept = parts.map(|(batch, mask)| filter_record_batch(batch, &BooleanArray::new(mask, None)));
@@ -53,10 +60,6 @@ pub fn sieve(context: &Context, query: &Query, inputs: &mut [InputData]) -> Resu
         }
     }
     Ok(())
-}
-
-fn rows_of(data: &InputData) -> usize {
-    data.batches().iter().map(RecordBatch::num_rows).sum()
 }
 
 fn count(selection: &Selection) -> usize {
@@ -77,32 +80,10 @@ struct Sieve<'a> {
 }
 
 impl Sieve<'_> {
-    /// Goes outward from the small inputs. Only the atoms that must hold limit a variable.
-    fn block(&mut self, block: &Block<ValueSet>, mut live: Live) -> Result<()> {
-        let all = block.all_atoms();
-        let (required, others) = all.split_at(block.atoms.len());
-        let mut pending = required.to_vec();
-        while let Some(next) = (0..pending.len()).min_by_key(|&at| self.urgency(pending[at], &live)) {
-            let atom = pending.remove(next);
-            let selection = self.atom(atom, &live)?;
-            let Relation::Input { index, .. } = atom.relation else { continue };
-            if selection.as_ref().map_or_else(|| rows_of(&self.inputs[index]), count) > self.few {
-                continue;
-            }
-            for (var, key) in self.keys(atom) {
-                if live[var].is_none() && pending.iter().chain(others).any(|later| later.vars.contains(&var)) {
-                    live[var] = Some(Arc::new(self.values(index, key, selection.as_ref())?));
-                }
-            }
-        }
-        others.iter().try_for_each(|atom| self.atom(atom, &live).map(drop))
-    }
-
-    /// Least for the atom that is likeliest to limit the others.
-    fn urgency(&self, atom: &Atom<ValueSet>, live: &Live) -> (bool, usize) {
-        let Relation::Input { index, .. } = atom.relation else { return (true, usize::MAX) };
-        let rows = rows_of(&self.inputs[index]);
-        (rows > self.few && atom.vars.iter().all(|&var| live[var].is_none()), rows)
+    fn block(&mut self, block: &Block<ValueSet>, live: Live) -> Result<()> {
+        let atoms = block.all_atoms();
+        let (required, selections) = (block.atoms.len(), vec![None; atoms.len()]);
+        reduce(&mut Atoms { sieve: self, atoms, required, selections, live }, Reach::Sweep).map(drop)
     }
 
     /// The variables of an atom over record batches, each with its column of them.
@@ -133,7 +114,7 @@ impl Sieve<'_> {
             return Ok(None);
         };
         let data = &self.inputs[index];
-        let selection = in_parallel(self.context, rows_of(data), data.batches().iter(), |batch| {
+        let selection = in_parallel(self.context, data.rows_in_batches(), data.batches().iter(), |batch| {
             let prints = self.fingerprints(batch.column(key))?;
             Ok(BooleanBuffer::collect_bool(prints.len(), |row| values.contains(&prints[row])))
         })?;
@@ -156,5 +137,52 @@ impl Sieve<'_> {
 
     fn fingerprints(&self, array: &ArrayRef) -> Result<Vec<u64>> {
         fingerprints(&key_array(array)?, |bytes| self.hasher.hash_one(bytes))
+    }
+}
+
+/// The atoms of one block, as the semi-join reduction sees them.
+struct Atoms<'a, 'b> {
+    sieve: &'b mut Sieve<'a>,
+    atoms: Vec<&'b Atom<ValueSet>>,
+    /// How many of them must hold.
+    required: usize,
+    /// By atom: the rows that it wants, unless it wants all.
+    selections: Vec<Option<Selection>>,
+    live: Live,
+}
+
+impl Relations for Atoms<'_, '_> {
+    type Error = DataFusionError;
+
+    fn layout(&self) -> Vec<(VarSet, Role)> {
+        let role = |at: usize| if at < self.required { Role::Required } else { Role::Follower };
+        self.atoms.iter().enumerate().map(|(at, atom)| (VarSet::of(&atom.vars), role(at))).collect()
+    }
+
+    /// One whose values cannot be collected here counts as huge.
+    fn tuples(&self, relation: usize) -> usize {
+        match (&self.selections[relation], &self.atoms[relation].relation) {
+            (Some(selection), _) => count(selection),
+            (_, Relation::Input { index, .. }) if matches!(self.sieve.inputs[*index], InputData::Batches { .. }) => {
+                self.sieve.inputs[*index].rows_in_batches()
+            }
+            _ => u32::MAX as usize,
+        }
+    }
+
+    fn narrow(&mut self, relation: usize) -> Result<Narrowing> {
+        self.selections[relation] = self.sieve.atom(self.atoms[relation], &self.live)?;
+        Ok(Narrowing::Shrunk)
+    }
+
+    fn publish(&mut self, relation: usize, var: Var) -> Result<bool> {
+        let atom = self.atoms[relation];
+        let key = self.sieve.keys(atom).into_iter().find(|(own, _)| *own == var);
+        let is_wanted = self.live[var].is_none() && self.tuples(relation) <= self.sieve.few;
+        let (Relation::Input { index, .. }, Some((_, key)), true) = (&atom.relation, key, is_wanted) else {
+            return Ok(false);
+        };
+        self.live[var] = Some(Arc::new(self.sieve.values(*index, key, self.selections[relation].as_ref())?));
+        Ok(true)
     }
 }

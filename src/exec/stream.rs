@@ -8,9 +8,10 @@ use datafusion::physical_plan::metrics::BaselineMetrics;
 use futures::Stream;
 
 use super::Definition;
-use super::run::{Prepared, Run};
-use crate::kernel::{Collector, Lease, Progress};
-use crate::lqdag::Producer;
+use super::execution::{Execution, Prepared};
+use crate::engine::Producer;
+use crate::runtime::Lease;
+use crate::search::{Collector, Progress};
 use crate::table::Expansion;
 
 /// A search that finds little still hands it over after this many time slices.
@@ -24,7 +25,7 @@ enum Phase {
 }
 
 pub struct Partition {
-    run: Arc<Run>,
+    run: Arc<Execution>,
     phase: Phase,
     /// The number of the last cell taken.
     cell: usize,
@@ -41,7 +42,7 @@ pub struct Partition {
 
 impl Partition {
     pub fn stream(
-        run: Arc<Run>,
+        run: Arc<Execution>,
         batch_size: usize,
         definition: &Definition,
         metrics: BaselineMetrics,

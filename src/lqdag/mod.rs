@@ -1,25 +1,12 @@
-//! Formulas over quadtrees, and their evaluation.
-//!
-//! A formula is a [`Block`]. The [`Engine`] cuts its output grid into cells that fit in
-//! memory, drops those that an input rules out, and finishes each by the paper's walk
-//! (`walk`) or by the row kernel (`load`).
+//! The paper's algorithms: qdags, lazy qdags, and the walk that evaluates them.
 
-mod cells;
-mod engine;
-mod formula;
+mod cube;
 mod lazy;
-mod load;
+mod position;
 mod qdag;
-mod renumber;
-#[cfg(feature = "distributed")]
-mod shares;
-mod source;
-#[cfg(test)]
-mod tests;
 mod tile;
 mod walk;
 
-pub use cells::Cell;
-pub use engine::{Engine, Listing, Producer, Strategy};
-pub use formula::{Atom, Block, Clause, Relation};
-pub use source::{ABSENT, Mapping, Source, TreeSource};
+pub use lazy::{Functor, Lqdag, MAX_AXES, negate};
+pub use qdag::Qdag;
+pub use walk::Walk;

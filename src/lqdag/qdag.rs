@@ -3,8 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::kernel::Simd;
+use crate::formula::Semantics;
 use crate::quadtree::{Node, Overlap, Quadtree};
+use crate::simd::Simd;
 
 /// How many variables are split together. Their 64 children fit one word.
 pub const GROUP: usize = 6;
@@ -34,7 +35,7 @@ pub struct Qdag {
 
 impl Qdag {
     /// EXTEND: lifts `tree`, whose dimensions lie along `axes`, to a grid of `dimensions`.
-    pub fn extend(tree: Arc<Quadtree>, axes: Vec<usize>, dimensions: usize, is_set: bool) -> Self {
+    pub fn extend(tree: Arc<Quadtree>, axes: Vec<usize>, dimensions: usize, semantics: Semantics) -> Self {
         let lift = |group: usize, child: usize| {
             let own = axes.iter().filter(|&axis| axis / GROUP == group).map(|axis| axis % GROUP);
             own.fold(u64::MAX, |mask, at| mask & if child >> at & 1 == 1 { UPPER_HALF[at] } else { !UPPER_HALF[at] })
@@ -44,7 +45,7 @@ impl Qdag {
                 .map(|group| std::array::from_fn(|child| lift(group, child)))
                 .collect(),
             axis_bits: axes.iter().fold(0, |bits, axis| bits | 1 << axis),
-            counted: !is_set && tree.has_duplicates(),
+            counted: !semantics.is_set() && tree.has_duplicates(),
             tree,
             axes,
         }

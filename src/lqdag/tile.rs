@@ -2,10 +2,10 @@
 //!
 //! The last three axes make up a cube. Any axes before them select among cubes.
 
+use super::cube::Cube;
 use super::lazy::{Functor, Lqdag, TILE_LEVEL};
+use super::position::Position;
 use super::qdag::Content;
-use super::walk::Position;
-use crate::kernel::Cube;
 use crate::quadtree::Overlap;
 
 /// The most axes for which a tile is cheaper than three more levels of the walk.
@@ -13,7 +13,7 @@ pub const MAX_TILE_AXES: usize = 5;
 
 /// One leaf of the formula within a tile.
 #[derive(Clone, Copy)]
-struct Operand {
+struct Cubes {
     /// Where its cubes start.
     first: usize,
     /// The bits of a selection that it depends on.
@@ -24,7 +24,7 @@ struct Operand {
 #[derive(Clone, Copy)]
 enum Instruction {
     Push(Cube),
-    And(Operand),
+    And(Cubes),
     PopAnd,
     PopOr,
 }
@@ -125,7 +125,7 @@ impl Tile {
     #[inline]
     fn operand(&mut self, own: &[usize], axes: usize, points: impl Iterator<Item = usize>, negated: bool) {
         let used = own.iter().fold(0, |used, &axis| used | 7 << shift(axis, axes));
-        let operand = Operand { first: self.cubes.len(), selectors: used >> 9 };
+        let operand = Cubes { first: self.cubes.len(), selectors: used >> 9 };
         self.cubes.resize(operand.first + operand.selectors + 1, Cube::EMPTY);
         let cubes = &mut self.cubes[operand.first..];
         points.for_each(|point| cubes[point >> 9].insert(point));

@@ -3,14 +3,16 @@
 use std::sync::Arc;
 
 use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::LogicalPlan;
 
-use super::finish::{Region, RegionInput};
+use super::finish::{Fusion, FusionInput};
 use super::leaves::{heaviest_value, is_in_place, is_surely_bounded, quadtree_of, read_same_tables, rows_in_memory};
-use super::node::Remark;
+use super::node::{Remark, Sealed, node_of};
+use super::recognise::recognise;
 use crate::exec::Query;
-use crate::kernel::VarSet;
-use crate::lqdag::{Atom, Block, Clause, Relation};
+use crate::formula::{Atom, Block, Clause, Relation, VarSet};
+use crate::options::Mode;
 use crate::table::encoding::ValueSet;
 
 pub enum Choice {
@@ -39,7 +41,7 @@ fn is_product(block: &Block<ValueSet>) -> bool {
     block.vars().components(&edges).len() > 1
 }
 
-impl Region<'_> {
+impl Fusion<'_> {
     /// What to do if physical planning shows that `original` must be kept, unless it cannot.
     pub fn fallback(&self, original: &LogicalPlan, config: &ConfigOptions) -> Option<Remark> {
         // Sort-merge and nested-loop joins spill to disk. Hash joins do not.
@@ -50,7 +52,7 @@ impl Region<'_> {
     }
 
     pub fn is_read_in_place(&self, index: usize) -> bool {
-        let RegionInput { plan, columns } = &self.inputs[index];
+        let FusionInput { plan, columns } = &self.inputs[index];
         let is_quadtree = matches!(plan, LogicalPlan::TableScan(scan) if quadtree_of(scan).is_some());
         is_quadtree && !self.query.has_payload(index) && columns.iter().all(|column| is_in_place(plan, column))
     }
@@ -131,4 +133,34 @@ impl Region<'_> {
             _ => Choice::Keep("the join is acyclic, and its inputs would have to be indexed first"),
         }
     }
+}
+
+/// The formula to put in place of `plan` and why, or why there is none.
+pub fn decide(plan: &LogicalPlan, mode: Mode) -> Result<(Fusion<'_>, &'static str), &'static str> {
+    let fusion = recognise(plan)?;
+    if mode != Mode::Auto {
+        return Ok((fusion, "qdag.mode demands it"));
+    }
+    match fusion.choose() {
+        Choice::Keep(reason) => Err(reason),
+        Choice::RewriteCore(_) if has_smaller_fusion(plan, core_inputs(&fusion.query).len()) => {
+            Err("only its cyclic part gains")
+        }
+        Choice::Rewrite(reason) | Choice::RewriteCore(reason) => Ok((fusion, reason)),
+    }
+}
+
+/// Whether an input of the topmost join has a cyclic core of `core` tables by itself.
+fn has_smaller_fusion(mut plan: &LogicalPlan, core: usize) -> bool {
+    while let [only] = plan.inputs()[..] {
+        plan = only;
+    }
+    plan.inputs().into_iter().any(|input| {
+        // An earlier pass may have replaced it already.
+        let is_that_core = |node: &LogicalPlan| {
+            Ok(node_of(node).into_iter().flat_map(Sealed::queries).any(|query| core_inputs(&query).len() == core))
+        };
+        input.exists(is_that_core).unwrap_or(false)
+            || recognise(input).is_ok_and(|fusion| core_inputs(&fusion.query).len() == core)
+    })
 }

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, DFSchema};
+use datafusion::common::{Column, DFSchema, NullEquality};
 use datafusion::logical_expr::{Expr, LogicalPlan, Operator};
 
-use crate::lqdag::{Atom, Block, Clause, Relation};
+use crate::formula::{Atom, Block, Clause, Relation};
 use crate::table::encoding::ValueSet;
 use crate::union_find::UnionFind;
 
@@ -150,10 +150,10 @@ impl<'a> Terms<'a> {
         term.filter(|&term| self.require_value(term).is_ok())
     }
 
-    /// Makes two terms one variable. Unless `nulls_match`, neither may be NULL.
-    pub fn equate(&mut self, draft: &mut Draft, a: TermId, b: TermId, nulls_match: bool) {
+    /// Makes two terms one variable.
+    pub fn equate(&mut self, draft: &mut Draft, a: TermId, b: TermId, nulls: NullEquality) {
         self.classes.unite(a, b);
-        if !nulls_match {
+        if nulls == NullEquality::NullEqualsNothing {
             draft.block.conditions.push(Clause::In(a, ValueSet::NotNull));
         }
     }

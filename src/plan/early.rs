@@ -12,10 +12,10 @@ use datafusion::common::{JoinType, Result};
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Projection};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
-use super::finish::Region;
+use super::choice::decide;
+use super::finish::Fusion;
 use super::readiness::{has_null_safe_join, is_analyzed, is_ready};
-use super::rule::decide;
-use crate::lqdag::Clause;
+use crate::formula::Clause;
 use crate::options::{Mode, QdagOptions};
 use crate::table::encoding::ValueSet;
 
@@ -85,8 +85,8 @@ fn has_distinct(aggregate: &Aggregate) -> Result<bool> {
 
 fn replace(plan: &LogicalPlan, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
     match decide(plan, QdagOptions::of(config).mode) {
-        Ok((region, reason)) if is_whole(&region) && region.fallback(plan, config).is_none() => {
-            region.into_plan(reason, Ok).map(Some)
+        Ok((fusion, reason)) if is_whole(&fusion) && fusion.fallback(plan, config).is_none() => {
+            fusion.into_plan(reason, Ok).map(Some)
         }
         _ => Ok(None),
     }
@@ -94,14 +94,14 @@ fn replace(plan: &LogicalPlan, config: &ConfigOptions) -> Result<Option<LogicalP
 
 /// Whether the other rules could add nothing: no input has more to it than a scan, and
 /// no constant is left for a scan that is not a quadtree's to filter by.
-fn is_whole(region: &Region) -> bool {
+fn is_whole(fusion: &Fusion) -> bool {
     let is_constant =
         |clause: &Clause<ValueSet>| !matches!(clause, Clause::In(_, ValueSet::NotNull) | Clause::Compare(..));
-    let has_constants = region.query.block.all_blocks().iter().any(|block| block.conditions.iter().any(is_constant));
-    region.has_no_residual()
-        && region.inputs.iter().enumerate().all(|(index, input)| {
+    let has_constants = fusion.query.block.all_blocks().iter().any(|block| block.conditions.iter().any(is_constant));
+    fusion.has_no_residual()
+        && fusion.inputs.iter().enumerate().all(|(index, input)| {
             let is_scan = matches!(input.plan, LogicalPlan::TableScan(_))
                 && input.columns.iter().all(|column| column.try_as_col().is_some());
-            is_scan && (!has_constants || region.is_read_in_place(index))
+            is_scan && (!has_constants || fusion.is_read_in_place(index))
         })
 }

@@ -9,22 +9,20 @@ use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Projection};
 use super::draft::{Draft, Fused, OrRefuse, Origin, TermId, Terms, term_of, terms_in};
 use super::leaves::{self, can_share, is_in_place};
 use super::node::{QdagJoin, Sealed, extension};
-use super::recognise::MAX_ATOMS;
 use crate::exec::{InputSpec, Output, Query};
-use crate::kernel::MAX_VARS;
-use crate::lqdag::{Atom, Block, Clause, Relation};
+use crate::formula::{Atom, Block, Clause, MAX_VARS, Relation};
 use crate::table::encoding::{ValueSet, is_exact_key, keeps_keys};
 
 /// A subplan that can be one operator.
-pub struct Region<'a> {
+pub struct Fusion<'a> {
     pub query: Query,
-    pub inputs: Vec<RegionInput<'a>>,
+    pub inputs: Vec<FusionInput<'a>>,
     root: &'a LogicalPlan,
     /// What must still be computed above the operator, if anything.
     above: Option<Above>,
 }
 
-pub struct RegionInput<'a> {
+pub struct FusionInput<'a> {
     pub plan: &'a LogicalPlan,
     /// The columns that the query's positions refer to.
     pub columns: Vec<Expr>,
@@ -36,9 +34,12 @@ struct Above {
     columns: Vec<Expr>,
 }
 
-const TOO_LARGE: &str = "it has more than 64 tables or variables";
+/// The most table occurrences in one operator.
+const MAX_ATOMS: usize = 256;
 
-impl<'a> Region<'a> {
+const TOO_LARGE: &str = "it has more than 256 tables or 512 variables";
+
+impl<'a> Fusion<'a> {
     /// `counts` columns of `count(*)` follow the draft's own.
     pub fn finish(terms: &Terms<'a>, draft: Draft, counts: usize, root: &'a LogicalPlan) -> Fused<'a, Self> {
         let Draft { mut block, columns, residuals } = draft;
@@ -156,7 +157,7 @@ fn unwrap_distinct(block: Block<ValueSet>) -> Block<ValueSet> {
 /// Variables here are classes of terms, and after those, the row number of each leaf.
 struct Finisher<'t, 'a> {
     terms: &'t Terms<'a>,
-    inputs: Vec<RegionInput<'a>>,
+    inputs: Vec<FusionInput<'a>>,
     specs: Vec<InputSpec>,
     /// The variables that are kept, in the order of their final numbers.
     vars: Vec<usize>,
@@ -233,8 +234,8 @@ impl Finisher<'_, '_> {
         let number = |var: usize| numbers.iter().take_while(|&&own| own != var).count();
         let mut conditions = Vec::new();
         for condition in &block.conditions {
-            let mut atom = |atom: &Atom<ValueSet>, member| {
-                self.prune_atom(atom, &used).map(|atom| Clause::membership(atom, member)).ok_or(())
+            let mut atom = |atom: &Atom<ValueSet>, sign| {
+                self.prune_atom(atom, &used).map(|atom| Clause::membership(atom, sign)).ok_or(())
             };
             position_or_push(
                 &mut conditions,
@@ -246,13 +247,13 @@ impl Finisher<'_, '_> {
             optional,
             conditions,
             output: block.output.iter().map(|&var| number(var)).collect(),
-            distinct: block.distinct,
+            semantics: block.semantics,
         })
     }
 
     fn prune_atom(&mut self, atom: &Atom<ValueSet>, used: &[usize]) -> Option<Atom<ValueSet>> {
         // Dropping a column under DISTINCT would merge rows.
-        let keeps_all = atom.branches().iter().any(|branch| branch.distinct);
+        let keeps_all = atom.branches().iter().any(|branch| branch.semantics.is_set());
         let kept: Vec<usize> = (0..atom.vars.len()).filter(|&at| keeps_all || used.contains(&atom.vars[at])).collect();
         let vars = kept.iter().map(|&at| self.number(atom.vars[at])).collect::<Option<_>>()?;
         let relation = match &atom.relation {
@@ -290,7 +291,7 @@ impl Finisher<'_, '_> {
                 name: if twins == 0 { name } else { format!("{name}#{}", twins + 1) },
                 keys: Vec::new(),
             });
-            self.inputs.push(RegionInput { plan, columns: Vec::new() });
+            self.inputs.push(FusionInput { plan, columns: Vec::new() });
             self.inputs.len() - 1
         });
         self.input_of.push((leaf, input));

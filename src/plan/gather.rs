@@ -12,7 +12,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 
-use crate::QdagJoinExec;
+use crate::exec::QdagJoinExec;
 
 type Plan = Arc<dyn ExecutionPlan>;
 

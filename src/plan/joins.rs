@@ -11,7 +11,7 @@ use super::draft::{
     Draft, Fused, OrRefuse, Origin, Refusal, TermId, leaf_atom, substitute, term_expr, term_of, terms_in,
 };
 use super::recognise::{Recogniser, over};
-use crate::lqdag::{Atom, Block, Clause};
+use crate::formula::{Atom, Block, Clause, Sign};
 use crate::table::encoding::{KeyKind, ValueSet, is_float};
 
 /// One input of a join, with the term of each of its keys.
@@ -36,7 +36,10 @@ impl<'a> Recogniser<'a> {
             LeftAnti if join.null_aware => self.not_in(plan, join, outer, inner),
             LeftSemi | RightSemi | LeftAnti | RightAnti => {
                 let (mut draft, atom) = self.matches(plan, join, outer, inner)?;
-                draft.block.conditions.push(Clause::membership(atom, matches!(join.join_type, LeftSemi | RightSemi)));
+                draft
+                    .block
+                    .conditions
+                    .push(Clause::membership(atom, Sign::for_truth(matches!(join.join_type, LeftSemi | RightSemi))));
                 Ok(draft)
             }
             LeftMark | RightMark => {
@@ -132,7 +135,7 @@ impl<'a> Recogniser<'a> {
         draft.columns.extend(right.draft.columns);
         draft.residuals.extend(right.draft.residuals);
         for (a, b) in left.keys.into_iter().zip(right.keys) {
-            self.terms.equate(&mut draft, a, b, join.null_equality == NullEquality::NullEqualsNull);
+            self.terms.equate(&mut draft, a, b, join.null_equality);
         }
         filter.map_or(Ok(()), |filter| self.terms.filter(&mut draft, filter, plan))?;
         Ok(draft)

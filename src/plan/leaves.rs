@@ -11,7 +11,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Projection, TableScan, TableSc
 use datafusion::datasource::listing::ListingTable;
 
 use super::node::{Sealed, node_of};
-use crate::QuadtreeTable;
+use crate::table::QuadtreeTable;
 
 fn provider_of(scan: &TableScan) -> Option<&Arc<dyn TableProvider>> {
     scan.source.downcast_ref::<DefaultTableSource>().map(|source| &source.table_provider)

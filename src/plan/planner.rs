@@ -18,8 +18,8 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, Phy
 
 use super::leaves::quadtree_of;
 use super::node::{Note, QdagJoin, Remark, Sealed, is_own, node_of};
+use crate::engine::Strategy;
 use crate::exec::{Definition, Input, QdagJoinExec, Query};
-use crate::lqdag::Strategy;
 use crate::options::{Mode, QdagOptions};
 
 /// Plans the nodes of [`QdagRule`](crate::QdagRule), for a query planner of your own.

@@ -1,10 +1,11 @@
 //! SQL's three-valued predicates as two-valued conditions.
 
+use datafusion::common::NullEquality;
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator};
 
 use super::draft::{Draft, Fused, Origin, Refusal, TermId, Terms, can_fail, term_of, terms_in};
-use crate::lqdag::Clause;
+use crate::formula::{Clause, Connective, Sign};
 use crate::quadtree::Comparison;
 use crate::table::encoding::{ValueSet, comparison_of, is_float};
 
@@ -13,8 +14,8 @@ impl<'a> Terms<'a> {
     pub fn filter(&mut self, draft: &mut Draft, predicate: Expr, node: &'a LogicalPlan) -> Fused<'a, ()> {
         let guarded = !draft.residuals.is_empty();
         for conjunct in split_conjunction_owned(predicate) {
-            if let Some((a, b, nulls_match)) = self.equality(&conjunct) {
-                self.equate(draft, a, b, nulls_match);
+            if let Some((a, b, nulls)) = self.equality(&conjunct) {
+                self.equate(draft, a, b, nulls);
             } else if let Some(condition) = self.condition(&conjunct, true) {
                 draft.block.conditions.extend(condition.into_conjuncts());
             } else if guarded && self.may_fail(&conjunct) {
@@ -32,13 +33,14 @@ impl<'a> Terms<'a> {
     }
 
     /// The two terms that `predicate` makes equal, and whether NULL then equals NULL.
-    fn equality(&self, predicate: &Expr) -> Option<(TermId, TermId, bool)> {
+    fn equality(&self, predicate: &Expr) -> Option<(TermId, TermId, NullEquality)> {
         let Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::Eq | Operator::IsNotDistinctFrom), right }) =
             predicate
         else {
             return None;
         };
-        self.comparable(left, right).map(|[a, b]| (a, b, *op == Operator::IsNotDistinctFrom))
+        let nulls = if *op == Operator::Eq { NullEquality::NullEqualsNothing } else { NullEquality::NullEqualsNull };
+        self.comparable(left, right).map(|[a, b]| (a, b, nulls))
     }
 
     fn comparable(&self, left: &Expr, right: &Expr) -> Option<[TermId; 2]> {
@@ -59,13 +61,13 @@ impl<'a> Terms<'a> {
         }
         match predicate {
             Expr::Column(column) => match &self.terms[term_of(column)?].origin {
-                Origin::Mark(atom, _) => Some(Clause::membership(atom.clone(), truth)),
+                Origin::Mark(atom, _) => Some(Clause::membership(atom.clone(), Sign::for_truth(truth))),
                 _ => None,
             },
             Expr::Not(inner) => self.condition(inner, !truth),
             Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::And | Operator::Or), right }) => {
                 Some(Clause::combine(
-                    (*op == Operator::And) == truth,
+                    if *op == Operator::And { Connective::And } else { Connective::Or }.for_truth(truth),
                     [self.condition(left, truth)?, self.condition(right, truth)?],
                 ))
             }

@@ -8,15 +8,14 @@ use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Aggregate, Expr, Filter, LogicalPlan, Union};
 
 use super::draft::{Draft, Fused, OrRefuse, Origin, Refusal, TermId, Terms, substitute, term_expr};
-use super::finish::Region;
+use super::finish::Fusion;
 use super::leaves::quadtree_of;
 use super::node::{Sealed, node_of};
-use crate::lqdag::{Atom, Block, Clause, Relation};
+use crate::formula::{Atom, Block, Clause, Relation, Semantics};
 use crate::table::encoding::{ValueSet, comparison_of, is_exact_key};
 
-/// The most table occurrences in one operator, and how deep its subplan may be.
-pub const MAX_ATOMS: usize = 64;
-pub const MAX_DEPTH: usize = 256;
+/// How deep the subplan of one operator may be.
+const MAX_DEPTH: usize = 1024;
 
 pub struct Recogniser<'a> {
     pub terms: Terms<'a>,
@@ -29,15 +28,15 @@ pub struct Recogniser<'a> {
 }
 
 /// The largest formula whose root is `root`, or the reason that there is none.
-pub fn recognise(root: &LogicalPlan) -> Result<Region<'_>, &'static str> {
+pub fn recognise(root: &LogicalPlan) -> Result<Fusion<'_>, &'static str> {
     let mut opaque = Vec::new();
     loop {
         let mut recogniser = Recogniser { terms: Terms::default(), opaque, fused: 0, depth: 0, in_earlier_node: false };
         if !recogniser.is_compound(root) {
             return Err("there is no join to fuse");
         }
-        match recogniser.region(root) {
-            Ok(region) => return Ok(region),
+        match recogniser.fusion(root) {
+            Ok(fusion) => return Ok(fusion),
             Err(Refusal { node, reason }) if std::ptr::eq(node, root) || recogniser.is_opaque(node) => {
                 return Err(reason);
             }
@@ -57,7 +56,7 @@ pub fn over(expr: &Expr, schema: &DFSchema, columns: &[Expr]) -> Option<Expr> {
 const IMMOVABLE: &str = "an expression is volatile or holds a subquery";
 
 impl<'a> Recogniser<'a> {
-    fn region(&mut self, root: &'a LogicalPlan) -> Fused<'a, Region<'a>> {
+    fn fusion(&mut self, root: &'a LogicalPlan) -> Fused<'a, Fusion<'a>> {
         let (draft, counts) = match root {
             LogicalPlan::Aggregate(aggregate) if !aggregate.aggr_expr.is_empty() => {
                 (self.counts(root, aggregate)?, aggregate.aggr_expr.len())
@@ -65,7 +64,7 @@ impl<'a> Recogniser<'a> {
             _ => (self.draft(root)?, 0),
         };
         (self.fused > 0).then_some(()).or_refuse(root, "it is fused already")?;
-        Region::finish(&self.terms, draft, counts, root)
+        Fusion::finish(&self.terms, draft, counts, root)
     }
 
     pub fn is_opaque(&self, plan: &LogicalPlan) -> bool {
@@ -88,6 +87,7 @@ impl<'a> Recogniser<'a> {
         false
     }
 
+    #[recursive::recursive]
     pub fn draft(&mut self, plan: &'a LogicalPlan) -> Fused<'a, Draft> {
         self.depth += 1;
         let draft =
@@ -131,7 +131,7 @@ impl<'a> Recogniser<'a> {
             LogicalPlan::Union(union) => self.union(plan, union),
             LogicalPlan::Aggregate(aggregate) if aggregate.aggr_expr.is_empty() => {
                 let mut block = self.grouped(plan, aggregate)?.0;
-                block.distinct = true;
+                block.semantics = Semantics::Set;
                 Ok(self.derived(plan, vec![block]))
             }
             _ => match node_of(plan).and_then(Sealed::absorbable) {

@@ -7,12 +7,10 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{Optimizer, OptimizerConfig, OptimizerRule};
 
-use super::choice::{Choice, core_inputs};
+use super::choice::decide;
 use super::early::EarlyRule;
-use super::finish::Region;
-use super::node::{Remark, Sealed, extension, is_own, node_of};
+use super::node::{Remark, Sealed, extension, is_own};
 use super::readiness::{has_null_safe_join, is_analyzed, is_ready};
-use super::recognise::recognise;
 use crate::options::{Mode, QdagOptions};
 
 /// Replaces join, anti-join and set subplans with one worst-case optimal operator.
@@ -59,12 +57,12 @@ impl QdagRule {
                 return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
             }
             let replacement = match decide(&plan, options.mode) {
-                Ok((region, reason)) => match region.fallback(&plan, &settings) {
+                Ok((fusion, reason)) => match fusion.fallback(&plan, &settings) {
                     Some(remark) => {
-                        let rewritten = Arc::new(remark.on(region.into_plan(reason, refine)?));
+                        let rewritten = Arc::new(remark.on(fusion.into_plan(reason, refine)?));
                         extension(Sealed { rewritten, original: None })
                     }
-                    None => region.into_plan(reason, refine)?,
+                    None => fusion.into_plan(reason, refine)?,
                 },
                 Err(reason) if options.explain && matches!(plan, LogicalPlan::Join(_)) => {
                     Remark::Kept(reason).on(plan.map_children(|input| self.replace(input, config))?.data)
@@ -102,34 +100,4 @@ impl OptimizerRule for QdagRule {
         let rewritten = self.replace(self.settled(plan.clone(), config)?, config)?;
         Ok(if rewritten.transformed { rewritten } else { Transformed::no(plan) })
     }
-}
-
-/// The formula to put in place of `plan` and why, or why there is none.
-pub(super) fn decide(plan: &LogicalPlan, mode: Mode) -> Result<(Region<'_>, &'static str), &'static str> {
-    let region = recognise(plan)?;
-    if mode != Mode::Auto {
-        return Ok((region, "qdag.mode demands it"));
-    }
-    match region.choose() {
-        Choice::Keep(reason) => Err(reason),
-        Choice::RewriteCore(_) if has_smaller_region(plan, core_inputs(&region.query).len()) => {
-            Err("only its cyclic part gains")
-        }
-        Choice::Rewrite(reason) | Choice::RewriteCore(reason) => Ok((region, reason)),
-    }
-}
-
-/// Whether an input of the topmost join has a cyclic core of `core` tables by itself.
-fn has_smaller_region(mut plan: &LogicalPlan, core: usize) -> bool {
-    while let [only] = plan.inputs()[..] {
-        plan = only;
-    }
-    plan.inputs().into_iter().any(|input| {
-        // An earlier pass may have replaced it already.
-        let is_that_core = |node: &LogicalPlan| {
-            Ok(node_of(node).into_iter().flat_map(Sealed::queries).any(|query| core_inputs(&query).len() == core))
-        };
-        input.exists(is_that_core).unwrap_or(false)
-            || recognise(input).is_ok_and(|region| core_inputs(&region.query).len() == core)
-    })
 }

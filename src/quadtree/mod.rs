@@ -14,6 +14,8 @@
 //! ```
 
 mod build;
+mod comparison;
+mod corrupt;
 mod grid;
 mod leaf;
 mod morton;
@@ -30,13 +32,14 @@ use std::ops::Range;
 use sucds::Serializable;
 use sucds::bit_vectors::BitVector;
 
+pub use comparison::{Comparison, Overlap};
+pub use corrupt::Corrupt;
 pub use grid::Grid;
 pub use leaf::{Leaf, MAX_LEAF_POINTS};
 pub use packed::{PackedInts, gallop};
 pub use ranges::RangeSet;
 use ranked::RankedBits;
-pub use region::{Comparison, Overlap, Region, Subtree};
-pub use serial::Corrupt;
+pub use region::{Region, Subtree};
 
 /// The most rows that a tree holds.
 pub const MAX_ROWS: usize = u32::MAX as usize - 1;

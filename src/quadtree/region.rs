@@ -1,93 +1,6 @@
 //! Searching a tree for the leaves that touch a region of its grid.
 
-use std::fmt;
-
-use super::{Leaf, Node, Quadtree, RangeSet};
-
-/// How a cell lies against a set. These are also the paper's values 0, ½ and 1.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Overlap {
-    Outside,
-    Partial,
-    Inside,
-}
-
-/// A comparison between two coordinates.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
-pub enum Comparison {
-    Less,
-    LessOrEqual,
-    Equal,
-    NotEqual,
-    GreaterOrEqual,
-    Greater,
-}
-
-impl Comparison {
-    #[inline]
-    pub fn holds(self, left: u32, right: u32) -> bool {
-        match self {
-            Self::Less => left < right,
-            Self::LessOrEqual => left <= right,
-            Self::Equal => left == right,
-            Self::NotEqual => left != right,
-            Self::GreaterOrEqual => left >= right,
-            Self::Greater => left > right,
-        }
-    }
-
-    /// The same comparison with its sides exchanged.
-    pub fn swapped(self) -> Self {
-        match self {
-            Self::Less => Self::Greater,
-            Self::LessOrEqual => Self::GreaterOrEqual,
-            Self::GreaterOrEqual => Self::LessOrEqual,
-            Self::Greater => Self::Less,
-            Self::Equal | Self::NotEqual => self,
-        }
-    }
-
-    pub fn negated(self) -> Self {
-        match self {
-            Self::Less => Self::GreaterOrEqual,
-            Self::LessOrEqual => Self::Greater,
-            Self::Equal => Self::NotEqual,
-            Self::NotEqual => Self::Equal,
-            Self::GreaterOrEqual => Self::Less,
-            Self::Greater => Self::LessOrEqual,
-        }
-    }
-
-    /// Whether it holds for none, some or all pairs from two inclusive intervals.
-    #[inline]
-    pub fn overlap(self, left: [u32; 2], right: [u32; 2]) -> Overlap {
-        let possible = |comparison: Self| match comparison {
-            Self::Less | Self::LessOrEqual => comparison.holds(left[0], right[1]),
-            Self::Greater | Self::GreaterOrEqual => comparison.holds(left[1], right[0]),
-            Self::Equal => left[0] <= right[1] && right[0] <= left[1],
-            Self::NotEqual => left[0] != right[1] || left[1] != right[0],
-        };
-        match (possible(self), possible(self.negated())) {
-            (false, _) => Overlap::Outside,
-            (true, true) => Overlap::Partial,
-            (true, false) => Overlap::Inside,
-        }
-    }
-}
-
-impl fmt::Display for Comparison {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Less => "<",
-            Self::LessOrEqual => "<=",
-            Self::Equal => "=",
-            Self::NotEqual => "!=",
-            Self::GreaterOrEqual => ">=",
-            Self::Greater => ">",
-        })
-    }
-}
+use super::{Comparison, Leaf, Node, Overlap, Quadtree, RangeSet};
 
 /// The points that meet some conditions on their dimensions. The default is everywhere.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -99,6 +12,25 @@ pub struct Region {
 impl Region {
     pub fn is_everywhere(&self) -> bool {
         self.sets.is_empty() && self.comparisons.is_empty()
+    }
+
+    fn set_of(&self, dim: usize) -> Option<&RangeSet> {
+        self.sets.iter().find(|(own, _)| *own == dim).map(|(_, set)| set)
+    }
+
+    /// Whether it repeats or tightens each condition of `other`.
+    pub fn within(&self, other: &Self) -> bool {
+        other.sets.iter().all(|(dim, wider)| self.set_of(*dim).is_some_and(|set| set.intersect(wider) == *set))
+            && other.comparisons.iter().all(|comparison| self.comparisons.contains(comparison))
+    }
+
+    /// A region that both lie within.
+    pub fn hull(mut self, other: &Self) -> Self {
+        let widen = |(dim, set): &(usize, RangeSet)| {
+            Some((*dim, set.ranges().iter().chain(other.set_of(*dim)?.ranges()).cloned().collect()))
+        };
+        self.comparisons.retain(|comparison| other.comparisons.contains(comparison));
+        Self { sets: self.sets.iter().filter_map(widen).collect(), ..self }
     }
 
     #[inline]

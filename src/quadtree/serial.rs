@@ -7,23 +7,7 @@ use sucds::Serializable;
 use sucds::bit_vectors::BitVector;
 
 use super::leaf::{Layout, MAX_LEAF_POINTS, PADDING_BYTES};
-use super::{Grid, MAX_ROWS, Node, PackedInts, Quadtree, RankedBits, Region, morton};
-
-/// Why stored bytes are not what they should be.
-#[derive(Debug)]
-pub struct Corrupt(pub String);
-
-impl Corrupt {
-    pub fn unless(sound: bool, cause: &str) -> Result<(), Self> {
-        if sound { Ok(()) } else { Err(Self(cause.to_owned())) }
-    }
-}
-
-impl From<sucds::SucdsError> for Corrupt {
-    fn from(error: sucds::SucdsError) -> Self {
-        Self(error.to_string())
-    }
-}
+use super::{Corrupt, Grid, MAX_ROWS, Node, PackedInts, Quadtree, RankedBits, Region, morton};
 
 impl Quadtree {
     /// Writes a whole number of 64-bit words.

@@ -10,9 +10,9 @@ use rayon::prelude::*;
 
 use super::encoding::{Encoder, KeyKind, KeyRange, Values, distinct_values, is_exact_key, without_dictionary};
 use super::profile::Profile;
-use super::snapshot::{KeyColumn, MAX_KEYS, Origin, Snapshot, payload_fields};
-use crate::kernel::CHUNK_ROWS;
+use super::snapshot::{KeyColumn, MAX_KEYS, Place, Snapshot, payload_fields};
 use crate::quadtree::{MAX_ROWS, Quadtree, bit_width};
+use crate::search::CHUNK_ROWS;
 
 /// The rows of a table to be, by column.
 pub struct Builder {
@@ -117,7 +117,7 @@ impl Builder {
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
         let payload =
             RecordBatch::try_new_with_options(Arc::clone(&payload_schema), payload.collect::<Result<_>>()?, &options)?;
-        Ok(Snapshot { schema, tree: Arc::new(tree), keys, payload, origin: Origin::new_table() })
+        Ok(Snapshot { schema, tree: Arc::new(tree), keys, payload, place: Place::new_table() })
     }
 }
 

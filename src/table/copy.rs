@@ -15,8 +15,8 @@ use datafusion::object_store::{ObjectMeta, ObjectStore};
 use datafusion::physical_expr::LexRequirement;
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::factory::Options;
 use super::file;
+use super::options::Options;
 use super::reads::Reads;
 use super::sink;
 use super::write::FileTarget;

@@ -14,7 +14,7 @@ use sucds::Serializable;
 use super::encoding::{MAX_VALUES, Values};
 use super::ipc;
 use super::profile::Profile;
-use super::snapshot::{KeyColumn, MAX_KEYS, Origin, Snapshot, payload_fields};
+use super::snapshot::{KeyColumn, MAX_KEYS, Place, Snapshot, payload_fields};
 use super::version::{FileVersion, HEADER_BYTES, MAGIC, VERSION};
 use crate::quadtree::{Corrupt, PackedInts, Quadtree};
 
@@ -96,7 +96,7 @@ fn read_body(bytes: &mut Bytes, file: FileVersion) -> Result<Snapshot, Corrupt> 
     let options = RecordBatchOptions::new().with_row_count(Some(tree.row_count()));
     let payload = RecordBatch::try_new_with_options(Arc::new(payload_schema), columns, &options)?;
     Corrupt::unless(bytes.is_empty(), "there are bytes after the table")?;
-    Ok(Snapshot { schema, tree: Arc::new(tree), keys, payload, origin: Origin::File(file) })
+    Ok(Snapshot { schema, tree: Arc::new(tree), keys, payload, place: Place::File(file) })
 }
 
 impl From<arrow::error::ArrowError> for Corrupt {

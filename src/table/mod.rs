@@ -1,14 +1,13 @@
-//! Quadtree tables: column encodings, the table provider, the file format and import.
+//! Quadtree tables: column encodings, the table provider, the file format and writes.
 
 mod builder;
 mod copy;
 pub mod encoding;
-mod factory;
-mod file;
-mod import;
+pub mod file;
 mod ipc;
 mod ipc_check;
 mod listing;
+mod options;
 mod profile;
 mod provider;
 mod reads;
@@ -18,13 +17,15 @@ mod snapshot;
 mod version;
 mod write;
 
+pub use builder::Builder;
 pub use copy::CopyFormat;
-pub use factory::TableFactory;
-pub use import::LoadProgress;
 pub use listing::ListTables;
-pub use provider::QuadtreeTable;
+pub use options::Options;
+pub use provider::{Home, QuadtreeTable};
 pub use reads::Reads;
 pub use scan::{Expansion, QuadtreeScanExec, Scan, rows_per_batch};
+pub use version::MAGIC;
+pub use write::Staged;
 
 #[cfg(feature = "distributed")]
 pub use {file::file_error, file::open as open_file, snapshot::Snapshot, version::FileVersion};

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::encoding::KeyRange;
-use crate::kernel::Simd;
 use crate::quadtree::{Node, Quadtree, Region};
+use crate::simd::Simd;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Profile {

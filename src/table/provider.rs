@@ -62,7 +62,7 @@ struct State {
 
 /// Where a table's rows last.
 #[derive(Debug)]
-pub(super) enum Home {
+pub enum Home {
     Memory,
     File(PathBuf),
     /// Read from this location, which is never written to.
@@ -109,7 +109,7 @@ impl QuadtreeTable {
         self.loaded().size_in_bytes()
     }
 
-    pub(super) fn new(snapshot: Snapshot, home: Home) -> Self {
+    pub(crate) fn new(snapshot: Snapshot, home: Home) -> Self {
         let (schema, key_fields) = (Arc::clone(&snapshot.schema), snapshot.key_fields());
         Self(Arc::new(State {
             schema,
@@ -290,7 +290,7 @@ impl Target for Insert {
                 }
             }
         }
-        let built = Snapshot { origin: table.loaded().origin.clone(), ..rows.finish()? };
+        let built = Snapshot { place: table.loaded().place.clone(), ..rows.finish()? };
         let staged = lock.map(|lock| lock.stage(&built)).transpose()?;
         let snapshot = staged.as_ref().map_or(Ok(built), |staged| staged.open())?;
         Ok(Box::new(move || {

@@ -9,7 +9,7 @@ use datafusion::physical_expr::scalar_subquery::ScalarSubqueryExpr;
 use datafusion::physical_plan::ExecutionPlan;
 use parking_lot::Mutex;
 
-use super::snapshot::{Origin, Snapshot};
+use super::snapshot::{Place, Snapshot};
 use super::version::FileVersion;
 
 /// Each node of a plan is offered this through `with_new_state`, and notes what it reads.
@@ -40,8 +40,8 @@ impl Reads {
 
     /// The versions that are read of the table whose version last seen is `latest`.
     pub(super) fn versions_of(&self, latest: &Arc<Snapshot>) -> Vec<Arc<Snapshot>> {
-        let is_same_table = |read: &&Arc<Snapshot>| match (&read.origin, &latest.origin) {
-            (Origin::File(read), Origin::File(latest)) => read.is_of(&latest.path),
+        let is_same_table = |read: &&Arc<Snapshot>| match (&read.place, &latest.place) {
+            (Place::File(read), Place::File(latest)) => read.is_of(&latest.path),
             (read, latest) => read == latest,
         };
         let unseen = Some(latest).filter(|_| self.has_subquery);

@@ -22,9 +22,9 @@ use datafusion::physical_plan::{
 use super::encoding::ValueSet;
 use super::reads::Reads;
 use super::snapshot::Snapshot;
-use crate::kernel::{Simd, decode};
 use crate::options::QdagOptions;
 use crate::quadtree::{Region, Subtree};
+use crate::simd::{Simd, decode};
 
 const POINTS_PER_DECODE: usize = 8192;
 

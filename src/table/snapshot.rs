@@ -28,13 +28,13 @@ pub struct KeyColumn {
 
 /// Where a version of a table is kept.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Origin {
+pub enum Place {
     /// In memory. All versions of one table have the same number.
     Memory(u64),
     File(FileVersion),
 }
 
-impl Origin {
+impl Place {
     /// That of a new table in memory.
     pub fn new_table() -> Self {
         static TABLES: AtomicU64 = AtomicU64::new(0);
@@ -50,7 +50,7 @@ pub struct Snapshot {
     pub keys: Vec<KeyColumn>,
     /// The other columns, in the order of the tree's rows.
     pub payload: RecordBatch,
-    pub origin: Origin,
+    pub place: Place,
 }
 
 impl KeyColumn {
@@ -63,7 +63,7 @@ impl KeyColumn {
 impl Snapshot {
     /// The file that it was opened from.
     pub fn file(&self) -> Option<&FileVersion> {
-        if let Origin::File(version) = &self.origin { Some(version) } else { None }
+        if let Place::File(version) = &self.place { Some(version) } else { None }
     }
 
     pub fn key_fields(&self) -> Vec<usize> {

@@ -54,6 +54,7 @@ async fn explain_shows_the_formula_and_each_kernels_work() {
     let sql = format!("SELECT count(*) {TRIANGLES}");
     let (_, plan) = run(&context, &sql).await.unwrap();
     assert_has(&text_of(&plan), &["QdagJoinExec: COUNT [] <- AND(e(v0, v1), e(v1, v2), e(v0, v2))"]);
+    assert_has(&plan_of(&context, &sql).await, &["steps=[bind v0 then v1 then v2: ~1 rows, cost "]);
     assert!(
         metric(&plan, "row_steps") > 0 && metric(&plan, "tuples_decoded") <= 3000 && metric(&plan, "tile_cubes") == 0
     );

@@ -225,15 +225,15 @@ fn wide_joins_are_fused_up_to_the_limit_and_right_beyond_it() {
         let joins = |tables: usize| {
             (1..tables).map(|at| format!("JOIN e e{at} ON e{}.dst = e{at}.src", at - 1)).collect::<Vec<_>>().join(" ")
         };
-        for (mode, tables) in [("auto", 30), ("paper", 20), ("auto", 70)] {
+        for (mode, tables) in [("auto", 30), ("paper", 20), ("auto", 70), ("paper", 70), ("auto", 250), ("auto", 260)] {
             set(&context, "qdag.mode", mode);
             let sql = format!("SELECT e0.src FROM e e0 {} WHERE e{}.dst = e0.src", joins(tables), tables - 1);
             let (found, plan) = run(&context, &sql).await.unwrap();
             assert_eq!(found, (0..10).map(|node| node.to_string()).collect::<Vec<_>>());
-            assert_eq!(text_of(&plan).contains("HashJoinExec"), tables > 64);
+            assert_eq!(text_of(&plan).contains("HashJoinExec"), tables > 256);
         }
     };
-    // DataFusion's own planning of 70 joins needs more stack than a test thread has.
+    // DataFusion's own planning of 260 joins needs more stack than a test thread has.
     let run_check = || tokio::runtime::Builder::new_current_thread().build().unwrap().block_on(check);
     std::thread::Builder::new().stack_size(256 << 20).spawn(run_check).unwrap().join().unwrap();
 }

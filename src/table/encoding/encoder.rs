@@ -9,8 +9,8 @@ use rayon::slice::ParallelSliceMut;
 
 use super::keys::{self, KeyKind, ZERO_WORD};
 use super::{MAX_VALUES, Values};
-use crate::kernel::Simd;
-use crate::lqdag::ABSENT;
+use crate::engine::ABSENT;
+use crate::simd::Simd;
 
 /// The least and greatest of some words. `low` exceeds `high` if there are none.
 #[derive(Clone, Copy, Debug)]

@@ -7,7 +7,7 @@ use datafusion::common::Result;
 
 use super::Values;
 use super::values::seek_bytes;
-use crate::lqdag::{ABSENT, Mapping};
+use crate::engine::{ABSENT, Mapping};
 
 impl Values {
     /// The values that are in any of `parts`, which are all of one kind.

@@ -7,6 +7,8 @@
 mod encoder;
 mod keys;
 mod mapping;
+#[cfg(feature = "distributed")]
+mod scalar_bytes;
 mod value_set;
 mod values;
 

@@ -13,10 +13,7 @@ use crate::quadtree::{Comparison, RangeSet};
 #[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub enum ValueSet {
     /// Never holds NULL, and is empty if the constant is NULL.
-    Compare(
-        Comparison,
-        #[cfg_attr(feature = "distributed", serde(with = "crate::distributed::scalar_bytes"))] ScalarValue,
-    ),
+    Compare(Comparison, #[cfg_attr(feature = "distributed", serde(with = "super::scalar_bytes"))] ScalarValue),
     Null,
     NotNull,
     All(Vec<Self>),
@@ -94,6 +91,17 @@ impl ValueSet {
                 compare(left, comparison, right).or_else(|| compare(right, comparison.swapped(), left))
             }
             _ => None,
+        }
+    }
+
+    /// Roughly which part of a column's `distinct` values it holds.
+    pub fn share(&self, distinct: f64) -> f64 {
+        match self {
+            Self::Compare(Comparison::Equal, _) | Self::Null => 1.0 / distinct.max(1.0),
+            Self::Compare(Comparison::NotEqual, _) | Self::NotNull => 1.0,
+            Self::Compare(..) => 0.4,
+            Self::All(parts) => parts.iter().map(|part| part.share(distinct)).product(),
+            Self::Any(parts) => parts.iter().map(|part| part.share(distinct)).sum::<f64>().min(1.0),
         }
     }
 

@@ -1,0 +1,55 @@
+//! Runs a formula. Its output grid is cut into cells that fit in memory (`split`). A cell is walked
+//! (`lift`), or decoded (`load`), planned and solved by the row kernel (`solve`).
+
+mod cell;
+mod evaluate;
+mod kept;
+mod lift;
+mod listing;
+mod load;
+mod partials;
+mod pass;
+mod reduce;
+mod renumber;
+mod sample;
+#[cfg(feature = "distributed")]
+mod shares;
+mod solve;
+mod source;
+mod split;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+pub use cell::Cell;
+pub use listing::{Listing, Producer};
+use parking_lot::Mutex;
+pub use reduce::{Narrowing, Relations, Role, reduce};
+pub use source::{ABSENT, Mapping, Source, TreeSource};
+
+use crate::optimise::Method;
+use crate::runtime::Context;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub enum Strategy {
+    /// Whichever of the walk and the row kernel suits the data.
+    Adaptive,
+    /// The paper's walk, down to the tiles.
+    Walk,
+}
+
+/// A query's inputs and resources.
+#[derive(Debug)]
+pub struct Engine {
+    pub context: Context,
+    pub sources: Vec<Source>,
+    /// By variable: its domain. Variables that are compared or that read the same column share one.
+    pub domains: Vec<usize>,
+    /// By variable: the number of codes in its domain.
+    pub sizes: Arc<[u32]>,
+    pub strategy: Strategy,
+    /// How the last cell was finished, for EXPLAIN ANALYZE.
+    pub last_method: Arc<Mutex<Option<Method>>>,
+}

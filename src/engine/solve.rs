@@ -1,0 +1,125 @@
+//! Running the steps of a plan on decoded tuples.
+
+use std::sync::Arc;
+
+use super::pass::in_one_pass;
+use super::reduce::reduce_problem;
+use super::sample::Sampler;
+use crate::formula::{Part, Semantics, Var};
+use crate::optimise::{Action, Plan, Planner, Progression, Reach, Task};
+use crate::runtime::{Context, Outcome};
+use crate::search::{self, Groups, Outline, Problem, Program, TrieCache, Unary};
+use crate::simd::BitSet;
+
+pub struct Solver<'a> {
+    pub context: &'a Context,
+    pub tries: &'a mut TrieCache,
+}
+
+/// A plan from the sizes of a problem's relations.
+pub fn plan_for(problem: &Problem, task: &Task, progression: Progression) -> Plan {
+    let (sampler, shape) = Sampler::of(problem);
+    match progression {
+        Progression::AsLoaded => Planner::rough(&sampler.summaries()).plan(&shape, task, progression),
+        Progression::AtFixedPoint => Planner::rough(&sampler).plan(&shape, task, progression),
+    }
+}
+
+impl Solver<'_> {
+    /// Runs the plan of a [`Task::Sum`], and leaves in it the steps as they ran.
+    pub fn sum(&mut self, mut problem: Problem, plan: &mut Plan) -> Outcome<Groups> {
+        let output = plan.task.output().to_vec();
+        if !self.simplify(&mut problem, plan)? {
+            return Ok(Groups::none(output.len()));
+        }
+        let shortcut = match plan.steps.last_mut().map(|step| &mut step.action) {
+            Some(Action::Pass) => in_one_pass(self.context, &problem, &output)?,
+            Some(Action::Subtract(difference, plans)) => {
+                let terms = difference.terms(&problem, |term, var, unary| term.add_unary(self.context, var, unary))?;
+                self.subtract(terms, plans)?.map(Groups::Total)
+            }
+            _ => None,
+        };
+        match shortcut {
+            Some(groups) => Ok(groups),
+            None => {
+                let outline = self.outline(&problem, plan);
+                search::aggregate(self.context, self.tries, problem, &outline, &output)
+            }
+        }
+    }
+
+    /// Runs the plan of a [`Task::List`] up to its search, unless there are plainly no tuples.
+    pub fn list(&mut self, mut problem: Problem, plan: &mut Plan) -> Outcome<Option<Arc<Program>>> {
+        if !self.simplify(&mut problem, plan)? {
+            return Ok(None);
+        }
+        let outline = self.outline(&problem, plan);
+        Ok(Some(Arc::new(search::listing(self.context, self.tries, problem, &outline, plan.task.output())?)))
+    }
+
+    /// Runs all steps but the last. Returns false if that leaves nothing.
+    fn simplify(&mut self, problem: &mut Problem, plan: &mut Plan) -> Outcome<bool> {
+        let (context, mut support, mut next) = (self.context, None, 0);
+        while !problem.is_trivially_empty() && next + 1 < plan.steps.len() {
+            match &mut plan.steps[next].action {
+                Action::Reduce(reach) => {
+                    reduce_problem(context, problem, *reach)?;
+                    if *reach == Reach::FixedPoint && !problem.is_trivially_empty() {
+                        plan.steps.splice(next + 1.., plan_for(problem, &plan.task, Progression::AtFixedPoint).steps);
+                    }
+                }
+                Action::Eliminate(part, inner) => {
+                    let groups = self.sum(problem.take_part(part), inner)?;
+                    problem.add_groups(context, &separator(part), groups, problem.semantics)?;
+                }
+                Action::Restrict(part, inner) => {
+                    let support = match &mut support {
+                        Some(support) => support,
+                        none => {
+                            none.insert(problem.support(|unary| Unary::from_set(context, BitSet::clone(&unary.set)))?)
+                        }
+                    };
+                    let groups = self.sum(support.take_part(part), inner)?;
+                    problem.add_groups(context, &separator(part), groups.clone(), Semantics::Set)?;
+                    support.add_groups(context, &separator(part), groups, Semantics::Set)?;
+                }
+                Action::Subtract(..) | Action::Pass | Action::Search { .. } => {}
+            }
+            next += 1;
+        }
+        Ok(!problem.is_trivially_empty())
+    }
+
+    /// The first total less the others, unless it is saturated and so cannot be subtracted from.
+    fn subtract(&mut self, terms: Vec<Problem>, plans: &mut [Plan]) -> Outcome<Option<u64>> {
+        let mut left = None;
+        for (term, plan) in terms.into_iter().zip(plans) {
+            let total = self.sum(term, plan)?.into_rows(self.context)?.total_weight();
+            if total == u64::MAX {
+                return Ok(None);
+            }
+            left = Some(left.map_or(total, |left: u64| left - total));
+        }
+        Ok(left)
+    }
+
+    /// Makes the last step a search, in the order that samples of the tuples suggest.
+    fn outline(&self, problem: &Problem, plan: &mut Plan) -> Outline {
+        let stages = match plan.steps.pop().map(|step| step.action) {
+            Some(Action::Search { stages, .. }) => stages,
+            _ => Vec::new(),
+        };
+        let (sampler, shape) = Sampler::of(problem);
+        let built = self.tries.relations().filter_map(|rows| sampler.known_columns(rows)).collect();
+        plan.steps.push(Planner::thorough(&sampler).search(&shape, &plan.task, stages, built));
+        match plan.steps.last().map(|step| &step.action) {
+            Some(Action::Search { outline, .. }) => outline.clone(),
+            _ => Outline::default(),
+        }
+    }
+}
+
+fn separator(part: &Part) -> Vec<Var> {
+    part.separator.iter().collect()
+}

@@ -1,0 +1,203 @@
+//! An operator's inputs, seen in the codes of the query.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::quadtree::{Overlap, Quadtree, RangeSet, Region, Subtree};
+use crate::runtime::{Context, Outcome};
+use crate::search::{CHUNK_ROWS, Chunk, Filter, Rows};
+use crate::simd::{BitSet, Simd, decode};
+
+/// The code of a value that no variable can take.
+pub const ABSENT: u32 = u32::MAX;
+
+/// How a column's coordinates become codes. It keeps their order.
+#[derive(Clone, Debug)]
+pub enum Mapping {
+    Shift(u32),
+    /// The code of each coordinate, which may be [`ABSENT`].
+    Table(Arc<Vec<u32>>),
+}
+
+impl Mapping {
+    fn is_same(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Shift(a), Self::Shift(b)) => a == b,
+            (Self::Table(a), Self::Table(b)) => Arc::ptr_eq(a, b),
+            _ => false,
+        }
+    }
+
+    fn apply(&self, coordinates: &mut [u32]) {
+        match self {
+            Self::Shift(0) => {}
+            Self::Shift(by) => coordinates.iter_mut().for_each(|coordinate| *coordinate += by),
+            Self::Table(codes) => {
+                coordinates.iter_mut().for_each(|coordinate| *coordinate = codes[*coordinate as usize])
+            }
+        }
+    }
+
+    /// Few ranges that cover the coordinates whose codes are in `set` and in `live`.
+    fn outline(&self, set: &RangeSet, live: Option<&BitSet>) -> RangeSet {
+        /// Gaps shorter than this would prune no leaf.
+        const BLOCK: usize = 128;
+        let set = live.map_or_else(|| set.clone(), |live| live.outline().intersect(set));
+        match self {
+            Self::Shift(by) => set.map(|code| code.saturating_sub(*by)),
+            Self::Table(codes) => {
+                // Adding one wraps `ABSENT` to the bottom.
+                let widen = |[low, end]: [u32; 2], &code: &u32| [low.min(code), end.max(code.wrapping_add(1))];
+                let mut ends = vec![[0; 2]; codes.len().div_ceil(BLOCK)];
+                Simd::best().run(
+                    #[inline(always)]
+                    || {
+                        for (ends, block) in ends.iter_mut().zip(codes.chunks(BLOCK)) {
+                            *ends = block.iter().fold([ABSENT, 0], widen);
+                        }
+                    },
+                );
+                let wanted = |&[low, end]: &[u32; 2]| end > 0 && set.overlap(low, end - 1) != Overlap::Outside;
+                let starts = (0u32..).step_by(BLOCK).zip(&ends).filter(|(_, ends)| wanted(ends));
+                starts.map(|(start, _)| start..start.saturating_add(BLOCK as u32)).collect()
+            }
+        }
+    }
+}
+
+/// A quadtree, read in place.
+#[derive(Clone, Debug)]
+pub struct TreeSource {
+    pub tree: Arc<Quadtree>,
+    /// The points that take part, by dimension and coordinate.
+    pub region: Region,
+    /// Each column's dimension.
+    pub columns: Vec<(usize, Mapping)>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Source {
+    Tree(TreeSource),
+    /// Tuples that were encoded for this query.
+    Rows(Rows),
+}
+
+impl Source {
+    /// Whether a column may hold [`ABSENT`].
+    pub fn is_partial(&self, column: usize) -> bool {
+        match self {
+            Self::Tree(source) => matches!(source.columns[column].1, Mapping::Table(_)),
+            Self::Rows(rows) => rows.chunks.iter().any(|chunk| chunk.columns[column].bounds[1] == ABSENT),
+        }
+    }
+
+    pub fn arity(&self) -> usize {
+        match self {
+            Self::Tree(source) => source.columns.len(),
+            Self::Rows(rows) => rows.arity,
+        }
+    }
+
+    pub fn is_weighted(&self) -> bool {
+        matches!(self, Self::Tree(source) if source.tree.has_duplicates())
+    }
+
+    /// An upper bound on the tuples within `region`, which is in columns and codes.
+    pub fn tuples_near(&self, region: &Region) -> usize {
+        match self {
+            Self::Tree(source) => source.tree.points_near(&source.search_region(region, &[])),
+            Self::Rows(rows) => {
+                let touches = |chunk: &&Chunk| {
+                    let bounds = |column: usize| chunk.columns[column].bounds;
+                    let outside =
+                        |(column, set): &(usize, RangeSet)| set.overlap(bounds(*column)[0], bounds(*column)[1]);
+                    region.sets.iter().map(outside).all(|overlap| overlap != Overlap::Outside)
+                };
+                rows.chunks.iter().filter(touches).map(|chunk| chunk.len).sum()
+            }
+        }
+    }
+
+    /// The tuples that pass `filter`, with all columns.
+    pub fn load(&self, context: &Context, filter: &Filter) -> Outcome<Rows> {
+        match self {
+            Self::Tree(source) => source.load(context, filter),
+            Self::Rows(rows) => rows.filter(context, filter),
+        }
+    }
+}
+
+impl TreeSource {
+    /// The dimension of each column, if the tree can be walked as it is: its coordinates
+    /// are the codes, and `columns` are its dimensions, each once.
+    pub fn aligned_dims(&self, columns: &[usize]) -> Option<Vec<usize>> {
+        let dims: Vec<usize> = columns.iter().map(|&column| self.columns[column].0).collect();
+        let aligned = self.region.is_everywhere()
+            && columns.iter().all(|&column| matches!(self.columns[column].1, Mapping::Shift(0)))
+            && dims.len() == self.tree.grid().arity()
+            && (0..dims.len()).all(|dim| dims.contains(&dim));
+        aligned.then_some(dims)
+    }
+
+    /// How many points loading with `filter` decodes.
+    pub fn tuples_for(&self, filter: &Filter) -> usize {
+        self.tree.points_near(&self.search_region(&filter.region, &filter.live))
+    }
+
+    /// A region of the tree that covers everything wanted.
+    fn search_region(&self, wanted: &Region, live: &[(usize, Arc<BitSet>)]) -> Region {
+        let mut region = self.region.clone();
+        for (column, (dim, mapping)) in self.columns.iter().enumerate() {
+            let set = wanted.sets.iter().find(|(own, _)| *own == column).map(|(_, set)| set);
+            let live = live.iter().find(|(own, _)| *own == column).map(|(_, live)| &**live);
+            if set.is_some() || live.is_some() {
+                region.sets.push((*dim, mapping.outline(set.unwrap_or(&RangeSet::all()), live)));
+            }
+        }
+        for &(left, comparison, right) in &wanted.comparisons {
+            let (left, right) = (&self.columns[left], &self.columns[right]);
+            if left.1.is_same(&right.1) {
+                region.comparisons.push((left.0, comparison, right.0));
+            }
+        }
+        region
+    }
+
+    fn load(&self, context: &Context, filter: &Filter) -> Outcome<Rows> {
+        let region = self.search_region(&filter.region, &filter.live);
+        // The source's own region is tested on extra columns, which stay coordinates.
+        let (mut dims, mut filter): (Vec<usize>, _) =
+            (self.columns.iter().map(|(dim, _)| *dim).collect(), filter.clone());
+        let ordered = (0..self.tree.grid().arity()).all(|dim| dims.contains(&dim));
+        for (dim, set) in &self.region.sets {
+            filter.region.sets.push((dims.len(), set.clone()));
+            dims.push(*dim);
+        }
+        let batches = self.tree.batches(&region, CHUNK_ROWS);
+        let points = batches.iter().flatten().map(|subtree| subtree.points).sum();
+        let chunks = context.map(context.threads_for(points), batches.iter(), |batch| {
+            let mut chunk = self.decode(context, batch, &region, &dims)?.filter(context, &filter)?;
+            chunk.columns.truncate(self.columns.len());
+            Ok(chunk)
+        })?;
+        Ok(Rows { ordered, ..Rows::bag(chunks, self.columns.len()) })
+    }
+
+    fn decode(&self, context: &Context, batch: &[Subtree], region: &Region, dims: &[usize]) -> Outcome<Chunk> {
+        let mut numbers = (self.tree.has_duplicates() || dims.is_empty()).then(Vec::new);
+        let mut columns = decode(context.simd, &self.tree, batch, region, dims, numbers.as_mut());
+        let len = columns.first().or(numbers.as_ref()).map_or(0, Vec::len);
+        context.counters.tuples_decoded.fetch_add(len as u64, Relaxed);
+        for (column, (_, mapping)) in columns.iter_mut().zip(&self.columns) {
+            mapping.apply(column);
+            if column.capacity() > 2 * len + 64 {
+                column.shrink_to_fit();
+            }
+        }
+        let multiplicity = |point: u32| self.tree.rows_of(point).end - self.tree.rows_of(point).start;
+        let weights = numbers
+            .filter(|_| self.tree.has_duplicates())
+            .map(|numbers| numbers.into_iter().map(multiplicity).collect());
+        Chunk::new(context, columns, weights, len)
+    }
+}

@@ -1,0 +1,165 @@
+//! The formula that an operator evaluates.
+//!
+//! A formula gives each tuple a weight: how often SQL would return it. Values are codes
+//! that keep their order, and NULL is a code like any other, equal to itself. SQL's
+//! rules for NULL are spelled out as conditions by whoever writes the formula.
+
+use super::{Condition, Connective, Semantics, Sign, Var, VarSet};
+
+/// A condition of a block. `S` describes a set of values.
+pub type Clause<S> = Condition<S, Atom<S>>;
+
+/// A join, filtered and projected. Each block has variables of its own.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub struct Block<S> {
+    /// Their weights multiply. Every variable is in one of them.
+    pub atoms: Vec<Atom<S>>,
+    /// Atoms of one variable that multiply likewise, but by one where they have no
+    /// tuple: a left join whose right columns are not used.
+    pub optional: Vec<Atom<S>>,
+    pub conditions: Vec<Clause<S>>,
+    /// Weights add up over the other variables. A variable may repeat here.
+    pub output: Vec<Var>,
+    /// As a set, weights above one become one.
+    pub semantics: Semantics,
+}
+
+/// A relation with a variable for each column. A repeated variable makes columns equal.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub struct Atom<S> {
+    pub relation: Relation<S>,
+    pub vars: Vec<Var>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub enum Relation<S> {
+    /// Some columns of one of the operator's inputs.
+    Input { index: usize, columns: Vec<usize> },
+    /// The outputs of blocks, whose weights add.
+    Union(Vec<Block<S>>),
+}
+
+impl<S> Default for Block<S> {
+    fn default() -> Self {
+        Self {
+            atoms: Vec::new(),
+            optional: Vec::new(),
+            conditions: Vec::new(),
+            output: Vec::new(),
+            semantics: Semantics::Bag,
+        }
+    }
+}
+
+impl<S> Atom<S> {
+    pub fn derived(block: Block<S>, vars: Vec<Var>) -> Self {
+        Self { relation: Relation::Union(vec![block]), vars }
+    }
+
+    /// The position of each variable's first occurrence.
+    pub fn first_positions(&self) -> Vec<usize> {
+        (0..self.vars.len()).filter(|&at| !self.vars[..at].contains(&self.vars[at])).collect()
+    }
+
+    pub fn branches(&self) -> &[Block<S>] {
+        match &self.relation {
+            Relation::Input { .. } => &[],
+            Relation::Union(branches) => branches,
+        }
+    }
+
+    fn translate<T>(&self, var: &impl Fn(Var) -> Var, set: &impl Fn(Var, &S) -> Clause<T>) -> Atom<T> {
+        let relation = match &self.relation {
+            Relation::Input { index, columns } => Relation::Input { index: *index, columns: columns.clone() },
+            Relation::Union(branches) => {
+                let branches = branches.iter().map(|branch| branch.translate(var, set));
+                Relation::Union(branches.filter(|branch| !branch.is_false()).collect())
+            }
+        };
+        Atom { relation, vars: self.vars.iter().map(|&v| var(v)).collect() }
+    }
+}
+
+impl<S> Block<S> {
+    /// The variables of this block, not those of the blocks within it.
+    pub fn vars(&self) -> VarSet {
+        self.atoms.iter().flat_map(|atom| atom.vars.iter().copied()).collect()
+    }
+
+    /// The output variables, each once.
+    pub fn distinct_output(&self) -> Vec<Var> {
+        VarSet::of(&self.output).iter().collect()
+    }
+
+    /// This block's atoms in every role.
+    pub fn all_atoms(&self) -> Vec<&Atom<S>> {
+        self.atoms.iter().chain(&self.optional).chain(self.conditions.iter().flat_map(Clause::atoms)).collect()
+    }
+
+    /// This block, then all blocks within it.
+    pub fn all_blocks(&self) -> Vec<&Self> {
+        let inner = self.all_atoms().into_iter().flat_map(Atom::branches).flat_map(Self::all_blocks);
+        std::iter::once(self).chain(inner).collect()
+    }
+
+    /// The atoms that remain once the acyclic ears are removed (the GYO reduction).
+    pub fn cyclic_core(&self) -> Vec<&Atom<S>> {
+        let mut edges: Vec<(VarSet, &Atom<S>)> =
+            self.all_atoms().into_iter().map(|atom| (VarSet::of(&atom.vars), atom)).collect();
+        loop {
+            let is_ear = |at: &usize| {
+                let others = || edges.iter().enumerate().filter(|(other, _)| other != at).map(|(_, (vars, _))| *vars);
+                let shared = edges[*at].0 & others().fold(VarSet::EMPTY, |all, vars| all | vars);
+                shared.is_empty() || others().any(|vars| shared.within(vars))
+            };
+            match (0..edges.len()).find(is_ear) {
+                Some(ear) => edges.remove(ear),
+                None => return edges.into_iter().map(|(_, atom)| atom).collect(),
+            };
+        }
+    }
+
+    /// Calls `visit` on every atom, at every depth.
+    pub fn for_each_atom_mut(&mut self, visit: &mut impl FnMut(&mut Atom<S>)) {
+        let mut atoms: Vec<&mut Atom<S>> = self.atoms.iter_mut().chain(&mut self.optional).collect();
+        let mut clauses: Vec<&mut Clause<S>> = self.conditions.iter_mut().collect();
+        while let Some(clause) = clauses.pop() {
+            match clause {
+                Clause::Member(atom) | Clause::Absent(atom) => atoms.push(atom),
+                Clause::All(parts) | Clause::Any(parts) => clauses.extend(parts),
+                Clause::Compare(..) | Clause::In(..) => {}
+            }
+        }
+        for atom in atoms {
+            visit(atom);
+            if let Relation::Union(branches) = &mut atom.relation {
+                branches.iter_mut().for_each(|branch| branch.for_each_atom_mut(visit));
+            }
+        }
+    }
+
+    pub fn is_false(&self) -> bool {
+        self.conditions.iter().any(|condition| condition.as_constant() == Some(false))
+    }
+
+    /// Renames the variables and replaces the sets, at every depth, folding constants.
+    pub fn translate<T>(&self, var: &impl Fn(Var) -> Var, set: &impl Fn(Var, &S) -> Clause<T>) -> Block<T> {
+        let membership = |atom: &Atom<S>, sign: Sign| match atom.translate(var, set) {
+            Atom { relation: Relation::Union(branches), .. } if branches.is_empty() => {
+                Clause::constant(sign == Sign::Absent)
+            }
+            atom => Clause::membership(atom, sign),
+        };
+        let conditions = self.conditions.iter().map(|condition| condition.map(var, set, membership));
+        Block {
+            atoms: self.atoms.iter().map(|atom| atom.translate(var, set)).collect(),
+            optional: self.optional.iter().map(|atom| atom.translate(var, set)).collect(),
+            conditions: Clause::combine(Connective::And, conditions).into_conjuncts(),
+            output: self.output.iter().map(|&v| var(v)).collect(),
+            semantics: self.semantics,
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! What an operator computes: variables, atoms and conditions, with no data.
+
+mod block;
+mod condition;
+mod join;
+mod orders;
+mod text;
+mod vars;
+
+pub use block::{Atom, Block, Clause, Relation};
+pub use condition::{Condition, Connective, Sign};
+pub use join::{Factor, Join, Part, Semantics, Test, Tuples};
+pub use orders::Orders;
+pub use text::var_list;
+pub use vars::{MAX_VARS, Var, VarSet};

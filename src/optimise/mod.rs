@@ -1,0 +1,18 @@
+//! From a formula and statistics to a plan, with an estimate for each step. Nothing here reads a tuple.
+
+mod decompose;
+mod difference;
+mod forecast;
+mod nesting;
+mod order;
+mod plan;
+mod planner;
+mod shape;
+#[cfg(test)]
+mod tests;
+mod text;
+
+pub use forecast::{BlockPlan, InputSummary, Method, walks};
+pub use plan::{Action, Plan, Reach, Task};
+pub use planner::{Planner, Progression};
+pub use shape::{ColumnId, ColumnSummary, Shape, Statistics, Summary};

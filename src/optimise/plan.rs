@@ -1,0 +1,75 @@
+//! A plan for one join, as a value.
+
+use super::difference::Difference;
+use crate::formula::{Part, Var, VarSet};
+use crate::search::Outline;
+
+/// What is wanted of a join.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Task {
+    /// Each tuple of these variables once, with its summed weight.
+    Sum(Vec<Var>),
+    /// Its tuples on these variables. One may be listed several times; its weights then add up.
+    List(Vec<Var>),
+}
+
+impl Task {
+    pub fn output(&self) -> &[Var] {
+        let (Self::Sum(output) | Self::List(output)) = self;
+        output
+    }
+}
+
+/// Steps that each leave a simpler join to the next. The last one gives the result, and no other does.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub task: Task,
+    pub steps: Vec<PlanStep>,
+}
+
+#[derive(Clone, Debug)]
+pub struct PlanStep {
+    pub action: Action,
+    /// The tuples that it is expected to yield or to leave.
+    pub rows: f64,
+    /// In values probed, with that of the plans within it.
+    pub cost: f64,
+}
+
+#[derive(Clone, Debug)]
+pub enum Action {
+    /// Semi-joins. After a fixed point, the rest is planned again.
+    Reduce(Reach),
+    /// Replaces a part by its weights on its separator.
+    Eliminate(Part, Plan),
+    /// Keeps the values of a separator that its part can complete, so that a listing meets no dead end.
+    Restrict(Part, Plan),
+    /// The total of a wider join less the totals of the others, which are its surplus.
+    Subtract(Difference, Vec<Plan>),
+    /// Sums at most one relation, without sorting it.
+    Pass,
+    /// Binds one variable at a time, and the `stages` one after another. The outline is chosen
+    /// again from the tuples themselves, just before it runs.
+    Search { outline: Outline, stages: Vec<VarSet> },
+}
+
+/// How far semi-joins go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// Each relation once, from the smallest outward, as they are read.
+    Sweep,
+    /// As long as one drops most of a relation.
+    WhileItPays,
+    /// Until none drops anything.
+    FixedPoint,
+}
+
+impl Plan {
+    pub fn cost(&self) -> f64 {
+        self.steps.iter().map(|step| step.cost).sum()
+    }
+
+    pub fn rows(&self) -> f64 {
+        self.steps.last().map_or(0.0, |step| step.rows)
+    }
+}

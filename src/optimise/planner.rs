@@ -1,0 +1,159 @@
+//! Choosing the steps of a plan.
+
+use std::convert::Infallible;
+
+use super::decompose::smallest_part;
+use super::difference::Difference;
+use super::nesting::Choice;
+use super::order::{self, Goal};
+use super::plan::{Action, Plan, PlanStep, Reach, Task};
+use super::shape::{ColumnId, Shape, Statistics, Summary};
+use crate::formula::{Factor, Part, Semantics, Var, VarSet};
+
+/// What a pass costs for each tuple, in values probed.
+const PASS_COST: f64 = 4.0;
+/// What planning and starting one more join costs.
+const JOIN_COST: f64 = 2e5;
+/// The most joins that one count is made of.
+const MOST_TERMS: usize = 48;
+
+/// How much of the reducing has been done already.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Progression {
+    AsLoaded,
+    AtFixedPoint,
+}
+
+pub struct Planner<'a> {
+    statistics: &'a dyn Statistics,
+    /// How many partial orders are kept at each length.
+    beam: usize,
+}
+
+impl<'a> Planner<'a> {
+    /// One that is quick, for searches whose orders will be chosen again.
+    pub fn rough(statistics: &'a dyn Statistics) -> Self {
+        Self { statistics, beam: 1 }
+    }
+
+    pub fn thorough(statistics: &'a dyn Statistics) -> Self {
+        Self { statistics, beam: 10 }
+    }
+
+    pub fn plan(&self, shape: &Shape, task: &Task, progression: Progression) -> Plan {
+        /// A fixed point takes about this many passes.
+        const PASSES: f64 = 8.0;
+        let is_labelled = shape.unaries.len() * 2 >= shape.vars().len() && shape.factors.len() > 3;
+        let may_reduce = progression == Progression::AsLoaded && is_labelled;
+        // Most of the `<>` may turn out to hold anyway, so it is too early to subtract them.
+        let mut plan = self.steps(shape.clone(), task, if may_reduce { 1 } else { MOST_TERMS });
+        let cost = PASSES * PASS_COST * shape.tuples();
+        if may_reduce && plan.cost() > 4.0 * cost {
+            plan.steps.insert(0, PlanStep { action: Action::Reduce(Reach::FixedPoint), rows: shape.tuples(), cost });
+        }
+        plan
+    }
+
+    /// A search of all of `shape`. The tries in `built`, each given as its columns in order, cost nothing.
+    pub fn search(&self, shape: &Shape, task: &Task, stages: Vec<VarSet>, built: Vec<Vec<ColumnId>>) -> PlanStep {
+        let output = VarSet::of(task.output());
+        // With the first level among several outputs, workers never hold parts of one group.
+        let first = if matches!(task, Task::Sum(_)) && output.len() > 1 { output } else { shape.vars() };
+        let goal = Goal { output, first, stages: &stages, nested: Vec::new(), tries: built, beam: self.beam };
+        let choice = match task {
+            Task::Sum(_) => Choice::with_nesting(shape, self.statistics, &goal),
+            Task::List(_) => Choice::flat(order::choose(shape, self.statistics, &goal)),
+        };
+        let bindings = choice.order.bindings.last().copied().unwrap_or(1.0);
+        let rows = if matches!(task, Task::Sum(_)) { bindings.min(most_groups(shape, output)) } else { bindings };
+        PlanStep { rows, cost: choice.cost(), action: Action::Search { outline: choice.outline(), stages } }
+    }
+
+    fn steps(&self, mut shape: Shape, task: &Task, terms: usize) -> Plan {
+        let mut steps = Vec::new();
+        while let Some(part) = smallest_part(&shape, VarSet::of(task.output())) {
+            let (plan, result) = self.solve_part(&mut shape, &part);
+            shape.add_factor(result);
+            steps.push(PlanStep { rows: plan.rows(), cost: plan.cost(), action: Action::Eliminate(part, plan) });
+        }
+        let stages = if matches!(task, Task::List(_)) { self.restrict(&mut shape, &mut steps) } else { Vec::new() };
+        if matches!(task, Task::Sum(_)) && is_one_pass(&shape, task.output()) {
+            let rows = most_groups(&shape, VarSet::of(task.output()));
+            steps.push(PlanStep { action: Action::Pass, rows, cost: PASS_COST * shape.tuples() });
+            return Plan { task: task.clone(), steps };
+        }
+        let search = self.search(&shape, task, stages, Vec::new());
+        match self.subtraction(&shape, task, terms, search.cost) {
+            Some(subtraction) => steps.push(subtraction),
+            None => {
+                let reduction =
+                    PlanStep { action: Action::Reduce(Reach::WhileItPays), rows: shape.tuples(), cost: 0.0 };
+                steps.extend(Some(reduction).filter(|_| !shape.unaries.is_empty()).into_iter().chain([search]));
+            }
+        }
+        Plan { task: task.clone(), steps }
+    }
+
+    /// Takes `part` out of `shape`. Returns its plan, and the relation that this yields.
+    fn solve_part(&self, shape: &mut Shape, part: &Part) -> (Plan, Factor<Summary>) {
+        let inner = shape.take_part(part);
+        let holder = inner.factors.iter().find(|factor| part.separator.within(factor.var_set()));
+        let columns = holder.map_or_else(Vec::new, |holder| holder.shadow(part.separator).rows.columns);
+        let plan = self.steps(inner, &Task::Sum(part.separator.iter().collect()), 1);
+        let result =
+            Factor::new(Summary { tuples: plan.rows(), columns }, part.separator.iter().collect(), shape.semantics);
+        (plan, result)
+    }
+
+    /// Adds the steps that remove dead ends. Returns the parts from the root outward, in which
+    /// order they must be bound.
+    fn restrict(&self, shape: &mut Shape, steps: &mut Vec<PlanStep>) -> Vec<VarSet> {
+        let (Ok(mut support), mut stages) = (shape.support(|&values| Ok::<_, Infallible>(values)), Vec::new());
+        while let Some(part) = smallest_part(&support, VarSet::EMPTY) {
+            let (plan, result) = self.solve_part(&mut support, &part);
+            shape.add_factor(result.clone().under(Semantics::Set));
+            support.add_factor(result);
+            stages.push(part.vars);
+            steps.push(PlanStep { rows: plan.rows(), cost: plan.cost(), action: Action::Restrict(part, plan) });
+        }
+        stages.push(support.vars());
+        stages.reverse();
+        stages
+    }
+
+    /// A count as a difference of at most `terms` joins, if that beats a search that costs `rival`.
+    fn subtraction(&self, shape: &Shape, task: &Task, terms: usize, rival: f64) -> Option<PlanStep> {
+        if *task != Task::Sum(Vec::new()) || shape.semantics.is_set() || terms < 2 {
+            return None;
+        }
+        let difference = Difference::of_negation(shape).or_else(|| Difference::of_unequal(shape))?;
+        let Ok(joins) = difference.terms(shape, |shape, var, values| {
+            shape.add_unary(var, values);
+            Ok::<_, Infallible>(())
+        });
+        // Estimates of cycles are too rough to overrule the case of one condition, which is known to gain.
+        let is_sure = matches!(difference, Difference::Present(_)) || shape.tests.len() == 1;
+        let (each, overhead) = (terms / joins.len(), JOIN_COST * joins.len() as f64);
+        if each == 0 || (!is_sure && rival < 4.0 * overhead) {
+            return None;
+        }
+        let plans: Vec<Plan> = joins.into_iter().map(|join| self.steps(join, task, each)).collect();
+        let cost = overhead + plans.iter().map(Plan::cost).sum::<f64>();
+        (is_sure || cost < rival).then_some(PlanStep { action: Action::Subtract(difference, plans), rows: 1.0, cost })
+    }
+}
+
+/// The most tuples that a join can have on `output`.
+fn most_groups(shape: &Shape, output: VarSet) -> f64 {
+    let covers = shape.factors.iter().filter(|factor| output.within(factor.var_set()));
+    covers.map(|factor| factor.rows.tuples).fold(output.iter().map(|var| shape.candidates(var)).product(), f64::min)
+}
+
+fn is_one_pass(shape: &Shape, output: &[Var]) -> bool {
+    let is_one_relation = match &shape.factors[..] {
+        [] => shape.unaries.len() <= 1,
+        [factor] => shape.vars() == factor.var_set(),
+        _ => false,
+    };
+    is_one_relation && shape.tests.is_empty() && output.len() <= 1
+}

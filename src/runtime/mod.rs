@@ -1,0 +1,7 @@
+//! What a running query is given: memory, threads, a stop signal and counters.
+
+mod context;
+#[allow(unsafe_code)]
+mod helpers;
+
+pub use context::{Context, Counters, Halt, Lease, MemoryPool, Outcome};

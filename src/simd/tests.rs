@@ -1,0 +1,102 @@
+use super::*;
+use crate::quadtree::{Quadtree, Region};
+
+#[test]
+fn probes_match_a_plain_filter_on_every_level() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for len in (0..70).chain([500, 501]) {
+        let size = rng.u32(1..5000);
+        let marks = BitSet::support(&(0..size).map(|_| rng.u64(..2)).collect::<Vec<_>>());
+        let mut values: Vec<u32> = (0..len).map(|_| rng.u32(..size)).collect();
+        values.sort_unstable();
+        values.extend([size, size + 200, u32::MAX].into_iter().take(len % 4));
+        let kept: Vec<u32> = values.iter().copied().filter(|&value| marks.contains(value)).collect();
+        for simd in Simd::available() {
+            let (mut found, mut positions) = (vec![9], Vec::new());
+            simd.keep_marked(&values, &marks, &mut found);
+            simd.find_marked(&values, &marks, &mut positions);
+            assert_eq!(found[1..], kept, "{simd:?}");
+            assert!(positions.iter().map(|&position| values[position as usize]).eq(kept.iter().copied()));
+            assert_eq!(simd.count_marked(&values, &marks), kept.len());
+        }
+    }
+}
+
+#[test]
+fn leaves_decode_alike_on_every_level() {
+    let mut rng = fastrand::Rng::with_seed(2);
+    for (bits, arity) in (1..=32).flat_map(|bits| [(bits, 1), (bits, 2), (bits, 5)]) {
+        let len = rng.usize(1..1500);
+        let columns = (0..arity).map(|_| (0..len).map(|_| rng.u32(..u32::MAX) >> (32 - bits)).collect()).collect();
+        let (tree, everywhere) = (Quadtree::build(columns, len), Region::default());
+        let (batch, dims) = (tree.batches(&everywhere, len).concat(), (0..arity).rev().collect::<Vec<_>>());
+        let with = |simd| decode(simd, &tree, &batch, &everywhere, &dims, None);
+        let expected = with(Simd::up_to(SimdLevel::Portable));
+        assert_eq!(expected[0].len(), tree.points());
+        Simd::available().for_each(|simd| assert_eq!(with(simd), expected, "{simd:?}"));
+    }
+}
+
+/// Rows of every length up to `longest`, of clustered or scattered values below `size`.
+fn random_tier(rng: &mut fastrand::Rng, size: u32, longest: usize) -> Tier {
+    let mut tier = Tier { starts: vec![0], values: Vec::new() };
+    for _ in 0..size {
+        let (centre, width) = (rng.u32(..size), rng.choice([40, 600, size]).unwrap());
+        let mut row: Vec<u32> = (0..rng.usize(..=longest)).map(|_| (centre + rng.u32(..width)) % size).collect();
+        row.sort_unstable();
+        row.dedup();
+        tier.values.extend(row);
+        tier.starts.push(tier.values.len() as u32);
+    }
+    tier
+}
+
+#[test]
+fn rows_meet_marks_alike_on_every_level() {
+    let mut rng = fastrand::Rng::with_seed(3);
+    for (size, longest) in [(100, 70), (4096, 70), (9000, 70), (5000, 2500)] {
+        let (tier, mut marks, limit) = (random_tier(&mut rng, size, longest), Marks::new(size), longest * 2 / 3);
+        for _ in 0..20 {
+            let sources: Vec<u32> = (0..rng.choice([0, 1, 1, 30]).unwrap()).map(|_| rng.u32(..size)).collect();
+            let members: std::collections::BTreeSet<u32> =
+                sources.iter().flat_map(|&key| tier.row(key)).copied().collect();
+            marks.replace(|out| out.extend(&members));
+            let keys: Vec<u32> = (0..150).map(|_| rng.u32(..size)).chain(sources).collect();
+            let common =
+                |key: u32| tier.row(key).iter().copied().filter(|value| members.contains(value)).collect::<Vec<_>>();
+            let expected: Vec<u64> = keys
+                .iter()
+                .map(|&key| if tier.row(key).len() > limit { 0 } else { common(key).len() as u64 })
+                .collect();
+            for simd in Simd::available() {
+                let mut counts = vec![9; keys.len()];
+                let (_, skipped) = simd.count_rows(&tier, &keys, &marks, limit, &mut counts, &mut vec![5]);
+                assert_eq!(
+                    (&counts, skipped),
+                    (&expected, keys.iter().any(|&key| tier.row(key).len() > limit)),
+                    "{simd:?}"
+                );
+                for &key in &keys {
+                    let mut kept = vec![7];
+                    simd.keep_members(tier.row(key), &marks, &mut kept);
+                    assert_eq!(kept[1..], common(key), "{simd:?}");
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn the_triangle_filter_drops_most_values_and_none_that_close() {
+    let mut rng = fastrand::Rng::with_seed(4);
+    let tiers = [3, 20, 20].map(|longest| random_tier(&mut rng, 5000, longest));
+    let closes = |&a: &u32| tiers[0].row(a).iter().flat_map(|&b| tiers[2].row(b)).any(|c| tiers[1].row(a).contains(c));
+    let expected: Vec<u32> = (0..5000).filter(closes).collect();
+    for simd in Simd::available() {
+        let mut values: Vec<u32> = (0..5000).collect();
+        simd.keep_closing(tiers.each_ref(), &mut values);
+        assert!(values.len() < 1500, "{simd:?}");
+        values.retain(closes);
+        assert!(!expected.is_empty() && values == expected, "{simd:?}");
+    }
+}
