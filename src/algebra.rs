@@ -191,9 +191,9 @@ impl QdagJoinExec {
         let (mut lowering, names) = (Lowering::default(), formula.variables());
         let block = lowering.block(formula, &names)?;
         let fields: Vec<Field> = block.output.iter().map(|&var| lowering.fields[var].clone()).collect();
+        let query = Query::plain(block, lowering.specs, (0..names.len()).map(Output::Key).collect());
         let inputs =
-            lowering.plans.into_iter().zip(&lowering.specs).map(|(plan, spec)| Input::new(plan, spec)).collect();
-        let query = Query { block, inputs: lowering.specs, outputs: (0..names.len()).map(Output::Key).collect() };
+            lowering.plans.into_iter().enumerate().map(|(index, plan)| Input::new(plan, &query, index)).collect();
         Ok(Self::new(Definition::new(query, Strategy::Adaptive), inputs, Arc::new(Schema::new(fields)), partitions))
     }
 }
@@ -240,6 +240,7 @@ impl Lowering {
                     self.specs.push(InputSpec {
                         name: format!("input{}", self.plans.len()),
                         keys: (0..names.len()).map(Some).collect(),
+                        is_steady: false,
                     });
                     self.plans.push(Arc::clone(plan));
                     self.plans.len() - 1

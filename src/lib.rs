@@ -14,6 +14,7 @@ mod import;
 mod lqdag;
 mod optimise;
 mod options;
+mod pipeline;
 mod plan;
 mod quadtree;
 mod runtime;

@@ -56,6 +56,10 @@ impl QdagOptions {
         options.extensions.get::<Self>().cloned().unwrap_or_default()
     }
 
+    pub(crate) fn turned_off(self) -> Self {
+        Self { mode: Mode::Off, ..self }
+    }
+
     pub(crate) fn simd(&self) -> Simd {
         Simd::up_to(self.simd_limit)
     }

@@ -4,10 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arrow::datatypes::Schema;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{
     DataFusionError, Result, exec_datafusion_err, exec_err, not_impl_datafusion_err, not_impl_err,
 };
 use datafusion::execution::TaskContext;
+use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion_proto::physical_plan::{PhysicalExtensionCodec, PhysicalProtoConverterExtension};
 use datafusion_proto::protobuf;
@@ -17,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use super::files::DataFolder;
 use super::stage::{QdagTaskExec, Reporter};
 use crate::exec::QdagJoinExec;
-use crate::exec::{Definition, Input};
+use crate::exec::{Definition, Input, Query};
 use crate::table::encoding::ValueSet;
 use crate::table::{FileVersion, QuadtreeScanExec, Scan};
 
@@ -70,7 +72,7 @@ enum WireNode {
     },
     /// An input without a scan is the next child.
     Join {
-        definition: Definition,
+        definition: Box<Definition>,
         inputs: Vec<Option<WireScan>>,
         schema: Vec<u8>,
         partitions: usize,
@@ -109,7 +111,7 @@ fn encode(node: &Arc<dyn ExecutionPlan>) -> Result<Vec<u8>> {
         let inputs = join.inputs.iter().map(|input| input.tree().map(WireScan::of).transpose());
         let schema = protobuf::Schema::try_from(node.schema().as_ref())?.encode_to_vec();
         WireNode::Join {
-            definition: join.definition.clone(),
+            definition: Box::new(join.definition.clone()),
             inputs: inputs.collect::<Result<_>>()?,
             schema,
             partitions,
@@ -120,9 +122,31 @@ fn encode(node: &Arc<dyn ExecutionPlan>) -> Result<Vec<u8>> {
     serde_json::to_vec(&(RELEASE, wire)).map_err(malformed)
 }
 
-/// Whether a worker could decode a node. It may nest too deeply, or hold a constant that has no encoding.
+/// Whether a worker would decode a node as it is. It may nest too deeply, hold a constant that has
+/// no encoding, or call a function that is not DataFusion's own.
 pub(super) fn can_carry(node: &Arc<dyn ExecutionPlan>) -> bool {
-    encode(node).is_ok_and(|bytes| serde_json::from_slice::<serde_json::Value>(&bytes).is_ok())
+    let decode = |bytes: Vec<u8>| serde_json::from_value(serde_json::from_slice(&bytes).ok()?).ok();
+    let functions = |query: &Query| {
+        let mut called = Vec::new();
+        for expression in query
+            .expressions
+            .iter()
+            .chain(&query.pruning.having)
+            .chain(query.pruning.best.iter().flat_map(|best| &best.order).map(|key| &key.value))
+        {
+            let _ = expression.expr.apply(|expr| {
+                called.extend(if let Expr::ScalarFunction(call) = expr { Some(Arc::clone(&call.func)) } else { None });
+                Ok(TreeNodeRecursion::Continue)
+            });
+        }
+        called
+    };
+    match (encode(node).ok().and_then(decode), node.downcast_ref::<QdagJoinExec>()) {
+        (Some((_, WireNode::Join { definition, .. })), Some(join)) => {
+            functions(&definition.query) == functions(&join.definition.query)
+        }
+        (decoded, _) => Option::<(String, WireNode)>::is_some(&decoded),
+    }
 }
 
 impl PhysicalExtensionCodec for QdagCodec {
@@ -159,7 +183,7 @@ impl PhysicalExtensionCodec for QdagCodec {
                     .into_iter()
                     .map(|scan| scan.map_or_else(|| child().map(Input::Plan), |scan| self.open(scan).map(Input::Tree)));
                 let schema = Schema::try_from(&protobuf::Schema::decode(&schema[..]).map_err(malformed)?)?;
-                Arc::new(QdagJoinExec::new(definition, inputs.collect::<Result<_>>()?, Arc::new(schema), partitions))
+                Arc::new(QdagJoinExec::new(*definition, inputs.collect::<Result<_>>()?, Arc::new(schema), partitions))
             }
         })
     }

@@ -9,14 +9,14 @@ use std::time::Instant;
 
 use arrow::array::{AsArray, Int64Array, RecordBatch};
 use arrow::datatypes::Int64Type;
-use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties};
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties};
 use datafusion_distributed::DistributedTaskContext;
 use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::exec::passes_through;
 
 type Plan = Arc<dyn ExecutionPlan>;
 type Report = dyn Fn(&str) + Send + Sync;
@@ -35,30 +35,6 @@ impl fmt::Debug for Reporter {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str("Reporter")
     }
-}
-
-/// The methods of a node that has one `input`, its properties and no expressions.
-macro_rules! passes_through {
-    ($name:literal) => {
-        fn name(&self) -> &str {
-            $name
-        }
-
-        fn properties(&self) -> &Arc<PlanProperties> {
-            self.input.properties()
-        }
-
-        fn children(&self) -> Vec<&Plan> {
-            vec![&self.input]
-        }
-
-        fn apply_expressions(
-            &self,
-            _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
-        ) -> Result<TreeNodeRecursion> {
-            Ok(TreeNodeRecursion::Continue)
-        }
-    };
 }
 
 /// The root of what a worker runs. It logs the task, and turns a panic into an error: the

@@ -43,7 +43,7 @@ impl Engine {
             // What one cell keeps must be gone before the next.
             let solve = |cell: &Cell| self.solve_cell(block, cell, semantics, &mut Kept::new(self, block, cell));
             let (mut stack, mut groups) = (vec![cell], Partials::new(self, &output, semantics));
-            while let Some(rows) = next_cell(self, block, &mut stack, solve)? {
+            while let Some(rows) = next_cell(self, block, &mut stack, block.vars(), solve)? {
                 groups.add_groups(rows)?;
             }
             groups.finish()?
@@ -71,7 +71,7 @@ impl Engine {
             let lift = |cell| self.lift(block, &cell, block.semantics, &mut Kept::new(self, block, &cell));
             return Ok(stack.pop().map(lift).transpose()?.map(|lqdag| Listing::Walk { lqdag, output }));
         }
-        next_cell(self, block, stack, |cell| {
+        next_cell(self, block, stack, block.vars(), |cell| {
             let (mut kept, nothing) = (Kept::new(self, block, cell), Listing::stored(Rows::empty(output.len())));
             let Some((problem, renumbering)) = self.problem(block, cell, block.semantics, &mut kept)? else {
                 return Ok(nothing);
@@ -87,7 +87,7 @@ impl Engine {
         })
     }
 
-    fn loader<'a>(&'a self, kept: &'a mut Kept) -> Loader<'a> {
+    pub(super) fn loader<'a>(&'a self, kept: &'a mut Kept) -> Loader<'a> {
         Loader { engine: self, kept, solve_inner: Self::groups }
     }
 

@@ -33,6 +33,11 @@ impl Kept {
         kept
     }
 
+    /// Lets go of the tuples, now that all have been loaded.
+    pub fn into_tries(self) -> TrieCache {
+        self.tries
+    }
+
     fn note_regions(&mut self, engine: &Engine, block: &Block<RangeSet>, cell: &Cell) {
         let (cell, orders) = (cell.narrowed(block), Orders::of(block));
         for atom in block.all_atoms() {

@@ -3,17 +3,41 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use parking_lot::Mutex;
+
 use super::renumber::Renumbering;
 use crate::formula::Var;
 use crate::lqdag::{Lqdag, Walk};
-use crate::runtime::{Context, Outcome};
+use crate::pipeline::{Aggregator, Pipeline, Summed, Totals, Worker};
+use crate::runtime::{Context, Lease, Outcome};
 use crate::search::{Collector, Program, Progress, Rows, Search};
 
-/// Tuples waiting to be listed. Producers made from one listing share its work.
+/// Tuples or groups waiting to be listed. Producers made from one listing share its work.
 pub enum Listing {
-    Stored { rows: Rows, next: AtomicUsize },
-    Search { program: Arc<Program>, output: Vec<Var>, renumbering: Renumbering },
-    Walk { lqdag: Arc<Lqdag>, output: Vec<Var> },
+    Stored {
+        rows: Rows,
+        next: AtomicUsize,
+    },
+    Search {
+        program: Arc<Program>,
+        output: Vec<Var>,
+        renumbering: Renumbering,
+    },
+    Walk {
+        lqdag: Arc<Lqdag>,
+        output: Vec<Var>,
+    },
+    Frames {
+        pipeline: Arc<Pipeline>,
+        output: Vec<Var>,
+    },
+    /// Groups that stream.
+    Groups {
+        pipeline: Arc<Pipeline>,
+        totals: Totals,
+    },
+    /// Groups that are finished. The first producer takes them.
+    Summed(Mutex<Option<(Summed, Lease)>>),
 }
 
 impl Listing {
@@ -22,27 +46,39 @@ impl Listing {
     }
 }
 
+/// A producer's position in its listing.
+enum Cursor {
+    None,
+    Search(Search),
+    Walk(Box<Walk>),
+    Frames(Worker),
+    Groups(Worker, Box<Aggregator>),
+}
+
 /// One worker on a [`Listing`].
 pub struct Producer {
     listing: Arc<Listing>,
-    search: Option<Search>,
-    walk: Option<Walk>,
+    cursor: Cursor,
 }
 
 impl Producer {
     pub fn new(context: &Context, listing: Arc<Listing>) -> Outcome<Self> {
-        let (search, walk) = match &*listing {
-            Listing::Stored { .. } => (None, None),
-            Listing::Search { program, .. } => (Some(Search::new(context, Arc::clone(program))?), None),
-            Listing::Walk { lqdag, .. } => (None, Some(Walk::new(context, Arc::clone(lqdag)))),
+        let cursor = match &*listing {
+            Listing::Stored { .. } | Listing::Summed(_) => Cursor::None,
+            Listing::Search { program, .. } => Cursor::Search(Search::new(context, Arc::clone(program))?),
+            Listing::Walk { lqdag, .. } => Cursor::Walk(Box::new(Walk::new(context, Arc::clone(lqdag)))),
+            Listing::Frames { pipeline, .. } => Cursor::Frames(Worker::new(context, Arc::clone(pipeline))?),
+            Listing::Groups { pipeline, totals } => {
+                Cursor::Groups(Worker::new(context, Arc::clone(pipeline))?, Box::new(Aggregator::new(context, totals)?))
+            }
         };
-        Ok(Self { listing, search, walk })
+        Ok(Self { listing, cursor })
     }
 
     /// Appends tuples to `out` until it is full or a time slice has passed.
-    pub fn list(&mut self, context: &Context, out: &mut Collector) -> Progress {
-        match (&*self.listing, &mut self.search, &mut self.walk) {
-            (Listing::Search { output, renumbering, .. }, Some(search), _) => {
+    pub fn list(&mut self, context: &Context, out: &mut Collector) -> Outcome<Progress> {
+        Ok(match (&*self.listing, &mut self.cursor) {
+            (Listing::Search { output, renumbering, .. }, Cursor::Search(search)) => {
                 let before = out.len;
                 let progress = search.list(context, out);
                 output
@@ -51,8 +87,9 @@ impl Producer {
                     .for_each(|(&var, column)| renumbering.restore(var, &mut column[before..]));
                 progress
             }
-            (Listing::Walk { output, .. }, _, Some(walk)) => walk.list(context, output, out),
-            (Listing::Stored { rows, next }, ..) => {
+            (Listing::Walk { output, .. }, Cursor::Walk(walk)) => walk.list(context, output, out),
+            (Listing::Frames { output, .. }, Cursor::Frames(worker)) => worker.list(context, output, out)?,
+            (Listing::Stored { rows, next }, _) => {
                 rows.chunks.get(next.fetch_add(1, Relaxed)).map_or(Progress::Done, |chunk| {
                     out.columns
                         .iter_mut()
@@ -63,6 +100,23 @@ impl Producer {
                 })
             }
             _ => Progress::Done,
-        }
+        })
+    }
+
+    /// The groups that one time slice completes.
+    pub fn sum(&mut self, context: &Context) -> Outcome<(Summed, Progress)> {
+        /// Few enough to be still in the cache when they are pruned and emitted.
+        const ENOUGH: usize = 8192;
+        Ok(match (&*self.listing, &mut self.cursor) {
+            (_, Cursor::Groups(worker, aggregator)) => match worker.sum(context, aggregator, ENOUGH)? {
+                Progress::Done => (aggregator.take_all(), Progress::Done),
+                Progress::Paused if aggregator.complete() == 0 => (Summed::default(), Progress::Paused),
+                Progress::Paused => (aggregator.take_complete(), Progress::Paused),
+            },
+            (Listing::Summed(groups), _) => {
+                (groups.lock().take().map(|(groups, _)| groups).unwrap_or_default(), Progress::Done)
+            }
+            _ => (Summed::default(), Progress::Done),
+        })
     }
 }

@@ -21,6 +21,7 @@ pub struct Loaded {
     pub factors: Vec<Factor<Rows>>,
     pub optional: Vec<Factor<Rows>>,
     pub tests: Vec<Test<Rows>>,
+    pub lookups: Vec<Factor<Rows>>,
 }
 
 pub struct Loader<'a> {
@@ -45,6 +46,7 @@ impl Loader<'_> {
         atoms.extend(members.map(|atom| (atom, Role::Required, Semantics::Set)));
         let required = atoms.len();
         atoms.extend(optional.iter().map(|atom| (atom, Role::Follower, Semantics::Bag)));
+        atoms.extend(block.lookups.iter().map(|lookup| (&lookup.atom, Role::Follower, Semantics::Set)));
         let tests: Vec<_> =
             block.conditions.iter().filter(|clause| !matches!(clause, Clause::In(..) | Clause::Member(_))).collect();
         atoms.extend(tests.iter().flat_map(|test| test.atoms()).map(|atom| (atom, Role::Follower, Semantics::Set)));
@@ -74,8 +76,9 @@ impl Loader<'_> {
         let mut take = |at: usize| slots[at].factor.take().expect("a sweep reads every relation once");
         let factors: Vec<_> = order.into_iter().filter(|&at| at < required).map(&mut take).collect();
         let mut followers = (required..).map(take);
-        let mut loaded =
-            Loaded { optional: followers.by_ref().take(optional.len()).collect(), factors, tests: Vec::new() };
+        let optional = followers.by_ref().take(optional.len()).collect();
+        let lookups = followers.by_ref().take(block.lookups.len()).collect();
+        let mut loaded = Loaded { factors, optional, tests: Vec::new(), lookups };
         let within_a_factor =
             |a: Var, b: Var| loaded.factors.iter().any(|factor| VarSet::of(&[a, b]).within(factor.var_set()));
         for clause in

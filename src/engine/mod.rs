@@ -1,6 +1,8 @@
 //! Runs a formula. Its output grid is cut into cells that fit in memory (`split`). A cell is walked
-//! (`lift`), or decoded (`load`), planned and solved by the row kernel (`solve`).
+//! (`lift`), or decoded (`load`), planned and solved by the row kernel (`solve`). One with
+//! a question is decoded and then sent through a pipeline (`answer`, `route`).
 
+mod answer;
 mod cell;
 mod evaluate;
 mod kept;
@@ -11,6 +13,7 @@ mod partials;
 mod pass;
 mod reduce;
 mod renumber;
+mod route;
 mod sample;
 #[cfg(feature = "distributed")]
 mod shares;
@@ -26,7 +29,8 @@ pub use cell::Cell;
 pub use listing::{Listing, Producer};
 use parking_lot::Mutex;
 pub use reduce::{Narrowing, Relations, Role, reduce};
-pub use source::{ABSENT, Mapping, Source, TreeSource};
+pub use route::Asked;
+pub use source::{ABSENT, Mapping, ROW_NUMBER, Source, TreeSource};
 
 use crate::optimise::Method;
 use crate::runtime::Context;

@@ -5,10 +5,10 @@
 
 use std::sync::Arc;
 
-use crate::formula::{Test, Var, VarSet};
+use crate::formula::{Factor, Semantics, Test, Var, VarSet};
 use crate::optimise::Reach;
 use crate::runtime::{Context, Halt, Outcome};
-use crate::search::{Filter, Problem, Unary};
+use crate::search::{Filter, Problem, Rows, Unary};
 use crate::simd::BitSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -165,4 +165,20 @@ impl Relations for Decoded<'_> {
         self.problem.add_unary(self.context, var, Unary::from_set(self.context, values)?)?;
         Ok(true)
     }
+}
+
+/// Reduces relations of any number of variables, of which the `shared` ones join them.
+pub fn reduce_factors(
+    context: &Context,
+    factors: Vec<Factor<Rows>>,
+    shared: VarSet,
+    sizes: Arc<[u32]>,
+) -> Outcome<Vec<Factor<Rows>>> {
+    let mut problem = Problem { factors, ..Problem::new(sizes, Semantics::Bag) };
+    let mut decoded = Decoded { context, problem: &mut problem, reach: Reach::WhileItPays };
+    for (relation, (vars, _)) in decoded.layout().into_iter().enumerate() {
+        (vars & shared).iter().try_for_each(|var| decoded.publish(relation, var).map(drop))?;
+    }
+    reduce(&mut decoded, Reach::WhileItPays)?;
+    Ok(problem.factors)
 }

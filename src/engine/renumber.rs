@@ -104,7 +104,7 @@ impl Renumbering {
                 &mut |factor, sign| Ok(Condition::membership(recode(factor)?, sign)),
             )
         });
-        Ok(Loaded { factors, optional, tests: tests.collect::<Outcome<_>>()? })
+        Ok(Loaded { factors, optional, tests: tests.collect::<Outcome<_>>()?, lookups: Vec::new() })
     }
 
     /// By variable: the number of codes.

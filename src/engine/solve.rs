@@ -8,7 +8,7 @@ use super::sample::Sampler;
 use crate::formula::{Part, Semantics, Var};
 use crate::optimise::{Action, Plan, Planner, Progression, Reach, Task};
 use crate::runtime::{Context, Outcome};
-use crate::search::{self, Groups, Outline, Problem, Program, TrieCache, Unary};
+use crate::search::{self, Groups, Hubs, Outline, Problem, Program, TrieCache, Unary};
 use crate::simd::BitSet;
 
 pub struct Solver<'a> {
@@ -49,13 +49,15 @@ impl Solver<'_> {
         }
     }
 
-    /// Runs the plan of a [`Task::List`] up to its search, unless there are plainly no tuples.
+    /// Runs the plan of a [`Task::List`] or a [`Task::Feed`] up to its search, unless there are plainly no tuples.
     pub fn list(&mut self, mut problem: Problem, plan: &mut Plan) -> Outcome<Option<Arc<Program>>> {
         if !self.simplify(&mut problem, plan)? {
             return Ok(None);
         }
         let outline = self.outline(&problem, plan);
-        Ok(Some(Arc::new(search::listing(self.context, self.tries, problem, &outline, plan.task.output())?)))
+        let hubs =
+            if matches!(plan.task, Task::Feed { leads, .. } if !leads.is_empty()) { Hubs::Whole } else { Hubs::Split };
+        Ok(Some(Arc::new(search::listing(self.context, self.tries, problem, &outline, plan.task.output(), hubs)?)))
     }
 
     /// Runs all steps but the last. Returns false if that leaves nothing.

@@ -11,6 +11,9 @@ use crate::simd::{BitSet, Simd, decode};
 /// The code of a value that no variable can take.
 pub const ABSENT: u32 = u32::MAX;
 
+/// In the place of a dimension: the number of each row, by which its payload is fetched.
+pub const ROW_NUMBER: usize = usize::MAX;
+
 /// How a column's coordinates become codes. It keeps their order.
 #[derive(Clone, Debug)]
 pub enum Mapping {
@@ -71,7 +74,7 @@ pub struct TreeSource {
     pub tree: Arc<Quadtree>,
     /// The points that take part, by dimension and coordinate.
     pub region: Region,
-    /// Each column's dimension.
+    /// Each column's dimension, or [`ROW_NUMBER`].
     pub columns: Vec<(usize, Mapping)>,
 }
 
@@ -147,7 +150,7 @@ impl TreeSource {
     /// A region of the tree that covers everything wanted.
     fn search_region(&self, wanted: &Region, live: &[(usize, Arc<BitSet>)]) -> Region {
         let mut region = self.region.clone();
-        for (column, (dim, mapping)) in self.columns.iter().enumerate() {
+        for (column, (dim, mapping)) in self.columns.iter().enumerate().filter(|(_, (dim, _))| *dim != ROW_NUMBER) {
             let set = wanted.sets.iter().find(|(own, _)| *own == column).map(|(_, set)| set);
             let live = live.iter().find(|(own, _)| *own == column).map(|(_, live)| &**live);
             if set.is_some() || live.is_some() {
@@ -156,7 +159,7 @@ impl TreeSource {
         }
         for &(left, comparison, right) in &wanted.comparisons {
             let (left, right) = (&self.columns[left], &self.columns[right]);
-            if left.1.is_same(&right.1) {
+            if left.1.is_same(&right.1) && left.0 != ROW_NUMBER && right.0 != ROW_NUMBER {
                 region.comparisons.push((left.0, comparison, right.0));
             }
         }
@@ -168,7 +171,7 @@ impl TreeSource {
         // The source's own region is tested on extra columns, which stay coordinates.
         let (mut dims, mut filter): (Vec<usize>, _) =
             (self.columns.iter().map(|(dim, _)| *dim).collect(), filter.clone());
-        let ordered = (0..self.tree.grid().arity()).all(|dim| dims.contains(&dim));
+        let ordered = dims.contains(&ROW_NUMBER) || (0..self.tree.grid().arity()).all(|dim| dims.contains(&dim));
         for (dim, set) in &self.region.sets {
             filter.region.sets.push((dims.len(), set.clone()));
             dims.push(*dim);
@@ -184,10 +187,24 @@ impl TreeSource {
     }
 
     fn decode(&self, context: &Context, batch: &[Subtree], region: &Region, dims: &[usize]) -> Outcome<Chunk> {
-        let mut numbers = (self.tree.has_duplicates() || dims.is_empty()).then(Vec::new);
-        let mut columns = decode(context.simd, &self.tree, batch, region, dims, numbers.as_mut());
-        let len = columns.first().or(numbers.as_ref()).map_or(0, Vec::len);
+        let row_column = dims.iter().position(|&dim| dim == ROW_NUMBER);
+        let stored: Vec<usize> = dims.iter().copied().filter(|&dim| dim != ROW_NUMBER).collect();
+        let mut numbers = (self.tree.has_duplicates() || stored.is_empty() || row_column.is_some()).then(Vec::new);
+        let mut columns = decode(context.simd, &self.tree, batch, region, &stored, numbers.as_mut());
+        let mut len = columns.first().or(numbers.as_ref()).map_or(0, Vec::len);
         context.counters.tuples_decoded.fetch_add(len as u64, Relaxed);
+        if let Some((position, mut rows)) = row_column.and_then(|position| Some((position, numbers.take()?))) {
+            if self.tree.has_duplicates() {
+                let copies = |&point: &u32| self.tree.rows_of(point).map(|row| row as u32);
+                for column in &mut columns {
+                    *column =
+                        column.iter().zip(&rows).flat_map(|(&code, point)| copies(point).map(move |_| code)).collect();
+                }
+                rows = rows.iter().flat_map(copies).collect();
+            }
+            len = rows.len();
+            columns.insert(position, rows);
+        }
         for (column, (_, mapping)) in columns.iter_mut().zip(&self.columns) {
             mapping.apply(column);
             if column.capacity() > 2 * len + 64 {

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Engine;
 use super::cell::Cell;
-use crate::formula::{Block, Orders, Relation, Var};
+use crate::formula::{Block, Orders, Relation, Var, VarSet};
 use crate::quadtree::{RangeSet, Region};
 use crate::runtime::{Halt, Outcome};
 
@@ -54,23 +54,39 @@ fn measure(engine: &Engine, block: &Block<RangeSet>, cell: &Cell, footprint: &mu
     true
 }
 
-/// Halves the variable that the most tuples hang on, weighed by how little it has been split.
-fn halves(engine: &Engine, block: &Block<RangeSet>, cell: &Cell, footprint: &Footprint) -> Option<[Cell; 2]> {
-    let hull = |var: Var| cell.ranges[var].hull();
-    let score = |var: Var| footprint.mass[var] as f64 * hull(var).len() as f64 / f64::from(engine.sizes[var]);
-    let splittable = block.vars().iter().filter(|&var| hull(var).len() > 1 && footprint.tuples > SMALLEST_SPLIT);
-    let var = splittable.max_by(|&a, &b| score(a).total_cmp(&score(b)))?;
-    let middle = hull(var).start.midpoint(hull(var).end);
-    Some([middle..u32::MAX, 0..middle].map(|half| cell.clone().within(Some(&(var, half.into())))))
+/// The needs of `block` in `cell`, unless it is empty there.
+fn footprint(engine: &Engine, block: &Block<RangeSet>, cell: &Cell) -> Option<Footprint> {
+    let mut footprint = Footprint { mass: vec![0; engine.sizes.len()], ..Footprint::default() };
+    measure(engine, block, cell, &mut footprint).then_some(footprint)
 }
 
-/// Takes cells from `stack` until `finish` succeeds on one. A cell is dropped if an input
-/// is empty there, and split if it needs most of the free memory or if
-/// `finish` runs out.
+impl Footprint {
+    /// The rest is left for the workers' buffers and for other operators.
+    fn fits(&self, available: usize) -> bool {
+        self.bytes <= available / 4 * 3 || self.tuples <= SMALLEST_SPLIT
+    }
+
+    /// The one of `vars` that the most tuples hang on, weighed by how little it has been split.
+    fn heaviest(&self, engine: &Engine, cell: &Cell, vars: VarSet) -> Option<Var> {
+        let width = |var: Var| cell.ranges[var].hull().len();
+        let score = |var: Var| self.mass[var] as f64 * width(var) as f64 / f64::from(engine.sizes[var]);
+        vars.iter().filter(|&var| width(var) > 1).max_by(|&a, &b| score(a).total_cmp(&score(b)))
+    }
+}
+
+/// Whether a cell can be decoded whole.
+pub fn fits(engine: &Engine, block: &Block<RangeSet>, cell: &Cell) -> bool {
+    let available = engine.context.pool.available();
+    available.is_none_or(|available| footprint(engine, block, cell).is_none_or(|footprint| footprint.fits(available)))
+}
+
+/// Takes cells from `stack` until `finish` succeeds on one. A cell is dropped if an input is empty
+/// there. It is halved, along one of `among`, if it needs most of the free memory or if `finish` runs out.
 pub fn next_cell<T>(
     engine: &Engine,
     block: &Block<RangeSet>,
     stack: &mut Vec<Cell>,
+    among: VarSet,
     mut finish: impl FnMut(&Cell) -> Outcome<T>,
 ) -> Outcome<Option<T>> {
     let counters = &engine.context.counters;
@@ -79,20 +95,20 @@ pub fn next_cell<T>(
         counters.cells_visited.fetch_add(1, Relaxed);
         let Some(available) = engine.context.pool.available() else { return finish(&cell).map(Some) };
         let cell = cell.narrowed(block);
-        let mut footprint = Footprint { mass: vec![0; engine.sizes.len()], ..Footprint::default() };
-        if !measure(engine, block, &cell, &mut footprint) {
+        let Some(footprint) = footprint(engine, block, &cell) else {
             counters.cells_pruned.fetch_add(1, Relaxed);
             continue;
-        }
-        // The rest is left for the workers' buffers and for other operators.
-        let fits = footprint.bytes <= available / 4 * 3;
-        match halves(engine, block, &cell, &footprint) {
-            Some(halves) if !fits => stack.extend(halves),
-            halves => match (finish(&cell), halves) {
-                (Err(Halt::OutOfMemory(_) | Halt::TooManyRows), Some(halves)) => stack.extend(halves),
-                (result, _) => return result.map(Some),
-            },
-        }
+        };
+        let var = footprint.heaviest(engine, &cell, among).filter(|_| footprint.tuples > SMALLEST_SPLIT);
+        // Where halving a variable outside `among` would help more, `finish` does that itself.
+        let is_best = var.is_some() && var == footprint.heaviest(engine, &cell, block.vars());
+        let outcome = if is_best && !footprint.fits(available) { Err(Halt::TooManyRows) } else { finish(&cell) };
+        let (Err(Halt::OutOfMemory(_) | Halt::TooManyRows), Some(var)) = (&outcome, var) else {
+            return outcome.map(Some);
+        };
+        let hull = cell.ranges[var].hull();
+        let middle = hull.start.midpoint(hull.end);
+        stack.extend([middle..u32::MAX, 0..middle].map(|half| cell.clone().within(Some(&(var, half.into())))));
     }
     Ok(None)
 }

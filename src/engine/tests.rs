@@ -260,7 +260,7 @@ fn listed(engine: &Engine, block: &Block<RangeSet>) -> Bag {
         while !producers.is_empty() {
             producers.retain_mut(|producer| {
                 let mut out = Collector::new(block.output.len(), 7);
-                let progress = producer.list(&engine.context, &mut out);
+                let progress = producer.list(&engine.context, &mut out).unwrap();
                 let columns: Vec<&[u32]> = out.columns.iter().map(Vec::as_slice).collect();
                 add_to(&mut bag, &columns, Some(&out.weights[..]).filter(|weights| !weights.is_empty()), out.len);
                 progress == Progress::Paused

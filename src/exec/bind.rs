@@ -13,7 +13,7 @@ use datafusion::common::{Result, internal_datafusion_err};
 
 use super::Query;
 use super::domain::{self, ColumnId, Domain};
-use crate::engine::{Engine, Mapping, Source, Strategy, TreeSource};
+use crate::engine::{Engine, Mapping, ROW_NUMBER, Source, Strategy, TreeSource};
 use crate::formula::{Block, Clause};
 use crate::quadtree::{MAX_ROWS, RangeSet};
 use crate::runtime::{Context, Halt, Lease};
@@ -22,9 +22,10 @@ use crate::table::Scan;
 use crate::table::encoding::{Encoder, KeyKind, KeyRange, ValueSet, Values, distinct_values, without_dictionary};
 
 /// An input's rows.
+#[derive(Clone)]
 pub enum InputData {
     Tree(Scan),
-    Batches { schema: SchemaRef, batches: Vec<RecordBatch>, _lease: Lease },
+    Batches { schema: SchemaRef, batches: Vec<RecordBatch>, _lease: Arc<Lease> },
 }
 
 impl InputData {
@@ -44,7 +45,7 @@ pub fn key_array(array: &ArrayRef) -> Result<ArrayRef> {
 }
 
 /// The values that a domain's codes stand for. The code after them is NULL.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Codes {
     pub values: Arc<Values>,
     pub has_nulls: bool,
@@ -161,8 +162,9 @@ pub fn bind(context: Context, strategy: Strategy, query: &Query, inputs: &[Input
 
 fn column(data: &InputData, key: Option<usize>) -> Result<KeyInput> {
     match (data, key) {
-        (InputData::Tree(scan), key) => {
-            let dim = key.and_then(|key| scan.snapshot.dim_of(scan.projection[key]));
+        (InputData::Tree(scan), None) => Ok(KeyInput::RowNumbers(scan.snapshot.tree.row_count())),
+        (InputData::Tree(scan), Some(key)) => {
+            let dim = scan.snapshot.dim_of(scan.projection[key]);
             let dim = dim.ok_or_else(|| internal_datafusion_err!("a join reads a payload column in place"))?;
             let key = &scan.snapshot.keys[dim];
             Ok(KeyInput::Encoded {
@@ -286,12 +288,12 @@ impl Binder<'_> {
 
         let source = |(input, (data, columns)): (usize, (&InputData, &Vec<KeyInput>))| match data {
             InputData::Tree(scan) => {
-                let mapped = columns.iter().enumerate().filter_map(|(key, column)| {
-                    let KeyInput::Encoded { codes: own, dim } = column else { return None };
+                let mapped = columns.iter().enumerate().map(|(key, column)| {
+                    let KeyInput::Encoded { codes: own, dim } = column else { return (ROW_NUMBER, Mapping::Shift(0)) };
                     let position = to_map.iter().position(|(other, domain)| {
                         Some(*domain) == self.domain_of((input, key)) && is_same(own, other)
                     });
-                    Some((*dim, position.map_or(Mapping::Shift(0), |position| mappings[position].clone())))
+                    (*dim, position.map_or(Mapping::Shift(0), |position| mappings[position].clone()))
                 });
                 Ok(Source::Tree(TreeSource {
                     tree: Arc::clone(&scan.snapshot.tree),
@@ -327,5 +329,6 @@ fn encode(context: &Context, batches: &[RecordBatch], columns: &[(&KeyInput, Opt
             });
             Ok(Chunk::new(context, codes.collect::<Result<_>>()?, None, len)?)
         })?;
-    Ok(Source::Rows(Rows::bag(encoded, columns.len())))
+    let ordered = columns.iter().any(|(column, _)| matches!(column, KeyInput::RowNumbers(_)));
+    Ok(Source::Rows(Rows { ordered, ..Rows::bag(encoded, columns.len()) }))
 }

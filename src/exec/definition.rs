@@ -1,10 +1,11 @@
 //! What an operator is made of.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::query::{InputSpec, Query};
+use super::query::Query;
 use crate::engine::Strategy;
 use crate::formula::Var;
 use crate::quadtree::RangeSet;
@@ -19,12 +20,10 @@ pub enum Input {
 }
 
 impl Input {
-    pub fn new(plan: Arc<dyn ExecutionPlan>, spec: &InputSpec) -> Self {
+    /// The input of `query` with this `index`.
+    pub fn new(plan: Arc<dyn ExecutionPlan>, query: &Query, index: usize) -> Self {
         let in_place = |exec: &&QuadtreeScanExec| {
-            let joinable = |key: &Option<usize>| {
-                key.is_some_and(|key| exec.scan.snapshot.is_joinable_in_place(exec.scan.projection[key]))
-            };
-            exec.limit.is_none() && exec.task.1 == 1 && spec.keys.iter().all(joinable)
+            exec.limit.is_none() && exec.task.1 == 1 && is_read_in_place(&exec.scan, query, index)
         };
         match plan.downcast_ref::<QuadtreeScanExec>().filter(in_place) {
             Some(exec) => Self::Tree(exec.scan.clone()),
@@ -38,10 +37,25 @@ impl Input {
     }
 }
 
+/// Whether a query can take all that it reads of an input straight from a quadtree.
+pub fn is_read_in_place(scan: &Scan, query: &Query, index: usize) -> bool {
+    let Scan { snapshot, projection, .. } = scan;
+    let is_there = |(position, key): (usize, &Option<usize>)| {
+        key.is_none_or(|key| {
+            snapshot.is_joinable_in_place(projection[key])
+                || (snapshot.is_exact_dim(projection[key]) && query.is_carried(index, position))
+        })
+    };
+    query.inputs[index].keys.iter().enumerate().all(is_there)
+        && query.payload_of(index).all(|column| snapshot.dim_of(projection[column]).is_none())
+}
+
 /// Everything about an operator but its inputs.
 #[derive(Clone, Debug)]
 #[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub struct Definition {
+    /// The same for all copies that DataFusion makes of one operator.
+    pub id: u64,
     pub query: Query,
     pub strategy: Strategy,
     /// The part of the output grid that is this process's, if the work is spread.
@@ -61,6 +75,7 @@ pub enum Streams {
 
 impl Definition {
     pub fn new(query: Query, strategy: Strategy) -> Self {
-        Self { query, strategy, share: None, fetch: None, streams: Streams::All }
+        static OPERATORS: AtomicU64 = AtomicU64::new(0);
+        Self { id: OPERATORS.fetch_add(1, Relaxed), query, strategy, share: None, fetch: None, streams: Streams::All }
     }
 }

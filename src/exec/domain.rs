@@ -1,6 +1,6 @@
 //! Which variables share codes, and which columns must supply their values.
 
-use crate::formula::{Atom, Block, Clause, Relation, Var};
+use crate::formula::{Atom, Block, Clause, Lookup, Relation, Var};
 use crate::union_find::UnionFind;
 
 /// An input, and a position among its keys.
@@ -20,7 +20,7 @@ pub fn find<S>(root: &Block<S>, var_count: usize, cost: impl Fn(ColumnId) -> usi
     let mut classes = UnionFind::with_len(var_count);
     let mut readers: Vec<(ColumnId, Var)> = Vec::new();
     for block in root.all_blocks() {
-        for condition in &block.conditions {
+        for condition in block.conditions.iter().chain(block.lookups.iter().flat_map(|lookup| &lookup.conditions)) {
             condition.for_each_leaf(&mut |leaf| {
                 if let Clause::Compare(a, _, b) = leaf {
                     classes.unite(*a, *b);
@@ -54,6 +54,13 @@ pub fn find<S>(root: &Block<S>, var_count: usize, cost: impl Fn(ColumnId) -> usi
             chosen.extend(needed);
             chosen.sort_unstable();
             chosen.dedup();
+        }
+    }
+    for Lookup { atom, .. } in &root.lookups {
+        let Relation::Input { index, columns } = &atom.relation else { continue };
+        for (&column, &var) in columns.iter().zip(&atom.vars).filter(|(_, var)| !root.vars().contains(**var)) {
+            let chosen = &mut domains[domain_of[var]].cover;
+            chosen.extend(Some((*index, column)).filter(|id| !chosen.contains(id)));
         }
     }
     (domains, domain_of)

@@ -4,28 +4,27 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use datafusion::common::runtime::SpawnedTask;
-use datafusion::common::utils::memory::RecordBatchMemoryCounter;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::Time;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use futures::FutureExt;
 use futures::future::{BoxFuture, Shared, try_join_all};
-use futures::{FutureExt, TryStreamExt};
 use parking_lot::Mutex;
 
 use super::bind::{Bound, InputData, bind};
 use super::emit::Emitter;
+use super::expression::compile;
+use super::fetch::Fetcher;
 use super::memory::Reservation;
+use super::retain::read_once;
 use super::sieve::sieve;
 use super::{Definition, Input, Query};
-use crate::engine::{Cell, Listing, Strategy};
+use crate::engine::{Asked, Cell, Listing, Strategy};
 use crate::formula::{Block, Clause};
 use crate::optimise::Method;
 use crate::options::QdagOptions;
-use crate::runtime::{Context, Counters, Lease};
+use crate::runtime::{Context, Counters};
 use crate::table::encoding::ValueSet;
 use crate::table::off_runtime;
 
@@ -62,26 +61,16 @@ impl Execution {
         let context = Context { counters, ..context_of(&task) };
         let cancelled = Arc::clone(&context.cancelled);
         let prepare = async move {
-            let mut inputs = try_join_all(inputs.iter().map(|input| read(input, &task, &context))).await?;
+            let reads =
+                inputs.iter().enumerate().map(|(index, input)| read_once(&definition, index, input, &task, &context));
+            let mut inputs = try_join_all(reads).await?;
             let is_light = definition.strategy == Strategy::Adaptive && is_light(&definition.query, &inputs);
             let work = move || {
                 let (_timer, query) = (elapsed.timer(), &definition.query);
                 sieve(&context, query, &mut inputs)?;
                 let mut bound = bind(context, definition.strategy, query, &inputs)?;
                 bound.engine.last_method = last_method;
-                let emitter = Emitter::new(schema, query, &bound, inputs);
-                let (engine, block) = (&bound.engine, &mut bound.block);
-                let mut stack = vec![engine.whole_grid().within(definition.share.as_ref())];
-                // Rows without columns are still listed, so that a LIMIT stops them early.
-                if !query.aggregates() && block.output.is_empty() {
-                    block.output.extend(block.vars().iter().next());
-                }
-                let first = match query.aggregates() || block.output.is_empty() {
-                    true => Some(Listing::stored(engine.groups_in(block, stack.remove(0))?)),
-                    false => engine.next_listing(block, &mut stack)?,
-                };
-                let cells = Mutex::new(Cells { current: first.map(Arc::new), number: 1, stack });
-                Ok(Arc::new(Prepared { bound, emitter, cells }))
+                Prepared::new(&definition, bound, inputs, schema, &task).map(Arc::new)
             };
             if is_light { work() } else { off_runtime(work).await }
         };
@@ -114,6 +103,7 @@ fn is_light(query: &Query, inputs: &[InputData]) -> bool {
         !query.aggregates() && block.vars().len() <= 4 && block.distinct_output().len() == block.vars().len();
     let is_linear = is_tree(block) && (!query.aggregates() || block.output.len() <= 1);
     inputs.iter().map(rows).sum::<usize>() <= MOST_TUPLES
+        && query.question.is_none()
         && blocks[1..].iter().all(|inner| inner.all_atoms().len() == 1)
         && (is_linear || (only_sorts && block.cyclic_core().len() == block.atoms.len()))
 }
@@ -129,53 +119,11 @@ pub fn context_of(task: &TaskContext) -> Context {
     }
 }
 
-async fn read(input: &Input, task: &Arc<TaskContext>, context: &Context) -> Result<InputData> {
-    let plan = match input {
-        Input::Tree(scan) => return Ok(InputData::Tree(scan.clone())),
-        Input::Plan(plan) => plan,
-    };
-    let held = &Arc::new(Mutex::new(Held { buffers: RecordBatchMemoryCounter::new(), lease: context.lease(0)? }));
-    let partitions = (0..plan.output_partitioning().partition_count()).map(|partition| async move {
-        let reader = read_partition(Arc::clone(plan), partition, Arc::clone(task), Arc::clone(held));
-        SpawnedTask::spawn(reader)
-            .join_unwind()
-            .await
-            .map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
-    });
-    let batches = try_join_all(partitions).await?.concat();
-    let lease = std::mem::replace(&mut held.lock().lease, context.lease(0)?);
-    Ok(InputData::Batches { schema: plan.schema(), batches, _lease: lease })
-}
-
-/// The memory of an input's batches. They share dictionaries and the text of views, and are often
-/// slices of one array, so each buffer is charged once.
-struct Held {
-    buffers: RecordBatchMemoryCounter,
-    lease: Lease,
-}
-
-async fn read_partition(
-    plan: Arc<dyn ExecutionPlan>,
-    partition: usize,
-    task: Arc<TaskContext>,
-    held: Arc<Mutex<Held>>,
-) -> Result<Vec<RecordBatch>> {
-    let (mut stream, mut batches) = (plan.execute(partition, task)?, Vec::new());
-    while let Some(batch) = stream.try_next().await? {
-        if batch.num_rows() > 0 {
-            let Held { buffers, lease } = &mut *held.lock();
-            buffers.count_batch(&batch);
-            lease.resize(buffers.memory_usage())?;
-            batches.push(batch);
-        }
-    }
-    Ok(batches)
-}
-
 /// A query with its inputs read, and its first cell ready to be listed.
 pub struct Prepared {
     pub bound: Bound,
     pub emitter: Emitter,
+    asked: Option<Asked>,
     cells: Mutex<Cells>,
 }
 
@@ -188,6 +136,46 @@ struct Cells {
 }
 
 impl Prepared {
+    fn new(
+        definition: &Definition,
+        mut bound: Bound,
+        inputs: Vec<InputData>,
+        schema: SchemaRef,
+        task: &TaskContext,
+    ) -> Result<Self> {
+        let query = &definition.query;
+        let fetcher = Arc::new(Fetcher::new(query, &bound, inputs));
+        let ask = |question: &crate::formula::Question| {
+            let expressions = compile(&query.expressions, &question.reads, Arc::clone(&fetcher), task)?;
+            let nulls = (0..bound.engine.sizes.len()).map(|var| fetcher.null_of(var)).collect();
+            Result::<_>::Ok(Asked { question: question.clone(), expressions, nulls })
+        };
+        let asked = query.question.as_ref().map(ask).transpose()?;
+        // Rows without columns are still listed, so that a LIMIT stops them early.
+        if !query.aggregates() && asked.is_none() && bound.block.output.is_empty() {
+            bound.block.output.extend(bound.block.vars().iter().next());
+        }
+        let emitter = Emitter { schema, outputs: query.outputs.clone(), vars: bound.block.output.clone(), fetcher };
+        let mut stack = vec![bound.engine.whole_grid().within(definition.share.as_ref())];
+        let mut prepared =
+            Self { bound, emitter, asked, cells: Mutex::new(Cells { current: None, number: 1, stack: Vec::new() }) };
+        let Bound { engine, block, .. } = &prepared.bound;
+        let first = match prepared.asked.is_none() && (query.aggregates() || block.output.is_empty()) {
+            true => Some(Listing::stored(engine.groups_in(block, stack.remove(0))?)),
+            false => prepared.next_listing(&mut stack)?,
+        };
+        *prepared.cells.get_mut() = Cells { current: first.map(Arc::new), number: 1, stack };
+        Ok(prepared)
+    }
+
+    fn next_listing(&self, stack: &mut Vec<Cell>) -> Result<Option<Listing>> {
+        let Bound { engine, block, .. } = &self.bound;
+        Ok(match &self.asked {
+            Some(asked) => engine.next_answer(block, asked, stack)?,
+            None => engine.next_listing(block, stack)?,
+        })
+    }
+
     /// The next listing for a partition that has finished the one numbered `finished`.
     pub async fn listing_after(self: &Arc<Self>, finished: usize) -> Result<Option<(usize, Arc<Listing>)>> {
         if let Some(mut cells) = self.cells.try_lock().filter(|cells| cells.number > finished || cells.stack.is_empty())
@@ -208,7 +196,7 @@ impl Prepared {
                 self.bound.engine.context.check_cancelled()?;
                 std::thread::sleep(Duration::from_micros(200));
             }
-            cells.current = self.bound.engine.next_listing(&self.bound.block, &mut cells.stack)?.map(Arc::new);
+            cells.current = self.next_listing(&mut cells.stack)?.map(Arc::new);
             cells.number += 1;
         }
         Ok(cells.current.clone().map(|listing| (cells.number, listing)))

@@ -13,7 +13,7 @@ const UNKNOWN_ROWS: f64 = 1e5;
 
 pub fn forecast(query: &Query, inputs: &[Input]) -> BlockPlan {
     let summary = |(input, spec): (&Input, &InputSpec)| match input {
-        Input::Tree(scan) => of_tree(scan, spec),
+        Input::Tree(scan) => summary_of_tree(scan, &spec.keys),
         Input::Plan(plan) => of_plan(plan.as_ref(), spec),
     };
     let summaries: Vec<InputSummary> = inputs.iter().zip(&query.inputs).map(summary).collect();
@@ -21,7 +21,8 @@ pub fn forecast(query: &Query, inputs: &[Input]) -> BlockPlan {
     BlockPlan::new(&query.block, &task(query.block.distinct_output()), &summaries, &ValueSet::share)
 }
 
-fn of_tree(scan: &Scan, spec: &InputSpec) -> InputSummary {
+/// `keys` are positions in the scan's projection, or row numbers.
+fn summary_of_tree(scan: &Scan, keys: &[Option<usize>]) -> InputSummary {
     let (snapshot, all) = (&scan.snapshot, scan.snapshot.tree.points() as f64);
     let profile = |field: usize| snapshot.dim_of(field).map(|dim| snapshot.keys[dim].profile);
     let share =
@@ -35,9 +36,9 @@ fn of_tree(scan: &Scan, spec: &InputSpec) -> InputSummary {
         },
         None => ColumnSummary { tuples, distinct: tuples, heaviest: None },
     };
-    let is_whole = scan.filters.is_empty() && spec.keys.len() == snapshot.keys.len();
+    let is_whole = scan.filters.is_empty() && keys.len() == snapshot.keys.len();
     let full = if is_whole { snapshot.tree.full_points() as f64 } else { 0.0 };
-    InputSummary { tuples, full, columns: spec.keys.iter().map(column).collect() }
+    InputSummary { tuples, full, columns: keys.iter().map(column).collect() }
 }
 
 fn of_plan(plan: &dyn ExecutionPlan, spec: &InputSpec) -> InputSummary {

@@ -43,6 +43,10 @@ impl From<Halt> for DataFusionError {
     fn from(halt: Halt) -> Self {
         match halt {
             Halt::Cancelled => exec_datafusion_err!("the query was cancelled"),
+            Halt::Failed(error) => match error.downcast_ref::<Self>() {
+                Some(Self::ArrowError(cause, _)) => exec_datafusion_err!("{cause}"),
+                _ => Self::External(Box::new(error)),
+            },
             Halt::OutOfMemory(message) => Self::ResourcesExhausted(message),
             Halt::TooManyRows => Self::ResourcesExhausted(
                 "an input or subquery of QdagJoinExec has more rows than it can number".to_owned(),

@@ -5,15 +5,27 @@ mod definition;
 mod domain;
 mod emit;
 mod execution;
+mod expression;
+mod fallback;
+mod fetch;
 mod forecast;
 mod memory;
 mod operator;
+mod passing;
+mod prune;
 mod query;
+mod read;
+mod retain;
 #[cfg(feature = "distributed")]
 mod shares;
 mod sieve;
 mod stream;
+#[cfg(feature = "distributed")]
+mod wire;
 
 pub use definition::{Definition, Input};
+pub use fallback::{QdagFallbackExec, Stock};
 pub use operator::QdagJoinExec;
-pub use query::{InputSpec, Output, Query};
+pub(crate) use passing::passes_through;
+pub use query::{Best, Completeness, Expression, InputSpec, OrderKey, Output, Pruning, Query};
+pub use retain::QdagRetainExec;

@@ -181,11 +181,13 @@ impl ExecutionPlan for QdagJoinExec {
         let metrics = BaselineMetrics::new(&self.metrics, partition);
         let batch_size = rows_per_batch(&self.schema(), context.session_config().batch_size());
         let observed = Observed { elapsed: metrics.elapsed_compute().clone(), ..self.observed.clone() };
-        let start = || Execution::new(self.definition.clone(), self.inputs.clone(), self.schema(), context, observed);
+        let start = || {
+            Execution::new(self.definition.clone(), self.inputs.clone(), self.schema(), Arc::clone(&context), observed)
+        };
         let Some(run) = self.join_run(partition, start) else {
             return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
         };
-        let stream = Partition::stream(run, batch_size, &self.definition, metrics);
+        let stream = Partition::stream(run, batch_size, &self.definition, &context, metrics)?;
         Ok(Box::pin(coop::cooperative(RecordBatchStreamAdapter::new(self.schema(), Box::pin(stream)))))
     }
 
@@ -203,7 +205,9 @@ impl ExecutionPlan for QdagJoinExec {
         /// Up to this cost, starting a second stream takes longer than it saves.
         const QUICK: f64 = 3e7;
         let reads_in_place = self.inputs.iter().all(|input| input.tree().is_some());
-        let is_quick = reads_in_place && fetch.is_some_and(|rows| self.forecast().cost_of_first(rows) <= QUICK);
+        let is_quick = reads_in_place
+            && self.definition.query.question.is_none()
+            && fetch.is_some_and(|rows| self.forecast().cost_of_first(rows) <= QUICK);
         let partitions = if is_quick { 1 } else { self.properties.partitioning.partition_count() };
         Some(Arc::new(Self::new(
             Definition { fetch, ..self.definition.clone() },
@@ -230,7 +234,12 @@ impl ExecutionPlan for QdagJoinExec {
     }
 
     fn statistics_from_inputs(&self, _: &[Arc<Statistics>], _: &StatisticsArgs) -> Result<Arc<Statistics>> {
-        let rows = if self.definition.query.is_scalar() { Precision::Inexact(1) } else { Precision::Absent };
-        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(rows)))
+        // DataFusion multiplies estimates, so one must leave room for that.
+        const MOST_ROWS: f64 = 1e12;
+        let Definition { query, fetch, .. } = &self.definition;
+        let rows = if query.is_scalar() { 1 } else { self.forecast().rows.clamp(1.0, MOST_ROWS) as usize };
+        let best = query.pruning.best.as_ref().filter(|best| best.partition.is_empty()).map(|best| best.count);
+        let rows = fetch.iter().chain(&best).fold(rows, |rows, &most| rows.min(most));
+        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(rows))))
     }
 }

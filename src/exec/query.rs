@@ -1,6 +1,9 @@
 //! What an operator computes, apart from its inputs' data.
 
-use crate::formula::{Block, Clause, Var};
+use arrow::datatypes::DataType;
+use datafusion::logical_expr::Expr;
+
+use crate::formula::{Block, Clause, Fold, Grouping, Measure, Question, Relation, Var, var_list};
 use crate::table::encoding::ValueSet;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
@@ -10,6 +13,20 @@ pub struct Query {
     pub inputs: Vec<InputSpec>,
     /// One for each column of the result.
     pub outputs: Vec<Output>,
+    /// Absent if the block says it all.
+    pub question: Option<Question>,
+    /// The question's. Their columns refer to the variables that it says they read.
+    pub expressions: Vec<Expression>,
+    pub completeness: Completeness,
+    pub pruning: Pruning,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub enum Completeness {
+    Final,
+    /// An aggregate above the operator merges its groups, so one may come in several parts.
+    Partial,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
@@ -19,42 +36,140 @@ pub struct InputSpec {
     pub name: String,
     /// The columns that atoms read. Each is a column of the input, or else its row number.
     pub keys: Vec<Option<usize>>,
+    /// Whether the operator is a step of a recursive query, and this input is the same in every step.
+    pub is_steady: bool,
 }
 
+/// A column, given tuples of codes: those of the block's output, or those that an expression reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
 #[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub enum Output {
-    /// The value of the block's output at this position.
+    /// The value of the variable at this position.
     Key(usize),
-    /// A column of the input row whose number is the block's output at `position`.
+    /// A column of the input row whose number is at `position`.
     Payload { position: usize, input: usize, column: usize },
     /// The weight of a group, which is then one row.
     Count,
+    /// The total of the measure with this number, or NULL if no row has a value.
+    Folded(usize),
+    /// Likewise, as DataFusion's `min` and `max` of floats are with GROUP BY: they start from the
+    /// finite extreme, so that is what they return for infinity.
+    FoldedFromFinite(usize, Fold),
+    /// The total of a measure that counts.
+    Total(usize),
+    /// The number of rows on which a measure has a value.
+    Present(usize),
+}
+
+/// An expression of DataFusion's over columns named `c0`, `c1` and so on.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub struct Expression {
+    #[cfg_attr(feature = "distributed", serde(with = "super::wire::expr"))]
+    pub expr: Expr,
+    pub columns: Vec<Output>,
+    #[cfg_attr(feature = "distributed", serde(with = "super::wire::types"))]
+    pub types: Vec<DataType>,
+}
+
+impl Expression {
+    pub fn column_name(position: usize) -> String {
+        format!("c{position}")
+    }
+}
+
+/// Groups that the plan above will drop, and so need not be emitted. The plan above still decides.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub struct Pruning {
+    /// Only the groups that pass this are wanted,
+    pub having: Option<Expression>,
+    /// and of those only the first few.
+    pub best: Option<Best>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub struct Best {
+    pub count: usize,
+    /// That many for each value of these positions of the block's output.
+    pub partition: Vec<usize>,
+    /// The first keys of the order.
+    pub order: Vec<OrderKey>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub struct OrderKey {
+    pub value: Expression,
+    pub ascending: bool,
+    pub nulls_first: bool,
 }
 
 impl Query {
-    pub fn counts(&self) -> bool {
-        self.outputs.contains(&Output::Count)
+    /// One that only lists or counts a block.
+    pub fn plain(block: Block<ValueSet>, inputs: Vec<InputSpec>, outputs: Vec<Output>) -> Self {
+        let (completeness, pruning) = (Completeness::Final, Pruning::default());
+        Self { block, inputs, outputs, question: None, expressions: Vec::new(), completeness, pruning }
     }
 
-    /// Whether tuples must be merged before any is given out.
+    pub fn grouping(&self) -> Option<&Grouping> {
+        self.question.as_ref()?.grouping.as_ref()
+    }
+
+    /// Whether it has a column that is not a group's.
+    pub fn has_totals(&self) -> bool {
+        self.outputs.iter().any(|output| !matches!(output, Output::Key(_) | Output::Payload { .. }))
+    }
+
+    /// Whether tuples must be merged before they are given out.
     pub fn aggregates(&self) -> bool {
-        self.counts() || (self.block.semantics.is_set() && self.block.distinct_output().len() < self.block.vars().len())
+        let projects = self.block.semantics.is_set() && self.block.distinct_output().len() < self.block.vars().len();
+        self.has_totals() || projects || self.grouping().is_some()
     }
 
     /// Whether the result is always exactly one row.
     pub fn is_scalar(&self) -> bool {
-        self.counts() && self.block.output.is_empty()
+        self.has_totals() && self.block.output.is_empty()
     }
 
     /// One more than the greatest variable.
     pub fn var_count(&self) -> usize {
-        self.block.all_blocks().iter().flat_map(|block| block.vars().iter()).max().map_or(0, |var| var + 1)
+        let atoms = self.block.all_blocks().into_iter().flat_map(Block::all_atoms);
+        atoms.flat_map(|atom| &atom.vars).max().map_or(0, |var| var + 1)
     }
 
     /// Whether a column of the input is fetched by row number.
     pub fn has_payload(&self, input: usize) -> bool {
         self.inputs[input].keys.contains(&None)
+    }
+
+    /// Every column of the result and of an expression.
+    pub fn columns_mut(&mut self) -> impl Iterator<Item = &mut Output> {
+        self.outputs.iter_mut().chain(self.expressions.iter_mut().flat_map(|expression| &mut expression.columns))
+    }
+
+    /// The columns of an input that are fetched by row number.
+    pub fn payload_of(&self, index: usize) -> impl Iterator<Item = usize> {
+        let all = self.outputs.iter().chain(self.expressions.iter().flat_map(|expression| &expression.columns));
+        all.filter_map(move |output| match *output {
+            Output::Payload { input, column, .. } if input == index => Some(column),
+            _ => None,
+        })
+    }
+
+    pub fn attributes(&self) -> &[Var] {
+        self.question.as_ref().map_or(&[], |question| &question.attributes)
+    }
+
+    /// Whether only attributes read the key of an input at `position`, so that its codes need not be dense.
+    pub fn is_carried(&self, input: usize, position: usize) -> bool {
+        let atoms = self.block.all_blocks().into_iter().flat_map(Block::all_atoms);
+        let mut readers = atoms.flat_map(|atom| match &atom.relation {
+            Relation::Input { index, columns } if *index == input => columns.iter().zip(&atom.vars[..]),
+            _ => [].iter().zip(&[][..]),
+        });
+        readers.all(|(&column, var)| column != position || self.attributes().contains(var))
     }
 
     /// The formula, with the variables that may not be NULL in one list at its end.
@@ -66,8 +181,69 @@ impl Query {
             block.conditions.extract_if(.., not_null).flat_map(|condition| condition.vars(|atom| &atom.vars).iter());
         let mut vars: Vec<Var> = vars.collect();
         vars.sort_unstable();
-        let vars: Vec<String> = vars.iter().map(|var| format!("v{var}")).collect();
-        let not_null = if vars.is_empty() { String::new() } else { format!(", not_null=[{}]", vars.join(", ")) };
-        format!("{}{}{not_null}", if self.counts() { "COUNT " } else { "" }, block.describe(&names))
+        let title = if self.outputs.contains(&Output::Count) { "COUNT " } else { "" };
+        let parts = [("not_null", vec![var_list(&vars)])].into_iter().chain(self.describe_question());
+        let parts = parts
+            .filter(|(_, items)| !items.concat().is_empty())
+            .map(|(name, items)| format!(", {name}=[{}]", items.join(", ")));
+        format!("{title}{}{}", block.describe(&names), parts.collect::<String>())
+    }
+
+    fn describe_question(&self) -> Vec<(&'static str, Vec<String>)> {
+        let Some(question) = &self.question else { return Vec::new() };
+        let text = |expr: usize| self.expressions[expr].describe(&question.reads[expr]);
+        let measure = |measure: &Measure| match measure {
+            Measure::Folded { fold, argument, split, .. } => {
+                format!(
+                    "{}({}){}",
+                    format!("{fold:?}").to_lowercase(),
+                    text(*argument),
+                    if split.is_some() { " by table" } else { "" }
+                )
+            }
+            Measure::Distinct(var) => format!("count(DISTINCT v{var})"),
+        };
+        let checks = question.checks.iter().chain(question.lookup_checks.iter().flatten());
+        let (bands, others): (Vec<_>, Vec<_>) = checks.partition(|check| !check.bands.is_empty());
+        let best = |best: &Best| {
+            let partition: Vec<Var> = best.partition.iter().map(|&position| self.block.output[position]).collect();
+            format!(
+                "first {}{}{}",
+                best.count,
+                if partition.is_empty() { "" } else { " for each " },
+                var_list(&partition)
+            )
+        };
+        let having = self.pruning.having.iter().map(|having| having.describe(&self.block.output));
+        vec![
+            ("attributes", vec![var_list(&question.attributes)]),
+            ("bands", bands.iter().map(|check| text(check.predicate)).collect()),
+            ("checks", others.iter().map(|check| text(check.predicate)).collect()),
+            ("measures", self.grouping().iter().flat_map(|grouping| &grouping.measures).map(measure).collect()),
+            ("keeps", having.chain(self.pruning.best.iter().map(best)).collect()),
+        ]
+    }
+}
+
+impl Expression {
+    /// Its text, given the variable at each position.
+    fn describe(&self, vars: &[Var]) -> String {
+        use datafusion::common::tree_node::{Transformed, TreeNode};
+        let name = |output: &Output| match *output {
+            Output::Key(position) => format!("v{}", vars[position]),
+            Output::Payload { position, column, .. } => format!("v{}.{column}", vars[position]),
+            Output::Count => "count".to_owned(),
+            Output::Folded(measure) | Output::FoldedFromFinite(measure, _) | Output::Total(measure) => {
+                format!("measure{measure}")
+            }
+            Output::Present(measure) => format!("count{measure}"),
+        };
+        let renamed = self.expr.clone().transform_up(|expr| {
+            let position = expr.try_as_col().and_then(|column| column.name[1..].parse::<usize>().ok());
+            Ok(position.map_or(Transformed::no(expr), |position| {
+                Transformed::yes(datafusion::prelude::ident(name(&self.columns[position])))
+            }))
+        });
+        renamed.map_or_else(|_| self.expr.to_string(), |renamed| renamed.data.to_string())
     }
 }

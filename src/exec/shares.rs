@@ -6,7 +6,8 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use super::bind::{InputData, bind};
 use super::execution::context_of;
-use super::{Definition, Input, QdagJoinExec};
+use super::{Completeness, Definition, Input, QdagJoinExec};
+use crate::formula::{Var, VarSet};
 
 impl QdagJoinExec {
     /// `tasks` operators whose results together are this one's, except that a count without
@@ -18,8 +19,9 @@ impl QdagJoinExec {
         let query = &self.definition.query;
         let tree = |input: &Input| input.tree().cloned().map(InputData::Tree);
         // A group must not be split between tasks.
-        let is_grouped = query.aggregates() && !query.is_scalar();
-        let among = if is_grouped { query.block.output.clone() } else { query.block.vars().iter().collect() };
+        let is_grouped = query.aggregates() && !query.is_scalar() && query.completeness == Completeness::Final;
+        let among = if is_grouped { VarSet::of(&query.block.output) } else { query.block.vars() };
+        let among: Vec<Var> = (among - VarSet::of(query.attributes())).iter().collect();
         let (Some(inputs), Some(var)) =
             (self.inputs.iter().map(tree).collect::<Option<Vec<_>>>(), query.block.dividing_var(&among))
         else {

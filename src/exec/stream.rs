@@ -4,12 +4,15 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use datafusion::common::Result;
+use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::BaselineMetrics;
 use futures::Stream;
 
-use super::Definition;
+use super::definition::Definition;
 use super::execution::{Execution, Prepared};
+use super::prune::Pruner;
 use crate::engine::Producer;
+use crate::pipeline::Summed;
 use crate::runtime::Lease;
 use crate::search::{Collector, Progress};
 use crate::table::Expansion;
@@ -24,17 +27,34 @@ enum Phase {
     Finished,
 }
 
+/// What is waiting to be emitted.
+enum Pending {
+    Tuples(Collector),
+    /// They are all from one cell.
+    Groups(Summed, Box<Pruner>),
+}
+
+impl Pending {
+    fn len(&self) -> usize {
+        match self {
+            Self::Tuples(tuples) => tuples.len,
+            Self::Groups(groups, _) => groups.len(),
+        }
+    }
+}
+
 pub struct Partition {
-    run: Arc<Execution>,
+    execution: Arc<Execution>,
     phase: Phase,
     /// The number of the last cell taken.
     cell: usize,
-    /// Tuples that are waiting to be emitted, and how far that has got.
-    tuples: Collector,
+    pending: Pending,
+    /// How far emitting those has got.
     position: Expansion,
+    batch_size: usize,
     /// The rows still wanted.
     remaining: usize,
-    /// A count with no groups has a row even when the join is empty.
+    /// An aggregate with no groups has a row even when the join is empty.
     owes_a_row: bool,
     metrics: BaselineMetrics,
     lease: Option<Lease>,
@@ -42,62 +62,73 @@ pub struct Partition {
 
 impl Partition {
     pub fn stream(
-        run: Arc<Execution>,
+        execution: Arc<Execution>,
         batch_size: usize,
         definition: &Definition,
+        task: &TaskContext,
         metrics: BaselineMetrics,
-    ) -> impl Stream<Item = Result<RecordBatch>> + use<> {
-        let remaining = definition.fetch.unwrap_or(usize::MAX);
-        let (tuples, position) = (Collector::new(0, batch_size.min(remaining)), Expansion::default());
+    ) -> Result<impl Stream<Item = Result<RecordBatch>> + use<>> {
+        let (query, remaining) = (&definition.query, definition.fetch.unwrap_or(usize::MAX));
+        let batch_size = batch_size.min(remaining);
+        let pending = match query.grouping() {
+            Some(_) => Pending::Groups(Summed::default(), Box::new(Pruner::new(&query.pruning, task)?)),
+            None => Pending::Tuples(Collector::new(0, batch_size)),
+        };
+        let (phase, position, owes_a_row) = (Phase::Waiting, Expansion::default(), query.is_scalar());
         let partition = Self {
-            run,
-            phase: Phase::Waiting,
+            execution,
+            phase,
             cell: 0,
-            tuples,
+            pending,
             position,
+            batch_size,
             remaining,
-            owes_a_row: definition.query.is_scalar(),
+            owes_a_row,
             metrics,
             lease: None,
         };
-        futures::stream::try_unfold(partition, |mut partition| async move {
+        Ok(futures::stream::try_unfold(partition, |mut partition| async move {
             let batch = partition.next_batch().await?;
             let Some(batch) = batch else { return Ok(None) };
             partition.metrics.record_output(batch.num_rows());
             partition.remaining -= batch.num_rows();
             Ok(Some((batch, partition)))
-        })
+        }))
     }
 
     async fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
         if self.remaining == 0 {
             return Ok(None);
         }
-        let prepared = self.run.prepared().await?;
-        if self.position.tuple == self.tuples.len {
+        let prepared = self.execution.prepared().await?;
+        if self.position.tuple == self.pending.len() {
             self.refill(&prepared).await?;
         }
-        let _timer = self.metrics.elapsed_compute().timer();
-        match (self.tuples.len, std::mem::take(&mut self.owes_a_row)) {
-            (0, false) => Ok(None),
-            (0, true) => prepared.emitter.batch(&[], Some(&[0]), 1).map(Some),
-            _ => prepared
-                .emitter
-                .emit(&self.tuples, &mut self.position, self.tuples.capacity.min(self.remaining))
-                .map(Some),
+        let (_timer, limit) = (self.metrics.elapsed_compute().timer(), self.batch_size.min(self.remaining));
+        match (&self.pending, std::mem::take(&mut self.owes_a_row)) {
+            (pending, false) if pending.len() == 0 => Ok(None),
+            (pending, true) if pending.len() == 0 => prepared.emitter.nothing().map(Some),
+            (Pending::Tuples(tuples), _) => prepared.emitter.tuples(tuples, &mut self.position, limit).map(Some),
+            (Pending::Groups(groups, _), _) => prepared.emitter.groups(groups, &mut self.position, limit).map(Some),
         }
     }
 
-    /// Collects the next tuples. There are none only at the end.
+    /// Collects the next tuples or groups. There are none only at the end.
     async fn refill(&mut self, prepared: &Arc<Prepared>) -> Result<()> {
-        let (context, arity) = (&prepared.bound.engine.context, prepared.bound.block.output.len());
-        self.tuples.columns.resize(arity, Vec::new());
-        self.tuples.clear();
+        let (context, emitter) = (&prepared.bound.engine.context, &prepared.emitter);
+        match &mut self.pending {
+            Pending::Tuples(tuples) => {
+                tuples.columns.resize(prepared.bound.block.output.len(), Vec::new());
+                tuples.clear();
+            }
+            Pending::Groups(groups, _) => *groups = Summed::default(),
+        }
         self.position = Expansion::default();
         let mut slices = 0;
-        while !self.tuples.is_full() && (self.tuples.len == 0 || slices < SLICES_PER_BATCH) {
+        while self.pending.len() < self.batch_size && (self.pending.len() == 0 || slices < SLICES_PER_BATCH) {
             match &mut self.phase {
                 Phase::Finished => break,
+                Phase::Waiting if matches!(&self.pending, Pending::Groups(groups, _) if groups.len() > 0) => break,
                 Phase::Waiting => match prepared.listing_after(self.cell).await? {
                     Some((number, listing)) => {
                         (self.cell, self.phase) = (number, Phase::Listing(Box::new(Producer::new(context, listing)?)))
@@ -106,21 +137,51 @@ impl Partition {
                 },
                 Phase::Listing(producer) => {
                     let timer = self.metrics.elapsed_compute().timer();
-                    let progress = producer.list(context, &mut self.tuples);
+                    let progress = match &mut self.pending {
+                        Pending::Tuples(tuples) => producer.list(context, tuples)?,
+                        Pending::Groups(groups, pruner) => {
+                            sum_for_a_slice(producer, prepared, pruner, groups, self.batch_size)?
+                        }
+                    };
                     timer.done();
                     slices += 1;
                     if progress == Progress::Done {
                         self.phase = Phase::Waiting;
-                    } else if !self.tuples.is_full() {
+                    } else if self.pending.len() < self.batch_size {
                         tokio::task::yield_now().await;
                     }
                 }
             }
         }
+        let bytes = match &self.pending {
+            Pending::Tuples(tuples) => tuples.len * 4 * emitter.vars.len() + tuples.weights.len() * 8,
+            Pending::Groups(groups, _) => groups.bytes(),
+        };
         let lease = match &mut self.lease {
             Some(lease) => lease,
             none => none.insert(context.lease(0)?),
         };
-        Ok(lease.resize(self.tuples.len * 4 * arity + self.tuples.weights.len() * 8)?)
+        Ok(lease.resize(bytes)?)
+    }
+}
+
+/// Adds groups that survive pruning to `groups`, until it has `wanted` or some milliseconds have passed.
+fn sum_for_a_slice(
+    producer: &mut Producer,
+    prepared: &Prepared,
+    pruner: &mut Pruner,
+    groups: &mut Summed,
+    wanted: usize,
+) -> Result<Progress> {
+    const SLICE: std::time::Duration = std::time::Duration::from_millis(2);
+    let (start, emitter) = (std::time::Instant::now(), &prepared.emitter);
+    loop {
+        let (more, progress) = producer.sum(&prepared.bound.engine.context)?;
+        if more.len() > 0 {
+            groups.append(pruner.prune(&emitter.fetcher, &emitter.vars, more));
+        }
+        if progress == Progress::Done || groups.len() >= wanted || start.elapsed() > SLICE {
+            return Ok(progress);
+        }
     }
 }

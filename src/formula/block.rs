@@ -19,10 +19,23 @@ pub struct Block<S> {
     /// tuple: a left join whose right columns are not used.
     pub optional: Vec<Atom<S>>,
     pub conditions: Vec<Clause<S>>,
+    /// Only in the outermost block of a question.
+    pub lookups: Vec<Lookup<S>>,
     /// Weights add up over the other variables. A variable may repeat here.
     pub output: Vec<Var>,
     /// As a set, weights above one become one.
     pub semantics: Semantics,
+}
+
+/// EXISTS or NOT EXISTS of a tuple that must do more than equal the block's. The variables of its
+/// atom that the block lacks are its own.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub struct Lookup<S> {
+    pub atom: Atom<S>,
+    pub sign: Sign,
+    /// What a tuple must pass to be a match. None of them has an atom.
+    pub conditions: Vec<Clause<S>>,
 }
 
 /// A relation with a variable for each column. A repeated variable makes columns equal.
@@ -48,6 +61,7 @@ impl<S> Default for Block<S> {
             atoms: Vec::new(),
             optional: Vec::new(),
             conditions: Vec::new(),
+            lookups: Vec::new(),
             output: Vec::new(),
             semantics: Semantics::Bag,
         }
@@ -96,7 +110,9 @@ impl<S> Block<S> {
 
     /// This block's atoms in every role.
     pub fn all_atoms(&self) -> Vec<&Atom<S>> {
-        self.atoms.iter().chain(&self.optional).chain(self.conditions.iter().flat_map(Clause::atoms)).collect()
+        let tested =
+            self.conditions.iter().flat_map(Clause::atoms).chain(self.lookups.iter().map(|lookup| &lookup.atom));
+        self.atoms.iter().chain(&self.optional).chain(tested).collect()
     }
 
     /// This block, then all blocks within it.
@@ -105,26 +121,17 @@ impl<S> Block<S> {
         std::iter::once(self).chain(inner).collect()
     }
 
-    /// The atoms that remain once the acyclic ears are removed (the GYO reduction).
+    /// The atoms that make it cyclic.
     pub fn cyclic_core(&self) -> Vec<&Atom<S>> {
-        let mut edges: Vec<(VarSet, &Atom<S>)> =
-            self.all_atoms().into_iter().map(|atom| (VarSet::of(&atom.vars), atom)).collect();
-        loop {
-            let is_ear = |at: &usize| {
-                let others = || edges.iter().enumerate().filter(|(other, _)| other != at).map(|(_, (vars, _))| *vars);
-                let shared = edges[*at].0 & others().fold(VarSet::EMPTY, |all, vars| all | vars);
-                shared.is_empty() || others().any(|vars| shared.within(vars))
-            };
-            match (0..edges.len()).find(is_ear) {
-                Some(ear) => edges.remove(ear),
-                None => return edges.into_iter().map(|(_, atom)| atom).collect(),
-            };
-        }
+        let atoms = self.all_atoms();
+        let edges: Vec<VarSet> = atoms.iter().map(|atom| VarSet::of(&atom.vars)).collect();
+        cyclic_core(&edges).into_iter().map(|at| atoms[at]).collect()
     }
 
     /// Calls `visit` on every atom, at every depth.
     pub fn for_each_atom_mut(&mut self, visit: &mut impl FnMut(&mut Atom<S>)) {
         let mut atoms: Vec<&mut Atom<S>> = self.atoms.iter_mut().chain(&mut self.optional).collect();
+        atoms.extend(self.lookups.iter_mut().map(|lookup| &mut lookup.atom));
         let mut clauses: Vec<&mut Clause<S>> = self.conditions.iter_mut().collect();
         while let Some(clause) = clauses.pop() {
             match clause {
@@ -153,13 +160,38 @@ impl<S> Block<S> {
             }
             atom => Clause::membership(atom, sign),
         };
-        let conditions = self.conditions.iter().map(|condition| condition.map(var, set, membership));
+        let all = |clauses: &[Clause<S>]| {
+            Clause::combine(Connective::And, clauses.iter().map(|clause| clause.map(var, set, membership)))
+                .into_conjuncts()
+        };
+        let lookup = |own: &Lookup<S>| Lookup {
+            atom: own.atom.translate(var, set),
+            sign: own.sign,
+            conditions: all(&own.conditions),
+        };
         Block {
             atoms: self.atoms.iter().map(|atom| atom.translate(var, set)).collect(),
             optional: self.optional.iter().map(|atom| atom.translate(var, set)).collect(),
-            conditions: Clause::combine(Connective::And, conditions).into_conjuncts(),
+            conditions: all(&self.conditions),
+            lookups: self.lookups.iter().map(lookup).collect(),
             output: self.output.iter().map(|&v| var(v)).collect(),
             semantics: self.semantics,
         }
+    }
+}
+
+/// The positions of the edges that remain once the acyclic ears are removed (the GYO reduction).
+pub fn cyclic_core(edges: &[VarSet]) -> Vec<usize> {
+    let mut left: Vec<usize> = (0..edges.len()).collect();
+    loop {
+        let is_ear = |&ear: &usize| {
+            let others = || left.iter().filter(|&&other| other != ear).map(|&other| edges[other]);
+            let shared = edges[ear] & others().fold(VarSet::EMPTY, |all, vars| all | vars);
+            shared.is_empty() || others().any(|vars| shared.within(vars))
+        };
+        match left.iter().position(is_ear) {
+            Some(ear) => left.remove(ear),
+            None => return left,
+        };
     }
 }

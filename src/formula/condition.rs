@@ -19,7 +19,8 @@ impl Connective {
 }
 
 /// Whether a tuple must be in a relation, or must not.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub enum Sign {
     Member,
     Absent,
@@ -148,6 +149,19 @@ impl<Set, Atom> Condition<Set, Atom> {
     ) -> Condition<S, A> {
         let Ok(mapped) = self.try_map::<S, A, Infallible>(var, &mut |v, s| Ok(set(v, s)), &mut |a, m| Ok(atom(a, m)));
         mapped
+    }
+
+    /// Its opposite, given that of a set.
+    pub fn negated(self, complement: &impl Fn(&Set) -> Set) -> Self {
+        let each = |parts: Vec<Self>| parts.into_iter().map(|part| part.negated(complement));
+        match self {
+            Self::Compare(a, comparison, b) => Self::Compare(a, comparison.negated(), b),
+            Self::In(var, set) => Self::In(var, complement(&set)),
+            Self::Member(atom) => Self::Absent(atom),
+            Self::Absent(atom) => Self::Member(atom),
+            Self::All(parts) => Self::combine(Connective::Or, each(parts)),
+            Self::Any(parts) => Self::combine(Connective::And, each(parts)),
+        }
     }
 
     /// `Member` or `Absent`.

@@ -4,12 +4,16 @@ mod block;
 mod condition;
 mod join;
 mod orders;
+mod question;
 mod text;
 mod vars;
 
-pub use block::{Atom, Block, Clause, Relation};
+pub use block::{Atom, Block, Clause, Lookup, Relation, cyclic_core};
 pub use condition::{Condition, Connective, Sign};
 pub use join::{Factor, Join, Part, Semantics, Test, Tuples};
 pub use orders::Orders;
+pub use question::{
+    Band, Check, Combine, ExprId, Fold, Grouping, Measure, Operand, Polynomial, Premise, Question, Repr,
+};
 pub use text::var_list;
 pub use vars::{MAX_VARS, Var, VarSet};

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Atom, Block, Clause, Relation, Var, VarSet};
+use super::{Atom, Block, Clause, Relation, Sign, Var, VarSet};
 use crate::quadtree::Comparison;
 
 impl<S: fmt::Display> Block<S> {
@@ -50,7 +50,12 @@ fn block_text<S: fmt::Display>(block: &Block<S>, names: &[String]) -> String {
         block.conditions.iter().filter(|clause| !is_grouped(clause)).map(|clause| clause_text(clause, names));
     let conditions = conditions
         .chain(groups.iter().map(|group| format!("ALL DIFFERENT({})", var_list(&group.iter().collect::<Vec<_>>()))));
-    let body = call("AND", atoms.chain(optional).chain(conditions).collect());
+    let lookups = block.lookups.iter().map(|lookup| {
+        let parts = std::iter::once(atom_text(&lookup.atom, names))
+            .chain(lookup.conditions.iter().map(|clause| clause_text(clause, names)));
+        format!("{}EXISTS {}", if lookup.sign == Sign::Absent { "NOT " } else { "" }, call("AND", parts.collect()))
+    });
+    let body = call("AND", atoms.chain(optional).chain(conditions).chain(lookups).collect());
     format!("{}[{}] <- {body}", if block.semantics.is_set() { "DISTINCT " } else { "" }, var_list(&block.output))
 }
 

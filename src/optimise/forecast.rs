@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::plan::{Plan, Task};
 use super::planner::{Planner, Progression};
-use super::shape::{ColumnSummary, Shape, Summary};
+use super::route::Route;
+use super::shape::{ColumnSummary, Shape, Statistics, Summary};
 use crate::formula::{Atom, Block, Clause, Condition, Factor, Orders, Relation, Semantics, Var, VarSet};
 use crate::quadtree::RangeSet;
 
@@ -27,6 +28,8 @@ pub enum Method {
     Walk,
     /// Decoding, and these steps of the row kernel.
     Rows(Plan),
+    /// Decoding, summing out these parts with their measures, and a pipeline through the rest.
+    Frames { summed_out: Vec<VarSet>, route: Route },
 }
 
 #[derive(Clone, Debug)]
@@ -63,6 +66,31 @@ impl BlockPlan {
         let mut plan = forecast.block(block, task, block.semantics);
         plan.setup_cost += LOAD_COST * inputs.iter().map(|input| input.tuples).sum::<f64>();
         plan
+    }
+
+    /// The tuples after each of a block's atoms is joined to those before it, as DataFusion would.
+    pub fn pairwise<S>(block: &Block<S>, inputs: &[InputSummary], share: &dyn Fn(&S, f64) -> f64) -> Vec<f64> {
+        let (mut forecast, orders) = (Forecast::new(inputs, share), Orders::of(block));
+        let (mut joined, mut sizes) = (Vec::<Factor<Summary>>::new(), Vec::new());
+        let mut rows: f64 = 1.0;
+        for (position, atom) in block.all_atoms().into_iter().enumerate() {
+            let factor = forecast.factor(atom, &orders, Semantics::Bag, &mut Vec::new());
+            let key_count = |(&var, &own): (&Var, &usize)| {
+                let from = joined.iter().find_map(|earlier| Some(earlier.rows.columns[earlier.column_of(var)?]))?;
+                let (columns, spread) = (&forecast.columns, |column: usize| forecast.columns[column].tuples);
+                Some((spread(own) / columns.fan_out(from, own)).max(spread(from) / columns.fan_out(own, from)))
+            };
+            let keys: Vec<f64> = factor.vars.iter().zip(&factor.rows.columns).filter_map(key_count).collect();
+            let matches = factor.rows.tuples / keys.iter().copied().fold(1.0, f64::max);
+            let pairs = rows * if keys.len() > 1 { matches.min(1.0) } else { matches };
+            // A semi-join looks at every pair, and passes on no more tuples than it got.
+            sizes.push(pairs.max(if position < block.atoms.len() { 0.0 } else { rows }));
+            if position < block.atoms.len() {
+                rows = pairs;
+                joined.push(factor);
+            }
+        }
+        sizes
     }
 
     pub fn cost(&self) -> f64 {

@@ -7,12 +7,15 @@ mod nesting;
 mod order;
 mod plan;
 mod planner;
+mod route;
 mod shape;
 #[cfg(test)]
 mod tests;
 mod text;
 
+pub use decompose::smallest_part;
 pub use forecast::{BlockPlan, InputSummary, Method, walks};
 pub use plan::{Action, Plan, Reach, Task};
 pub use planner::{Planner, Progression};
+pub use route::{Route, Router};
 pub use shape::{ColumnId, ColumnSummary, Shape, Statistics, Summary};

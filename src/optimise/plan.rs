@@ -11,11 +11,13 @@ pub enum Task {
     Sum(Vec<Var>),
     /// Its tuples on these variables. One may be listed several times; its weights then add up.
     List(Vec<Var>),
+    /// Likewise, for a pipeline: all of them, and in the order of one of `leads` if there are any.
+    Feed { output: Vec<Var>, leads: VarSet },
 }
 
 impl Task {
     pub fn output(&self) -> &[Var] {
-        let (Self::Sum(output) | Self::List(output)) = self;
+        let (Self::Sum(output) | Self::List(output) | Self::Feed { output, .. }) = self;
         output
     }
 }
@@ -67,6 +69,14 @@ pub enum Reach {
 impl Plan {
     pub fn cost(&self) -> f64 {
         self.steps.iter().map(|step| step.cost).sum()
+    }
+
+    /// The variables of its last step, if that is a search, outermost first.
+    pub fn order(&self) -> &[Var] {
+        match self.steps.last().map(|step| &step.action) {
+            Some(Action::Search { outline, .. }) => &outline.order,
+            _ => &[],
+        }
     }
 
     pub fn rows(&self) -> f64 {

@@ -58,10 +58,14 @@ impl<'a> Planner<'a> {
     pub fn search(&self, shape: &Shape, task: &Task, stages: Vec<VarSet>, built: Vec<Vec<ColumnId>>) -> PlanStep {
         let output = VarSet::of(task.output());
         // With the first level among several outputs, workers never hold parts of one group.
-        let first = if matches!(task, Task::Sum(_)) && output.len() > 1 { output } else { shape.vars() };
+        let first = match *task {
+            Task::Sum(_) if output.len() > 1 => output,
+            Task::Feed { leads, .. } if !leads.is_empty() => leads,
+            _ => shape.vars(),
+        };
         let goal = Goal { output, first, stages: &stages, nested: Vec::new(), tries: built, beam: self.beam };
         let choice = match task {
-            Task::Sum(_) => Choice::with_nesting(shape, self.statistics, &goal),
+            Task::Sum(_) | Task::Feed { .. } => Choice::with_nesting(shape, self.statistics, &goal),
             Task::List(_) => Choice::flat(order::choose(shape, self.statistics, &goal)),
         };
         let bindings = choice.order.bindings.last().copied().unwrap_or(1.0);

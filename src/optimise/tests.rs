@@ -18,7 +18,7 @@ fn plan_of(edges: &[[Var; 2]], conditions: Vec<Clause<()>>, task: Task) -> Plan 
     let input = InputSummary { tuples: 1e6, full: 0.0, columns: vec![column; 2] };
     match BlockPlan::new(&block, &task, &[input], &|(), _| 1.0).method {
         Method::Rows(plan) => plan,
-        Method::Walk => panic!("a sparse graph is walked"),
+        other => panic!("a pattern in a sparse graph is not searched: {other}"),
     }
 }
 

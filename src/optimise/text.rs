@@ -85,6 +85,16 @@ impl Display for Method {
         match self {
             Self::Walk => f.write_str("walk the trees together"),
             Self::Rows(plan) => plan.fmt(f),
+            Self::Frames { summed_out, route } => {
+                summed_out.iter().try_for_each(|&part| write!(f, "sum out {}; ", names(part)))?;
+                let search = Outline { order: route.searched.clone(), nested: Vec::new() };
+                let visits = route.visits.iter().map(|(_, vars)| format!("the rows of ({})", var_list(vars)));
+                let steps: Vec<String> =
+                    Some(search_text(&search)).filter(|_| !search.order.is_empty()).into_iter().chain(visits).collect();
+                f.write_str(&steps.join(", then "))?;
+                route.lead.map_or(Ok(()), |lead| write!(f, ", one v{lead} at a time"))?;
+                write!(f, ": ~{} rows, cost {}", roughly(route.rows), roughly(route.cost))
+            }
         }
     }
 }

@@ -1,19 +1,23 @@
 //! Deciding, in mode `auto`, whether a formula beats the plan that it would replace.
 
-use std::sync::Arc;
-
-use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::LogicalPlan;
 
-use super::finish::{Fusion, FusionInput};
-use super::leaves::{heaviest_value, is_in_place, is_surely_bounded, quadtree_of, read_same_tables, rows_in_memory};
-use super::node::{Remark, Sealed, node_of};
+use super::draft::Abilities;
+use super::estimate::summary;
+use super::finish::Fusion;
+use super::leaves::{
+    heaviest_value, is_exact_dim, is_in_place, is_payload, read_same_tables, reads_work_table, rows_in_memory,
+};
+use super::node::{Sealed, node_of};
+use super::numbering::FusionInput;
 use super::recognise::recognise;
+use super::replacement::Replacement;
 use crate::exec::Query;
-use crate::formula::{Atom, Block, Clause, Relation, VarSet};
+use crate::formula::{Atom, Block, Clause, Question, Relation, VarSet};
+use crate::optimise::BlockPlan;
 use crate::options::Mode;
-use crate::table::encoding::ValueSet;
+use crate::table::encoding::{KeyKind, ValueSet};
 
 pub enum Choice {
     Rewrite(&'static str),
@@ -42,19 +46,104 @@ fn is_product(block: &Block<ValueSet>) -> bool {
 }
 
 impl Fusion<'_> {
-    /// What to do if physical planning shows that `original` must be kept, unless it cannot.
-    pub fn fallback(&self, original: &LogicalPlan, config: &ConfigOptions) -> Option<Remark> {
-        // Sort-merge and nested-loop joins spill to disk. Hash joins do not.
-        let spills = (0..self.inputs.len()).any(|input| !self.is_read_in_place(input))
-            && (!config.optimizer.prefer_hash_join || self.query.block.all_blocks().into_iter().any(is_product));
-        let is_bounded = self.inputs.iter().all(|input| is_surely_bounded(input.plan));
-        (spills || !is_bounded).then(|| Remark::Fallback { original: Arc::new(original.clone()), spills })
+    pub fn has_product(&self) -> bool {
+        self.query.block.all_blocks().into_iter().any(is_product)
     }
 
     pub fn is_read_in_place(&self, index: usize) -> bool {
-        let FusionInput { plan, columns } = &self.inputs[index];
-        let is_quadtree = matches!(plan, LogicalPlan::TableScan(scan) if quadtree_of(scan).is_some());
-        is_quadtree && !self.query.has_payload(index) && columns.iter().all(|column| is_in_place(plan, column))
+        let (FusionInput { plan, columns }, query) = (&self.inputs[index], &self.query);
+        let is_there = |(position, key): (usize, &Option<usize>)| {
+            key.is_none_or(|key| {
+                is_in_place(plan, &columns[key])
+                    || (is_exact_dim(plan, &columns[key]) && query.is_carried(index, position))
+            })
+        };
+        matches!(plan, LogicalPlan::TableScan(scan) if super::leaves::quadtree_of(scan).is_some())
+            && query.inputs[index].keys.iter().enumerate().all(is_there)
+            && query.payload_of(index).all(|column| is_payload(plan, &columns[column]))
+    }
+
+    /// Whether two scans of one table meet on a variable.
+    fn joins_a_table_to_itself(&self) -> bool {
+        let scan_of = |atom: &Atom<ValueSet>| match atom.relation {
+            Relation::Input { index, .. } => Some(self.inputs[index].plan).filter(|plan| is_scan_like(plan)),
+            Relation::Union(_) => None,
+        };
+        let atoms = &self.query.block.atoms;
+        let meets = |a: &Atom<ValueSet>, b: &Atom<ValueSet>| {
+            VarSet::of(&a.vars).meets(VarSet::of(&b.vars))
+                && scan_of(a).zip(scan_of(b)).is_some_and(|(a, b)| read_same_tables(a, b))
+        };
+        (0..atoms.len()).any(|at| atoms[..at].iter().any(|other| meets(other, &atoms[at])))
+    }
+
+    /// Whether the operator costs clearly less than hash joins, if all inputs are in memory.
+    /// Both are estimated from the same summaries, in values probed.
+    fn is_cheaper(&self) -> Option<bool> {
+        const HASH_ROW: f64 = 8.0;
+        const HASH_PAIR: f64 = 14.0;
+        const INDEX_ROW: f64 = 22.0;
+        const FRAME_PAIR: f64 = 3.0;
+        /// Planning and starting the operator.
+        const START: f64 = 2e5;
+        let query = &self.query;
+        let inputs: Vec<_> =
+            self.inputs.iter().zip(&query.inputs).map(|(input, spec)| summary(input, spec)).collect::<Option<_>>()?;
+        let pairs = BlockPlan::pairwise(&query.block, &inputs, &ValueSet::share);
+        let (paired, most) = (pairs[1..].iter().sum::<f64>(), pairs.iter().copied().fold(0.0, f64::max));
+        let occurrences = || query.block.all_atoms().into_iter().flat_map(inputs_of).map(|input| inputs[input].tuples);
+        let encoding = |(index, input): (usize, &FusionInput)| {
+            let is_text = |&key: &usize| {
+                use datafusion::logical_expr::ExprSchemable;
+                input.columns[key]
+                    .get_type(input.plan.schema())
+                    .is_ok_and(|own| KeyKind::of(&own) == Some(KeyKind::Bytes))
+            };
+            // A hash join must make Arrow arrays of a quadtree, which the operator need not.
+            let per_key = |key: &usize| {
+                if self.is_read_in_place(index) {
+                    -2.0
+                } else if is_text(key) {
+                    30.0
+                } else {
+                    3.0
+                }
+            };
+            inputs[index].tuples * query.inputs[index].keys.iter().flatten().map(per_key).sum::<f64>()
+        };
+        let ours = START
+            + self.inputs.iter().enumerate().map(encoding).sum::<f64>()
+            + INDEX_ROW * occurrences().map(|tuples| tuples.min(most)).sum::<f64>()
+            + FRAME_PAIR * paired;
+        Some(1.2 * ours < HASH_ROW * occurrences().sum::<f64>() + HASH_PAIR * paired)
+    }
+
+    /// For an acyclic join with predicates, attributes or measures.
+    fn choose_question(&self, question: &Question) -> Choice {
+        let has_bands =
+            question.checks.iter().chain(question.lookup_checks.iter().flatten()).any(|check| !check.bands.is_empty());
+        let only_lists = question.grouping.is_none() && !has_bands && question.lookup_checks.is_empty();
+        let has_no_key = self.has_product()
+            || self
+                .query
+                .block
+                .lookups
+                .iter()
+                .any(|lookup| !VarSet::of(&lookup.atom.vars).meets(self.query.block.vars()));
+        if only_lists {
+            return Choice::Keep("it lists an acyclic join that nothing reduces");
+        } else if has_no_key && !has_bands {
+            return Choice::Keep("it is a cross product");
+        }
+        match self.is_cheaper() {
+            Some(true) => Choice::Rewrite("hash joins would make many more rows than they read"),
+            Some(false) => Choice::Keep("hash joins would make few more rows than they read"),
+            None if has_no_key && self.inputs.iter().all(|input| is_scan_like(input.plan)) => {
+                Choice::Rewrite("its inequalities would take a nested loop")
+            }
+            None if self.joins_a_table_to_itself() => Choice::Rewrite("a self-join is aggregated without being listed"),
+            None => Choice::Keep("the join is acyclic, and its inputs would have to be indexed first"),
+        }
     }
 
     fn has_self_join(&self, inputs: &[usize]) -> bool {
@@ -87,6 +176,25 @@ impl Fusion<'_> {
         let is_ordered =
             |block: &Block<ValueSet>| block.conditions.iter().any(|condition| matches!(condition, Clause::Compare(..)));
         let aggregates = query.aggregates();
+        if self.inputs.iter().any(|input| reads_work_table(input.plan)) && !self.has_product() {
+            /// A smaller table is hashed again in no time.
+            const FEWEST_ROWS: usize = 2048;
+            let is_large = |input: &FusionInput| {
+                !reads_work_table(input.plan) && rows_in_memory(input.plan).is_none_or(|rows| rows >= FEWEST_ROWS)
+            };
+            return match self.inputs.iter().any(is_large) {
+                true => Choice::Rewrite("each step of a recursive query reads only what it reaches"),
+                false => Choice::Keep("the tables of a recursive step are small"),
+            };
+        }
+        // One that only streams its groups is chosen as a count is.
+        let question = query.question.as_ref().filter(|question| {
+            !(question.reads.is_empty() && question.attributes.is_empty() && question.lookup_checks.is_empty())
+        });
+        let core = core_inputs(query);
+        if let Some(question) = question.filter(|_| core.is_empty()) {
+            return self.choose_question(question);
+        }
         if !aggregates && blocks.iter().any(|block| is_product(block) && !is_ordered(block)) {
             return Choice::Keep("it lists a cross product");
         }
@@ -95,7 +203,6 @@ impl Fusion<'_> {
         }
 
         let rows: Vec<Option<usize>> = self.inputs.iter().map(|input| rows_in_memory(input.plan)).collect();
-        let core = core_inputs(query);
         if !core.is_empty() {
             // A cycle through a fact table and its dimensions follows foreign keys, and hash joins do well on it.
             let core_rows: Option<Vec<usize>> = core.iter().map(|&input| rows[input]).collect();
@@ -135,18 +242,32 @@ impl Fusion<'_> {
     }
 }
 
-/// The formula to put in place of `plan` and why, or why there is none.
-pub fn decide(plan: &LogicalPlan, mode: Mode) -> Result<(Fusion<'_>, &'static str), &'static str> {
-    let fusion = recognise(plan)?;
-    if mode != Mode::Auto {
-        return Ok((fusion, "qdag.mode demands it"));
+/// Whether a plan passes on the rows of one table, or some of them.
+fn is_scan_like(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {
+            is_scan_like(plan.inputs()[0])
+        }
+        plan => matches!(plan, LogicalPlan::TableScan(_)),
     }
-    match fusion.choose() {
+}
+
+/// What to put in place of `plan` and why, or why there is nothing.
+pub fn decide(plan: &LogicalPlan, mode: Mode) -> Result<(Replacement<'_>, &'static str), &'static str> {
+    let replacement = recognise(plan, if mode == Mode::Paper { Abilities::Counts } else { Abilities::Questions })?;
+    // The first branch has the matches of every outer join, which are the bulk of the work.
+    let first = &replacement.branches[0];
+    if mode != Mode::Auto {
+        return Ok((replacement, "qdag.mode demands it"));
+    } else if replacement.splits_a_loop && !first.has_product() {
+        return Ok((replacement, "its OR of equalities would take a nested loop"));
+    }
+    match first.choose() {
         Choice::Keep(reason) => Err(reason),
-        Choice::RewriteCore(_) if has_smaller_fusion(plan, core_inputs(&fusion.query).len()) => {
+        Choice::RewriteCore(_) if has_smaller_fusion(plan, core_inputs(&first.query).len()) => {
             Err("only its cyclic part gains")
         }
-        Choice::Rewrite(reason) | Choice::RewriteCore(reason) => Ok((fusion, reason)),
+        Choice::Rewrite(reason) | Choice::RewriteCore(reason) => Ok((replacement, reason)),
     }
 }
 
@@ -161,6 +282,7 @@ fn has_smaller_fusion(mut plan: &LogicalPlan, core: usize) -> bool {
             Ok(node_of(node).into_iter().flat_map(Sealed::queries).any(|query| core_inputs(&query).len() == core))
         };
         input.exists(is_that_core).unwrap_or(false)
-            || recognise(input).is_ok_and(|fusion| core_inputs(&fusion.query).len() == core)
+            || recognise(input, Abilities::Questions)
+                .is_ok_and(|found| core_inputs(&found.branches[0].query).len() == core)
     })
 }

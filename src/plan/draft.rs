@@ -7,10 +7,11 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, DFSchema, NullEquality};
-use datafusion::logical_expr::{Expr, LogicalPlan, Operator};
+use datafusion::common::{Column, DFSchema, NullEquality, ScalarValue};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator};
 
-use crate::formula::{Atom, Block, Clause, Relation};
+use crate::exec::Output;
+use crate::formula::{Atom, Block, Clause, ExprId, Measure, Relation};
 use crate::table::encoding::ValueSet;
 use crate::union_find::UnionFind;
 
@@ -26,8 +27,10 @@ pub enum Origin<'a> {
     Leaf { leaf: usize, column: usize },
     /// An output of a union or a DISTINCT.
     Derived,
+    /// A total of the operator's groups.
+    Result(Output),
     /// Whether this mark join finds a match. It can be tested, but has no value.
-    Mark(Atom<ValueSet>, &'a LogicalPlan),
+    Mark(Clause<ValueSet>, &'a LogicalPlan),
     /// A right column of this left join, which is fused only while none is used.
     Unused(&'a LogicalPlan),
 }
@@ -46,8 +49,88 @@ pub struct Draft {
     pub block: Block<ValueSet>,
     /// The subplan's columns.
     pub columns: Vec<Expr>,
-    /// Predicates that stay above the operator.
+    /// Predicates that are no conditions of the block.
     pub residuals: Vec<Expr>,
+    /// Likewise, for each of the block's lookups.
+    pub lookup_checks: Vec<Vec<Expr>>,
+    /// The conditions that put two terms in order, as they were written.
+    pub orderings: Vec<([TermId; 2], Expr)>,
+    pub aggregation: Option<Aggregation>,
+}
+
+/// An aggregate at the root of a draft. Its variables are terms.
+#[derive(Clone, Default)]
+pub struct Aggregation {
+    pub groups: Vec<TermId>,
+    pub measures: Vec<Measure>,
+    pub merge: Option<Merge>,
+}
+
+/// An aggregate of DataFusion's above the operator. Its input is the draft's columns.
+#[derive(Clone)]
+pub struct Merge {
+    /// How many of those are its groups.
+    pub groups: usize,
+    /// Over [`part_column`]s.
+    pub calls: Vec<Expr>,
+    /// The result, over the groups and the [`merged_column`] of each call.
+    pub columns: Vec<Expr>,
+}
+
+pub fn part_name(position: usize) -> String {
+    format!("__qdag_part_{position}")
+}
+
+pub fn part_column(position: usize) -> Expr {
+    Expr::Column(Column::new_unqualified(part_name(position)))
+}
+
+pub fn merged_name(call: usize) -> String {
+    format!("__qdag_merged_{call}")
+}
+
+pub fn merged_column(call: usize) -> Expr {
+    Expr::Column(Column::new_unqualified(merged_name(call)))
+}
+
+/// What an operator may be given to do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Abilities {
+    /// What the paper's walk does by itself: list a formula, or count it.
+    Counts,
+    Questions,
+}
+
+/// The tables that an expression reads.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Home {
+    None,
+    /// A leaf, or after those, the term of a union.
+    One(usize),
+    Several,
+}
+
+/// One input of a join, with the term of each of its keys.
+pub struct Side<'a> {
+    pub plan: &'a LogicalPlan,
+    pub draft: Draft,
+    pub keys: Vec<TermId>,
+}
+
+impl Side<'_> {
+    /// The terms that its columns read.
+    pub fn terms(&self) -> Vec<TermId> {
+        self.draft.columns.iter().flat_map(terms_in).collect()
+    }
+
+    /// An expression over the columns of both sides, in terms.
+    pub fn meaning_with(&self, other: &Self, expr: &Expr) -> Option<Expr> {
+        substitute(expr, |column| {
+            let found = [self, other]
+                .map(|side| side.plan.schema().maybe_index_of_column(column).map(|index| &side.draft.columns[index]));
+            found[0].xor(found[1]).cloned()
+        })
+    }
 }
 
 /// Why a node cannot be part of a formula. The search starts again with it as a leaf.
@@ -73,6 +156,8 @@ pub struct Terms<'a> {
     pub terms: Vec<Term<'a>>,
     pub classes: UnionFind,
     pub leaves: Vec<Leaf<'a>>,
+    /// Those that the operator evaluates.
+    pub expressions: Vec<Expr>,
 }
 
 /// The expression that stands for a term.
@@ -110,7 +195,7 @@ impl<'a> Terms<'a> {
             .iter()
             .map(|(table, field)| (Expr::Column(Column::new(table.cloned(), field.name())), Arc::clone(field)));
         let columns = columns.map(|(expr, field)| term_expr(self.add_column(leaf, expr, field))).collect();
-        Draft { block: Block { atoms: vec![leaf_atom(leaf)], ..Block::default() }, columns, residuals: Vec::new() }
+        Draft { block: Block { atoms: vec![leaf_atom(leaf)], ..Block::default() }, columns, ..Draft::default() }
     }
 
     pub fn add_column(&mut self, leaf: usize, expr: Expr, field: FieldRef) -> TermId {
@@ -124,6 +209,53 @@ impl<'a> Terms<'a> {
         self.terms[term].field.data_type()
     }
 
+    /// The type of an expression over terms.
+    pub fn type_of(&self, expr: &Expr) -> Option<DataType> {
+        expr.get_type(&self.schema_of(&terms_in(expr))?).ok()
+    }
+
+    pub fn home_of(&self, expr: &Expr) -> Home {
+        let home = |term: TermId| {
+            if let Origin::Leaf { leaf, .. } = self.terms[term].origin { leaf } else { usize::MAX - term }
+        };
+        terms_in(expr).into_iter().map(home).fold(Home::None, |found, own| {
+            if matches!(found, Home::None) || found == Home::One(own) { Home::One(own) } else { Home::Several }
+        })
+    }
+
+    /// The number by which the operator knows an expression.
+    pub fn intern(&mut self, expr: Expr) -> ExprId {
+        self.expressions.iter().position(|known| *known == expr).unwrap_or_else(|| {
+            self.expressions.push(expr);
+            self.expressions.len() - 1
+        })
+    }
+
+    /// Whether the operator can evaluate it. It has the types of columns, but not their metadata.
+    pub fn is_evaluable(&self, expr: &Expr) -> bool {
+        let has_metadata = terms_in(expr).into_iter().any(|term| !self.terms[term].field.metadata().is_empty());
+        is_self_contained(expr) && !(has_metadata && calls_a_function(expr))
+    }
+
+    /// Has a leaf compute `expr` for all its rows, if it reads only that leaf.
+    pub fn column_for(&mut self, expr: &Expr) -> Option<TermId> {
+        let terms = terms_in(expr);
+        let place = |term: TermId| {
+            if let Origin::Leaf { leaf, column } = self.terms[term].origin { Some((leaf, column)) } else { None }
+        };
+        let leaf = place(*terms.first()?)?.0;
+        let in_leaf = |column: &Column| {
+            place(term_of(column)?).filter(|(own, _)| *own == leaf).map(|(_, at)| self.leaves[leaf].columns[at].clone())
+        };
+        let (computed, field) = (substitute(expr, in_leaf)?, expr.to_field(&self.schema_of(&terms)?).ok()?.1);
+        Some(self.add_column(leaf, computed, field))
+    }
+
+    /// As [`Self::column_for`], if that would raise no new error.
+    pub fn computed_column(&mut self, expr: &Expr) -> Option<TermId> {
+        if self.may_fail(expr) { None } else { self.column_for(expr) }
+    }
+
     /// The schema of `terms`.
     pub fn schema_of(&self, terms: &[TermId]) -> Option<DFSchema> {
         let field = |&term: &TermId| self.terms[term].field.as_ref().clone().with_name(term_name(term));
@@ -135,7 +267,7 @@ impl<'a> Terms<'a> {
         match self.terms[term].origin {
             Origin::Mark(_, node) => Err(Refusal { node, reason: "the result of an EXISTS or IN is used as a value" }),
             Origin::Unused(node) => Err(Refusal { node, reason: "the right columns of an outer join are used" }),
-            Origin::Leaf { .. } | Origin::Derived => Ok(term),
+            Origin::Leaf { .. } | Origin::Derived | Origin::Result(_) => Ok(term),
         }
     }
 
@@ -183,9 +315,24 @@ pub fn substitute(expr: &Expr, column: impl Fn(&Column) -> Option<Expr>) -> Opti
     substituted.ok().filter(|_| movable).map(|substituted| substituted.data)
 }
 
+pub fn calls_a_function(expr: &Expr) -> bool {
+    expr.exists(|part| Ok(matches!(part, Expr::ScalarFunction(_) | Expr::HigherOrderFunction(_)))).unwrap_or(true)
+}
+
+/// Whether an expression needs nothing of a session or a plan but its columns.
+pub fn is_self_contained(expr: &Expr) -> bool {
+    let needs_more = |part: &Expr| match part {
+        Expr::ScalarFunction(call) => Ok(call.func.as_async().is_some()),
+        part => Ok(matches!(
+            part,
+            Expr::ScalarVariable(..) | Expr::HigherOrderFunction(_) | Expr::GroupingSet(_) | Expr::Unnest(_)
+        )),
+    };
+    !expr.exists(needs_more).unwrap_or(true)
+}
+
 /// Whether evaluating `expr` on more rows than the plan did could raise an error.
 pub fn can_fail(expr: &Expr, schema: &DFSchema) -> bool {
-    use datafusion::logical_expr::ExprSchemable;
     let fails = |expr: &Expr| match expr {
         Expr::Column(_)
         | Expr::Literal(..)
@@ -193,10 +340,22 @@ pub fn can_fail(expr: &Expr, schema: &DFSchema) -> bool {
         | Expr::IsNull(_)
         | Expr::IsNotNull(_)
         | Expr::InList(_)
+        | Expr::IsTrue(_)
+        | Expr::IsNotTrue(_)
+        | Expr::Case(_)
         | Expr::TryCast(_) => false,
         Expr::BinaryExpr(binary) => {
             use Operator::*;
-            !matches!(binary.op, Eq | NotEq | Lt | LtEq | Gt | GtEq | And | Or | IsDistinctFrom | IsNotDistinctFrom)
+            let is_number = |side: &Expr| side.get_type(schema).is_ok_and(|own| own.is_integer() || own.is_floating());
+            let is_positive =
+                |value: &ScalarValue| ScalarValue::new_zero(&value.data_type()).is_ok_and(|zero| *value > zero);
+            match binary.op {
+                Eq | NotEq | Lt | LtEq | Gt | GtEq | And | Or | IsDistinctFrom | IsNotDistinctFrom => false,
+                // These wrap.
+                Plus | Minus | Multiply => !is_number(&binary.left) || !is_number(&binary.right),
+                Divide | Modulo => !is_number(&binary.left) || !binary.right.as_literal().is_some_and(is_positive),
+                _ => true,
+            }
         }
         Expr::Cast(cast) => !cast.expr.get_type(schema).is_ok_and(|from| always_casts(&from, cast.field.data_type())),
         _ => true,

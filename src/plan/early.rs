@@ -4,15 +4,14 @@
 //! written is already one formula over plain scans, and nothing above it could be pushed
 //! into it, it is replaced at once, and the other rules see a plan of a few nodes.
 
-use std::sync::Arc;
-
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{JoinType, Result};
-use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Projection};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
 use super::choice::decide;
+use super::draft::calls_a_function;
 use super::finish::Fusion;
 use super::readiness::{has_null_safe_join, is_analyzed, is_ready};
 use crate::formula::Clause;
@@ -52,22 +51,9 @@ fn rewrite(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<Logi
         return Ok(Transformed::yes(replacement));
     }
     match plan {
-        LogicalPlan::Aggregate(aggregate) if aggregate.aggr_expr.is_empty() || has_distinct(&aggregate)? => {
-            Ok(Transformed::no(LogicalPlan::Aggregate(aggregate)))
-        }
-        LogicalPlan::Aggregate(mut aggregate) => {
-            let exprs = aggregate.group_expr.iter().chain(&aggregate.aggr_expr);
-            let read: Vec<_> = exprs.flat_map(Expr::column_refs).collect();
-            let columns = aggregate.input.schema().columns().into_iter().filter(|column| read.contains(&column));
-            let narrowed = LogicalPlan::Projection(Projection::try_new(
-                columns.map(Expr::Column).collect(),
-                Arc::clone(&aggregate.input),
-            )?);
-            let input = rewrite(narrowed, config)?;
-            if input.transformed {
-                aggregate.input = Arc::new(input.data);
-            }
-            Ok(Transformed::new_transformed(LogicalPlan::Aggregate(aggregate), input.transformed))
+        // What is under an aggregate that stays is narrowed, or rewritten with it, by later rules.
+        LogicalPlan::Aggregate(aggregate) if !has_join_under(&aggregate.input) => {
+            LogicalPlan::Aggregate(aggregate).map_children(|input| rewrite(input, config))
         }
         LogicalPlan::Projection(_)
         | LogicalPlan::Limit(_)
@@ -78,30 +64,42 @@ fn rewrite(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<Logi
     }
 }
 
-fn has_distinct(aggregate: &Aggregate) -> Result<bool> {
-    let is_distinct = |expr: &Expr| Ok(matches!(expr, Expr::AggregateFunction(call) if call.params.distinct));
-    aggregate.aggr_expr.iter().try_fold(false, |found, expr| Ok(found || expr.exists(is_distinct)?))
-}
-
 fn replace(plan: &LogicalPlan, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
     match decide(plan, QdagOptions::of(config).mode) {
-        Ok((fusion, reason)) if is_whole(&fusion) && fusion.fallback(plan, config).is_none() => {
-            fusion.into_plan(reason, Ok).map(Some)
+        Ok((replacement, reason))
+            if matches!(&replacement.branches[..], [only] if is_whole(only))
+                && replacement.fallback(config).is_none() =>
+        {
+            replacement.to_plan(reason, config, Ok).map(Some)
         }
         _ => Ok(None),
     }
 }
 
-/// Whether the other rules could add nothing: no input has more to it than a scan, and
-/// no constant is left for a scan that is not a quadtree's to filter by.
+/// Whether the other rules could add nothing: no input has more to it than a scan, no function may
+/// need simplifying, and no constant is left for a scan that is not a quadtree's to filter by.
 fn is_whole(fusion: &Fusion) -> bool {
+    let Fusion { query, columns, predicate, .. } = fusion;
+    let mut computed = columns.iter().flatten().chain(query.expressions.iter().map(|expression| &expression.expr));
+    let has_checks = predicate.is_some() || query.question.as_ref().is_some_and(|question| !question.checks.is_empty());
     let is_constant =
         |clause: &Clause<ValueSet>| !matches!(clause, Clause::In(_, ValueSet::NotNull) | Clause::Compare(..));
     let has_constants = fusion.query.block.all_blocks().iter().any(|block| block.conditions.iter().any(is_constant));
-    fusion.has_no_residual()
+    !has_checks
+        && !computed.any(calls_a_function)
         && fusion.inputs.iter().enumerate().all(|(index, input)| {
             let is_scan = matches!(input.plan, LogicalPlan::TableScan(_))
                 && input.columns.iter().all(|column| column.try_as_col().is_some());
             is_scan && (!has_constants || fusion.is_read_in_place(index))
         })
+}
+
+/// Whether the rows of `plan` come from a join through nothing but filters and projections.
+fn has_join_under(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {
+            has_join_under(plan.inputs()[0])
+        }
+        plan => matches!(plan, LogicalPlan::Join(_) | LogicalPlan::Union(_)),
+    }
 }

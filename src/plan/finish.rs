@@ -1,150 +1,179 @@
-//! From a draft to a query: drop unused columns, number the variables, share inputs.
+//! From a draft to a query: choose each term's variable, drop unused columns, and share inputs.
 
 use std::sync::Arc;
 
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchemaRef, Result};
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, Filter, LogicalPlan, Projection};
+use datafusion::logical_expr::{Expr, Filter, LogicalPlan};
+use datafusion::prelude::ident;
 
-use super::draft::{Draft, Fused, OrRefuse, Origin, TermId, Terms, term_of, terms_in};
-use super::leaves::{self, can_share, is_in_place};
-use super::node::{QdagJoin, Sealed, extension};
-use crate::exec::{InputSpec, Output, Query};
-use crate::formula::{Atom, Block, Clause, MAX_VARS, Relation};
+use super::draft::{Abilities, Aggregation, Draft, Fused, Merge, OrRefuse, Origin, TermId, Terms, term_of, terms_in};
+use super::leaves::{self, is_exact_dim, is_in_place};
+use super::node::{QdagJoin, extension};
+use super::numbering::{FusionInput, Numberer, position_or_push};
+use crate::exec::{Completeness, Expression, Output, Query};
+use crate::formula::{Block, Check, Clause, Grouping, Measure, Question};
 use crate::table::encoding::{ValueSet, is_exact_key, keeps_keys};
 
 /// A subplan that can be one operator.
 pub struct Fusion<'a> {
     pub query: Query,
     pub inputs: Vec<FusionInput<'a>>,
-    root: &'a LogicalPlan,
-    /// What must still be computed above the operator, if anything.
-    above: Option<Above>,
-}
-
-pub struct FusionInput<'a> {
-    pub plan: &'a LogicalPlan,
-    /// The columns that the query's positions refer to.
-    pub columns: Vec<Expr>,
-}
-
-struct Above {
+    /// The operator's.
     schema: DFSchemaRef,
-    predicate: Option<Expr>,
-    columns: Vec<Expr>,
+    /// What must still be computed above the operator, unless its columns are the subplan's.
+    pub columns: Option<Vec<Expr>>,
+    pub predicate: Option<Expr>,
+    pub merge: Option<Merge>,
 }
-
-/// The most table occurrences in one operator.
-const MAX_ATOMS: usize = 256;
 
 const TOO_LARGE: &str = "it has more than 256 tables or 512 variables";
 
 impl<'a> Fusion<'a> {
-    /// `counts` columns of `count(*)` follow the draft's own.
-    pub fn finish(terms: &Terms<'a>, draft: Draft, counts: usize, root: &'a LogicalPlan) -> Fused<'a, Self> {
-        let Draft { mut block, columns, residuals } = draft;
-        // The operator widens the groups of a count itself, as nothing can come between it and the count.
-        let plain = columns.iter().zip(root.schema().fields()).map(|(expr, field)| {
-            let term = expr.try_as_col().and_then(term_of)?;
-            let (from, to) = (terms.data_type(term), field.data_type());
-            (from == to || (counts > 0 && keeps_keys(from, to))).then_some(term)
-        });
-        let plain: Option<Vec<TermId>> = plain.collect::<Option<_>>().filter(|_| residuals.is_empty());
-        let (wanted, above) = match plain {
-            Some(wanted) => (wanted, None),
+    /// `target` is the schema that the operator should have, if its columns allow that.
+    pub fn finish(
+        terms: &mut Terms<'a>,
+        mut draft: Draft,
+        abilities: Abilities,
+        root: &'a LogicalPlan,
+        target: Option<&DFSchemaRef>,
+    ) -> Fused<'a, Self> {
+        let (mut checks, mut lookup_checks) = (Vec::new(), Vec::new());
+        if abilities == Abilities::Questions {
+            terms.order_by_bands(&mut draft);
+            // A predicate that stays above must not see rows that an earlier one keeps from it.
+            let inside = draft.residuals.iter().take_while(|residual| terms.is_evaluable(residual)).count();
+            checks = draft.residuals.drain(..inside).map(|residual| terms.check(residual)).collect();
+            lookup_checks = std::mem::take(&mut draft.lookup_checks)
+                .into_iter()
+                .map(|own| own.into_iter().map(|check| terms.check(check)).collect())
+                .collect();
+        }
+        let Draft { mut block, columns, residuals, aggregation, .. } = draft;
+        let terms = &*terms;
+        let direct = target
+            .filter(|_| residuals.is_empty())
+            .and_then(|target| Some((plain_terms(terms, &columns, target, aggregation.is_some())?, target)));
+        let (wanted, schema, columns) = match direct {
+            Some((wanted, target)) => (wanted, Arc::clone(target), None),
             None => {
-                let mut wanted: Vec<TermId> = columns.iter().chain(&residuals).flat_map(terms_in).collect();
+                let results =
+                    (0..terms.terms.len()).filter(|&term| matches!(terms.terms[term].origin, Origin::Result(_)));
+                let mut wanted: Vec<TermId> =
+                    columns.iter().chain(&residuals).flat_map(terms_in).chain(results).collect();
                 wanted.sort_unstable();
                 wanted.dedup();
                 let schema = Arc::new(terms.schema_of(&wanted).or_refuse(root, "its columns have no schema")?);
-                (wanted, Some(Above { schema, predicate: conjunction(residuals), columns }))
+                (wanted, schema, Some(columns))
             }
         };
-        wanted.iter().try_for_each(|&term| terms.require_value(term).map(drop))?;
+        let read: Vec<TermId> = terms.expressions.iter().flat_map(terms_in).collect();
+        wanted.iter().chain(&read).try_for_each(|&term| terms.require_value(term).map(drop))?;
 
-        let mut finisher =
-            Finisher { terms, inputs: Vec::new(), specs: Vec::new(), vars: Vec::new(), input_of: Vec::new(), atoms: 0 };
+        let mut numberer = Numberer::new(terms);
+        numberer.fill_leaves(&mut block);
+        let carriers = Carriers::new(&numberer, &block, aggregation.as_ref(), abilities);
+        let listed = aggregation.as_ref().map_or(&wanted, |aggregation| &aggregation.groups);
         block.output.clear();
-        finisher.fill_leaves(&mut block);
-        let used = finisher.constrained(&block);
-        let mut fetched = Vec::new();
-        for &term in &wanted {
-            let var = finisher.carrier(term, &used, counts > 0);
-            if !block.output.contains(&var) {
-                block.output.push(var);
-            }
-            fetched.push((term, var, block.output.iter().take_while(|&&own| own != var).count()));
-        }
-        let mut block = finisher.prune(block).or_refuse(root, TOO_LARGE)?;
-        let output = |(term, var, position): (TermId, usize, usize)| match terms.terms[term].origin {
-            Origin::Leaf { leaf, column } if var >= terms.terms.len() => {
-                let input = finisher.input_for(leaf);
-                Output::Payload {
-                    position,
-                    input,
-                    column: finisher.column_in(input, &terms.leaves[leaf].columns[column]),
-                }
-            }
-            _ => Output::Key(position),
+        listed.iter().for_each(|&term| _ = position_or_push(&mut block.output, carriers.of(&numberer, term)));
+        let output = block.output.clone();
+        let carried: Vec<usize> =
+            read.iter().map(|&term| carriers.of(&numberer, term)).chain(carriers.keys.iter().copied()).collect();
+        let block = numberer.prune(block, &carried).or_refuse(root, TOO_LARGE)?;
+
+        let outputs = wanted.iter().map(|&term| carriers.column(&mut numberer, term, &mut output.clone())).collect();
+        let (expressions, reads): (Vec<_>, Vec<_>) =
+            terms.expressions.iter().map(|expr| carriers.expression(&mut numberer, expr)).unzip();
+        let all_checks = checks.iter().chain(lookup_checks.iter().flatten());
+        let checked: Vec<TermId> =
+            all_checks.flat_map(|check: &Check| terms_in(&terms.expressions[check.predicate])).collect();
+        let is_attribute = |term: &&TermId| {
+            abilities == Abilities::Questions
+                && carriers.is_attribute(&numberer, &block, **term, checked.contains(term))
         };
-        let outputs = fetched.into_iter().map(output).chain(std::iter::repeat_n(Output::Count, counts)).collect();
-        if counts == 0 {
-            block = unwrap_distinct(block);
+        let mut attributes: Vec<usize> = listed
+            .iter()
+            .chain(&read)
+            .filter(is_attribute)
+            .map(|&term| numberer.number_of(carriers.of(&numberer, term)))
+            .collect();
+        attributes.sort_unstable();
+        attributes.dedup();
+        let Aggregation { mut measures, merge, .. } = aggregation.clone().unwrap_or_default();
+        for measure in &mut measures {
+            if let Measure::Distinct(term) = measure {
+                *term = numberer.number_of(terms.classes.find(*term));
+            }
         }
-        Ok(Self { query: Query { block, inputs: finisher.specs, outputs }, inputs: finisher.inputs, root, above })
+
+        let (inputs, specs) = numberer.into_inputs();
+        let completeness = if merge.is_some() { Completeness::Partial } else { Completeness::Final };
+        let mut query = Query { expressions, completeness, ..Query::plain(block, specs, outputs) };
+        if aggregation.is_none() && reads.is_empty() && attributes.is_empty() {
+            query.block = unwrap_distinct(query.block);
+        }
+        let streams_groups = abilities == Abilities::Questions
+            && query.aggregates()
+            && query.block.distinct_output().len() > 1
+            && query.block.output.len() == query.block.distinct_output().len();
+        if streams_groups
+            || !(reads.is_empty() && attributes.is_empty() && measures.is_empty() && query.block.lookups.is_empty())
+        {
+            let grouping = (aggregation.is_some() || streams_groups).then_some(Grouping { measures, lead: None });
+            query.question = Some(Question { reads, attributes, checks, lookup_checks, grouping });
+        }
+        Ok(Self { query, inputs, schema, columns, predicate: conjunction(residuals), merge })
     }
 
-    /// Whether the operator alone does all that the subplan did, but for computing columns.
-    pub fn has_no_residual(&self) -> bool {
-        self.above.as_ref().is_none_or(|above| above.predicate.is_none())
-    }
-
-    /// The plan that takes the place of the root. `refine` rewrites each input.
-    pub fn into_plan(
-        self,
+    /// The operator, under the predicate that stays above it. `refine` rewrites each input.
+    pub fn to_plan(
+        &self,
         reason: &'static str,
-        mut refine: impl FnMut(LogicalPlan) -> Result<LogicalPlan>,
+        refine: &mut dyn FnMut(LogicalPlan) -> Result<LogicalPlan>,
     ) -> Result<LogicalPlan> {
-        let Self { mut query, inputs, root, above } = self;
-        let mut plans = Vec::new();
-        for (index, input) in inputs.iter().enumerate() {
+        let (mut query, mut inputs) = (self.query.clone(), Vec::new());
+        let is_step = self.inputs.iter().any(|input| leaves::reads_work_table(input.plan));
+        for (index, input) in self.inputs.iter().enumerate() {
             let (plan, positions) = leaves::with_columns(input.plan, &input.columns)?;
             query.inputs[index].keys.iter_mut().flatten().for_each(|key| *key = positions[*key]);
-            for output in &mut query.outputs {
+            query.inputs[index].is_steady = is_step && leaves::is_repeatable(input.plan);
+            for output in query.columns_mut() {
                 match output {
                     Output::Payload { input, column, .. } if *input == index => *column = positions[*column],
                     _ => {}
                 }
             }
-            plans.push(refine(plan)?);
+            inputs.push(refine(plan)?);
         }
-        let node = |schema: &DFSchemaRef, original: Option<LogicalPlan>| {
-            let join = QdagJoin { query: Arc::new(query), inputs: plans, schema: Arc::clone(schema), reason };
-            extension(Sealed { rewritten: Arc::new(extension(join)), original: original.map(Arc::new) })
-        };
-        let Some(Above { schema, predicate, columns }) = above else {
-            return Ok(node(root.schema(), Some(root.clone())));
-        };
-        let mut plan = node(&schema, None);
-        if let Some(predicate) = predicate {
-            plan = LogicalPlan::Filter(Filter::try_new(predicate, Arc::new(plan))?);
+        let plan = extension(QdagJoin { query: Arc::new(query), inputs, schema: Arc::clone(&self.schema), reason });
+        match &self.predicate {
+            Some(predicate) => Ok(LogicalPlan::Filter(Filter::try_new(predicate.clone(), Arc::new(plan))?)),
+            None => Ok(plan),
         }
-        let named = columns
-            .into_iter()
-            .zip(root.schema().iter())
-            .map(|(expr, (table, field))| expr.alias_qualified(table.cloned(), field.name()));
-        Ok(LogicalPlan::Projection(Projection::try_new_with_schema(
-            named.collect(),
-            Arc::new(plan),
-            Arc::clone(root.schema()),
-        )?))
     }
+}
+
+/// The term of each column, if the operator can give them as they are. It widens groups itself.
+fn plain_terms(terms: &Terms, columns: &[Expr], target: &DFSchemaRef, has_groups: bool) -> Option<Vec<TermId>> {
+    let term = |(expr, field): (&Expr, &arrow::datatypes::FieldRef)| {
+        let term = if has_groups {
+            expr.try_as_col().and_then(term_of).or_else(|| terms.key_term(expr))?
+        } else {
+            term_of(expr.try_as_col()?)?
+        };
+        let (from, to) = (terms.data_type(term), field.data_type());
+        (from == to || (has_groups && keeps_keys(from, to))).then_some(term)
+    };
+    let wanted: Vec<TermId> = columns.iter().zip(target.fields()).map(term).collect::<Option<_>>()?;
+    let is_result = |term: &TermId| matches!(terms.terms[*term].origin, Origin::Result(_));
+    Some(wanted).filter(|wanted| wanted.iter().any(is_result) || !(0..terms.terms.len()).any(|term| is_result(&term)))
 }
 
 /// A block that only passes on the columns of a DISTINCT becomes that DISTINCT.
 fn unwrap_distinct(block: Block<ValueSet>) -> Block<ValueSet> {
     match &block.atoms[..] {
-        [atom] if block.conditions.is_empty() && block.optional.is_empty() && atom.vars == block.output => {
+        [atom] if block.all_atoms().len() == 1 && block.conditions.is_empty() && atom.vars == block.output => {
             match atom.branches() {
                 [only] => only.clone(),
                 _ => block,
@@ -154,158 +183,128 @@ fn unwrap_distinct(block: Block<ValueSet>) -> Block<ValueSet> {
     }
 }
 
-/// Variables here are classes of terms, and after those, the row number of each leaf.
-struct Finisher<'t, 'a> {
-    terms: &'t Terms<'a>,
-    inputs: Vec<FusionInput<'a>>,
-    specs: Vec<InputSpec>,
-    /// The variables that are kept, in the order of their final numbers.
-    vars: Vec<usize>,
-    /// Leaves that have been given an input.
-    input_of: Vec<(usize, usize)>,
-    atoms: usize,
+/// Which variable brings each term's value to where it is read.
+struct Carriers {
+    /// The classes that are encoded anyway: those that are joined, tested, grouped by or counted.
+    keys: Vec<usize>,
+    abilities: Abilities,
 }
 
-impl Finisher<'_, '_> {
-    fn class(&self, term: TermId) -> usize {
-        self.terms.classes.find(term)
-    }
-
-    fn row_number(&self, leaf: usize) -> usize {
-        self.terms.terms.len() + leaf
-    }
-
-    /// Gives leaf atoms their variables, and replaces every term by its class.
-    fn fill_leaves(&self, block: &mut Block<ValueSet>) {
-        *block = block.translate(&|term| self.class(term), &|var, set| Clause::In(var, set.clone()));
-        block.for_each_atom_mut(&mut |atom| {
-            if let Relation::Input { index, .. } = atom.relation {
-                atom.vars = self.terms.leaves[index]
-                    .terms
+impl Carriers {
+    fn new(
+        numberer: &Numberer,
+        block: &Block<ValueSet>,
+        aggregation: Option<&Aggregation>,
+        abilities: Abilities,
+    ) -> Self {
+        let (terms, mut keys) = (numberer.terms, numberer.constrained(block));
+        for Aggregation { groups, measures, .. } in aggregation.into_iter() {
+            let counted = measures
+                .iter()
+                .filter_map(|measure| if let Measure::Distinct(term) = measure { Some(term) } else { None });
+            keys.extend(
+                groups
                     .iter()
-                    .map(|&term| self.class(term))
-                    .chain([self.row_number(index)])
-                    .collect();
-            }
-        });
-    }
-
-    /// The variables that a block joins or tests.
-    fn constrained(&self, block: &Block<ValueSet>) -> Vec<usize> {
-        let mut occurrences: Vec<usize> = block.atoms.iter().flat_map(|atom| atom.vars.iter().copied()).collect();
-        occurrences.sort_unstable();
-        let mut used: Vec<usize> =
-            occurrences.chunk_by(|a, b| a == b).filter(|run| run.len() > 1).map(|run| run[0]).collect();
-        used.extend(block.all_atoms().into_iter().skip(block.atoms.len()).flat_map(|atom| &atom.vars));
-        for condition in &block.conditions {
-            condition.for_each_leaf(&mut |leaf| match leaf {
-                Clause::Compare(a, _, b) => used.extend([a, b]),
-                Clause::In(var, _) => used.push(*var),
-                _ => {}
-            });
-        }
-        used
-    }
-
-    /// The variable that brings a term's value to the output: its own if it is encoded
-    /// anyway and exact, and otherwise its leaf's row number.
-    fn carrier(&self, term: TermId, constrained: &[usize], is_group: bool) -> usize {
-        let Origin::Leaf { leaf, column } = self.terms.terms[term].origin else { return self.class(term) };
-        let source = &self.terms.leaves[leaf];
-        let is_encoded = constrained.contains(&self.class(term)) || is_in_place(source.plan, &source.columns[column]);
-        if is_group || (is_encoded && is_exact_key(self.terms.data_type(term))) {
-            self.class(term)
-        } else {
-            self.row_number(leaf)
-        }
-    }
-
-    fn number(&mut self, var: usize) -> Option<usize> {
-        Some(position_or_push(&mut self.vars, var)).filter(|&number| number < MAX_VARS)
-    }
-
-    /// Drops the columns that nothing reads, and numbers the rest.
-    fn prune(&mut self, block: Block<ValueSet>) -> Option<Block<ValueSet>> {
-        let mut used = self.constrained(&block);
-        used.extend(&block.output);
-        let atoms = block.atoms.iter().map(|atom| self.prune_atom(atom, &used)).collect::<Option<_>>()?;
-        let optional = block.optional.iter().map(|atom| self.prune_atom(atom, &used)).collect::<Option<_>>()?;
-        let numbers = self.vars.clone();
-        let number = |var: usize| numbers.iter().take_while(|&&own| own != var).count();
-        let mut conditions = Vec::new();
-        for condition in &block.conditions {
-            let mut atom = |atom: &Atom<ValueSet>, sign| {
-                self.prune_atom(atom, &used).map(|atom| Clause::membership(atom, sign)).ok_or(())
-            };
-            position_or_push(
-                &mut conditions,
-                condition.try_map(&number, &mut |var, set| Ok(Clause::In(var, set.clone())), &mut atom).ok()?,
+                    .chain(counted)
+                    .filter(|&&term| is_exact_key(terms.data_type(term)))
+                    .map(|&term| terms.classes.find(term)),
             );
         }
-        Some(Block {
-            atoms,
-            optional,
-            conditions,
-            output: block.output.iter().map(|&var| number(var)).collect(),
-            semantics: block.semantics,
-        })
+        Self { keys, abilities }
     }
 
-    fn prune_atom(&mut self, atom: &Atom<ValueSet>, used: &[usize]) -> Option<Atom<ValueSet>> {
-        // Dropping a column under DISTINCT would merge rows.
-        let keeps_all = atom.branches().iter().any(|branch| branch.semantics.is_set());
-        let kept: Vec<usize> = (0..atom.vars.len()).filter(|&at| keeps_all || used.contains(&atom.vars[at])).collect();
-        let vars = kept.iter().map(|&at| self.number(atom.vars[at])).collect::<Option<_>>()?;
-        let relation = match &atom.relation {
-            Relation::Input { index: leaf, .. } => {
-                self.atoms += 1;
-                (self.atoms <= MAX_ATOMS).then_some(())?;
-                let (index, leaf) = (self.input_for(*leaf), &self.terms.leaves[*leaf]);
-                let keys: Vec<Option<usize>> =
-                    kept.iter().map(|&at| leaf.columns.get(at).map(|expr| self.column_in(index, expr))).collect();
-                Relation::Input {
-                    index,
-                    columns: keys.into_iter().map(|key| position_or_push(&mut self.specs[index].keys, key)).collect(),
+    /// Its own if it has codes anyway and they are exact, and otherwise its leaf's row number.
+    fn of(&self, numberer: &Numberer, term: TermId) -> usize {
+        let (terms, class) = (numberer.terms, numberer.terms.classes.find(term));
+        let Origin::Leaf { leaf, column } = terms.terms[term].origin else { return class };
+        let (plan, expr) = (terms.leaves[leaf].plan, &terms.leaves[leaf].columns[column]);
+        let has_codes = self.keys.contains(&class)
+            || is_in_place(plan, expr)
+            || (self.abilities == Abilities::Questions && is_exact_dim(plan, expr));
+        if has_codes && is_exact_key(terms.data_type(term)) { class } else { numberer.row_number(leaf) }
+    }
+
+    /// Whether a term's variable is carried and not searched. The second column of a relation of two is searched.
+    fn is_attribute(&self, numberer: &Numberer, block: &Block<ValueSet>, term: TermId, is_checked: bool) -> bool {
+        let (terms, var) = (numberer.terms, self.of(numberer, term));
+        let Origin::Leaf { leaf, column } = terms.terms[term].origin else { return false };
+        let is_wide =
+            block.all_atoms().iter().any(|atom| atom.vars.len() > 2 && atom.vars.contains(&numberer.number_of(var)));
+        let is_dense = var != numberer.row_number(leaf)
+            && is_in_place(terms.leaves[leaf].plan, &terms.leaves[leaf].columns[column]);
+        !self.keys.contains(&var) && (is_checked || is_wide || !is_dense)
+    }
+
+    /// The column for a term, in tuples of `vars`. Its variable is added to those if it is new.
+    fn column(&self, numberer: &mut Numberer, term: TermId, vars: &mut Vec<usize>) -> Output {
+        let (terms, var) = (numberer.terms, self.of(numberer, term));
+        match terms.terms[term].origin {
+            Origin::Result(output) => output,
+            Origin::Leaf { leaf, column } if var == numberer.row_number(leaf) => {
+                let input = numberer.input_for(leaf);
+                Output::Payload {
+                    position: position_or_push(vars, var),
+                    input,
+                    column: numberer.column_in(input, &terms.leaves[leaf].columns[column]),
                 }
             }
-            Relation::Union(branches) => {
-                let narrowed = |branch: &Block<ValueSet>| Block {
-                    output: kept.iter().map(|&at| branch.output[at]).collect(),
-                    ..branch.clone()
-                };
-                Relation::Union(branches.iter().map(|branch| self.prune(narrowed(branch))).collect::<Option<_>>()?)
-            }
-        };
-        Some(Atom { relation, vars })
-    }
-
-    fn input_for(&mut self, leaf: usize) -> usize {
-        if let Some(&(_, input)) = self.input_of.iter().find(|(own, _)| *own == leaf) {
-            return input;
+            _ => Output::Key(position_or_push(vars, var)),
         }
-        let plan = self.terms.leaves[leaf].plan;
-        let input = self.inputs.iter().position(|input| can_share(input.plan, plan)).unwrap_or_else(|| {
-            let name = leaves::table_name(plan).unwrap_or_else(|| "input".to_owned());
-            let twins = self.specs.iter().filter(|spec| spec.name.split('#').next() == Some(&name)).count();
-            self.specs.push(InputSpec {
-                name: if twins == 0 { name } else { format!("{name}#{}", twins + 1) },
-                keys: Vec::new(),
-            });
-            self.inputs.push(FusionInput { plan, columns: Vec::new() });
-            self.inputs.len() - 1
-        });
-        self.input_of.push((leaf, input));
-        input
     }
 
-    fn column_in(&mut self, input: usize, expr: &Expr) -> usize {
-        position_or_push(&mut self.inputs[input].columns, expr.clone())
+    /// An expression over terms as the operator takes it, and the variables that it reads.
+    fn expression(&self, numberer: &mut Numberer, expr: &Expr) -> (Expression, Vec<usize>) {
+        let (mut read, mut vars) = (terms_in(expr), Vec::new());
+        read.dedup();
+        let columns = read.iter().map(|&term| self.column(numberer, term, &mut vars)).collect();
+        let types = read.iter().map(|&term| numberer.terms.data_type(term).clone()).collect();
+        let rename = |part: Expr| {
+            let position =
+                part.try_as_col().and_then(term_of).and_then(|term| read.iter().position(|&own| own == term));
+            Ok(position
+                .map_or(Transformed::no(part), |position| Transformed::yes(ident(Expression::column_name(position)))))
+        };
+        let expr = expr.clone().transform_up(rename).map_or_else(|_| expr.clone(), |renamed| renamed.data);
+        (Expression { expr, columns, types }, vars.into_iter().map(|var| numberer.number_of(var)).collect())
     }
 }
 
-fn position_or_push<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
-    items.iter().position(|own| *own == item).unwrap_or_else(|| {
-        items.push(item);
-        items.len() - 1
-    })
+impl Terms<'_> {
+    /// Turns the comparisons of amounts and times into predicates, to be read as bands. One stays a
+    /// condition on variables if each side is a key anyway, or the second column of a relation of two.
+    fn order_by_bands(&self, draft: &mut Draft) {
+        let class = |term: TermId| self.classes.find(term);
+        let in_atoms = |term: TermId| (0..self.terms.len()).filter(|&other| class(other) == class(term)).count();
+        let mut kept: Vec<TermId> =
+            draft.aggregation.iter().flat_map(|aggregation| aggregation.groups.iter().copied()).collect();
+        kept.extend(draft.block.all_atoms().into_iter().flat_map(|atom| &atom.vars));
+        let is_key = |term: TermId| in_atoms(term) > 1 || kept.contains(&term);
+        let mut read: Vec<TermId> = draft.residuals.iter().chain(&self.expressions).flat_map(terms_in).collect();
+        let compared: Vec<TermId> = draft
+            .block
+            .conditions
+            .iter()
+            .flat_map(|own| if let Clause::Compare(a, _, b) = *own { vec![a, b] } else { Vec::new() })
+            .collect();
+        let is_attribute = |term: TermId, read: &[TermId]| {
+            let Origin::Leaf { leaf, .. } = self.terms[term].origin else { return false };
+            let others = || self.leaves[leaf].terms.iter().copied().filter(|&other| other != term);
+            let is_second = others().filter(|&other| is_key(other)).count() == 1
+                && others().all(|other| is_key(other) || !compared.contains(&other));
+            !is_key(term) && (!is_second || self.leaves[leaf].terms.iter().any(|own| read.contains(own)))
+        };
+        let is_band = |(terms, predicate): &([TermId; 2], Expr), read: &[TermId]| {
+            self.orders_numbers(predicate) && terms.iter().any(|&term| is_attribute(term, read))
+        };
+        while let Some(position) = draft.orderings.iter().position(|ordering| is_band(ordering, &read)) {
+            let (terms, predicate) = draft.orderings.remove(position);
+            for clause in self.condition(&predicate, true).into_iter().flat_map(Clause::into_conjuncts) {
+                if let Some(position) = draft.block.conditions.iter().position(|own| *own == clause) {
+                    draft.block.conditions.remove(position);
+                }
+            }
+            read.extend(terms);
+            draft.residuals.insert(0, predicate);
+        }
+    }
 }

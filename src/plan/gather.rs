@@ -9,10 +9,11 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 
-use crate::exec::QdagJoinExec;
+use crate::exec::{QdagJoinExec, QdagRetainExec};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -22,6 +23,7 @@ type Plan = Arc<dyn ExecutionPlan>;
 ///
 /// Also keeps the operators on the left of a nested-loop join to one stream. Short of memory,
 /// that join starts them again at once, and a partition cannot tell which start it belongs to.
+/// And it gives a recursive query a place to keep what its steps share.
 #[derive(Debug)]
 pub struct GatherRule;
 
@@ -40,6 +42,10 @@ impl PhysicalOptimizerRule for GatherRule {
             if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
                 let mut sides = [Some(in_one_stream(Arc::clone(join.left()))?), None].into_iter();
                 return plan.map_children(|side| Ok(sides.next().flatten().unwrap_or_else(|| Transformed::no(side))));
+            }
+            let has_operator = |plan: &Plan| plan.exists(|node| Ok(node.is::<QdagJoinExec>()));
+            if plan.is::<RecursiveQueryExec>() && has_operator(plan.children()[1])? {
+                return Ok(Transformed::yes(Arc::new(QdagRetainExec { input: plan }) as Plan));
             }
             let is_needless = |exec: &&RepartitionExec| {
                 matches!(exec.partitioning(), Partitioning::RoundRobinBatch(_))

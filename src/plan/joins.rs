@@ -4,24 +4,13 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field};
 use datafusion::common::{Column, JoinType, NullEquality, ScalarValue};
-use datafusion::logical_expr::utils::{conjunction, split_conjunction};
-use datafusion::logical_expr::{Expr, ExprSchemable, Filter, Join, LogicalPlan};
+use datafusion::logical_expr::utils::{conjunction, split_binary, split_conjunction, split_conjunction_owned};
+use datafusion::logical_expr::{Expr, ExprSchemable, Filter, Join, LogicalPlan, Operator};
 
-use super::draft::{
-    Draft, Fused, OrRefuse, Origin, Refusal, TermId, leaf_atom, substitute, term_expr, term_of, terms_in,
-};
+use super::draft::{Draft, Fused, Home, OrRefuse, Origin, Refusal, Side, TermId, leaf_atom, term_expr, terms_in};
 use super::recognise::{Recogniser, over};
 use crate::formula::{Atom, Block, Clause, Sign};
 use crate::table::encoding::{KeyKind, ValueSet, is_float};
-
-/// One input of a join, with the term of each of its keys.
-struct Side<'a> {
-    plan: &'a LogicalPlan,
-    draft: Draft,
-    keys: Vec<TermId>,
-}
-
-const UNFUSABLE_FILTER: &str = "the condition of a subquery or outer join is not made of comparisons";
 
 impl<'a> Recogniser<'a> {
     pub fn join(&mut self, plan: &'a LogicalPlan, join: &'a Join) -> Fused<'a, Draft> {
@@ -34,37 +23,84 @@ impl<'a> Recogniser<'a> {
         match join.join_type {
             Inner | Full => self.inner_join(plan, join, outer, inner),
             LeftAnti if join.null_aware => self.not_in(plan, join, outer, inner),
-            LeftSemi | RightSemi | LeftAnti | RightAnti => {
-                let (mut draft, atom) = self.matches(plan, join, outer, inner)?;
-                draft
-                    .block
-                    .conditions
-                    .push(Clause::membership(atom, Sign::for_truth(matches!(join.join_type, LeftSemi | RightSemi))));
-                Ok(draft)
-            }
+            LeftSemi | RightSemi => self.semi_join(plan, join, outer, inner, Sign::Member),
+            LeftAnti | RightAnti => self.semi_join(plan, join, outer, inner, Sign::Absent),
             LeftMark | RightMark => {
-                let (mut draft, atom) = self.matches(plan, join, outer, inner)?;
+                let (clause, mut draft) = (self.has_match(plan, join, &outer, inner)?, outer.draft);
                 let mark =
-                    self.terms.add(Arc::new(Field::new("mark", DataType::Boolean, false)), Origin::Mark(atom, plan));
+                    self.terms.add(Arc::new(Field::new("mark", DataType::Boolean, false)), Origin::Mark(clause, plan));
                 draft.columns.push(term_expr(mark));
                 Ok(draft)
             }
-            Left | Right => {
-                (join.on.len() == 1 && join.filter.is_none())
-                    .then_some(())
-                    .or_refuse(plan, "an outer join has more than one condition")?;
-                let unused = inner
-                    .plan
-                    .schema()
-                    .fields()
-                    .iter()
-                    .map(|field| term_expr(self.terms.add(Arc::clone(field), Origin::Unused(plan))));
-                let unused = unused.collect();
-                let (mut draft, atom) = self.matches(plan, join, outer, inner)?;
+            Left | Right if join.on.len() == 1 && join.filter.is_none() && !self.was_refused(plan) => {
+                let fields = inner.plan.schema().fields().iter();
+                let unused =
+                    fields.map(|field| term_expr(self.terms.add(Arc::clone(field), Origin::Unused(plan)))).collect();
+                let (atom, mut draft) = (self.matches(plan, join, &outer, inner)?, outer.draft);
                 draft.block.optional.push(atom);
                 Ok(with_inner_columns(draft, unused, join))
             }
+            Left | Right => match self.fork(2).or_refuse(plan, "an outer join cannot be split in two here")? {
+                0 => {
+                    let outer_columns = outer.draft.columns.len();
+                    let mut draft = self.inner_join(plan, join, outer, inner)?;
+                    let inner_columns = draft.columns.split_off(outer_columns);
+                    Ok(with_inner_columns(draft, inner_columns, join))
+                }
+                _ => self.unmatched(plan, join, outer, inner),
+            },
         }
+    }
+
+    /// The rows of an outer join that have no match, padded with NULLs.
+    fn unmatched(
+        &mut self,
+        plan: &'a LogicalPlan,
+        join: &'a Join,
+        outer: Side<'a>,
+        inner: Side<'a>,
+    ) -> Fused<'a, Draft> {
+        let null = |field: &Arc<Field>| {
+            ScalarValue::try_new_null(field.data_type()).ok().map(|null| Expr::Literal(null, None))
+        };
+        let nulls = inner
+            .plan
+            .schema()
+            .fields()
+            .iter()
+            .map(null)
+            .collect::<Option<_>>()
+            .or_refuse(plan, "a column's type has no NULL constant")?;
+        Ok(with_inner_columns(self.semi_join(plan, join, outer, inner, Sign::Absent)?, nulls, join))
+    }
+
+    /// Puts a predicate into a draft. An OR of equalities between tables splits the join into one
+    /// for each alternative, without the rows of the earlier ones.
+    pub fn filter(&mut self, draft: &mut Draft, predicate: Expr, node: &'a LogicalPlan) -> Fused<'a, ()> {
+        let mut conjuncts = Vec::new();
+        for conjunct in split_conjunction_owned(predicate) {
+            let alternatives = split_binary(&conjunct, Operator::Or);
+            let joins = |own: &Expr| self.terms.equality(own).is_some() && self.terms.home_of(own) == Home::Several;
+            let is_or_of_joins =
+                alternatives.len() > 1 && alternatives.iter().all(|own| split_conjunction(own).into_iter().any(joins));
+            let Some(chosen) =
+                (is_or_of_joins && !self.terms.may_fail(&conjunct)).then(|| self.fork(alternatives.len())).flatten()
+            else {
+                conjuncts.push(conjunct);
+                continue;
+            };
+            self.splits_a_loop |= !matches!(node, LogicalPlan::Join(join) if !join.on.is_empty());
+            for &earlier in &alternatives[..chosen] {
+                match self.terms.condition(earlier, true) {
+                    Some(condition) => {
+                        draft.block.conditions.extend(condition.negated(&ValueSet::complement).into_conjuncts())
+                    }
+                    None => conjuncts.push(earlier.clone().is_not_true()),
+                }
+            }
+            conjuncts.push(alternatives[chosen].clone());
+        }
+        conjunction(conjuncts).map_or(Ok(()), |predicate| self.terms.filter(draft, predicate, node))
     }
 
     /// The side whose rows the join keeps, then the other.
@@ -77,13 +113,22 @@ impl<'a> Recogniser<'a> {
             })
         };
         join.on.iter().all(comparable).then_some(()).or_refuse(plan, "a key is of a nested or interval type")?;
-        let left = self.side(plan, &join.left, join.on.iter().map(|(key, _)| key))?;
-        let right = self.side(plan, &join.right, join.on.iter().map(|(_, key)| key))?;
-        Ok(if matches!(join.join_type, Right | RightSemi | RightAnti | RightMark) {
-            (right, left)
-        } else {
-            (left, right)
-        })
+        let ([outer, _], is_inner) = (inputs_of(join), join.join_type == Inner);
+        let outer = self.side(plan, outer.0, outer.1.into_iter())?;
+        Ok((
+            outer,
+            if is_inner {
+                self.side(plan, &join.right, join.on.iter().map(|(_, key)| key))?
+            } else {
+                self.inner_side(plan, join)?
+            },
+        ))
+    }
+
+    /// The side of a join whose rows are only looked for.
+    pub fn inner_side(&mut self, plan: &'a LogicalPlan, join: &'a Join) -> Fused<'a, Side<'a>> {
+        let [_, (inner, keys)] = inputs_of(join);
+        self.enclosed(|this| this.side(plan, inner, keys.into_iter()))
     }
 
     fn side(
@@ -105,114 +150,36 @@ impl<'a> Recogniser<'a> {
 
     /// Has a leaf compute `key`, if the key reads only that leaf and would raise no new error there.
     fn computed_key(&mut self, key: &Expr, side: &Draft) -> Option<TermId> {
-        let terms = terms_in(key);
-        let place = |term: TermId| {
-            if let Origin::Leaf { leaf, column } = self.terms.terms[term].origin { Some((leaf, column)) } else { None }
-        };
-        let leaf = place(*terms.first()?)?.0;
+        let Home::One(leaf) = self.terms.home_of(key) else { return None };
         let is_whole_side =
             side.block == Block { atoms: vec![leaf_atom(leaf)], ..Block::default() } && side.residuals.is_empty();
-        let own_terms = &self.terms.leaves[leaf].terms;
-        let has_equalities = own_terms.iter().any(|&term| self.terms.classes.find(term) != term);
-        if (!is_whole_side || has_equalities) && self.terms.may_fail(key) {
-            return None;
-        }
-        let in_leaf = |column: &Column| {
-            place(term_of(column)?)
-                .filter(|(own, _)| *own == leaf)
-                .map(|(_, at)| self.terms.leaves[leaf].columns[at].clone())
-        };
-        let (expr, field) = (substitute(key, in_leaf)?, key.to_field(&self.terms.schema_of(&terms)?).ok()?.1);
-        Some(self.terms.add_column(leaf, expr, field))
+        let has_equalities =
+            self.terms.leaves.get(leaf)?.terms.iter().any(|&term| self.terms.classes.find(term) != term);
+        if is_whole_side && !has_equalities { self.terms.column_for(key) } else { self.terms.computed_column(key) }
     }
 
     fn inner_join(&mut self, plan: &'a LogicalPlan, join: &Join, left: Side<'a>, right: Side<'a>) -> Fused<'a, Draft> {
-        let filter = join_filter(plan, join, &left, &right)?;
-        let mut draft = left.draft;
-        draft.block.atoms.extend(right.draft.block.atoms);
-        draft.block.optional.extend(right.draft.block.optional);
-        draft.block.conditions.extend(right.draft.block.conditions);
-        draft.columns.extend(right.draft.columns);
-        draft.residuals.extend(right.draft.residuals);
+        let filter = join.filter.as_ref().map(|filter| {
+            left.meaning_with(&right, filter).or_refuse(plan, "its condition is volatile or holds a subquery")
+        });
+        let (mut draft, other) = (left.draft, right.draft);
+        draft.block.atoms.extend(other.block.atoms);
+        draft.block.optional.extend(other.block.optional);
+        draft.block.conditions.extend(other.block.conditions);
+        draft.block.lookups.extend(other.block.lookups);
+        draft.lookup_checks.extend(other.lookup_checks);
+        draft.columns.extend(other.columns);
+        draft.residuals.extend(other.residuals);
+        draft.orderings.extend(other.orderings);
         for (a, b) in left.keys.into_iter().zip(right.keys) {
             self.terms.equate(&mut draft, a, b, join.null_equality);
         }
-        filter.map_or(Ok(()), |filter| self.terms.filter(&mut draft, filter, plan))?;
+        filter.map_or(Ok(()), |filter| self.filter(&mut draft, filter?, plan))?;
         Ok(draft)
     }
 
-    /// The outer draft, and an atom that holds where the inner side has a match.
-    fn matches(
-        &mut self,
-        plan: &'a LogicalPlan,
-        join: &Join,
-        outer: Side<'a>,
-        inner: Side<'a>,
-    ) -> Fused<'a, (Draft, Atom<ValueSet>)> {
-        let filter = join_filter(plan, join, &outer, &inner)?;
-        let (mut vars, mut draft) = (outer.keys, inner.draft);
-        draft.residuals.is_empty().then_some(()).or_refuse(inner.plan, "a predicate under it cannot be fused")?;
-        draft.block.output = inner.keys;
-        if join.null_equality == NullEquality::NullEqualsNothing {
-            draft.block.conditions.extend(draft.block.output.iter().map(|&key| Clause::In(key, ValueSet::NotNull)));
-        }
-        if let Some(filter) = filter {
-            let outer_terms: Vec<TermId> = outer.draft.columns.iter().flat_map(terms_in).collect();
-            for term in terms_in(&filter).into_iter().filter(|term| outer_terms.contains(term)) {
-                self.correlate(term, &mut vars, &mut draft.block)
-                    .or_refuse(plan, "a subquery compares with a table that it is not joined to")?;
-            }
-            let condition = self.terms.condition(&filter, true).or_refuse(plan, UNFUSABLE_FILTER)?;
-            let inside = |term: TermId| {
-                self.position_among(&vars, term)
-                    .filter(|_| outer_terms.contains(&term))
-                    .map_or(term, |at| draft.block.output[at])
-            };
-            let mut has_mark = false;
-            let condition = condition.map(
-                &inside,
-                |var, set| Clause::In(var, set.clone()),
-                |_, _| {
-                    has_mark = true;
-                    Clause::constant(false)
-                },
-            );
-            (!has_mark).then_some(()).or_refuse(plan, UNFUSABLE_FILTER)?;
-            draft.block.conditions.extend(condition.into_conjuncts());
-        }
-        Ok((outer.draft, Atom::derived(draft.block, vars)))
-    }
-
-    fn position_among(&self, vars: &[TermId], term: TermId) -> Option<usize> {
-        vars.iter().position(|&var| self.terms.classes.find(var) == self.terms.classes.find(term))
-    }
-
-    /// Makes the outer `term` one of `vars`, which match the outputs of the `inner` block.
-    /// The block gets its values by joining a second occurrence of the term's table.
-    fn correlate(&mut self, term: TermId, vars: &mut Vec<TermId>, inner: &mut Block<ValueSet>) -> Option<()> {
-        if self.position_among(vars, term).is_some() {
-            return Some(());
-        }
-        let Origin::Leaf { leaf, column } = self.terms.terms[term].origin else { return None };
-        let (plan, terms) = (self.terms.leaves[leaf].plan, self.terms.leaves[leaf].terms.clone());
-        if terms.len() != plan.schema().fields().len() || !super::leaves::is_repeatable(plan) {
-            return None;
-        }
-        let shared: Vec<(usize, usize)> =
-            terms.iter().enumerate().filter_map(|(at, &own)| Some((at, self.position_among(vars, own)?))).collect();
-        if shared.is_empty() {
-            return None;
-        }
-        inner.atoms.append(&mut self.terms.leaf(plan).block.atoms);
-        let copies = self.terms.leaves.last()?.terms.clone();
-        shared.into_iter().for_each(|(at, position)| self.terms.classes.unite(copies[at], inner.output[position]));
-        vars.push(term);
-        inner.output.push(copies[column]);
-        Some(())
-    }
-
     /// `x NOT IN S` is true if S is empty, or if neither holds a NULL and x is not in S.
-    fn not_in(&mut self, plan: &'a LogicalPlan, join: &Join, outer: Side<'a>, inner: Side<'a>) -> Fused<'a, Draft> {
+    fn not_in(&mut self, plan: &'a LogicalPlan, join: &'a Join, outer: Side<'a>, inner: Side<'a>) -> Fused<'a, Draft> {
         let is_simple = join.filter.is_none() && join.null_equality == NullEquality::NullEqualsNothing;
         let (&[x], &[y], true) = (&outer.keys[..], &inner.keys[..], is_simple) else {
             return Err(Refusal { node: plan, reason: "a NOT IN over nullable columns is correlated" });
@@ -220,7 +187,7 @@ impl<'a> Recogniser<'a> {
         let whole = Block { output: Vec::new(), ..inner.draft.block.clone() };
         let mut nulls = whole.clone();
         nulls.conditions.push(Clause::In(y, ValueSet::Null));
-        let (mut draft, values) = self.matches(plan, join, outer, inner)?;
+        let (values, mut draft) = (self.matches(plan, join, &outer, inner)?, outer.draft);
         let [whole, nulls] = [whole, nulls].map(|block| Clause::Absent(Atom::derived(block, Vec::new())));
         draft.block.conditions.extend([
             Clause::Absent(values),
@@ -271,16 +238,7 @@ impl<'a> Recogniser<'a> {
             return Ok(None);
         }
         let (outer, inner) = self.sides(plan, join)?;
-        let nulls = inner
-            .plan
-            .schema()
-            .fields()
-            .iter()
-            .map(|field| ScalarValue::try_new_null(field.data_type()).map(|null| Expr::Literal(null, None)));
-        let nulls = nulls.collect::<Result<_, _>>().ok().or_refuse(plan, "a column's type has no NULL constant")?;
-        let (mut draft, atom) = self.matches(plan, join, outer, inner)?;
-        draft.block.conditions.push(Clause::Absent(atom));
-        let mut draft = with_inner_columns(draft, nulls, join);
+        let mut draft = self.unmatched(plan, join, outer, inner)?;
         if let Some(projection) = projection {
             let columns = projection.expr.iter().map(|expr| over(expr, plan.schema(), &draft.columns));
             draft.columns = columns.collect::<Option<_>>().or_refuse(&filter.input, "an expression is volatile")?;
@@ -290,17 +248,13 @@ impl<'a> Recogniser<'a> {
     }
 }
 
-/// The join's filter, over terms.
-fn join_filter<'a>(plan: &'a LogicalPlan, join: &Join, a: &Side, b: &Side) -> Fused<'a, Option<Expr>> {
-    let meaning = |column: &Column| {
-        let found =
-            [a, b].map(|side| side.plan.schema().maybe_index_of_column(column).map(|index| &side.draft.columns[index]));
-        found[0].xor(found[1]).cloned()
-    };
-    join.filter
-        .as_ref()
-        .map(|filter| substitute(filter, meaning).or_refuse(plan, "its condition is volatile or holds a subquery"))
-        .transpose()
+/// The side whose rows a join keeps and the other, each with its keys.
+fn inputs_of(join: &Join) -> [(&LogicalPlan, Vec<&Expr>); 2] {
+    let (left, right) = join.on.iter().map(|(left, right)| (left, right)).unzip();
+    let (left, right) = ((&*join.left, left), (&*join.right, right));
+    let keeps_right =
+        matches!(join.join_type, JoinType::Right | JoinType::RightSemi | JoinType::RightAnti | JoinType::RightMark);
+    if keeps_right { [right, left] } else { [left, right] }
 }
 
 /// Puts the columns of an outer join's inner side where the join has them.

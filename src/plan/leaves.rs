@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
+use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Column, Result};
 use datafusion::datasource::{DefaultTableSource, MemTable};
@@ -13,7 +14,7 @@ use datafusion::datasource::listing::ListingTable;
 use super::node::{Sealed, node_of};
 use crate::table::QuadtreeTable;
 
-fn provider_of(scan: &TableScan) -> Option<&Arc<dyn TableProvider>> {
+pub fn provider_of(scan: &TableScan) -> Option<&Arc<dyn TableProvider>> {
     scan.source.downcast_ref::<DefaultTableSource>().map(|source| &source.table_provider)
 }
 
@@ -33,6 +34,28 @@ pub fn is_in_place(plan: &LogicalPlan, expr: &Expr) -> bool {
     quadtree_of(scan)
         .zip(table_field(scan, expr))
         .is_some_and(|(table, field)| table.loaded().is_joinable_in_place(field))
+}
+
+/// Whether `plan` is a scan whose column `expr` is an exact dimension of a quadtree, dense or not.
+pub fn is_exact_dim(plan: &LogicalPlan, expr: &Expr) -> bool {
+    let LogicalPlan::TableScan(scan @ TableScan { fetch: None, .. }) = plan else { return false };
+    quadtree_of(scan).zip(table_field(scan, expr)).is_some_and(|(table, field)| table.loaded().is_exact_dim(field))
+}
+
+/// Whether `plan` is a scan whose column `expr` is payload of a quadtree.
+pub fn is_payload(plan: &LogicalPlan, expr: &Expr) -> bool {
+    let LogicalPlan::TableScan(scan @ TableScan { fetch: None, .. }) = plan else { return false };
+    quadtree_of(scan).zip(table_field(scan, expr)).is_some_and(|(table, field)| table.loaded().dim_of(field).is_none())
+}
+
+/// Whether `plan` reads the rows that the last step of a recursive query around it found.
+pub fn reads_work_table(plan: &LogicalPlan) -> bool {
+    let mut own = Vec::new();
+    for_each_node(plan, &mut |node| {
+        own.extend(if let LogicalPlan::RecursiveQuery(query) = node { Some(query.name.clone()) } else { None })
+    });
+    let is_outer = |table: &CteWorkTable| own.iter().all(|name| name != table.name());
+    scans(plan).iter().any(|scan| provider_of(scan).and_then(|provider| provider.downcast_ref()).is_some_and(is_outer))
 }
 
 /// The rows that hold the most frequent value of a column, if a quadtree knows.
@@ -94,7 +117,7 @@ pub fn read_same_tables(a: &LogicalPlan, b: &LogicalPlan) -> bool {
 
 /// Whether `plan` returns the same rows each time it runs.
 pub fn is_repeatable(plan: &LogicalPlan) -> bool {
-    let mut repeatable = true;
+    let mut repeatable = !reads_work_table(plan);
     for_each_node(plan, &mut |node| {
         repeatable &= node.fetch().is_ok_and(|fetch| fetch.is_none())
             && !matches!(node, LogicalPlan::Limit(_) | LogicalPlan::Window(_));
@@ -144,7 +167,10 @@ pub fn with_columns(plan: &LogicalPlan, columns: &[Expr]) -> Result<(LogicalPlan
 /// Whether `plan` is known to end. Other providers say so only through their physical plans.
 pub fn is_surely_bounded(plan: &LogicalPlan) -> bool {
     let is_known = |provider: &Arc<dyn TableProvider>| {
-        provider.is::<QuadtreeTable>() || provider.is::<MemTable>() || provider.is::<ListingTable>()
+        provider.is::<QuadtreeTable>()
+            || provider.is::<MemTable>()
+            || provider.is::<ListingTable>()
+            || provider.is::<CteWorkTable>()
     };
     scans(plan).iter().all(|scan| provider_of(scan).is_some_and(is_known))
 }

@@ -1,17 +1,25 @@
 //! From logical plans to formulas: recognise a subplan, decide whether it gains, replace it.
 
+mod aggregate;
+mod bands;
 mod choice;
 mod draft;
 mod early;
+mod estimate;
+mod exists;
 mod finish;
 mod gather;
 mod joins;
 mod leaves;
 mod node;
+mod numbering;
 mod planner;
+mod polynomial;
 mod predicates;
+mod pruning;
 mod readiness;
 mod recognise;
+mod replacement;
 mod rule;
 
 pub use gather::GatherRule;

@@ -31,8 +31,10 @@ pub fn is_own(plan: &LogicalPlan) -> bool {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
 pub struct Sealed {
     pub rewritten: Arc<LogicalPlan>,
-    /// The subplan that it took the place of, if their columns are the same.
-    pub original: Option<Arc<LogicalPlan>>,
+    /// The subplan that it took the place of.
+    pub original: Arc<LogicalPlan>,
+    /// Whether it computes no aggregate, and so can be part of a larger formula.
+    pub lists: bool,
 }
 
 impl Sealed {
@@ -49,8 +51,7 @@ impl Sealed {
 
     /// The plan to read in its place, so that a later pass can fuse it with what is above.
     pub fn absorbable(&self) -> Option<&LogicalPlan> {
-        let lists = node_of::<QdagJoin>(&self.rewritten).is_some_and(|join| !join.query.counts());
-        self.original.as_deref().filter(|_| lists)
+        self.lists.then_some(&self.original)
     }
 }
 
@@ -143,6 +144,8 @@ pub enum Remark {
     /// The `original` plan is run instead if an input turns out to be unbounded, or if it
     /// `spills` where the operator cannot and memory is limited. Occurs only within a [`Sealed`] node.
     Fallback { original: Arc<LogicalPlan>, spills: bool },
+    /// This original is run instead if the plan under it does not fit in memory.
+    Retry(Arc<LogicalPlan>),
 }
 
 impl Remark {
@@ -171,6 +174,7 @@ impl UserDefinedLogicalNodeCore for Note {
     fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match &self.remark {
             Remark::Kept(reason) => write!(f, "QdagNote: left to DataFusion, because {reason}"),
+            Remark::Retry(_) => f.write_str("QdagNote: rewritten, unless it does not fit in memory"),
             Remark::Fallback { spills, .. } => write!(
                 f,
                 "QdagNote: rewritten, unless an input is unbounded{}",

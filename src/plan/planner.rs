@@ -8,6 +8,7 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::execution::SessionState;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
@@ -16,10 +17,10 @@ use datafusion::logical_expr::{Expr, Extension, LogicalPlan, TableScan, TableTyp
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 
-use super::leaves::quadtree_of;
-use super::node::{Note, QdagJoin, Remark, Sealed, is_own, node_of};
+use super::leaves::{quadtree_of, reads_work_table};
+use super::node::{Note, QdagJoin, Remark, Sealed, extension, is_own, node_of};
 use crate::engine::Strategy;
-use crate::exec::{Definition, Input, QdagJoinExec, Query};
+use crate::exec::{Definition, Input, QdagFallbackExec, QdagJoinExec, Query, Stock};
 use crate::options::{Mode, QdagOptions};
 
 /// Plans the nodes of [`QdagRule`](crate::QdagRule), for a query planner of your own.
@@ -65,7 +66,7 @@ async fn plan_node(
     session: &dyn Session,
 ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
     if let Some(sealed) = node.as_any().downcast_ref::<Sealed>() {
-        let opened = open(LogicalPlan::clone(&sealed.rewritten), session)?;
+        let opened = open(extension(sealed.clone()), session)?;
         return match &opened {
             LogicalPlan::Extension(Extension { node }) if is_own(&opened) => plan_with_inputs(&**node, session).await,
             plan => plan_apart(plan, session).await,
@@ -77,13 +78,22 @@ async fn plan_node(
             Remark::Fallback { original, .. } if has_unbounded_join(&inputs[0]) => {
                 plan_apart(original, session).await.map(Some)
             }
+            Remark::Retry(original) => {
+                let Some(mut session) = session.as_any().downcast_ref::<SessionState>().cloned() else {
+                    return Ok(inputs.first().cloned());
+                };
+                let options = QdagOptions::of(session.config_options()).turned_off();
+                session.config_mut().options_mut().extensions.insert(options);
+                let stock = Arc::new(Stock { plan: Arc::clone(original), session });
+                Ok(Some(Arc::new(QdagFallbackExec::new(Arc::clone(&inputs[0]), stock))))
+            }
             _ => Ok(inputs.first().cloned()),
         };
     }
     let Some(QdagJoin { query, .. }) = node.as_any().downcast_ref() else { return Ok(None) };
     let strategy =
         if QdagOptions::of(session.config_options()).mode == Mode::Paper { Strategy::Walk } else { Strategy::Adaptive };
-    let inputs = inputs.iter().zip(&query.inputs).map(|(plan, spec)| Input::new(Arc::clone(plan), spec)).collect();
+    let inputs = inputs.iter().enumerate().map(|(index, plan)| Input::new(Arc::clone(plan), query, index)).collect();
     let (definition, schema) = (Definition::new(Query::clone(query), strategy), Arc::clone(node.schema().inner()));
     Ok(Some(Arc::new(QdagJoinExec::new(definition, inputs, schema, session.config().target_partitions()))))
 }
@@ -113,7 +123,11 @@ async fn plan_apart(plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn
 fn open(plan: LogicalPlan, session: &dyn Session) -> Result<LogicalPlan> {
     let is_limited = matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Finite(_));
     let inside = |plan: &LogicalPlan| match (node_of::<Sealed>(plan), node_of::<Note>(plan)) {
-        (Some(sealed), _) => Some(LogicalPlan::clone(&sealed.rewritten)),
+        (Some(Sealed { rewritten, original, .. }), _) => {
+            let can_run_again = || node_of::<Note>(rewritten).is_none() && !reads_work_table(original);
+            let plan = LogicalPlan::clone(rewritten);
+            Some(if is_limited && can_run_again() { Remark::Retry(Arc::clone(original)).on(plan) } else { plan })
+        }
         (_, Some(Note { remark: Remark::Fallback { original, spills: true }, .. })) if is_limited => {
             Some(LogicalPlan::clone(original))
         }

@@ -4,8 +4,9 @@ use datafusion::common::NullEquality;
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator};
 
-use super::draft::{Draft, Fused, Origin, Refusal, TermId, Terms, can_fail, term_of, terms_in};
-use crate::formula::{Clause, Connective, Sign};
+use super::bands::is_number_like;
+use super::draft::{Draft, Fused, Home, Origin, Refusal, TermId, Terms, can_fail, term_of, terms_in};
+use crate::formula::{Clause, Connective};
 use crate::quadtree::Comparison;
 use crate::table::encoding::{ValueSet, comparison_of, is_float};
 
@@ -17,7 +18,11 @@ impl<'a> Terms<'a> {
             if let Some((a, b, nulls)) = self.equality(&conjunct) {
                 self.equate(draft, a, b, nulls);
             } else if let Some(condition) = self.condition(&conjunct, true) {
-                draft.block.conditions.extend(condition.into_conjuncts());
+                let clauses = condition.into_conjuncts();
+                if let [Clause::Compare(a, _, b), Clause::In(..), Clause::In(..)] = clauses[..] {
+                    draft.orderings.push(([a, b], conjunct));
+                }
+                draft.block.conditions.extend(clauses);
             } else if guarded && self.may_fail(&conjunct) {
                 // Side by side with an earlier one, it could see rows that the other kept from it.
                 return Err(Refusal { node, reason: "a predicate that can fail follows another that stays outside" });
@@ -33,7 +38,7 @@ impl<'a> Terms<'a> {
     }
 
     /// The two terms that `predicate` makes equal, and whether NULL then equals NULL.
-    fn equality(&self, predicate: &Expr) -> Option<(TermId, TermId, NullEquality)> {
+    pub fn equality(&self, predicate: &Expr) -> Option<(TermId, TermId, NullEquality)> {
         let Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::Eq | Operator::IsNotDistinctFrom), right }) =
             predicate
         else {
@@ -43,11 +48,23 @@ impl<'a> Terms<'a> {
         self.comparable(left, right).map(|[a, b]| (a, b, nulls))
     }
 
+    /// Whether `predicate` puts numbers, dates or times of two tables in order.
+    pub fn orders_numbers(&self, predicate: &Expr) -> bool {
+        let Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq,
+            right,
+        }) = predicate
+        else {
+            return false;
+        };
+        self.home_of(predicate) == Home::Several
+            && [left, right].iter().all(|side| self.type_of(side).is_some_and(|own| is_number_like(&own)))
+    }
+
     fn comparable(&self, left: &Expr, right: &Expr) -> Option<[TermId; 2]> {
-        use datafusion::logical_expr::ExprSchemable;
-        let data_type = |expr: &Expr| expr.get_type(&self.schema_of(&terms_in(expr))?).ok();
         let terms = [self.key_term(left)?, self.key_term(right)?];
-        let (left, right) = (data_type(left)?, data_type(right)?);
+        let (left, right) = (self.type_of(left)?, self.type_of(right)?);
         // DataFusion equates the two zeros in a plain float column, but not in a dictionary of floats.
         (left == right && left.is_floating() == is_float(&left)).then_some(terms)
     }
@@ -61,7 +78,9 @@ impl<'a> Terms<'a> {
         }
         match predicate {
             Expr::Column(column) => match &self.terms[term_of(column)?].origin {
-                Origin::Mark(atom, _) => Some(Clause::membership(atom.clone(), Sign::for_truth(truth))),
+                Origin::Mark(clause, _) => {
+                    Some(if truth { clause.clone() } else { clause.clone().negated(&ValueSet::complement) })
+                }
                 _ => None,
             },
             Expr::Not(inner) => self.condition(inner, !truth),

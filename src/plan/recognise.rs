@@ -3,48 +3,93 @@
 use std::sync::Arc;
 
 use datafusion::common::DFSchema;
-use datafusion::functions_aggregate::count::Count;
 use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{Aggregate, Expr, Filter, LogicalPlan, Union};
+use datafusion::logical_expr::{Aggregate, Expr, Filter, JoinType, LogicalPlan, Union};
 
-use super::draft::{Draft, Fused, OrRefuse, Origin, Refusal, TermId, Terms, substitute, term_expr};
+use super::draft::{Abilities, Draft, Fused, OrRefuse, Origin, Refusal, TermId, Terms, substitute, term_expr};
 use super::finish::Fusion;
-use super::leaves::quadtree_of;
+use super::leaves::{is_repeatable, is_surely_bounded, quadtree_of};
 use super::node::{Sealed, node_of};
-use crate::formula::{Atom, Block, Clause, Relation, Semantics};
+use super::replacement::Replacement;
+use crate::formula::{Atom, Block, Relation, Semantics};
 use crate::table::encoding::{ValueSet, comparison_of, is_exact_key};
+
+/// The most operators that one subplan is split into.
+const MOST_BRANCHES: usize = 16;
 
 /// How deep the subplan of one operator may be.
 const MAX_DEPTH: usize = 1024;
 
-pub struct Recogniser<'a> {
-    pub terms: Terms<'a>,
+/// What earlier attempts at one root have shown.
+#[derive(Default)]
+struct Lessons<'a> {
     /// Nodes that were refused, and so are leaves.
     opaque: Vec<&'a LogicalPlan>,
+    /// Outer joins whose inner columns turned out to be used.
+    refused_once: Vec<&'a LogicalPlan>,
+    /// Splitting gave too many branches, or would read twice what cannot be.
+    must_not_fork: bool,
+}
+
+/// Reads one branch of a subplan.
+pub struct Recogniser<'a> {
+    pub terms: Terms<'a>,
+    pub abilities: Abilities,
+    lessons: Lessons<'a>,
+    /// The alternative to take at each fork; the first where none is given.
+    choices: Vec<usize>,
+    /// The number of alternatives at each fork that was met.
+    pub forks: Vec<usize>,
+    pub splits_a_loop: bool,
     /// The joins, unions and aggregates fused, other than those of an earlier pass.
-    pub fused: usize,
+    fused: usize,
     depth: usize,
+    /// How many subqueries, unions and DISTINCTs lie around the node in hand.
+    enclosures: usize,
     in_earlier_node: bool,
 }
 
 /// The largest formula whose root is `root`, or the reason that there is none.
-pub fn recognise(root: &LogicalPlan) -> Result<Fusion<'_>, &'static str> {
-    let mut opaque = Vec::new();
+pub fn recognise(root: &LogicalPlan, abilities: Abilities) -> Result<Replacement<'_>, &'static str> {
+    let lessons = Lessons { must_not_fork: abilities == Abilities::Counts, ..Lessons::default() };
+    let mut recogniser = Recogniser::new(abilities, lessons, Vec::new());
+    let mut replacement = Replacement { branches: Vec::new(), root, splits_a_loop: false };
     loop {
-        let mut recogniser = Recogniser { terms: Terms::default(), opaque, fused: 0, depth: 0, in_earlier_node: false };
         if !recogniser.is_compound(root) {
             return Err("there is no join to fuse");
         }
-        match recogniser.fusion(root) {
-            Ok(fusion) => return Ok(fusion),
-            Err(Refusal { node, reason }) if std::ptr::eq(node, root) || recogniser.is_opaque(node) => {
+        let outcome = recogniser.fusion(root);
+        let Recogniser { mut lessons, mut choices, forks, splits_a_loop, terms, .. } = recogniser;
+        let can_be_read_again =
+            || terms.leaves.iter().all(|leaf| is_repeatable(leaf.plan) && is_surely_bounded(leaf.plan));
+        let is_among = |nodes: &[&LogicalPlan], node| nodes.iter().any(|&own| std::ptr::eq(own, node));
+        let is_outer_join = |node: &LogicalPlan| matches!(node, LogicalPlan::Join(join) if matches!(join.join_type, JoinType::Left | JoinType::Right));
+        match outcome {
+            Ok(_) if !forks.is_empty() && (replacement.branches.len() == MOST_BRANCHES || !can_be_read_again()) => {
+                lessons.must_not_fork = true
+            }
+            Ok(fusion) => {
+                replacement.branches.push(fusion);
+                replacement.splits_a_loop |= splits_a_loop;
+                choices.resize(forks.len(), 0);
+                let Some(last) = choices.iter().zip(&forks).rposition(|(chosen, count)| chosen + 1 < *count) else {
+                    return Ok(replacement);
+                };
+                choices.truncate(last + 1);
+                choices[last] += 1;
+                recogniser = Recogniser::new(abilities, lessons, choices);
+                continue;
+            }
+            Err(Refusal { node, .. }) if is_outer_join(node) && !is_among(&lessons.refused_once, node) => {
+                lessons.refused_once.push(node)
+            }
+            Err(Refusal { node, reason }) if std::ptr::eq(node, root) || is_among(&lessons.opaque, node) => {
                 return Err(reason);
             }
-            Err(Refusal { node, .. }) => {
-                opaque = recogniser.opaque;
-                opaque.push(node);
-            }
+            Err(Refusal { node, .. }) => lessons.opaque.push(node),
         }
+        replacement = Replacement { branches: Vec::new(), root, splits_a_loop: false };
+        recogniser = Recogniser::new(abilities, lessons, Vec::new());
     }
 }
 
@@ -53,22 +98,63 @@ pub fn over(expr: &Expr, schema: &DFSchema, columns: &[Expr]) -> Option<Expr> {
     substitute(expr, |column| schema.maybe_index_of_column(column).map(|index| columns[index].clone()))
 }
 
-const IMMOVABLE: &str = "an expression is volatile or holds a subquery";
+pub const IMMOVABLE: &str = "an expression is volatile or holds a subquery";
 
 impl<'a> Recogniser<'a> {
+    fn new(abilities: Abilities, lessons: Lessons<'a>, choices: Vec<usize>) -> Self {
+        let (terms, forks) = (Terms::default(), Vec::new());
+        Self {
+            terms,
+            abilities,
+            lessons,
+            choices,
+            forks,
+            splits_a_loop: false,
+            fused: 0,
+            depth: 0,
+            enclosures: 0,
+            in_earlier_node: false,
+        }
+    }
+
     fn fusion(&mut self, root: &'a LogicalPlan) -> Fused<'a, Fusion<'a>> {
-        let (draft, counts) = match root {
-            LogicalPlan::Aggregate(aggregate) if !aggregate.aggr_expr.is_empty() => {
-                (self.counts(root, aggregate)?, aggregate.aggr_expr.len())
-            }
-            _ => (self.draft(root)?, 0),
+        let draft = match root {
+            LogicalPlan::Aggregate(aggregate) => self.aggregate(root, aggregate)?,
+            _ => self.draft(root)?,
         };
         (self.fused > 0).then_some(()).or_refuse(root, "it is fused already")?;
-        Fusion::finish(&self.terms, draft, counts, root)
+        let is_whole =
+            self.forks.is_empty() && draft.aggregation.as_ref().is_none_or(|aggregation| aggregation.merge.is_none());
+        Fusion::finish(&mut self.terms, draft, self.abilities, root, Some(root.schema()).filter(|_| is_whole))
     }
 
     pub fn is_opaque(&self, plan: &LogicalPlan) -> bool {
-        self.opaque.iter().any(|&node| std::ptr::eq(node, plan))
+        self.lessons.opaque.iter().any(|&node| std::ptr::eq(node, plan))
+    }
+
+    pub fn was_refused(&self, plan: &LogicalPlan) -> bool {
+        self.lessons.refused_once.iter().any(|&node| std::ptr::eq(node, plan))
+    }
+
+    /// Whether the rows of the node in hand each count by themselves toward the root's.
+    pub fn is_linear(&self) -> bool {
+        self.enclosures == 0
+    }
+
+    /// Runs `read` on a subquery, a branch of a union or the input of a DISTINCT.
+    pub fn enclosed<T>(&mut self, read: impl FnOnce(&mut Self) -> T) -> T {
+        self.enclosures += 1;
+        let result = read(self);
+        self.enclosures -= 1;
+        result
+    }
+
+    /// Splits the subplan into disjoint `alternatives`, if it can be split here. Returns this branch's.
+    pub fn fork(&mut self, alternatives: usize) -> Option<usize> {
+        (self.is_linear() && !self.lessons.must_not_fork).then(|| {
+            self.forks.push(alternatives);
+            self.choices.get(self.forks.len() - 1).copied().unwrap_or(0)
+        })
     }
 
     /// Whether there is a join, a union or a DISTINCT to fuse at or under `plan`.
@@ -123,14 +209,14 @@ impl<'a> Recogniser<'a> {
                 if let Some(predicate) = predicate {
                     let predicate =
                         over(&predicate, filter.input.schema(), &draft.columns).or_refuse(plan, IMMOVABLE)?;
-                    self.terms.filter(&mut draft, predicate, plan)?;
+                    self.filter(&mut draft, predicate, plan)?;
                 }
                 Ok(draft)
             }
             LogicalPlan::Join(join) => self.join(plan, join),
-            LogicalPlan::Union(union) => self.union(plan, union),
+            LogicalPlan::Union(union) => self.enclosed(|this| this.union(plan, union)),
             LogicalPlan::Aggregate(aggregate) if aggregate.aggr_expr.is_empty() => {
-                let mut block = self.grouped(plan, aggregate)?.0;
+                let mut block = self.enclosed(|this| this.grouped(plan, aggregate))?;
                 block.semantics = Semantics::Set;
                 Ok(self.derived(plan, vec![block]))
             }
@@ -149,10 +235,9 @@ impl<'a> Recogniser<'a> {
     /// The block whose outputs are `columns`, which must be keys that equality leaves as they are.
     fn closed(&self, draft: &mut Draft, columns: &[Expr], node: &'a LogicalPlan) -> Fused<'a, Block<ValueSet>> {
         draft.residuals.is_empty().then_some(()).or_refuse(node, "a predicate under it cannot be fused")?;
-        let exact = |expr| self.terms.key_term(expr).filter(|&term| is_exact_key(self.terms.data_type(term)));
         let output = columns
             .iter()
-            .map(exact)
+            .map(|expr| self.exact_key(expr))
             .collect::<Option<_>>()
             .or_refuse(node, "a column is computed, a float or of a nested type")?;
         Ok(Block { output, ..std::mem::take(&mut draft.block) })
@@ -164,7 +249,7 @@ impl<'a> Recogniser<'a> {
             plan.schema().fields().iter().map(|field| self.terms.add(Arc::clone(field), Origin::Derived)).collect();
         let columns = vars.iter().copied().map(term_expr).collect();
         let block = Block { atoms: vec![Atom { relation: Relation::Union(branches), vars }], ..Block::default() };
-        Draft { block, columns, residuals: Vec::new() }
+        Draft { block, columns, ..Draft::default() }
     }
 
     fn union(&mut self, plan: &'a LogicalPlan, union: &'a Union) -> Fused<'a, Draft> {
@@ -184,8 +269,8 @@ impl<'a> Recogniser<'a> {
         Ok(self.derived(plan, branches))
     }
 
-    /// The block of an aggregate's groups, and the columns of its input.
-    fn grouped(&mut self, plan: &'a LogicalPlan, aggregate: &'a Aggregate) -> Fused<'a, (Block<ValueSet>, Vec<Expr>)> {
+    /// The block of an aggregate's groups.
+    fn grouped(&mut self, plan: &'a LogicalPlan, aggregate: &'a Aggregate) -> Fused<'a, Block<ValueSet>> {
         let mut draft = self.draft(&aggregate.input)?;
         let groups = aggregate.group_expr.iter().map(|expr| over(expr, aggregate.input.schema(), &draft.columns));
         let groups: Vec<Expr> = groups.collect::<Option<_>>().or_refuse(plan, IMMOVABLE)?;
@@ -193,47 +278,8 @@ impl<'a> Recogniser<'a> {
             && !plan.schema().fields().is_empty();
         is_plain.then_some(()).or_refuse(plan, "it has grouping sets")?;
         self.note_fused();
-        Ok((self.closed(&mut draft, &groups, plan)?, draft.columns))
+        self.closed(&mut draft, &groups, plan)
     }
-
-    /// An aggregate whose functions all count every row.
-    fn counts(&mut self, plan: &'a LogicalPlan, aggregate: &'a Aggregate) -> Fused<'a, Draft> {
-        const REASON: &str = "it has an aggregate other than count(*)";
-        let arguments: Vec<&Expr> =
-            aggregate.aggr_expr.iter().map(counted_expr).collect::<Option<_>>().or_refuse(plan, REASON)?;
-        let (block, columns) = self.grouped(plan, aggregate)?;
-        let never_null = |argument: &&Expr| match over(argument, aggregate.input.schema(), &columns) {
-            Some(Expr::Literal(value, _)) => !value.is_null(),
-            Some(expr) => self.terms.key_term(&expr).is_some_and(|term| self.is_never_null(&block, term)),
-            None => false,
-        };
-        arguments.iter().all(never_null).then_some(()).or_refuse(plan, REASON)?;
-        let columns = block.output.iter().copied().map(term_expr).collect();
-        Ok(Draft { block, columns, residuals: Vec::new() })
-    }
-
-    /// Whether a condition keeps NULL from a term, or from the branch outputs that it stands for.
-    fn is_never_null(&self, block: &Block<ValueSet>, term: TermId) -> bool {
-        let same = |other: TermId| self.terms.classes.find(other) == self.terms.classes.find(term);
-        let in_every_branch = |atom: &Atom<ValueSet>| {
-            let position = atom.vars.iter().position(|&var| same(var));
-            position.is_some_and(|position| {
-                atom.branches().iter().all(|branch| self.is_never_null(branch, branch.output[position]))
-            })
-        };
-        block.conditions.iter().any(|condition| matches!(condition, Clause::In(var, ValueSet::NotNull) if same(*var)))
-            || block.atoms.iter().any(in_every_branch)
-    }
-}
-
-/// The argument of a plain call of DataFusion's own `count`.
-fn counted_expr(mut expr: &Expr) -> Option<&Expr> {
-    while let Expr::Alias(alias) = expr {
-        expr = &alias.expr;
-    }
-    let Expr::AggregateFunction(call) = expr else { return None };
-    let is_plain = !call.params.distinct && call.params.filter.is_none() && call.func.inner().is::<Count>();
-    if let [argument] = &call.params.args[..] { is_plain.then_some(argument) } else { None }
 }
 
 /// Whether a filter on one table only compares its columns with each other. Inside the

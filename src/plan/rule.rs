@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, RecursiveQuery};
 use datafusion::optimizer::{Optimizer, OptimizerConfig, OptimizerRule};
 
 use super::choice::decide;
 use super::early::EarlyRule;
-use super::node::{Remark, Sealed, extension, is_own};
+use super::node::{Remark, is_own};
+use super::pruning::add_pruning;
 use super::readiness::{has_null_safe_join, is_analyzed, is_ready};
 use crate::options::{Mode, QdagOptions};
 
@@ -49,21 +50,34 @@ impl QdagRule {
         let options = QdagOptions::of(&settings);
         // No later pass reaches an input. Only one with joins has anything left to gain from it.
         let refine = |input: LogicalPlan| match input.exists(|node| Ok(matches!(node, LogicalPlan::Join(_))))? {
-            true => Ok(self.replace(self.settled(input, config)?, config)?.data),
-            false => Ok(self.replace(input, config)?.data),
+            true => Ok(add_pruning(self.replace(self.settled(input, config)?, config)?.data)?.data),
+            false => Ok(add_pruning(self.replace(input, config)?.data)?.data),
         };
         plan.transform_down_with_subqueries(|plan| {
             if is_own(&plan) {
                 return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
             }
+            if let LogicalPlan::RecursiveQuery(query @ RecursiveQuery { is_distinct: true, .. }) = &plan {
+                // The query drops repeats anyway, so a step need not make them.
+                let columns = query.recursive_term.schema().columns().into_iter().map(Expr::Column).collect();
+                let distinct = Aggregate::try_new(Arc::clone(&query.recursive_term), columns, Vec::new())
+                    .map(LogicalPlan::Aggregate);
+                let is_new = |step: &&LogicalPlan| {
+                    !is_own(&query.recursive_term)
+                        && step.schema().fields().len() == query.recursive_term.schema().fields().len()
+                };
+                if let Some(Ok((step, reason))) =
+                    distinct.as_ref().ok().filter(is_new).map(|step| decide(step, options.mode))
+                {
+                    let recursive_term = Arc::new(step.to_plan(reason, &settings, refine)?);
+                    return Ok(Transformed::yes(LogicalPlan::RecursiveQuery(RecursiveQuery {
+                        recursive_term,
+                        ..query.clone()
+                    })));
+                }
+            }
             let replacement = match decide(&plan, options.mode) {
-                Ok((fusion, reason)) => match fusion.fallback(&plan, &settings) {
-                    Some(remark) => {
-                        let rewritten = Arc::new(remark.on(fusion.into_plan(reason, refine)?));
-                        extension(Sealed { rewritten, original: None })
-                    }
-                    None => fusion.into_plan(reason, refine)?,
-                },
+                Ok((replacement, reason)) => replacement.to_plan(reason, &settings, refine)?,
                 Err(reason) if options.explain && matches!(plan, LogicalPlan::Join(_)) => {
                     Remark::Kept(reason).on(plan.map_children(|input| self.replace(input, config))?.data)
                 }
@@ -89,9 +103,20 @@ impl OptimizerRule for QdagRule {
     }
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        if QdagOptions::of(&config.options()).mode == Mode::Off || !is_analyzed(config) || !is_ready(&plan)? {
+        if QdagOptions::of(&config.options()).mode == Mode::Off || !is_analyzed(config) {
             return Ok(Transformed::no(plan));
         }
+        let fused = if is_ready(&plan)? { self.fuse(plan, config)? } else { Transformed::no(plan) };
+        if !fused.data.exists(|node| Ok(is_own(node)))? {
+            return Ok(fused);
+        }
+        let pruned = add_pruning(fused.data)?;
+        Ok(Transformed::new_transformed(pruned.data, pruned.transformed || fused.transformed))
+    }
+}
+
+impl QdagRule {
+    fn fuse(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
         if !has_null_safe_join(&plan)? {
             return self.replace(plan, config);
         }

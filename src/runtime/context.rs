@@ -17,6 +17,8 @@ pub enum Halt {
     OutOfMemory(String),
     /// An intermediate relation has more rows than 32 bits can number.
     TooManyRows,
+    /// An expression failed on a tuple.
+    Failed(Arc<dyn std::error::Error + Send + Sync>),
 }
 
 pub type Outcome<T> = Result<T, Halt>;

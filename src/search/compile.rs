@@ -18,9 +18,10 @@ pub fn listing(
     problem: Problem,
     outline: &Outline,
     output: &[Var],
+    hubs: Hubs,
 ) -> Outcome<Program> {
     let mut program = compile(context, tries, problem, outline, output)?;
-    program.morsels = Morsels::cut(&program.levels, context.threads, Hubs::Split);
+    program.morsels = Morsels::cut(&program.levels, context.threads, hubs);
     Ok(program)
 }
 

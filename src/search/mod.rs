@@ -27,6 +27,7 @@ pub use aggregate::aggregate;
 pub use collector::Collector;
 pub use compile::listing;
 use level::{Bindings, Level};
+pub use morsel::Hubs;
 use morsel::{Morsel, Morsels};
 use neighbourhood::{Matrices, Neighbourhood};
 pub use outline::{Nest, Outline};
@@ -34,7 +35,7 @@ pub use problem::{Groups, Problem};
 pub use rows::{CHUNK_ROWS, Chunk, Filter, Rows, saturating_sum};
 use sink::{Flow, Lister, Run, Sink};
 use state::LevelState;
-pub use trie::TrieCache;
+pub use trie::{TrieCache, positions_by_key, sort_rows};
 pub use unary::{Sums, Unary};
 
 use crate::runtime::{Context, Lease, Outcome};

@@ -207,7 +207,7 @@ fn split<T>(mut items: &mut [T], lengths: impl Iterator<Item = usize>) -> impl I
 }
 
 /// Runs `sort` on each row of two or more values. Returns whether any call returned true.
-fn sort_rows(context: &Context, tier: &mut Tier, sort: impl Fn(&mut [u32]) -> bool + Sync) -> Outcome<bool> {
+pub fn sort_rows(context: &Context, tier: &mut Tier, sort: impl Fn(&mut [u32]) -> bool + Sync) -> Outcome<bool> {
     const KEYS_PER_TASK: usize = 4096;
     let (keys, threads) = (tier.starts.len() - 1, context.threads_for(tier.values.len()));
     let tasks = (0..keys).step_by(KEYS_PER_TASK).map(|key| &tier.starts[key..=keys.min(key + KEYS_PER_TASK)]);
@@ -249,9 +249,17 @@ fn merge_repeats(tier: &mut Tier) -> Vec<u64> {
     weights
 }
 
+/// The positions of `rows`, grouped by their first column, which is below `size`.
+pub fn positions_by_key(context: &Context, rows: &Rows, size: u32) -> Outcome<Tier> {
+    if rows.len() > MAX_ROWS {
+        return Err(Halt::TooManyRows);
+    }
+    group(context, rows, size, |_, before| Payload::Positions(before))
+}
+
 /// The general build: sorts row positions, then reads every column through them.
 fn build_by_position(context: &Context, rows: &Rows, size: u32) -> Outcome<(Vec<Tier>, Option<Vec<u64>>)> {
-    let mut sorted = group(context, rows, size, |_, before| Payload::Positions(before))?;
+    let mut sorted = positions_by_key(context, rows, size)?;
     let columns: Vec<Vec<u32>> = (1..rows.arity).map(|column| rows.column(column)).collect();
     let tuple = |position: u32| columns.iter().map(move |column| column[position as usize]);
     sort_rows(context, &mut sorted, |row| {

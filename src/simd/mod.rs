@@ -16,7 +16,7 @@ mod tier;
 pub use bitset::{BitSet, ones};
 pub use decode::decode;
 pub use marks::Marks;
-pub use retain::retain;
+pub use retain::{retain, retain_from};
 pub use tier::Tier;
 
 use crate::quadtree::Leaf;

@@ -295,12 +295,7 @@ impl Reader {
                     key.values.to_array(column, snapshot.schema.field(field).data_type(), key.profile.nulls > 0)
                 }
                 None => {
-                    let position = field - snapshot.keys.iter().filter(|key| key.field < field).count();
-                    Ok(arrow::compute::take(
-                        snapshot.payload.column(position),
-                        &UInt32Array::from(rows.to_vec()),
-                        None,
-                    )?)
+                    Ok(arrow::compute::take(snapshot.payload_column(field), &UInt32Array::from(rows.to_vec()), None)?)
                 }
             }
         });

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use arrow::array::{Array, RecordBatch};
+use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::stats::Precision;
 use datafusion::common::{ColumnStatistics, ScalarValue, Statistics};
@@ -73,6 +73,16 @@ impl Snapshot {
     /// The dimension of a key column.
     pub fn dim_of(&self, field: usize) -> Option<usize> {
         self.keys.iter().position(|key| key.field == field)
+    }
+
+    /// All rows of a column that is not a key.
+    pub fn payload_column(&self, field: usize) -> &ArrayRef {
+        self.payload.column(field - self.keys.iter().filter(|key| key.field < field).count())
+    }
+
+    /// Whether a column's coordinates stand for its values exactly, however sparse they are.
+    pub fn is_exact_dim(&self, field: usize) -> bool {
+        self.dim_of(field).is_some() && is_exact_key(self.schema.field(field).data_type())
     }
 
     /// Whether a join can read a column straight from the tree.

@@ -229,6 +229,7 @@ async fn what_a_worker_cannot_run_stays_with_the_coordinator() {
     let alone = with_table(session(), folder.path()).await;
     for context in [&spread, &alone] {
         add_plain(context, "m", edge_batch([(2, -1)]));
+        set(context, "datafusion.sql_parser.recursion_limit", 500);
     }
     let ranges: Vec<String> = (0..71).map(|at| format!("src BETWEEN {} AND {}", 4 * at, 4 * at + 1)).collect();
     let nested = (0..35).fold("dst > 9".to_owned(), |inner, at| format!("(({inner} AND dst <> {at}) OR dst = 2{at})"));

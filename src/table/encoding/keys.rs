@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayData, ArrayRef, AsArray, BooleanArray, LargeBinaryArray, make_array};
 use arrow::buffer::{Buffer, NullBuffer, ScalarBuffer};
 use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{ArrowNativeType, DataType, Decimal128Type, Decimal256Type, i256};
+use arrow::datatypes::{ArrowNativeType, DataType, Decimal128Type, Decimal256Type, Int64Type, i256};
 use datafusion::common::{Result, exec_datafusion_err, internal_err};
 
 const SIGN: u64 = 1 << 63;
@@ -126,6 +126,20 @@ pub fn words(array: &dyn Array) -> Result<Vec<u64>> {
         Some(Word::Float(_)) => read(&data, |bits: i64| key(flip_float(bits, 8))),
         None => return internal_err!("{} has no word keys", array.data_type()),
     })
+}
+
+/// The integer behind every slot of an array of word kind that is neither floats nor `UInt64`.
+pub fn integers(array: &dyn Array) -> Result<Vec<i64>> {
+    match array.as_primitive_opt::<Int64Type>() {
+        Some(integers) => Ok(integers.values().to_vec()),
+        None => Ok(words(array)?.into_iter().map(|word| (word ^ SIGN) as i64).collect()),
+    }
+}
+
+/// The array of `data_type` that has the low bits of `values`.
+pub fn array_of_integers(data_type: &DataType, values: Vec<i64>, nulls: Option<NullBuffer>) -> Result<ArrayRef> {
+    let sign = if *data_type == DataType::UInt64 { 0 } else { SIGN };
+    array_of_words(data_type, values.into_iter().map(|value| value as u64 ^ sign), nulls)
 }
 
 /// The key of the integer zero in a signed column.

@@ -94,6 +94,20 @@ impl ValueSet {
         }
     }
 
+    /// The values that it lacks, NULL included.
+    pub fn complement(&self) -> Self {
+        match self {
+            Self::Null => Self::NotNull,
+            Self::NotNull => Self::Null,
+            Self::Compare(_, value) if value.is_null() => Self::Any(vec![Self::Null, Self::NotNull]),
+            Self::Compare(comparison, value) => {
+                Self::Any(vec![Self::Compare(comparison.negated(), value.clone()), Self::Null])
+            }
+            Self::All(parts) => Self::Any(parts.iter().map(Self::complement).collect()),
+            Self::Any(parts) => Self::All(parts.iter().map(Self::complement).collect()),
+        }
+    }
+
     /// Roughly which part of a column's `distinct` values it holds.
     pub fn share(&self, distinct: f64) -> f64 {
         match self {

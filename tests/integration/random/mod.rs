@@ -3,6 +3,7 @@
 //! `QDAG_TEST_QUERIES` sets their number, and `QDAG_TEST_SEED` the first schema's seed.
 
 mod queries;
+mod questions;
 mod tables;
 mod ways;
 
@@ -19,17 +20,26 @@ use ways::{Answer, Sessions, Way};
 
 const QUERIES_PER_SCHEMA: u64 = 15;
 
+#[derive(Clone, Copy)]
+enum Kind {
+    Patterns,
+    Questions,
+}
+
 #[derive(Debug, Default)]
 struct Tally {
     compared: BTreeMap<Way, u64>,
     with_operator: u64,
     not_empty: u64,
+    /// Aggregates over a join in mode `always`, and those of them that the operator computed.
+    aggregates: u64,
+    fused: u64,
     /// Those that stock DataFusion cannot run, or that are too large.
     refused: u64,
     differences: Vec<String>,
 }
 
-async fn check_schema(seed: u64, size: Size, tally: &Mutex<Tally>) {
+async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
     let (mut rng, family) = (Rng::with_seed(seed), Family::new(seed, size));
     let sessions = Sessions::new(Way::pick(&mut rng), size, &family.tables(&mut rng), &mut rng).await;
     let (way, mut generator) = (sessions.way, Generator::new(rng, family));
@@ -40,7 +50,10 @@ async fn check_schema(seed: u64, size: Size, tally: &Mutex<Tally>) {
     }
 
     for _ in 0..QUERIES_PER_SCHEMA {
-        let sql = generator.query();
+        let (sql, aggregates) = match kind {
+            Kind::Patterns => (generator.query(), false),
+            Kind::Questions => generator.question(),
+        };
         // The paper's walk takes minutes on large, sparse tables.
         let modes = if size == Size::Large {
             &["always", "auto"][..]
@@ -58,6 +71,10 @@ async fn check_schema(seed: u64, size: Size, tally: &Mutex<Tally>) {
             *tally.compared.entry(way).or_default() += 1;
             tally.not_empty += u64::from(!expected.is_trivial());
             tally.with_operator += u64::from(outcome.as_ref().is_ok_and(|(_, plan)| plan.contains("QdagJoinExec")));
+            if let Some((_, plan)) = outcome.as_ref().ok().filter(|_| aggregates && *mode == "always") {
+                tally.aggregates += 1;
+                tally.fused += u64::from(plan.contains("QdagJoinExec: COUNT") || plan.contains("measures=["));
+            }
         }
         let found = outcome.map(|(answer, _)| answer);
         if found.as_ref() == Ok(&expected) {
@@ -80,17 +97,17 @@ async fn check_schema(seed: u64, size: Size, tally: &Mutex<Tally>) {
     }
 }
 
-/// Checks about `default` queries, and those of the schemas `traps`.
-fn check(size: Size, default: u64, traps: &[u64]) {
+/// Checks about `default` queries.
+fn check(kind: Kind, size: Size, default: u64) {
     let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let (first, schemas) =
         (number("QDAG_TEST_SEED", 0), number("QDAG_TEST_QUERIES", default).div_ceil(QUERIES_PER_SCHEMA));
-    let seeds: Vec<u64> = (first..first + schemas).chain(traps.iter().copied()).collect();
+    let seeds: Vec<u64> = (first..first + schemas).collect();
     let (next, tally) = (AtomicUsize::new(0), Mutex::default());
     let work = || {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         while let Some(&seed) = seeds.get(next.fetch_add(1, Relaxed)) {
-            runtime.block_on(check_schema(seed, size, &tally));
+            runtime.block_on(check_schema(seed, kind, size, &tally));
         }
     };
     std::thread::scope(|scope| {
@@ -98,10 +115,12 @@ fn check(size: Size, default: u64, traps: &[u64]) {
             std::thread::Builder::new().stack_size(64 << 20).spawn_scoped(scope, work).unwrap();
         }
     });
-    let Tally { compared: by_way, with_operator, not_empty, refused, mut differences } = tally.into_inner();
+    let Tally { compared: by_way, with_operator, not_empty, aggregates, fused, refused, mut differences } =
+        tally.into_inner();
     let compared: u64 = by_way.values().sum();
     println!(
-        "{compared} compared {by_way:?}, {with_operator} with the operator, {not_empty} not empty, {refused} refused"
+        "{compared} compared {by_way:?}, {with_operator} with the operator, {not_empty} not empty, \
+         {fused} of {aggregates} aggregates fused, {refused} refused"
     );
     differences.sort_by_key(String::len);
     let shown = differences[..differences.len().min(40)].join("\n");
@@ -111,14 +130,25 @@ fn check(size: Size, default: u64, traps: &[u64]) {
             && with_operator * 10 > compared * 7
             && not_empty * 2 > compared
     );
+    assert!(fused * 10 >= aggregates * 7);
 }
 
 #[test]
 fn small_tables_match_stock_datafusion() {
-    check(Size::Small, 1050, &[]);
+    check(Kind::Patterns, Size::Small, 1050);
 }
 
 #[test]
 fn large_tables_match_stock_datafusion() {
-    check(Size::Large, 150, &[]);
+    check(Kind::Patterns, Size::Large, 150);
+}
+
+#[test]
+fn small_questions_match_stock_datafusion() {
+    check(Kind::Questions, Size::Small, 1050);
+}
+
+#[test]
+fn large_questions_match_stock_datafusion() {
+    check(Kind::Questions, Size::Large, 150);
 }

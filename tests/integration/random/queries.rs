@@ -8,8 +8,8 @@ const COMPARISONS: [&str; 6] = ["<", "<=", "<>", ">", ">=", "="];
 
 pub struct Generator {
     pub rng: Rng,
-    family: Family,
-    aliases: usize,
+    pub family: Family,
+    pub aliases: usize,
     pub views: usize,
 }
 
@@ -18,11 +18,11 @@ impl Generator {
         Self { rng, family, aliases: 0, views: 0 }
     }
 
-    fn one_in(&mut self, chances: u8) -> bool {
+    pub fn one_in(&mut self, chances: u8) -> bool {
         self.rng.u8(..chances) == 0
     }
 
-    fn any<T: Clone>(&mut self, items: &[T]) -> T {
+    pub fn any<T: Clone>(&mut self, items: &[T]) -> T {
         items[self.rng.usize(..items.len())].clone()
     }
 

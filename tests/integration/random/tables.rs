@@ -46,6 +46,33 @@ const LARGE_FAMILIES: &[(&[&str], Spelling)] = &[
     (&["Decimal128(12, 2)"], |id| format!("{id}.25")),
 ];
 
+/// Types and values of the amounts `m` and `w`. Sums of those that come first are exact in any order, also as floats.
+const AMOUNTS: &[(&[&str], &[&str])] = &[
+    (&["Int64"], SMALL),
+    (&["Int32"], SMALL),
+    (&["Int8", "Int16", "Int32"], SMALL),
+    (&["UInt8", "UInt16", "UInt32", "UInt64"], &["0", "1", "2", "3", "5"]),
+    (&["Float64"], QUARTERS),
+    (&["Float32", "Float32", "Float16"], QUARTERS),
+    (&["Float64", "Int64", "Float32"], SMALL),
+    (&["Decimal128(10, 2)", "Decimal128(10, 2)", "Decimal128(20, 3)"], QUARTERS),
+    (&["Decimal32(6, 2)", "Decimal64(12, 2)", "Decimal256(40, 2)"], QUARTERS),
+    (&["Float64", "Float32"], &["-0.0", "0.0", "1", "-2.5", "2", "2", "inf"]),
+    (&["Float64"], &["NaN", "0.0", "1", "-2.5", "2", "2"]),
+    (&["Int8", "Int8", "UInt8"], &["-128", "-1", "0", "1", "2", "127"]),
+    (&["Int32"], &["-2147483648", "-1", "0", "1", "2", "2147483647"]),
+    (&["Int64"], &["-9223372036854775808", "-1", "0", "1", "2", "9223372036854775807"]),
+    (&["UInt64"], &["0", "1", "2", "9223372036854775808", "18446744073709551615"]),
+    (&["Decimal128(38, 0)"], &["-1", "0", "1", "2", "90000000000000000000000000000000000000"]),
+];
+const EXACT_AMOUNTS: usize = 12;
+const SMALL: &[&str] = &["-3", "-1", "0", "1", "1", "2", "3"];
+const QUARTERS: &[&str] = &["-2.5", "-1", "0", "0.25", "1", "2", "2.5"];
+
+const TIMES: &[&str] =
+    &["Timestamp(ns)", "Timestamp(s)", "Date32", "Timestamp(us, \"+01:00\")", "Date64", "Timestamp(ms)"];
+const DAYS: &[&str] = &["1969-12-31", "2024-01-30", "2024-01-31", "2024-02-01", "2024-02-29", "2024-03-01"];
+
 type Spelling = fn(u32) -> String;
 
 /// The last is tiny, so that wide joins stay small.
@@ -59,23 +86,28 @@ pub enum Size {
     Large,
 }
 
-/// The types and values of the key columns `a`, `b` and `c`.
+/// The types and values of a schema's columns: the keys `a`, `b` and `c`, two amounts, and the time `at`.
 pub struct Family {
     pub size: Size,
     pub types: &'static [&'static str],
     /// All values of small tables, and the commonest of large ones.
     pub values: Vec<String>,
     spelling: Spelling,
+    amounts: (&'static [&'static str], &'static [&'static str]),
+    pub sums_exactly: bool,
+    pub time: &'static str,
 }
 
 impl Family {
     pub fn new(seed: u64, size: Size) -> Self {
         let (types, spelling) = LARGE_FAMILIES[seed as usize % LARGE_FAMILIES.len()];
-        if size == Size::Large {
-            return Self { size, types, values: [0, 1, 2, 40, 900].map(spelling).to_vec(), spelling };
-        }
-        let (types, values) = FAMILIES[seed as usize % FAMILIES.len()];
-        Self { size, types, values: values.iter().map(|&value| value.to_owned()).collect(), spelling }
+        let (types, values) = match (size, FAMILIES[seed as usize % FAMILIES.len()]) {
+            (Size::Large, _) => (types, [0, 1, 2, 40, 900].map(spelling).to_vec()),
+            (Size::Small, (types, values)) => (types, values.iter().map(|&value| value.to_owned()).collect()),
+        };
+        let mut rng = Rng::with_seed(!seed);
+        let (amounts, time) = (rng.usize(..AMOUNTS.len()), TIMES[rng.usize(..TIMES.len())]);
+        Self { size, types, values, spelling, amounts: AMOUNTS[amounts], sums_exactly: amounts < EXACT_AMOUNTS, time }
     }
 
     pub fn tables(&self, rng: &mut Rng) -> Vec<RecordBatch> {
@@ -102,6 +134,16 @@ impl Family {
             let lists = (0..rows as i32).map(|row| (row % 3 > 0).then_some([Some(row), None]));
             columns.push(("list", Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>(lists)), true));
             columns.push(("n", Arc::new(Int32Array::from_iter_values((0..rows).map(|_| rng.i32(0..3)))), false));
+            let (amount_types, amounts) = self.amounts;
+            for (name, types, values) in
+                [("m", amount_types, amounts), ("w", amount_types, amounts), ("at", &[self.time], DAYS)]
+            {
+                let (has_nulls, data_type) = (rng.u8(..3) == 0, types[rng.usize(..types.len())]);
+                let text: StringArray =
+                    (0..rows).map(|_| rng.choice(values).filter(|_| !has_nulls || rng.u8(..4) > 0)).collect();
+                let array = parse(&text, &data_type.parse().unwrap());
+                columns.push((name, Arc::clone(&array), array.null_count() > 0 || rng.bool()));
+            }
             RecordBatch::try_from_iter_with_nullable(columns).unwrap()
         };
         (0..TABLES).map(table).collect()
@@ -131,6 +173,7 @@ fn parse(text: &StringArray, data_type: &DataType) -> ArrayRef {
     let step = match data_type {
         DataType::FixedSizeBinary(_) => DataType::Binary,
         DataType::Dictionary(_, values) => DataType::clone(values),
+        DataType::Float16 => DataType::Float32,
         other => other.clone(),
     };
     cast(&cast(text, &step).unwrap(), data_type).unwrap()

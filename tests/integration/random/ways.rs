@@ -75,8 +75,9 @@ pub struct Answer(Vec<String>);
 
 impl Answer {
     fn new(sql: &str, batches: &[RecordBatch]) -> Self {
-        // Which zero stands for a group of floats is not defined.
-        let merges = ["DISTINCT", "UNION", "INTERSECT", "EXCEPT", "GROUP", "v0"].iter().any(|word| sql.contains(word));
+        // Which zero stands for a group of floats, or for their total, is not defined.
+        let merges =
+            ["DISTINCT", "UNION", "INTERSECT", "EXCEPT", "GROUP", "v0", " f0"].iter().any(|word| sql.contains(word));
         let canonical = |cell: String| if merges && cell == "-0.0" { "0.0".to_owned() } else { cell };
         let lines = cells(batches).into_iter().map(|row| row.into_iter().map(canonical).collect::<Vec<_>>().join(" "));
         let mut lines: Vec<String> = lines.collect();
@@ -124,7 +125,15 @@ impl Sessions {
         let sessions = Self { way, size, reference, subject, folder, _workers: workers };
         let quadtrees = rng.choice([0, 2, TABLES, TABLES]).unwrap();
         for (number, batch) in tables.iter().enumerate() {
-            let keys = rng.choice([&["a", "b", "c", "n"][..], &["a", "b", "c"], &["c", "b", "a"], &["a", "b"], &["b"]]);
+            let keys = [
+                &["a", "b", "c", "n"][..],
+                &["a", "b", "c"],
+                &["c", "b", "a"],
+                &["a", "b"],
+                &["b"],
+                &["a", "b", "m", "at"],
+            ];
+            let keys = rng.choice(keys);
             sessions.register(&format!("t{number}"), batch, keys.filter(|_| number < quadtrees)).await;
         }
         set(&sessions.reference, "datafusion.execution.target_partitions", 1);

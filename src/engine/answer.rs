@@ -1,0 +1,139 @@
+//! Answering a question: its cells, and the passes in which its groups are made.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::Engine;
+use super::cell::Cell;
+use super::kept::Kept;
+use super::listing::Listing;
+use super::route::{Asked, Delivery, Routed, Routing};
+use super::split::{fits, next_cell};
+use crate::formula::{Block, Grouping, Measure, Var, VarSet};
+use crate::pipeline::{Aggregator, Summed, Tap, Totals};
+use crate::quadtree::RangeSet;
+use crate::runtime::{Lease, Outcome};
+use crate::search::Rows;
+
+impl Engine {
+    /// Prepares the answer to `asked` in the next cell from `stack`. No group is in two cells.
+    pub fn next_answer(
+        &self,
+        block: &Block<RangeSet>,
+        asked: &Asked,
+        stack: &mut Vec<Cell>,
+    ) -> Outcome<Option<Listing>> {
+        let Some(grouping) = &asked.question.grouping else {
+            return next_cell(self, block, stack, block.vars(), |cell| {
+                let routed = self.route(block, asked, cell, &block.output, Delivery::Tuples)?;
+                let listing = routed.map(|routed| Listing::Frames {
+                    pipeline: Arc::new(routed.pipeline),
+                    output: block.output.clone(),
+                });
+                Ok(listing.unwrap_or_else(|| Listing::stored(Rows::empty(block.output.len()))))
+            });
+        };
+        next_cell(self, block, stack, VarSet::of(&block.output), |cell| {
+            let leads = self.leads(block, asked, grouping);
+            if leads.is_empty() || !fits(self, block, cell) {
+                return self.sum_pass(block, asked, grouping, cell);
+            }
+            Ok(match self.route(block, asked, cell, &block.output, Delivery::Groups { leads })? {
+                Some(Routed { pipeline, totals }) => {
+                    // Fail now, while the cell can still be split, if its workers would not fit.
+                    (0..self.context.threads)
+                        .map(|_| Aggregator::new(&self.context, &totals))
+                        .collect::<Outcome<Vec<_>>>()?;
+                    Listing::Groups { pipeline: Arc::new(pipeline), totals }
+                }
+                None => Listing::Summed(Mutex::new(None)),
+            })
+        })
+    }
+
+    /// The variables by which groups may stream. There are none if holding all groups is cheap.
+    fn leads(&self, block: &Block<RangeSet>, asked: &Asked, grouping: &Grouping) -> VarSet {
+        const FEW_GROUPS: f64 = 65_536.0;
+        let size = |var: Var| f64::from(self.sizes[var]);
+        let keys = VarSet::of(&block.output) - VarSet::of(&asked.question.attributes);
+        let is_few = block.output.len() < 2 || block.output.iter().map(|&var| size(var)).product::<f64>() <= FEW_GROUPS;
+        let has_sets = grouping.measures.iter().any(|measure| matches!(measure, Measure::Distinct(_)));
+        match grouping.lead.filter(|&lead| keys.contains(lead)) {
+            _ if is_few && !has_sets => VarSet::EMPTY,
+            Some(lead) => VarSet::single(lead),
+            // With few values, it would leave threads idle and rounds long.
+            None => keys.iter().filter(|&var| keys.iter().all(|other| 8.0 * size(var) >= size(other))).collect(),
+        }
+    }
+
+    /// Sums all groups of a cell before it gives out any, in as many smaller cells as that takes.
+    fn sum_pass(&self, block: &Block<RangeSet>, asked: &Asked, grouping: &Grouping, cell: &Cell) -> Outcome<Listing> {
+        let context = &self.context;
+        // Sets cannot be merged by their sizes, so the variables that they hold are groups until the end.
+        let mut vars = block.output.clone();
+        for measure in &grouping.measures {
+            if let Measure::Distinct(var) = measure {
+                vars.extend(Some(*var).filter(|var| !vars.contains(var)));
+            }
+        }
+        let sum = |cell: &Cell| {
+            let Some(Routed { pipeline, totals }) =
+                self.route(block, asked, cell, &vars, Delivery::Groups { leads: VarSet::EMPTY })?
+            else {
+                return Ok(None);
+            };
+            let without_sets =
+                totals.taps.iter().map(|tap| tap.clone().filter(|tap| !matches!(tap, Tap::Distinct { .. })));
+            let parts = Arc::new(pipeline).sum(context, &Totals { taps: without_sets.collect(), ..totals.clone() })?;
+            let lease = context.lease(parts.iter().map(Summed::bytes).sum())?;
+            Ok(Some((totals, parts, lease)))
+        };
+        let (mut stack, mut parts, mut leases, mut last) = (vec![cell.clone()], Vec::new(), Vec::<Lease>::new(), None);
+        while let Some(summed) = next_cell(self, block, &mut stack, block.vars(), sum)? {
+            let Some((totals, more, lease)) = summed else { continue };
+            parts.extend(more);
+            leases.push(lease);
+            if leases.len() > 1 {
+                let folds =
+                    totals.taps.iter().map(|tap| tap.clone().filter(|tap| !matches!(tap, Tap::Distinct { .. })));
+                parts = vec![Aggregator::merge(
+                    context,
+                    &Totals { taps: folds.collect(), ..totals.clone() },
+                    &vars,
+                    parts,
+                )?];
+                leases = vec![context.lease(parts[0].bytes())?];
+            }
+            last = Some(totals);
+        }
+        let Some(totals) = last else { return Ok(Listing::Summed(Mutex::new(None))) };
+        let groups =
+            match totals.taps.iter().flatten().any(|tap| matches!(tap, Tap::Distinct { .. })) || parts.len() > 1 {
+                true => Aggregator::merge(context, &Totals { groups: block.output.clone(), ..totals }, &vars, parts)?,
+                false => parts.remove(0),
+            };
+        drop(leases);
+        let lease = context.lease(groups.bytes())?;
+        Ok(Listing::Summed(Mutex::new(Some((groups, lease)))))
+    }
+
+    fn route(
+        &self,
+        block: &Block<RangeSet>,
+        asked: &Asked,
+        cell: &Cell,
+        output: &[Var],
+        delivery: Delivery,
+    ) -> Outcome<Option<Routed>> {
+        let mut kept = Kept::new(self, block, cell);
+        let Some(loaded) = self.loader(&mut kept).block(block, cell, block.semantics)? else { return Ok(None) };
+        let mut tries = kept.into_tries();
+        let routed = Routing::new(self, asked, &mut tries).question(block, loaded, output, delivery)?;
+        // Fail now, while the cell can still be split, if its workers would not fit.
+        routed.iter().try_for_each(|routed| {
+            self.context.lease(routed.pipeline.worker_bytes() * self.context.threads).map(drop)
+        })?;
+        Ok(routed)
+    }
+}

@@ -1,0 +1,203 @@
+//! Turning codes and totals into Arrow arrays.
+
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use arrow::array::{Array, ArrayRef, Decimal128Array, Float64Array, Int64Array, RecordBatch, UInt32Array};
+use arrow::buffer::{BooleanBuffer, NullBuffer};
+use arrow::compute::{cast, concat, interleave, take};
+use arrow::datatypes::DataType;
+use datafusion::common::{Result, exec_datafusion_err, internal_datafusion_err};
+
+use super::bind::{Bound, Codes, InputData};
+use super::query::{Output, Query};
+use crate::formula::{Fold, Repr, Var};
+use crate::pipeline::{Numbers, Summed};
+use crate::runtime::{Context, Lease};
+use crate::table::Scan;
+use crate::table::encoding::array_of_integers;
+
+/// Tuples of codes, which may be groups with their totals.
+pub struct Coded<'a> {
+    pub vars: &'a [Var],
+    pub columns: Vec<&'a [u32]>,
+    pub len: usize,
+    /// Absent if all are one.
+    pub counts: Option<&'a [u64]>,
+    /// The totals of all groups, two for each measure, and which of the groups these are.
+    pub totals: (&'a [Option<Numbers>], Range<usize>),
+}
+
+impl<'a> Coded<'a> {
+    pub fn tuples(vars: &'a [Var], columns: Vec<&'a [u32]>, len: usize) -> Self {
+        Self { vars, columns, len, counts: None, totals: (&[], 0..0) }
+    }
+
+    pub fn groups(vars: &'a [Var], groups: &'a Summed, span: Range<usize>) -> Self {
+        let columns = groups.keys.iter().map(|keys| &keys[span.clone()]).collect();
+        Self {
+            vars,
+            columns,
+            len: span.len(),
+            counts: Some(&groups.counts[span.clone()]),
+            totals: (&groups.totals, span),
+        }
+    }
+
+    fn counts(&self) -> Result<Vec<i64>> {
+        let Some(counts) = self.counts else { return Ok(vec![1; self.len]) };
+        match counts.iter().fold(0, |all, count| all | count) >> 63 {
+            0 => Ok(counts.iter().map(|&count| count as i64).collect()),
+            _ => Err(exec_datafusion_err!("count(*) overflows a 64-bit integer")),
+        }
+    }
+
+    /// The totals of a tap. They are absent from the one group of an empty join.
+    fn total(&self, tap: usize) -> Option<Numbers> {
+        Some(self.totals.0.get(tap)?.as_ref()?.slice(self.totals.1.clone()))
+    }
+
+    /// The rows on which a measure has a value. Weights saturate, so past that no total is right.
+    fn present(&self, measure: usize) -> Result<Vec<i64>> {
+        let counts = self.counts()?;
+        Ok(if let Some(Numbers::Int(present)) = self.total(2 * measure + 1) { present } else { counts })
+    }
+}
+
+#[derive(Debug)]
+pub struct Fetcher {
+    context: Context,
+    /// By variable.
+    codes: Vec<Codes>,
+    /// By input: its rows, if anything is fetched from them.
+    payloads: Vec<Option<Payload>>,
+}
+
+#[derive(Debug)]
+enum Payload {
+    Tree(Scan),
+    Batches {
+        batches: Vec<RecordBatch>,
+        _lease: Arc<Lease>,
+        /// The number of each batch's first row.
+        starts: Vec<u32>,
+        /// By column: all its batches in one array, if that is of numbers and there is room for it.
+        joined: Vec<OnceLock<Option<(ArrayRef, Lease)>>>,
+    },
+}
+
+impl Fetcher {
+    pub fn new(query: &Query, bound: &Bound, inputs: Vec<InputData>) -> Self {
+        let payload = |(index, data): (usize, InputData)| match data {
+            _ if !query.has_payload(index) => None,
+            InputData::Tree(scan) => Some(Payload::Tree(scan)),
+            InputData::Batches { schema, batches, _lease } => {
+                let starts = batches.iter().scan(0, |next: &mut u32, batch| {
+                    Some(std::mem::replace(next, next.wrapping_add(batch.num_rows() as u32)))
+                });
+                let joined = schema.fields().iter().map(|_| OnceLock::new()).collect();
+                Some(Payload::Batches { starts: starts.collect(), batches, _lease, joined })
+            }
+        };
+        Self {
+            context: bound.engine.context.clone(),
+            codes: bound.engine.domains.iter().map(|&domain| bound.codes[domain].clone()).collect(),
+            payloads: inputs.into_iter().enumerate().map(payload).collect(),
+        }
+    }
+
+    /// The code of a variable's NULL, if it has one.
+    pub fn null_of(&self, var: Var) -> Option<u32> {
+        self.codes[var].has_nulls.then(|| self.codes[var].values.len())
+    }
+
+    pub fn array(&self, output: Output, data_type: &DataType, coded: &Coded) -> Result<ArrayRef> {
+        let integers = |values: Vec<i64>| Ok(Arc::new(Int64Array::from(values)) as ArrayRef);
+        match output {
+            Output::Key(position) => {
+                let Codes { values, has_nulls } = &self.codes[coded.vars[position]];
+                values.to_array(coded.columns[position], data_type, *has_nulls)
+            }
+            Output::Payload { position, input, column } => self.payload(input, column, coded.columns[position]),
+            Output::Count => integers(coded.counts()?),
+            Output::Present(measure) => integers(coded.present(measure)?),
+            Output::Total(measure) => match (coded.counts()?, coded.total(2 * measure)) {
+                (_, Some(Numbers::Int(totals))) => integers(totals),
+                _ => integers(vec![0; coded.len]),
+            },
+            Output::Folded(measure) | Output::FoldedFromFinite(measure, _) => {
+                let Some(mut totals) = coded.total(2 * measure) else {
+                    return Ok(arrow::array::new_null_array(data_type, coded.len));
+                };
+                let present = coded.present(measure)?;
+                let nulls = present
+                    .contains(&0)
+                    .then(|| NullBuffer::new(BooleanBuffer::collect_bool(present.len(), |row| present[row] != 0)));
+                if let (Output::FoldedFromFinite(_, fold), Numbers::Float(values)) = (output, &mut totals) {
+                    let finite = if *data_type == DataType::Float32 { f32::MAX.into() } else { f64::MAX };
+                    let start = if fold == Fold::Min { finite } else { -finite };
+                    values.iter_mut().filter(|value| **value == start * f64::INFINITY).for_each(|value| *value = start);
+                }
+                array_of_numbers(totals, data_type, nulls)
+            }
+        }
+    }
+
+    fn payload(&self, input: usize, column: usize, rows: &[u32]) -> Result<ArrayRef> {
+        let whole = match self.payloads[input]
+            .as_ref()
+            .ok_or_else(|| internal_datafusion_err!("the rows of an input were not kept"))?
+        {
+            Payload::Tree(scan) => scan.snapshot.payload_column(scan.projection[column]),
+            Payload::Batches { batches, starts, joined, .. } => {
+                let arrays = || batches.iter().map(|batch| batch.column(column).as_ref()).collect::<Vec<&dyn Array>>();
+                let join = || {
+                    let width = batches.first()?.column(column).data_type().primitive_width()?;
+                    let lease =
+                        self.context.lease(width * batches.iter().map(RecordBatch::num_rows).sum::<usize>()).ok()?;
+                    Some((concat(&arrays()).ok()?, lease))
+                };
+                match (&batches[..], joined[column].get()) {
+                    ([only], _) => only.column(column),
+                    (_, Some(Some((whole, _)))) => whole,
+                    // For a few rows, joining the batches would not pay.
+                    (_, known) if known.is_some() || rows.len() < 1024 => {
+                        return Ok(interleave(&arrays(), &locate(starts, rows))?);
+                    }
+                    _ => {
+                        joined[column].get_or_init(join);
+                        return self.payload(input, column, rows);
+                    }
+                }
+            }
+        };
+        Ok(take(whole, &UInt32Array::from(rows.to_vec()), None)?)
+    }
+}
+
+fn array_of_numbers(numbers: Numbers, data_type: &DataType, nulls: Option<NullBuffer>) -> Result<ArrayRef> {
+    let repr = match data_type {
+        DataType::Decimal128(..) => Repr::Wide,
+        _ if data_type.is_floating() => Repr::Float,
+        _ => Repr::Int,
+    };
+    match numbers.into_repr(repr) {
+        Numbers::Int(values) => array_of_integers(data_type, values, nulls),
+        Numbers::Wide(values) => {
+            Ok(Arc::new(Decimal128Array::new(values.into(), nulls).with_data_type(data_type.clone())))
+        }
+        Numbers::Float(values) => Ok(cast(&Float64Array::new(values.into(), nulls), data_type)?),
+    }
+}
+
+/// The batch of each row number, and the row within it.
+fn locate(starts: &[u32], rows: &[u32]) -> Vec<(usize, usize)> {
+    let mut batch = 0;
+    let place = |&row: &u32| {
+        if row < starts[batch] || starts.get(batch + 1).is_some_and(|&next| next <= row) {
+            batch = starts.partition_point(|&start| start <= row) - 1;
+        }
+        (batch, (row - starts[batch]) as usize)
+    };
+    rows.iter().map(place).collect()
+}

@@ -1,0 +1,36 @@
+//! What the nodes that only pass rows on have in common.
+
+/// The methods of a node that has one `input`, its properties and no expressions.
+macro_rules! passes_through {
+    ($name:literal) => {
+        $crate::exec::passes_through!($name, |this: &'_ Self| -> &_ { this.input.properties() });
+    };
+    ($name:literal, |$this:ident: &'_ Self| -> &_ $properties:block) => {
+        fn name(&self) -> &str {
+            $name
+        }
+
+        fn properties(&self) -> &Arc<datafusion::physical_plan::PlanProperties> {
+            let $this = self;
+            $properties
+        }
+
+        fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+            vec![&self.input]
+        }
+
+        fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+            vec![false]
+        }
+
+        fn apply_expressions(
+            &self,
+            _: &mut dyn FnMut(
+                &Arc<dyn datafusion::physical_expr::PhysicalExpr>,
+            ) -> Result<datafusion::common::tree_node::TreeNodeRecursion>,
+        ) -> Result<datafusion::common::tree_node::TreeNodeRecursion> {
+            Ok(datafusion::common::tree_node::TreeNodeRecursion::Continue)
+        }
+    };
+}
+pub(crate) use passes_through;

@@ -1,0 +1,122 @@
+//! What is asked of a join beyond its tuples: predicates, and aggregates by group.
+//!
+//! Both are made of expressions that the engine does not look into. Each has a general form,
+//! evaluated on joined tuples, and may have a faster one, made of expressions that each read one
+//! atom. The engine takes the faster one where the data shows that it gives the same answer.
+
+use super::Var;
+
+/// The number of an expression among those of the query.
+pub type ExprId = usize;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub struct Question {
+    /// By expression: the variables that it reads.
+    pub reads: Vec<Vec<Var>>,
+    /// Variables that stand for an amount, a time or a row of one atom. They are carried beside
+    /// its tuples, and never searched.
+    pub attributes: Vec<Var>,
+    pub checks: Vec<Check>,
+    /// By lookup of the block: what one of its tuples must pass, to be a match.
+    pub lookup_checks: Vec<Vec<Check>>,
+    /// Present if the block's output variables are groups.
+    pub grouping: Option<Grouping>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub struct Grouping {
+    pub measures: Vec<Measure>,
+    /// The group variable whose groups should come together, if it matters.
+    pub lead: Option<Var>,
+}
+
+/// A predicate that a result must pass.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub struct Check {
+    pub predicate: ExprId,
+    /// It implies each of these.
+    pub bands: Vec<Band>,
+}
+
+/// `low - high <= slack`, on integers or on the ranks of floats. Neither side is NULL.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub struct Band {
+    pub low: ExprId,
+    pub high: ExprId,
+    pub slack: i64,
+    pub premise: Premise,
+}
+
+/// When a band may be trusted, and how far.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub enum Premise {
+    /// It is as good as its part of the predicate.
+    None,
+    /// Likewise, if no difference of its sides has more than this many bits.
+    DifferenceFits(u32),
+    /// It follows from the predicate if both sides are finite, but lets a little more through.
+    Finite,
+}
+
+/// An aggregate. The count of a group's rows is always there beside these.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub enum Measure {
+    /// Folds the values of `argument` that are not NULL, and counts them.
+    Folded { fold: Fold, repr: Repr, argument: ExprId, split: Option<Polynomial> },
+    /// The number of values of a variable, other than NULL.
+    Distinct(Var),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub enum Fold {
+    Sum,
+    Min,
+    Max,
+}
+
+/// How a measure's values are held. Integers wrap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub enum Repr {
+    Int,
+    Wide,
+    Float,
+}
+
+/// The operation that a fold distributes over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub enum Combine {
+    Times,
+    Plus,
+    Least,
+    Greatest,
+}
+
+/// An argument as terms that are folded together, each made of operands that read one atom.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub struct Polynomial {
+    /// The argument is NULL unless all of these are true.
+    pub guards: Vec<ExprId>,
+    pub terms: Vec<Vec<Operand>>,
+    pub combine: Combine,
+    /// Whether a NULL operand makes the argument NULL. If not, there must be none.
+    pub is_strict: bool,
+    /// No partial result may have more bits than this, as its type would overflow.
+    pub bits: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub struct Operand {
+    pub expr: ExprId,
+    pub is_negated: bool,
+}

@@ -1,0 +1,115 @@
+//! Conditions on the tuples of a frame.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::band::holds;
+use super::evaluator::Expressions;
+use super::frame::{Frame, Slot, positions_where};
+use super::probe::Key;
+use crate::formula::{Condition, ExprId};
+use crate::quadtree::RangeSet;
+use crate::runtime::{Halt, Outcome};
+
+pub trait Filter: Send + Sync {
+    fn reads(&self) -> Vec<Slot>;
+
+    /// Appends the positions of the tuples that pass.
+    fn select(&self, frame: &Frame, kept: &mut Vec<u32>) -> Outcome<()>;
+}
+
+/// Drops the tuples that fail any of `filters`.
+pub fn apply(filters: &[Box<dyn Filter>], frame: &mut Frame, kept: &mut Vec<u32>) -> Outcome<()> {
+    for filter in filters {
+        if frame.len > 0 {
+            kept.clear();
+            filter.select(frame, kept)?;
+            frame.retain(kept);
+        }
+    }
+    Ok(())
+}
+
+/// A condition on codes that looks into no relation.
+pub type CodeTest = Condition<RangeSet, std::convert::Infallible>;
+
+impl Filter for CodeTest {
+    fn reads(&self) -> Vec<Slot> {
+        self.vars(|never| match *never {}).iter().collect()
+    }
+
+    fn select(&self, frame: &Frame, kept: &mut Vec<u32>) -> Outcome<()> {
+        fn passes(test: &CodeTest, frame: &Frame, tuple: usize) -> bool {
+            match test {
+                Condition::Compare(a, comparison, b) => {
+                    comparison.holds(frame.slots[*a][tuple], frame.slots[*b][tuple])
+                }
+                Condition::In(var, set) => set.contains(frame.slots[*var][tuple]),
+                Condition::All(parts) => parts.iter().all(|part| passes(part, frame, tuple)),
+                Condition::Any(parts) => parts.iter().any(|part| passes(part, frame, tuple)),
+                Condition::Member(never) | Condition::Absent(never) => match *never {},
+            }
+        }
+        match *self {
+            Self::Compare(a, comparison, b) => {
+                let [below, equal, above] = [(0, 1), (0, 0), (1, 0)].map(|(a, b)| comparison.holds(a, b));
+                let pairs = frame.slots[a].iter().zip(&frame.slots[b]);
+                positions_where(pairs.map(|(a, b)| (below & (a < b)) | (equal & (a == b)) | (above & (a > b))), kept);
+            }
+            _ => positions_where((0..frame.len).map(|tuple| passes(self, frame, tuple)), kept),
+        }
+        Ok(())
+    }
+}
+
+/// `low - high <= slack`.
+pub struct WithinBand {
+    pub low: Key,
+    pub high: Key,
+    pub slack: i64,
+}
+
+impl Filter for WithinBand {
+    fn reads(&self) -> Vec<Slot> {
+        vec![self.low.slot(), self.high.slot()]
+    }
+
+    fn select(&self, frame: &Frame, kept: &mut Vec<u32>) -> Outcome<()> {
+        let pairs = self.low.of_frame(frame).into_iter().zip(self.high.of_frame(frame));
+        positions_where(pairs.map(|(low, high)| holds(low, high, self.slack)), kept);
+        Ok(())
+    }
+}
+
+/// When a predicate is evaluated. It may fail only on tuples that are in the join, so an early
+/// failure lets the whole frame through, and has it evaluated again at the end.
+#[derive(Clone)]
+pub enum Timing {
+    Early { has_failed: Arc<AtomicBool> },
+    Again { has_failed: Arc<AtomicBool> },
+    Last,
+}
+
+pub struct Predicate {
+    pub expressions: Expressions,
+    pub expr: ExprId,
+    pub timing: Timing,
+}
+
+impl Filter for Predicate {
+    fn reads(&self) -> Vec<Slot> {
+        self.expressions.reads[self.expr].clone()
+    }
+
+    fn select(&self, frame: &Frame, kept: &mut Vec<u32>) -> Outcome<()> {
+        if !matches!(&self.timing, Timing::Again { has_failed } if !has_failed.load(Relaxed)) {
+            let columns = frame.columns(&self.expressions.reads[self.expr]);
+            match (self.expressions.evaluator.select(self.expr, &columns, frame.len, kept), &self.timing) {
+                (Err(Halt::Failed(_)), Timing::Early { has_failed }) => has_failed.store(true, Relaxed),
+                (outcome, _) => return outcome,
+            }
+        }
+        kept.extend(0..frame.len as u32);
+        Ok(())
+    }
+}

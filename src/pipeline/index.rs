@@ -1,0 +1,233 @@
+//! A table sorted so that the rows for some keys are a range, and those within a band a range of that.
+
+use std::sync::Arc;
+
+use super::band::NULL_KEY;
+use super::frame::gather;
+use super::number::{Lane, Numbers};
+use super::table::{Held, Table};
+use crate::formula::{Factor, Tuples, Var};
+use crate::runtime::{Context, Lease, Outcome};
+use crate::search::{Rows, positions_by_key, sort_rows};
+use crate::simd::{Tier, retain};
+
+pub type Keys = Arc<Held<Vec<i64>>>;
+
+/// How a table is to be sorted.
+pub struct Sorting<'a> {
+    /// The first is looked up directly, and the others by search.
+    pub keys: Vec<Var>,
+    /// What the rows of equal keys ascend in.
+    pub ascending: Ascending<'a>,
+    /// Columns of the table to have in the index's order.
+    pub bands: Vec<&'a Keys>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Ascending<'a> {
+    Any,
+    Var(Var),
+    Band(&'a Keys),
+}
+
+/// Rows that are equal in all variables are one row, unless the table is known to have none.
+/// Rows with NULL in the band that it ascends in are left out.
+pub struct Index {
+    pub vars: Vec<Var>,
+    /// Where the rows of each code of the first key start. With no key, all rows are one range.
+    pub starts: Vec<u32>,
+    pub columns: Vec<Vec<u32>>,
+    pub bands: Vec<Vec<i64>>,
+    pub weights: Option<Vec<u64>>,
+    pub lanes: Vec<Option<Numbers>>,
+    _lease: Lease,
+}
+
+/// The orders that have been found, so that the sides of a self-join share them.
+#[derive(Default)]
+pub struct Permutations(Vec<(Rows, usize, Option<Keys>, Arc<Tier>)>);
+
+impl Permutations {
+    /// The positions of `rows` by their first `keys` columns, then by `band`, then by the others.
+    fn get(
+        &mut self,
+        context: &Context,
+        rows: Rows,
+        keys: usize,
+        band: Option<&Keys>,
+        size: u32,
+    ) -> Outcome<Arc<Tier>> {
+        let is_same = |(known, own_keys, own_band, _): &&(Rows, usize, Option<Keys>, _)| {
+            known.is_same(&rows)
+                && known.len() == rows.len()
+                && *own_keys == keys
+                && own_band.as_ref().map(|band| &band.values) == band.map(|band| &band.values)
+        };
+        if let Some((.., tier)) = self.0.iter().find(is_same) {
+            return Ok(Arc::clone(tier));
+        }
+        let _lease = context.lease(rows.len() * (4 * rows.arity + 8) + size as usize * 4)?;
+        let mut tier = match keys {
+            0 => Tier { starts: vec![0, rows.len() as u32], values: (0..rows.len() as u32).collect() },
+            _ => positions_by_key(context, &rows, size)?,
+        };
+        let columns: Vec<Vec<u32>> = (keys.min(1)..rows.arity).map(|column| rows.column(column)).collect();
+        let mut order: Vec<SortKey> = columns.iter().map(|column| SortKey::Codes(column)).collect();
+        order.splice(keys.saturating_sub(1)..keys.saturating_sub(1), band.map(|band| SortKey::Keys(&band.values)));
+        if !order.is_empty() {
+            sort_rows(context, &mut tier, |positions| {
+                refine(positions, &order);
+                false
+            })?;
+        }
+        let tier = Arc::new(tier);
+        self.0.push((rows, keys, band.cloned(), Arc::clone(&tier)));
+        Ok(tier)
+    }
+}
+
+#[derive(Clone, Copy)]
+enum SortKey<'a> {
+    Codes(&'a [u32]),
+    Keys(&'a [i64]),
+}
+
+impl SortKey<'_> {
+    #[inline]
+    fn at(self, position: u32) -> i64 {
+        match self {
+            Self::Codes(codes) => codes[position as usize].into(),
+            Self::Keys(keys) => keys[position as usize],
+        }
+    }
+}
+
+fn refine(positions: &mut [u32], order: &[SortKey]) {
+    const FEW: usize = 12;
+    let Some((&key, later)) = order.split_first() else { return };
+    if positions.len() <= FEW {
+        positions.sort_unstable_by_key(|&position| key.at(position));
+    } else {
+        let mut pairs: Vec<(i64, u32)> = positions.iter().map(|&position| (key.at(position), position)).collect();
+        pairs.sort_unstable_by_key(|pair| pair.0);
+        positions.iter_mut().zip(pairs).for_each(|(position, pair)| *position = pair.1);
+    }
+    if !later.is_empty() {
+        positions
+            .chunk_by_mut(|&a, &b| key.at(a) == key.at(b))
+            .filter(|ties| ties.len() > 1)
+            .for_each(|ties| refine(ties, later));
+    }
+}
+
+impl Index {
+    /// `size` is the number of codes of the first key.
+    pub fn build(
+        context: &Context,
+        table: &Factor<Table>,
+        sorting: &Sorting,
+        size: u32,
+        lanes: &[Lane],
+        known: &mut Permutations,
+    ) -> Outcome<Self> {
+        let rows = &table.rows.rows;
+        let (by_var, by_band) = match sorting.ascending {
+            Ascending::Any => (None, None),
+            Ascending::Var(var) => (Some(var), None),
+            Ascending::Band(band) => (None, Some(band)),
+        };
+        let mut sorted_by: Vec<Var> = sorting.keys.iter().copied().chain(by_var).collect();
+        if !rows.ordered {
+            sorted_by.extend(table.vars.iter().copied().filter(|var| !sorted_by.contains(var)).collect::<Vec<_>>());
+        }
+        let sort_columns: Vec<usize> = sorted_by.iter().filter_map(|&var| table.column_of(var)).collect();
+        let tier = known.get(context, rows.project(&sort_columns), sorting.keys.len(), by_band, size)?;
+
+        let lane_bytes: usize = table.rows.lanes.iter().flatten().map(|lane| lane.values.bytes()).sum();
+        let _lease = context
+            .lease(rows.len() * (4 * rows.arity + 8 * sorting.bands.len() + 8) + lane_bytes + tier.starts.len() * 4)?;
+        let (mut starts, mut order) = (tier.starts.clone(), tier.values.clone());
+        if let Some(band) = by_band.filter(|band| band.values.contains(&NULL_KEY)) {
+            let is_kept = |position: u32| band.values[position as usize] != NULL_KEY;
+            renumber(&mut starts, order.iter().map(|&position| is_kept(position)));
+            retain(&mut order, is_kept);
+        }
+        let threads = context.threads_for(rows.len());
+        let columns = context.map(threads, 0..rows.arity, |column| Ok(permuted(&rows.column(column), &order)))?;
+        let bands = context.map(threads, sorting.bands.iter(), |band| Ok(permuted(&band.values, &order)))?;
+        let values = context
+            .map(threads, table.rows.lanes.iter(), |lane| Ok(lane.as_ref().map(|lane| lane.values.gather(&order))))?;
+        let weights = rows.is_weighted().then(|| permuted(&rows.weights(), &order));
+        let mut index = Self { vars: table.vars.clone(), starts, columns, bands, weights, lanes: values, _lease };
+        if !rows.ordered {
+            index.merge_repeats(lanes, table);
+        }
+        Ok(index)
+    }
+
+    pub fn len(&self) -> usize {
+        self.starts[self.starts.len() - 1] as usize
+    }
+
+    pub fn column(&self, var: Var) -> &[u32] {
+        &self.columns[self.vars.iter().take_while(|&&own| own != var).count()]
+    }
+
+    /// By row: whether it differs from the one before in any of `vars`.
+    pub fn changes(&self, vars: &[Var]) -> Vec<bool> {
+        let mut is_new = vec![false; self.len()];
+        for column in vars.iter().map(|&var| self.column(var)) {
+            is_new.iter_mut().skip(1).zip(column.windows(2)).for_each(|(is_new, pair)| *is_new |= pair[0] != pair[1]);
+        }
+        is_new.iter_mut().take(1).for_each(|first| *first = true);
+        is_new
+    }
+
+    fn merge_repeats(&mut self, lanes: &[Lane], table: &Factor<Table>) {
+        let is_new = self.changes(&self.vars);
+        if !is_new.contains(&false) {
+            return;
+        }
+        let groups: Vec<u32> = is_new
+            .iter()
+            .scan(0, |seen: &mut u32, &is_new| {
+                *seen += u32::from(is_new);
+                Some(*seen - 1)
+            })
+            .collect();
+        let firsts: Vec<u32> = (0..is_new.len() as u32).filter(|&row| is_new[row as usize]).collect();
+        renumber(&mut self.starts, is_new.into_iter());
+        self.columns.iter_mut().for_each(|column| *column = permuted(column, &firsts));
+        self.bands.iter_mut().for_each(|band| *band = permuted(band, &firsts));
+        for (values, lane) in self.lanes.iter_mut().zip(lanes) {
+            let Some(values) = values else { continue };
+            let mut merged = Numbers::empty(lane.repr);
+            merged.grow(firsts.len(), lane.fold);
+            merged.fold_in(&groups, values, lane.fold);
+            *values = merged;
+        }
+        if !table.semantics.is_set() {
+            let mut merged = vec![0u64; firsts.len()];
+            for (row, &group) in groups.iter().enumerate() {
+                let sum = &mut merged[group as usize];
+                *sum = sum.saturating_add(self.weights.as_ref().map_or(1, |weights| weights[row]));
+            }
+            self.weights = Some(merged);
+        }
+    }
+}
+
+fn permuted<T: Copy>(values: &[T], order: &[u32]) -> Vec<T> {
+    let mut permuted = Vec::with_capacity(order.len());
+    gather(values, order, &mut permuted);
+    permuted
+}
+
+/// Makes ascending positions count only the rows that are kept.
+fn renumber(starts: &mut [u32], mut is_kept: impl Iterator<Item = bool>) {
+    let (mut read, mut kept) = (0, 0);
+    for start in starts {
+        kept += is_kept.by_ref().take((*start - read) as usize).filter(|&is_kept| is_kept).count() as u32;
+        read = std::mem::replace(start, kept);
+    }
+}

@@ -1,0 +1,38 @@
+//! Joins that carry attributes: rows pass in frames through lookups and predicates into aggregates.
+//!
+//! ```text
+//! source ──frame──> visit ──frame──> visit ──frame──> aggregator, or the listing
+//!   a search of the keys,    finds a table's rows for each tuple, by key and band,
+//!   or one table's rows      then applies the filters whose columns are there
+//! ```
+//!
+//! A new kind of condition is a [`Filter`](filter::Filter). A new kind of aggregate is an
+//! [`Accumulator`](accumulator::Accumulator).
+
+mod accumulator;
+mod aggregator;
+mod band;
+mod build;
+mod distinct;
+mod evaluator;
+mod filter;
+mod frame;
+mod index;
+mod lookup;
+mod measure;
+mod number;
+mod numbering;
+mod probe;
+mod table;
+mod worker;
+
+pub use accumulator::Tap;
+pub use aggregator::{Aggregator, Summed, Totals};
+pub use band::Bands;
+pub use build::{Assembly, Feed, Probed, Start};
+pub use evaluator::{Evaluator, Expressions, Vector};
+pub use filter::CodeTest;
+pub use measure::Measures;
+pub use number::Numbers;
+pub use table::Table;
+pub use worker::{Pipeline, Worker};

@@ -1,0 +1,288 @@
+//! The values of measures, and the semirings that they are carried in.
+
+use crate::formula::{Combine, Fold, Repr};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Numbers {
+    Int(Vec<i64>),
+    Wide(Vec<i128>),
+    Float(Vec<f64>),
+}
+
+/// Evaluates `$body` with `$values` bound to the vector within.
+macro_rules! each {
+    ($numbers:expr, $values:ident => $body:expr) => {
+        match $numbers {
+            Numbers::Int($values) => $body,
+            Numbers::Wide($values) => $body,
+            Numbers::Float($values) => $body,
+        }
+    };
+}
+
+/// An integer that sorts as the float does, in the total order.
+#[inline]
+pub fn float_rank(value: f64) -> i64 {
+    let bits = value.to_bits() as i64;
+    bits ^ ((bits >> 63) as u64 >> 1) as i64
+}
+
+pub trait Number: Copy + Default + Send + Sync {
+    const LEAST: Self;
+    const GREATEST: Self;
+    fn of_weight(weight: u64) -> Self;
+    fn plus(self, other: Self) -> Self;
+    fn minus(self, other: Self) -> Self;
+    fn times(self, other: Self) -> Self;
+    fn is_below(self, other: Self) -> bool;
+    fn approximately(self) -> f64;
+    fn wrap(values: Vec<Self>) -> Numbers;
+    /// The values of `numbers`, which are of this type.
+    fn within(numbers: &Numbers) -> &[Self];
+}
+
+macro_rules! number {
+    ($type:ty, $variant:ident, $ends:expr, $plus:expr, $minus:expr, $times:expr, $rank:expr) => {
+        impl Number for $type {
+            const LEAST: Self = $ends[0];
+            const GREATEST: Self = $ends[1];
+
+            #[inline]
+            fn of_weight(weight: u64) -> Self {
+                weight as Self
+            }
+
+            #[inline]
+            fn plus(self, other: Self) -> Self {
+                $plus(self, other)
+            }
+
+            #[inline]
+            fn minus(self, other: Self) -> Self {
+                $minus(self, other)
+            }
+
+            #[inline]
+            fn times(self, other: Self) -> Self {
+                $times(self, other)
+            }
+
+            #[inline]
+            fn is_below(self, other: Self) -> bool {
+                $rank(self) < $rank(other)
+            }
+
+            #[inline]
+            fn approximately(self) -> f64 {
+                self as f64
+            }
+
+            fn wrap(values: Vec<Self>) -> Numbers {
+                Numbers::$variant(values)
+            }
+
+            fn within(numbers: &Numbers) -> &[Self] {
+                let Numbers::$variant(values) = numbers else { unreachable!("a lane has one representation") };
+                values
+            }
+        }
+    };
+}
+
+number!(
+    i64,
+    Int,
+    [i64::MIN, i64::MAX],
+    i64::wrapping_add,
+    i64::wrapping_sub,
+    i64::wrapping_mul,
+    std::convert::identity
+);
+number!(
+    i128,
+    Wide,
+    [i128::MIN, i128::MAX],
+    i128::wrapping_add,
+    i128::wrapping_sub,
+    i128::wrapping_mul,
+    std::convert::identity
+);
+number!(
+    f64,
+    Float,
+    [f64::from_bits(u64::MAX), f64::from_bits(u64::MAX >> 1)],
+    std::ops::Add::add,
+    std::ops::Sub::sub,
+    std::ops::Mul::mul,
+    float_rank
+);
+
+#[inline]
+fn least<T: Number>(a: T, b: T) -> T {
+    if b.is_below(a) { b } else { a }
+}
+
+#[inline]
+fn greatest<T: Number>(a: T, b: T) -> T {
+    if a.is_below(b) { b } else { a }
+}
+
+/// The fold of no values.
+pub fn identity<T: Number>(fold: Fold) -> T {
+    match fold {
+        Fold::Sum => T::default(),
+        Fold::Min => T::GREATEST,
+        Fold::Max => T::LEAST,
+    }
+}
+
+/// A column of values that is carried through a join. `combine` joins two tuples' values, and
+/// `fold` merges those of one group. A sum has its tuple's weight in it already, so where a
+/// table has no such lane, its weights stand in. For the other folds, nothing does.
+#[derive(Clone, Copy, Debug)]
+pub struct Lane {
+    pub repr: Repr,
+    pub fold: Fold,
+    pub combine: Combine,
+}
+
+impl Lane {
+    pub const COUNT: Self = Self { repr: Repr::Int, fold: Fold::Sum, combine: Combine::Times };
+}
+
+impl Numbers {
+    pub fn empty(repr: Repr) -> Self {
+        match repr {
+            Repr::Int => Self::Int(Vec::new()),
+            Repr::Wide => Self::Wide(Vec::new()),
+            Repr::Float => Self::Float(Vec::new()),
+        }
+    }
+
+    pub fn of_weights(repr: Repr, weights: impl Iterator<Item = u64>) -> Self {
+        let mut numbers = Self::empty(repr);
+        each!(&mut numbers, values => fill(values, weights));
+        numbers
+    }
+
+    pub fn len(&self) -> usize {
+        each!(self, values => values.len())
+    }
+
+    pub fn bytes(&self) -> usize {
+        each!(self, values => size_of_val(&values[..]))
+    }
+
+    pub fn into_repr(self, repr: Repr) -> Self {
+        match (self, repr) {
+            (Self::Int(values), Repr::Wide) => Self::Wide(values.into_iter().map(i128::from).collect()),
+            (Self::Wide(values), Repr::Int) => Self::Int(values.into_iter().map(|value| value as i64).collect()),
+            (Self::Int(values), Repr::Float) => Self::Float(values.into_iter().map(Number::approximately).collect()),
+            (Self::Wide(values), Repr::Float) => Self::Float(values.into_iter().map(Number::approximately).collect()),
+            (same, _) => same,
+        }
+    }
+
+    /// Its least and greatest value, roughly, or NaN if it has one.
+    pub fn ends(&self) -> [f64; 2] {
+        each!(self, values => match values.first() {
+            Some(&first) => values.iter().fold([first; 2], |[low, high], &value| [least(low, value), greatest(high, value)]).map(Number::approximately),
+            None => [0.0; 2],
+        })
+    }
+
+    pub fn gather(&self, positions: &[u32]) -> Self {
+        each!(self, values => Number::wrap(positions.iter().map(|&position| values[position as usize]).collect()))
+    }
+
+    pub fn slice(&self, span: std::ops::Range<usize>) -> Self {
+        each!(self, values => Number::wrap(values[span].to_vec()))
+    }
+
+    pub fn append(&mut self, other: &Self) {
+        each!(self, values => values.extend_from_slice(Number::within(other)));
+    }
+
+    /// Removes the first `len` values and returns them.
+    pub fn take_front(&mut self, len: usize) -> Self {
+        each!(self, values => Number::wrap(take_front(values, len)))
+    }
+
+    /// Lengthens it with the fold of no values.
+    pub fn grow(&mut self, len: usize, fold: Fold) {
+        each!(self, values => values.resize(len, identity(fold)));
+    }
+
+    /// Replaces the values that are not `valid` by the fold of none.
+    pub fn mask(&mut self, valid: &[bool], fold: Fold) {
+        each!(self, values => values.iter_mut().zip(valid).for_each(|(value, &valid)| *value = if valid { *value } else { identity(fold) }));
+    }
+
+    pub fn negate(&mut self) {
+        each!(self, values => values.iter_mut().for_each(|value| *value = Number::minus(Default::default(), *value)));
+    }
+
+    pub fn scale(&mut self, weights: &[u64]) {
+        each!(self, values => values.iter_mut().zip(weights).for_each(|(value, &weight)| *value = value.times(Number::of_weight(weight))));
+    }
+
+    pub fn combine(&mut self, other: &Self, combine: Combine) {
+        fn apply<T: Number>(ours: &mut [T], theirs: &[T], operation: impl Fn(T, T) -> T) {
+            ours.iter_mut().zip(theirs).for_each(|(ours, &theirs)| *ours = operation(*ours, theirs));
+        }
+        each!(self, values => match combine {
+            Combine::Times => apply(values, Number::within(other), Number::times),
+            Combine::Plus => apply(values, Number::within(other), Number::plus),
+            Combine::Least => apply(values, Number::within(other), least),
+            Combine::Greatest => apply(values, Number::within(other), greatest),
+        });
+    }
+
+    /// Folds each of `other` into the value at its position in `groups`.
+    pub fn fold_in(&mut self, groups: &[u32], other: &Self, fold: Fold) {
+        fn apply<T: Number>(totals: &mut [T], groups: &[u32], values: &[T], operation: impl Fn(T, T) -> T) {
+            if let [total] = totals {
+                *total = values.iter().fold(*total, |total, &value| operation(total, value));
+                return;
+            }
+            groups
+                .iter()
+                .zip(values)
+                .for_each(|(&group, &value)| totals[group as usize] = operation(totals[group as usize], value));
+        }
+        each!(self, totals => match fold {
+            Fold::Sum => apply(totals, groups, Number::within(other), Number::plus),
+            Fold::Min => apply(totals, groups, Number::within(other), least),
+            Fold::Max => apply(totals, groups, Number::within(other), greatest),
+        });
+    }
+
+    /// The sum of the values before each position, and then of all.
+    pub fn prefix_sums(&self) -> Self {
+        fn sums<T: Number>(values: &[T]) -> Numbers {
+            let running = values.iter().scan(T::default(), |sum, &value| {
+                *sum = sum.plus(value);
+                Some(*sum)
+            });
+            T::wrap(std::iter::once(T::default()).chain(running).collect())
+        }
+        each!(self, values => sums(values))
+    }
+
+    /// The totals of ranges, given that these are prefix sums.
+    pub fn range_sums(&self, starts: &[u32], ends: &[u32]) -> Self {
+        each!(self, sums => Number::wrap(starts.iter().zip(ends).map(|(&start, &end)| sums[end as usize].minus(sums[start as usize])).collect()))
+    }
+}
+
+fn fill<T: Number>(values: &mut Vec<T>, weights: impl Iterator<Item = u64>) {
+    values.extend(weights.map(T::of_weight));
+}
+
+/// Removes the first `len` items and returns them, at the cost of those that stay.
+pub fn take_front<T: Clone>(items: &mut Vec<T>, len: usize) -> Vec<T> {
+    let mut rest = Vec::with_capacity(items.len());
+    rest.extend_from_slice(&items[len..]);
+    items.truncate(len);
+    std::mem::replace(items, rest)
+}

@@ -1,0 +1,166 @@
+//! Numbering the distinct keys of a stream of tuples, in the order in which they come.
+
+use std::ops::Range;
+
+use super::number::take_front;
+
+/// The most keys that are looked up in an array. More are hashed.
+pub const DENSEST: u128 = 1 << 22;
+
+/// A *round* is a stretch of tuples within which equal keys get one number. Starting the next
+/// costs nothing, because numbers only rise: an entry below `round` is from an earlier one.
+///
+/// Keys are numbered from `taken + 1` in the table, so that zero is never a number, and from zero outside it.
+pub struct Numbering {
+    /// By column: its number of codes, if the table has an entry for every key.
+    radices: Option<Vec<u32>>,
+    table: Vec<u32>,
+    /// By column: the key of each number that has not been taken.
+    pub keys: Vec<Vec<u32>>,
+    taken: u32,
+    round: u32,
+    next: u32,
+    places: Vec<u32>,
+}
+
+impl Numbering {
+    /// For keys whose columns have `sizes` codes. An array is used if it takes no more than `most_entries`.
+    pub fn new(sizes: &[u32], most_entries: usize) -> Self {
+        let volume = sizes.iter().fold(1u128, |volume, &size| volume.saturating_mul(size.into()));
+        let radices = (volume <= DENSEST.min(most_entries as u128)).then(|| sizes.to_vec());
+        let table = vec![0; if radices.is_some() { volume as usize } else { 1 << 10 }];
+        Self { radices, table, keys: vec![Vec::new(); sizes.len()], taken: 0, round: 1, next: 1, places: Vec::new() }
+    }
+
+    /// How many numbers there are.
+    pub fn len(&self) -> usize {
+        (self.next - self.taken - 1) as usize
+    }
+
+    /// How many of them are from earlier rounds.
+    pub fn settled(&self) -> usize {
+        (self.round - self.taken - 1) as usize
+    }
+
+    pub fn bytes(&self) -> usize {
+        4 * (self.table.len() + self.keys.iter().map(Vec::capacity).sum::<usize>())
+    }
+
+    pub fn next_round(&mut self) {
+        self.round = self.next;
+    }
+
+    /// Removes the keys of earlier rounds. The other numbers fall by as many.
+    pub fn take_settled(&mut self) -> Vec<Vec<u32>> {
+        let settled = self.settled();
+        self.taken += settled as u32;
+        if self.taken > 1 << 30 {
+            self.table.iter_mut().for_each(|entry| *entry = entry.saturating_sub(self.taken));
+            (self.round, self.next, self.taken) = (self.round - self.taken, self.next - self.taken, 0);
+        }
+        self.keys.iter_mut().map(|column| take_front(column, settled)).collect()
+    }
+
+    /// Appends the number of each tuple of `columns` within `span`.
+    pub fn number(&mut self, columns: &[&[u32]], span: Range<usize>, numbers: &mut Vec<u32>) {
+        let first = self.taken + 1;
+        match (&self.radices, columns) {
+            (_, []) => {
+                self.next = self.round + 1;
+                numbers.resize(numbers.len() + span.len(), self.round - first);
+            }
+            (Some(_), [only]) => {
+                let mut keys = std::mem::take(&mut self.keys[0]);
+                self.number_places(&only[span], numbers, &mut keys, |_, place| place);
+                self.keys[0] = keys;
+            }
+            (Some(radices), _) => {
+                let (mut places, mut firsts) = (std::mem::take(&mut self.places), Vec::new());
+                places.clear();
+                places.resize(span.len(), 0);
+                for (column, radix) in columns.iter().zip(radices) {
+                    places
+                        .iter_mut()
+                        .zip(&column[span.clone()])
+                        .for_each(|(place, code)| *place = *place * radix + code);
+                }
+                self.number_places(&places, numbers, &mut firsts, |tuple, _| (span.start + tuple) as u32);
+                for (keys, column) in self.keys.iter_mut().zip(columns) {
+                    keys.extend(firsts.iter().map(|&tuple| column[tuple as usize]));
+                }
+                self.places = places;
+            }
+            (None, _) => span.for_each(|tuple| numbers.push(self.number_hashed(columns, tuple) - first)),
+        }
+    }
+
+    /// Numbers places of the table, and appends to `news` a `note` of each that is new.
+    #[inline]
+    fn number_places(
+        &mut self,
+        places: &[u32],
+        numbers: &mut Vec<u32>,
+        news: &mut Vec<u32>,
+        note: impl Fn(usize, u32) -> u32,
+    ) {
+        let (first, round, before, table) = (self.taken + 1, self.round, self.next, &mut self.table[..]);
+        let (known, mut next) = (news.len(), self.next);
+        news.resize(known + places.len(), 0);
+        let notes = &mut news[known..];
+        numbers.extend(places.iter().enumerate().map(|(tuple, &place)| {
+            let entry = &mut table[place as usize];
+            let is_new = *entry < round;
+            *entry = std::hint::select_unpredictable(is_new, next, *entry);
+            notes[(next - before) as usize] = note(tuple, place);
+            next += u32::from(is_new);
+            *entry - first
+        }));
+        news.truncate(known + (next - before) as usize);
+        self.next = next;
+    }
+
+    #[inline]
+    fn number_hashed(&mut self, columns: &[&[u32]], tuple: usize) -> u32 {
+        if (self.next - self.round) as usize * 2 >= self.table.len() {
+            self.grow();
+        }
+        let mut place = self.place_of(columns.iter().map(|column| column[tuple]));
+        loop {
+            let entry = self.table[place];
+            if entry < self.round {
+                self.keys.iter_mut().zip(columns).for_each(|(keys, column)| keys.push(column[tuple]));
+                self.table[place] = self.next;
+                self.next += 1;
+                return self.next - 1;
+            }
+            if self
+                .keys
+                .iter()
+                .zip(columns)
+                .all(|(keys, column)| keys[(entry - self.taken - 1) as usize] == column[tuple])
+            {
+                return entry;
+            }
+            place = (place + 1) & (self.table.len() - 1);
+        }
+    }
+
+    #[inline]
+    fn place_of(&self, key: impl Iterator<Item = u32>) -> usize {
+        let hash =
+            key.fold(0u64, |hash, code| (hash.rotate_left(29) ^ u64::from(code)).wrapping_mul(0x9E37_79B9_7F4A_7C15));
+        (hash >> (64 - self.table.len().trailing_zeros())) as usize
+    }
+
+    #[cold]
+    fn grow(&mut self) {
+        self.table = vec![0; self.table.len() * 4];
+        for number in self.round..self.next {
+            let mut place = self.place_of(self.keys.iter().map(|keys| keys[(number - self.taken - 1) as usize]));
+            while self.table[place] != 0 {
+                place = (place + 1) & (self.table.len() - 1);
+            }
+            self.table[place] = number;
+        }
+    }
+}

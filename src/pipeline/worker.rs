@@ -1,0 +1,238 @@
+//! A pipeline that is ready to run, and one worker's position in it.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::accumulator::Share;
+use super::aggregator::{Aggregator, Summed, Totals};
+use super::filter::{Filter, apply};
+use super::frame::{FRAME_ROWS, Frame, Slot, gather, positions_where};
+use super::index::Index;
+use super::number::Numbers;
+use super::probe::{Probe, Ranges};
+use crate::formula::Var;
+use crate::runtime::{Context, Lease, Outcome};
+use crate::search::{Collector, Program, Progress, Search};
+
+/// The tuples between pauses: about a millisecond.
+const TUPLES_PER_SLICE: usize = 1 << 17;
+
+pub enum Source {
+    /// The tuples of a search, on these variables.
+    Search(Arc<Program>, Vec<Var>),
+    /// Ranges of the first visit's rows, and the next that no worker has taken.
+    Rows(Vec<Range<u32>>, AtomicUsize),
+}
+
+/// What becomes of the rows that a tuple joins with.
+pub enum Pairing {
+    /// There is a tuple for each.
+    Expand,
+    /// The tuple takes their totals, from these prefix sums of the weights and the lanes.
+    Total(Option<Vec<u64>>, Vec<Option<Numbers>>),
+}
+
+/// Joins frames with one table.
+pub struct Visit {
+    pub probe: Probe,
+    pub pairing: Pairing,
+    /// Where the position of a row goes. The end of a range goes in the next slot.
+    pub row: Slot,
+    /// The slots that it passes on, and the variables that it adds. Later stages read them.
+    pub carried: Vec<Slot>,
+    pub added: Vec<Var>,
+    pub filters: Vec<Box<dyn Filter>>,
+}
+
+impl Visit {
+    /// Whether its table has a part in a tuple's weight or measures.
+    pub fn has_share(&self) -> bool {
+        let Index { weights, lanes, .. } = &*self.probe.index;
+        weights.is_some() || lanes.iter().any(Option::is_some) || matches!(self.pairing, Pairing::Total(..))
+    }
+
+    fn share<'a>(&'a self, frame: &'a Frame) -> Share<'a> {
+        let (index, rows, ends) = (&*self.probe.index, &frame.slots[self.row][..], &frame.slots[self.row + 1][..]);
+        match &self.pairing {
+            Pairing::Expand => {
+                let weights =
+                    index.weights.as_ref().map(|weights| rows.iter().map(|&row| weights[row as usize]).collect());
+                Share { weights, lanes: &index.lanes, rows, ends: None }
+            }
+            Pairing::Total(sums, lanes) => {
+                let before = |row: u32| sums.as_ref().map_or(row.into(), |sums| sums[row as usize]);
+                Share {
+                    weights: Some(rows.iter().zip(ends).map(|(&start, &end)| before(end) - before(start)).collect()),
+                    lanes,
+                    rows,
+                    ends: Some(ends),
+                }
+            }
+        }
+    }
+}
+
+/// It runs once, on any number of workers.
+pub struct Pipeline {
+    pub(super) source: Source,
+    /// Those that apply to the tuples of a search.
+    pub(super) filters: Vec<Box<dyn Filter>>,
+    pub(super) visits: Vec<Visit>,
+    pub(super) slots: usize,
+}
+
+impl Pipeline {
+    /// Runs it to the end, and returns the groups of each worker.
+    pub fn sum(self: Arc<Self>, context: &Context, totals: &Totals) -> Outcome<Vec<Summed>> {
+        context.share(context.threads_for(totals.tuples / 16), || {
+            let (mut worker, mut aggregator) =
+                (Worker::new(context, Arc::clone(&self))?, Aggregator::new(context, totals)?);
+            while worker.sum(context, &mut aggregator, usize::MAX)? == Progress::Paused {
+                context.check_cancelled()?;
+            }
+            Ok(aggregator.take_all())
+        })
+    }
+
+    /// The most memory that a worker holds.
+    pub fn worker_bytes(&self) -> usize {
+        let columns: usize = self.visits.iter().map(|visit| visit.carried.len() + visit.added.len() + 4).sum();
+        let tuples = self.visits.iter().map(|visit| visit.probe.index.len()).fold(1, usize::saturating_mul);
+        4 * columns * if matches!(self.source, Source::Rows(..)) { FRAME_ROWS.min(tuples) } else { FRAME_ROWS }
+    }
+}
+
+pub struct Worker {
+    pipeline: Arc<Pipeline>,
+    search: Option<(Search, Collector)>,
+    /// The source's, then that of each visit.
+    frames: Vec<Frame>,
+    /// By visit: what is left of the frame before it.
+    ranges: Vec<Ranges>,
+    scratch: [Vec<u32>; 2],
+    is_drained: bool,
+    _lease: Lease,
+}
+
+impl Worker {
+    pub fn new(context: &Context, pipeline: Arc<Pipeline>) -> Outcome<Self> {
+        let search = match &pipeline.source {
+            Source::Search(program, vars) => {
+                Some((Search::new(context, Arc::clone(program))?, Collector::new(vars.len(), FRAME_ROWS)))
+            }
+            Source::Rows(..) => None,
+        };
+        Ok(Self {
+            search,
+            frames: (0..=pipeline.visits.len()).map(|_| Frame::new(pipeline.slots)).collect(),
+            ranges: pipeline.visits.iter().map(|_| Ranges::default()).collect(),
+            scratch: Default::default(),
+            is_drained: false,
+            _lease: context.lease(pipeline.worker_bytes())?,
+            pipeline,
+        })
+    }
+
+    /// Aggregates for one time slice, or until `enough` groups are complete.
+    pub fn sum(&mut self, context: &Context, aggregator: &mut Aggregator, enough: usize) -> Outcome<Progress> {
+        self.run(context, |frame, shares| aggregator.add(frame, shares).map(|()| aggregator.complete() >= enough))
+    }
+
+    /// Appends tuples on `output` to `out`, until it is full or a time slice has passed.
+    pub fn list(&mut self, context: &Context, output: &[Var], out: &mut Collector) -> Outcome<Progress> {
+        self.run(context, |frame, shares| {
+            out.columns.iter_mut().zip(output).for_each(|(column, &var)| column.extend_from_slice(&frame.slots[var]));
+            out.commit(frame.len, 1, Share::weights(frame, shares).as_deref());
+            Ok(out.is_full())
+        })
+    }
+
+    /// Gives `sink` finished frames, until it has had enough or a time slice has passed.
+    fn run(&mut self, context: &Context, mut sink: impl FnMut(&Frame, &[Share]) -> Outcome<bool>) -> Outcome<Progress> {
+        let (pipeline, mut work) = (Arc::clone(&self.pipeline), 0);
+        let progress = loop {
+            let depth = match self.ranges.iter().rposition(|ranges| !ranges.is_done()) {
+                _ if work >= TUPLES_PER_SLICE => break Progress::Paused,
+                Some(visit) => self.pair(&pipeline.visits[visit], visit),
+                None if self.is_drained => break Progress::Done,
+                None => match self.pull(context) {
+                    Some(paused) => {
+                        work += paused;
+                        0
+                    }
+                    None => continue,
+                },
+            };
+            let frame = &mut self.frames[depth];
+            work += frame.len + 64;
+            apply(
+                depth.checked_sub(1).map_or(&pipeline.filters, |visit| &pipeline.visits[visit].filters),
+                frame,
+                &mut self.scratch[0],
+            )?;
+            if frame.len == 0 {
+                continue;
+            } else if let Some(next) = pipeline.visits.get(depth) {
+                next.probe.find(frame, &mut self.ranges[depth]);
+                continue;
+            }
+            let shares: Vec<Share> =
+                pipeline.visits.iter().filter(|visit| visit.has_share()).map(|visit| visit.share(frame)).collect();
+            if sink(frame, &shares)? {
+                break Progress::Paused;
+            }
+        };
+        context.counters.row_steps.fetch_add(work as u64, Relaxed);
+        Ok(progress)
+    }
+
+    /// Takes more from the source. If that fills the first frame, returns the work that it stands for.
+    fn pull(&mut self, context: &Context) -> Option<usize> {
+        let frame = &mut self.frames[0];
+        match (&self.pipeline.source, &mut self.search) {
+            (Source::Search(_, vars), Some((search, out))) => {
+                out.clear();
+                self.is_drained = search.list(context, out) == Progress::Done;
+                vars.iter()
+                    .zip(&mut out.columns)
+                    .for_each(|(&var, column)| std::mem::swap(&mut frame.slots[var], column));
+                std::mem::swap(&mut frame.weights, &mut out.weights);
+                frame.len = out.len;
+                Some(if out.is_full() || self.is_drained { 0 } else { TUPLES_PER_SLICE })
+            }
+            (Source::Rows(morsels, next), _) => {
+                match morsels.get(next.fetch_add(1, Relaxed)) {
+                    Some(morsel) => {
+                        self.ranges[0] = Ranges { starts: vec![morsel.start], ends: vec![morsel.end], next: 0 }
+                    }
+                    None => self.is_drained = true,
+                }
+                None
+            }
+            (Source::Search(..), None) => unreachable!("a worker of a search has one"),
+        }
+    }
+
+    /// Fills the frame of the visit at `position`, and returns that frame's depth.
+    fn pair(&mut self, visit: &Visit, position: usize) -> usize {
+        let ([.., parent], [frame, ..]) = self.frames.split_at_mut(position + 1) else {
+            unreachable!("each visit has a frame")
+        };
+        let (ranges, [tuples, rows]) = (&mut self.ranges[position], &mut self.scratch);
+        if matches!(visit.pairing, Pairing::Total(..)) {
+            tuples.clear();
+            positions_where(ranges.starts.iter().zip(&ranges.ends).map(|(start, end)| start < end), tuples);
+            frame.fill_from(parent, tuples, &visit.carried);
+            gather(&ranges.starts, tuples, &mut frame.slots[visit.row]);
+            gather(&ranges.ends, tuples, &mut frame.slots[visit.row + 1]);
+            ranges.next = ranges.starts.len();
+        } else {
+            ranges.take_pairs(tuples, rows);
+            frame.fill_from(parent, tuples, &visit.carried);
+            visit.added.iter().for_each(|&var| gather(visit.probe.index.column(var), rows, &mut frame.slots[var]));
+            std::mem::swap(&mut frame.slots[visit.row], rows);
+        }
+        position + 1
+    }
+}

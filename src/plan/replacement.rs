@@ -1,0 +1,109 @@
+//! The plan that takes the place of a subplan: one operator, or a union of several.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::common::config::ConfigOptions;
+use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Projection, Union};
+
+use super::draft::{Merge, merged_name, part_column, part_name};
+use super::finish::Fusion;
+use super::leaves::{is_surely_bounded, reads_work_table};
+use super::node::{Remark, Sealed, extension};
+
+pub struct Replacement<'a> {
+    /// An OR of equalities is a union of disjoint joins, and an outer join is one of its matched
+    /// and its unmatched rows. There is at least one.
+    pub branches: Vec<Fusion<'a>>,
+    pub root: &'a LogicalPlan,
+    /// Whether a join that has only an OR for its condition was taken apart.
+    pub splits_a_loop: bool,
+}
+
+impl Replacement<'_> {
+    /// What to do if physical planning shows that the original must be kept, unless it cannot.
+    pub fn fallback(&self, config: &ConfigOptions) -> Option<Remark> {
+        let inputs = || self.branches.iter().flat_map(|branch| &branch.inputs);
+        // Sort-merge and nested-loop joins spill to disk, and a recursive step streams. Hash joins do neither.
+        let is_lean = |branch: &Fusion| {
+            !config.optimizer.prefer_hash_join
+                || branch.has_product()
+                || inputs().any(|input| reads_work_table(input.plan))
+        };
+        let holds_rows = |branch: &Fusion| {
+            (0..branch.inputs.len())
+                .any(|input| !branch.is_read_in_place(input) && !reads_work_table(branch.inputs[input].plan))
+        };
+        let spills = self.branches.iter().any(|branch| holds_rows(branch) && is_lean(branch));
+        let is_bounded = inputs().all(|input| is_surely_bounded(input.plan));
+        (spills || !is_bounded).then(|| Remark::Fallback { original: Arc::new(self.root.clone()), spills })
+    }
+
+    /// `refine` rewrites each input.
+    pub fn to_plan(
+        &self,
+        reason: &'static str,
+        config: &ConfigOptions,
+        mut refine: impl FnMut(LogicalPlan) -> Result<LogicalPlan>,
+    ) -> Result<LogicalPlan> {
+        let first = &self.branches[0];
+        let plan = match (&self.branches[..], &first.merge) {
+            ([only], None) => match (only.to_plan(reason, &mut refine)?, &only.columns) {
+                (plan, Some(columns)) => self.as_root(plan, columns.clone())?,
+                (plan, None) => plan,
+            },
+            (branches, merge) => {
+                let part = |branch: &Fusion| {
+                    let columns = branch
+                        .columns
+                        .iter()
+                        .flatten()
+                        .enumerate()
+                        .map(|(at, column)| column.clone().alias(part_name(at)));
+                    Ok(Arc::new(LogicalPlan::Projection(Projection::try_new(
+                        columns.collect(),
+                        Arc::new(branch.to_plan(reason, &mut refine)?),
+                    )?)))
+                };
+                let mut parts: Vec<_> = branches.iter().map(part).collect::<Result<_>>()?;
+                let parts = if parts.len() == 1 {
+                    parts.remove(0)
+                } else {
+                    Arc::new(LogicalPlan::Union(Union::try_new_with_loose_types(parts)?))
+                };
+                match merge {
+                    Some(Merge { groups, calls, columns }) => {
+                        let calls = calls.iter().enumerate().map(|(at, call)| call.clone().alias(merged_name(at)));
+                        let merged =
+                            Aggregate::try_new(parts, (0..*groups).map(part_column).collect(), calls.collect())?;
+                        self.as_root(LogicalPlan::Aggregate(merged), columns.clone())?
+                    }
+                    None => self.as_root(
+                        Arc::unwrap_or_clone(parts),
+                        (0..self.root.schema().fields().len()).map(part_column).collect(),
+                    )?,
+                }
+            }
+        };
+        let rewritten = Arc::new(match self.fallback(config) {
+            Some(remark) => remark.on(plan),
+            None => plan,
+        });
+        let lists = self.branches.iter().all(|branch| !branch.query.has_totals() && branch.merge.is_none());
+        Ok(extension(Sealed { rewritten, original: Arc::new(self.root.clone()), lists }))
+    }
+
+    /// `columns` of `plan`, under the names of the root's.
+    fn as_root(&self, plan: LogicalPlan, columns: Vec<Expr>) -> Result<LogicalPlan> {
+        let schema = self.root.schema();
+        let named = columns
+            .into_iter()
+            .zip(schema.iter())
+            .map(|(expr, (table, field))| expr.alias_qualified(table.cloned(), field.name()));
+        Ok(LogicalPlan::Projection(Projection::try_new_with_schema(
+            named.collect(),
+            Arc::new(plan),
+            Arc::clone(schema),
+        )?))
+    }
+}
