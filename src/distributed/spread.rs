@@ -22,7 +22,7 @@ use datafusion_distributed::{
 
 use super::codec::can_carry;
 use super::stage::{QdagTaskExec, Reporter, SumCountsExec};
-use crate::exec::{Completeness, QdagJoinExec};
+use crate::exec::{QdagJoinExec};
 use crate::table::QuadtreeScanExec;
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -76,7 +76,7 @@ fn spread(plan: Plan, tasks: usize) -> Result<Transformed<Plan>> {
         let stage = Arc::new(QdagTaskExec::new(stage, Reporter::default()));
         let gathered: Plan =
             Arc::new(CoalescePartitionsExec::new(Arc::new(NetworkCoalesceExec::try_new(stage, tasks, 1)?)));
-        let is_count = plan.downcast_ref::<QdagJoinExec>().is_some_and(is_whole_count);
+        let is_count = plan.downcast_ref::<QdagJoinExec>().is_some_and(|join| join.definition.query.is_scalar());
         let whole = if is_count { Arc::new(SumCountsExec { input: gathered }) } else { gathered };
         Ok(Transformed::new(whole, true, TreeNodeRecursion::Jump))
     })
@@ -89,7 +89,7 @@ fn divide(plan: &Plan, tasks: usize, is_top: bool) -> Result<Option<Plan>> {
     if let Some(join) = plan.downcast_ref::<QdagJoinExec>() {
         let in_files = join.inputs.iter().all(|input| input.tree().is_some_and(|scan| scan.snapshot.file().is_some()));
         let parts =
-            if in_files && can_carry(plan) && (is_top || !is_whole_count(join)) { join.divide(tasks)? } else { None };
+            if in_files && can_carry(plan) && (is_top || !join.definition.query.is_scalar()) { join.divide(tasks)? } else { None };
         return parts.map(|parts| leaf(parts.into_iter().map(|part| Arc::new(part) as Plan).collect())).transpose();
     }
     if let Some(exec) = plan
@@ -131,9 +131,4 @@ fn can_run_on_parts(plan: &Plan) -> Result<bool> {
 
 fn depth(expr: &Arc<dyn PhysicalExpr>) -> usize {
     1 + expr.children().into_iter().map(depth).max().unwrap_or(0)
-}
-
-/// Whether it is one count that nothing above it would add up.
-fn is_whole_count(join: &QdagJoinExec) -> bool {
-    join.definition.query.is_scalar() && join.definition.query.completeness == Completeness::Final
 }

@@ -57,7 +57,8 @@ impl Engine {
         const FEW_GROUPS: f64 = 65_536.0;
         let size = |var: Var| f64::from(self.sizes[var]);
         let keys = VarSet::of(&block.output) - VarSet::of(&asked.question.attributes);
-        let is_few = block.output.len() < 2 || block.output.iter().map(|&var| size(var)).product::<f64>() <= FEW_GROUPS;
+        let varying = block.output.iter().filter(|&&var| self.sizes[var] > 1).count();
+        let is_few = varying < 2 || block.output.iter().map(|&var| size(var)).product::<f64>() <= FEW_GROUPS;
         let has_sets = grouping.measures.iter().any(|measure| matches!(measure, Measure::Distinct(_)));
         match grouping.lead.filter(|&lead| keys.contains(lead)) {
             _ if is_few && !has_sets => VarSet::EMPTY,
@@ -130,6 +131,7 @@ impl Engine {
         let Some(loaded) = self.loader(&mut kept).block(block, cell, block.semantics)? else { return Ok(None) };
         let mut tries = kept.into_tries();
         let routed = Routing::new(self, asked, &mut tries).question(block, loaded, output, delivery)?;
+        self.hand_on(&tries);
         // Fail now, while the cell can still be split, if its workers would not fit.
         routed.iter().try_for_each(|routed| {
             self.context.lease(routed.pipeline.worker_bytes() * self.context.threads).map(drop)

@@ -60,6 +60,7 @@ impl Engine {
         let mut plan = plan_for(&problem, &Task::Sum(output.clone()), Progression::AsLoaded);
         let groups = Solver { context: &self.context, tries: &mut kept.tries }.sum(problem, &mut plan)?;
         *self.last_method.lock() = Some(Method::Rows(plan));
+        self.hand_on(&kept.tries);
         renumbering.restore_rows(&self.context, groups.into_rows(&self.context)?, &output)
     }
 
@@ -79,6 +80,7 @@ impl Engine {
             let mut plan = plan_for(&problem, &Task::List(output.clone()), Progression::AsLoaded);
             let program = Solver { context: &self.context, tries: &mut kept.tries }.list(problem, &mut plan)?;
             *self.last_method.lock() = Some(Method::Rows(plan));
+            self.hand_on(&kept.tries);
             let Some(program) = program else { return Ok(nothing) };
             drop(kept);
             // Fail now, while the cell can still be split, if its workers would not fit.
@@ -100,10 +102,11 @@ impl Engine {
         kept: &mut Kept,
     ) -> Outcome<Option<(Problem, Renumbering)>> {
         let context = &self.context;
-        let Some(loaded) = self.loader(kept).block(block, cell, semantics)? else {
+        let Some(mut loaded) = self.loader(kept).block(block, cell, semantics)? else {
             context.counters.cells_pruned.fetch_add(1, Relaxed);
             return Ok(None);
         };
+        loaded.drop_constant_columns(block);
         let (loaded, renumbering) = Renumbering::apply(self, loaded)?;
         let mut problem = Problem::new(renumbering.sizes(self), semantics);
         problem.add_factors(context, loaded.factors)?;

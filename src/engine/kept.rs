@@ -28,7 +28,8 @@ impl Kept {
         let repeated =
             inner.iter().filter(|own| inner.iter().filter(|other| other == own).count() > 1).cloned().collect();
         let wanted = vec![Vec::new(); engine.sources.len()];
-        let mut kept = Self { tries: TrieCache::default(), wanted, loads: Vec::new(), repeated, solved: Vec::new() };
+        let tries = engine.lasting.as_ref().map(|lasting| lasting.tries()).unwrap_or_default();
+        let mut kept = Self { tries, wanted, loads: Vec::new(), repeated, solved: Vec::new() };
         kept.note_regions(engine, block, cell);
         kept
     }
@@ -54,6 +55,9 @@ impl Kept {
         let earlier = || self.loads.iter().filter(|(own, ..)| *own == input);
         if let Some((.., rows)) = earlier().find(|(_, asked, _)| *asked == filter) {
             return Ok(rows.clone());
+        }
+        if let Some(rows) = engine.lasting.as_ref().map_or(Ok(None), |lasting| lasting.load(context, source, &filter))? {
+            return Ok(rows);
         }
         let wider = earlier().find(|(_, asked, _)| asked.live.is_empty() && filter.region.within(&asked.region));
         let rows = match (wider, self.shared_region(source, input, &filter)) {

@@ -24,6 +24,23 @@ pub struct Loaded {
     pub lookups: Vec<Factor<Rows>>,
 }
 
+impl Loaded {
+    /// Drops the variables that `block` holds to one value, such as a label, unless anything else reads them.
+    pub fn drop_constant_columns(&mut self, block: &Block<RangeSet>) {
+        let read = self.tests.iter().map(Test::var_set).chain(self.optional.iter().map(Factor::var_set));
+        let constant = block.conditions.iter().filter_map(|clause| match clause {
+            Clause::In(var, set) if set.hull().len() == 1 => Some(*var),
+            _ => None,
+        });
+        let dropped = read.fold(constant.collect::<VarSet>() - VarSet::of(&block.output), |left, read| left - read);
+        for factor in self.factors.iter_mut().filter(|factor| factor.var_set().meets(dropped)) {
+            let (columns, vars): (Vec<usize>, _) =
+                factor.vars.iter().copied().enumerate().filter(|(_, var)| !dropped.contains(*var)).unzip();
+            (factor.rows, factor.vars) = (Rows { ordered: factor.rows.ordered, ..factor.rows.project(&columns) }, vars);
+        }
+    }
+}
+
 pub struct Loader<'a> {
     pub engine: &'a Engine,
     pub kept: &'a mut Kept,

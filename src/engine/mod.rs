@@ -6,11 +6,13 @@ mod answer;
 mod cell;
 mod evaluate;
 mod kept;
+mod lasting;
 mod lift;
 mod listing;
 mod load;
 mod partials;
 mod pass;
+mod patience;
 mod reduce;
 mod renumber;
 mod route;
@@ -26,8 +28,10 @@ mod tests;
 use std::sync::Arc;
 
 pub use cell::Cell;
+pub use lasting::Lasting;
 pub use listing::{Listing, Producer};
 use parking_lot::Mutex;
+pub use patience::{Alternative, Patience};
 pub use reduce::{Narrowing, Relations, Role, reduce};
 pub use route::Asked;
 pub use source::{ABSENT, Mapping, ROW_NUMBER, Source, TreeSource};
@@ -44,6 +48,13 @@ pub enum Strategy {
     Walk,
 }
 
+impl Engine {
+    /// Hands a cell's tries on to the next step, if there is one.
+    fn hand_on(&self, tries: &crate::search::TrieCache) {
+        self.lasting.iter().for_each(|lasting| lasting.keep(tries));
+    }
+}
+
 /// A query's inputs and resources.
 #[derive(Debug)]
 pub struct Engine {
@@ -54,6 +65,9 @@ pub struct Engine {
     /// By variable: the number of codes in its domain.
     pub sizes: Arc<[u32]>,
     pub strategy: Strategy,
+    /// Present in a step of a recursive query.
+    pub lasting: Option<Arc<Lasting>>,
+    pub patience: Patience,
     /// How the last cell was finished, for EXPLAIN ANALYZE.
     pub last_method: Arc<Mutex<Option<Method>>>,
 }

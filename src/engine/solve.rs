@@ -8,7 +8,7 @@ use super::sample::Sampler;
 use crate::formula::{Part, Semantics, Var};
 use crate::optimise::{Action, Plan, Planner, Progression, Reach, Task};
 use crate::runtime::{Context, Outcome};
-use crate::search::{self, Groups, Hubs, Outline, Problem, Program, TrieCache, Unary};
+use crate::search::{self, Groups, Hubs, Outline, Problem, Program, Sums, TrieCache, Unary};
 use crate::simd::BitSet;
 
 pub struct Solver<'a> {
@@ -36,8 +36,9 @@ impl Solver<'_> {
             Some(Action::Pass) => in_one_pass(self.context, &problem, &output)?,
             Some(Action::Subtract(difference, plans)) => {
                 let terms = difference.terms(&problem, |term, var, unary| term.add_unary(self.context, var, unary))?;
-                self.subtract(terms, plans)?.map(Groups::Total)
+                self.subtract(terms, plans, output.first().map(|&var| problem.sizes[var]))?
             }
+            Some(Action::Propagate) => search::count_by_candidates(self.context, &problem)?.map(Groups::Total),
             _ => None,
         };
         match shortcut {
@@ -86,24 +87,34 @@ impl Solver<'_> {
                     problem.add_groups(context, &separator(part), groups.clone(), Semantics::Set)?;
                     support.add_groups(context, &separator(part), groups, Semantics::Set)?;
                 }
-                Action::Subtract(..) | Action::Pass | Action::Search { .. } => {}
+                Action::Subtract(..) | Action::Pass | Action::Propagate | Action::Search { .. } => {}
             }
             next += 1;
         }
         Ok(!problem.is_trivially_empty())
     }
 
-    /// The first total less the others, unless it is saturated and so cannot be subtracted from.
-    fn subtract(&mut self, terms: Vec<Problem>, plans: &mut [Plan]) -> Outcome<Option<u64>> {
-        let mut left = None;
+    /// The first term's weights less the others', in all or for each of `codes` values, unless
+    /// one is saturated and so cannot be subtracted from.
+    fn subtract(&mut self, terms: Vec<Problem>, plans: &mut [Plan], codes: Option<u32>) -> Outcome<Option<Groups>> {
+        let (context, mut left) = (self.context, None::<Sums>);
         for (term, plan) in terms.into_iter().zip(plans) {
-            let total = self.sum(term, plan)?.into_rows(self.context)?.total_weight();
-            if total == u64::MAX {
-                return Ok(None);
+            let (rows, mut sums) = (self.sum(term, plan)?.into_rows(context)?, Sums::new(context, codes.unwrap_or(1))?);
+            match codes {
+                Some(_) => rows.chunks.iter().for_each(|chunk| sums.add(chunk.column(0), 1, chunk.weights())),
+                None => sums.values[0] = rows.total_weight(),
             }
-            left = Some(left.map_or(total, |left: u64| left - total));
+            match &mut left {
+                _ if sums.values.contains(&u64::MAX) => return Ok(None),
+                Some(left) => left.values.iter_mut().zip(sums.values).for_each(|(left, surplus)| *left -= surplus),
+                None => left = Some(sums),
+            }
         }
-        Ok(left)
+        let groups = |left: Sums| match codes {
+            Some(_) => Unary::from_weights(context, left.values).map(Groups::ByValue),
+            None => Ok(Groups::Total(left.values[0])),
+        };
+        left.map(groups).transpose()
     }
 
     /// Makes the last step a search, in the order that samples of the tuples suggest.

@@ -131,6 +131,14 @@ impl Source {
 }
 
 impl TreeSource {
+    pub fn is_same(&self, other: &Self) -> bool {
+        let is_same = |(ours, theirs): (&(usize, Mapping), &(usize, Mapping))| ours.0 == theirs.0 && ours.1.is_same(&theirs.1);
+        Arc::ptr_eq(&self.tree, &other.tree)
+            && self.region == other.region
+            && self.columns.len() == other.columns.len()
+            && self.columns.iter().zip(&other.columns).all(is_same)
+    }
+
     /// The dimension of each column, if the tree can be walked as it is: its coordinates
     /// are the codes, and `columns` are its dimensions, each once.
     pub fn aligned_dims(&self, columns: &[usize]) -> Option<Vec<usize>> {

@@ -99,6 +99,7 @@ pub fn next_cell<T>(
             counters.cells_pruned.fetch_add(1, Relaxed);
             continue;
         };
+        engine.patience.spend(footprint.tuples)?;
         let var = footprint.heaviest(engine, &cell, among).filter(|_| footprint.tuples > SMALLEST_SPLIT);
         // Where halving a variable outside `among` would help more, `finish` does that itself.
         let is_best = var.is_some() && var == footprint.heaviest(engine, &cell, block.vars());

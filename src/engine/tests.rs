@@ -66,6 +66,8 @@ impl Setup {
         };
         let sources = tables.iter().map(source).collect();
         Engine {
+lasting: None,
+patience: Default::default(),
             context,
             sources,
             domains: vec![0; 64],

@@ -153,7 +153,7 @@ pub fn bind(context: Context, strategy: Strategy, query: &Query, inputs: &[Input
     failure.into_inner().map_or(Ok(()), Err)?;
     let sizes = domain_of.iter().map(|&domain| codes[domain].size()).collect();
     Ok(Bound {
-        engine: Engine { context, sources, domains: domain_of, sizes, strategy, last_method: Arc::default() },
+        engine: Engine { context, sources, domains: domain_of, sizes, strategy, lasting: None, patience: Default::default(), last_method: Arc::default() },
         block,
         codes,
         _leases,

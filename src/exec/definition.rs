@@ -62,20 +62,11 @@ pub struct Definition {
     pub share: Option<(Var, RangeSet)>,
     /// The most rows wanted from each partition.
     pub fetch: Option<usize>,
-    pub streams: Streams,
-}
-
-/// Which partitions return rows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
-pub enum Streams {
-    All,
-    First,
 }
 
 impl Definition {
     pub fn new(query: Query, strategy: Strategy) -> Self {
         static OPERATORS: AtomicU64 = AtomicU64::new(0);
-        Self { id: OPERATORS.fetch_add(1, Relaxed), query, strategy, share: None, fetch: None, streams: Streams::All }
+        Self { id: OPERATORS.fetch_add(1, Relaxed), query, strategy, share: None, fetch: None }
     }
 }

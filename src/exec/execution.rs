@@ -17,10 +17,10 @@ use super::emit::Emitter;
 use super::expression::compile;
 use super::fetch::Fetcher;
 use super::memory::Reservation;
-use super::retain::read_once;
+use super::retain::{lasting_of, read_once};
 use super::sieve::sieve;
 use super::{Definition, Input, Query};
-use crate::engine::{Asked, Cell, Listing, Strategy};
+use crate::engine::{Asked, Cell, Listing, Patience, Strategy};
 use crate::formula::{Block, Clause};
 use crate::optimise::Method;
 use crate::options::QdagOptions;
@@ -69,7 +69,8 @@ impl Execution {
                 let (_timer, query) = (elapsed.timer(), &definition.query);
                 sieve(&context, query, &mut inputs)?;
                 let mut bound = bind(context, definition.strategy, query, &inputs)?;
-                bound.engine.last_method = last_method;
+                (bound.engine.last_method, bound.engine.lasting) = (last_method, lasting_of(&definition, &task));
+                bound.engine.patience = Patience::new(task.session_config().get_extension());
                 Prepared::new(&definition, bound, inputs, schema, &task).map(Arc::new)
             };
             if is_light { work() } else { off_runtime(work).await }

@@ -2,13 +2,15 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::common::{DataFusionError, Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::EquivalenceProperties;
-use datafusion::physical_plan::execution_plan::EmissionType;
+use datafusion::physical_plan::execution_plan::{EmissionType, reset_plan_states};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, StatisticsArgs,
@@ -17,7 +19,9 @@ use datafusion::physical_plan::{
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::passing::passes_through;
+use super::passing::{passes_through, with_extension};
+use crate::engine::Alternative;
+use crate::table::off_runtime;
 
 /// The plan that a rewritten one replaced, and a session that will leave it as it is.
 #[derive(Debug)]
@@ -27,7 +31,8 @@ pub struct Stock {
 }
 
 /// Returns the rows of its input. If that runs out of memory before its first row, which is when
-/// the operator holds its inputs, it returns those of the stock plan instead.
+/// the operator holds its inputs, it returns those of the stock plan instead. Likewise if the
+/// operator gives up, but that goes on after all if the stock plan does not fit.
 #[derive(Debug)]
 pub struct QdagFallbackExec {
     input: Arc<dyn ExecutionPlan>,
@@ -70,38 +75,54 @@ impl ExecutionPlan for QdagFallbackExec {
     }
 
     fn execute(&self, _: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let (input, stock, schema) = (Arc::clone(&self.input), Arc::clone(&self.stock), self.schema());
-        let choose = async move {
-            let reserved = task.memory_pool().reserved();
-            let mut rows = execute_stream(Arc::clone(&input), Arc::clone(&task))?;
-            let shortage = match rows.next().await {
-                Some(Err(error)) if is_out_of_memory(&error) => error,
-                first => return Result::<BoxStream<_>>::Ok(stream::iter(first).chain(rows.fuse()).boxed()),
-            };
-            drop(rows);
-            // Its tasks end, and return their memory, a moment after their stream.
-            for _ in (0..200).take_while(|_| task.memory_pool().reserved() > reserved) {
-                let pause = || {
-                    std::thread::sleep(Duration::from_millis(1));
-                    Ok(())
-                };
-                crate::table::off_runtime(pause).await?;
-            }
-            let rows = execute_stream(stock.session.create_physical_plan(&stock.plan).await?, task)?;
-            let (schema, mut shortage) = (input.schema(), Some(shortage));
-            let conform = move |batch: Result<arrow::array::RecordBatch>| match batch {
-                Ok(batch) => {
-                    let options = arrow::array::RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-                    Ok(arrow::array::RecordBatch::try_new_with_options(
-                        Arc::clone(&schema),
-                        batch.columns().to_vec(),
-                        &options,
-                    )?)
-                }
-                Err(error) => Err(shortage.take().filter(|_| is_out_of_memory(&error)).unwrap_or(error)),
-            };
-            Ok(rows.map(conform).boxed())
-        };
-        Ok(Box::pin(RecordBatchStreamAdapter::new(schema, stream::once(choose).try_flatten())))
+        let rows = first_that_fits(Arc::clone(&self.input), Arc::clone(&self.stock), task);
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream::once(rows).try_flatten())))
     }
+}
+
+type Batches = BoxStream<'static, Result<RecordBatch>>;
+
+async fn first_that_fits(input: Arc<dyn ExecutionPlan>, stock: Arc<Stock>, task: Arc<TaskContext>) -> Result<Batches> {
+    let alternative = Arc::new(Alternative::default());
+    let own_task = with_extension(&task, Arc::clone(&alternative));
+    let own = attempt(Arc::clone(&input), Arc::clone(&own_task)).await;
+    alternative.is_gone.store(true, Relaxed);
+    let shortage = match own {
+        Err(error) if is_out_of_memory(&error) => error,
+        own => return own,
+    };
+    let schema = input.schema();
+    let conform = move |batch: Result<RecordBatch>| {
+        let batch = batch?;
+        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+        Ok(RecordBatch::try_new_with_options(Arc::clone(&schema), batch.columns().to_vec(), &options)?)
+    };
+    match attempt(stock.session.create_physical_plan(&stock.plan).await?, task).await {
+        Err(error) if !is_out_of_memory(&error) => Err(error),
+        Err(_) if alternative.was_wanted.load(Relaxed) => attempt(reset_plan_states(input)?, own_task).await,
+        Err(_) => Err(shortage),
+        Ok(rows) => Ok(rows.map(conform).boxed()),
+    }
+}
+
+/// A plan's rows, once it has given the first. After a failure, its memory is free again.
+async fn attempt(plan: Arc<dyn ExecutionPlan>, task: Arc<TaskContext>) -> Result<Batches> {
+    const MOST_PAUSES: usize = 200;
+    let reserved = task.memory_pool().reserved();
+    let mut rows = execute_stream(Arc::clone(&plan), Arc::clone(&task))?;
+    let error = match rows.next().await {
+        Some(Err(error)) => error,
+        Some(first) => return Ok(stream::iter([first]).chain(rows).boxed()),
+        None => return Ok(stream::empty().boxed()),
+    };
+    drop((rows, plan));
+    // Its tasks end, and return their memory, a moment after their stream.
+    for _ in (0..MOST_PAUSES).take_while(|_| task.memory_pool().reserved() > reserved) {
+        let pause = || {
+            std::thread::sleep(Duration::from_millis(1));
+            Ok(())
+        };
+        off_runtime(pause).await?;
+    }
+    Err(error)
 }

@@ -43,11 +43,12 @@ impl From<Halt> for DataFusionError {
     fn from(halt: Halt) -> Self {
         match halt {
             Halt::Cancelled => exec_datafusion_err!("the query was cancelled"),
-            Halt::Failed(error) => match error.downcast_ref::<Self>() {
-                Some(Self::ArrowError(cause, _)) => exec_datafusion_err!("{cause}"),
-                _ => Self::External(Box::new(error)),
+            Halt::Failed(error) => match error.downcast() {
+                Ok(error) => Arc::try_unwrap(error).unwrap_or_else(Self::Shared),
+                Err(_) => exec_datafusion_err!("an expression failed"),
             },
             Halt::OutOfMemory(message) => Self::ResourcesExhausted(message),
+            Halt::GaveUp => Self::ResourcesExhausted("QdagJoinExec has too little memory to be of use".to_owned()),
             Halt::TooManyRows => Self::ResourcesExhausted(
                 "an input or subquery of QdagJoinExec has more rows than it can number".to_owned(),
             ),

@@ -15,6 +15,7 @@ mod passing;
 mod prune;
 mod query;
 mod read;
+mod restart;
 mod retain;
 #[cfg(feature = "distributed")]
 mod shares;
@@ -28,4 +29,5 @@ pub use fallback::{QdagFallbackExec, Stock};
 pub use operator::QdagJoinExec;
 pub(crate) use passing::passes_through;
 pub use query::{Best, Completeness, Expression, InputSpec, OrderKey, Output, Pruning, Query};
+pub use restart::QdagRestartExec;
 pub use retain::QdagRetainExec;

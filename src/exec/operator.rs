@@ -22,7 +22,7 @@ use datafusion::physical_plan::{
 };
 use parking_lot::Mutex;
 
-use super::definition::{Definition, Input, Streams};
+use super::definition::{Definition, Input};
 use super::execution::{Execution, Observed};
 use super::forecast::forecast;
 use super::stream::Partition;
@@ -75,19 +75,10 @@ impl QdagJoinExec {
         self.children().iter().any(|child| child.boundedness().is_unbounded())
     }
 
-    /// The same operator, whose first partition returns every row.
-    pub(crate) fn in_one_stream(&self) -> Self {
-        let definition = Definition { streams: Streams::First, ..self.definition.clone() };
-        Self::new(definition, self.inputs.clone(), self.schema(), self.properties.partitioning.partition_count())
-    }
-
     /// The execution that a partition belongs to: its n-th call joins the n-th. `None` if every
     /// stream of that one has ended or been dropped. Its rows were then theirs, so a partition
     /// that comes late has none, and neither has one that belongs to a later execution.
     fn join_run(&self, partition: usize, start: impl FnOnce() -> Execution) -> Option<Arc<Execution>> {
-        if self.definition.streams == Streams::First {
-            return (partition == 0).then(|| Arc::new(start()));
-        }
         let mut runs = self.open_runs.lock();
         let run = match runs.iter_mut().find(|(_, awaited)| awaited.contains(&partition)) {
             Some((run, awaited)) => {

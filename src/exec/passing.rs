@@ -1,5 +1,23 @@
 //! What the nodes that only pass rows on have in common.
 
+use std::sync::Arc;
+
+use datafusion::execution::TaskContext;
+
+/// `task`, with something in it for the operators below.
+pub fn with_extension<T: Send + Sync + 'static>(task: &TaskContext, extension: Arc<T>) -> Arc<TaskContext> {
+    Arc::new(TaskContext::new(
+        task.task_id(),
+        task.session_id(),
+        task.session_config().clone().with_extension(extension),
+        task.scalar_functions().clone(),
+        task.higher_order_functions().clone(),
+        task.aggregate_functions().clone(),
+        task.window_functions().clone(),
+        task.runtime_env(),
+    ))
+}
+
 /// The methods of a node that has one `input`, its properties and no expressions.
 macro_rules! passes_through {
     ($name:literal) => {

@@ -128,9 +128,9 @@ impl Query {
         self.has_totals() || projects || self.grouping().is_some()
     }
 
-    /// Whether the result is always exactly one row.
+    /// Whether the result is always exactly one row. A part of a group is no row if the join is empty.
     pub fn is_scalar(&self) -> bool {
-        self.has_totals() && self.block.output.is_empty()
+        self.has_totals() && self.block.output.is_empty() && self.completeness == Completeness::Final
     }
 
     /// One more than the greatest variable.

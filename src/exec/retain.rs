@@ -13,17 +13,29 @@ use parking_lot::Mutex;
 
 use super::bind::InputData;
 use super::definition::{Definition, is_read_in_place};
-use super::passing::passes_through;
+use super::passing::{passes_through, with_extension};
 use super::read::read;
+use crate::engine::Lasting;
 use crate::runtime::{Context, Lease};
 use crate::table::{Builder, Scan, off_runtime};
 
 /// Building a quadtree costs about as much as this many steps that read the rows as they are.
 const STEPS_BEFORE_INDEXING: usize = 8;
 
-/// By operator and input. It lasts as long as the recursive query's stream.
+/// It lasts as long as the recursive query's stream.
 #[derive(Default)]
-struct Retained(Mutex<HashMap<(u64, usize), Steady>>);
+struct Retained {
+    /// By operator and input.
+    inputs: Mutex<HashMap<(u64, usize), Steady>>,
+    /// By operator.
+    decoded: Mutex<HashMap<u64, Arc<Lasting>>>,
+}
+
+/// What the operator's earlier steps have decoded, if it is in a recursive query.
+pub fn lasting_of(definition: &Definition, task: &TaskContext) -> Option<Arc<Lasting>> {
+    let retained = task.session_config().get_extension::<Retained>()?;
+    Some(Arc::clone(retained.decoded.lock().entry(definition.id).or_default()))
+}
 
 struct Steady {
     data: InputData,
@@ -43,7 +55,7 @@ pub async fn read_once(
     let Some(retained) = task.session_config().get_extension::<Retained>().filter(|_| is_steady) else {
         return read(input, task, context).await;
     };
-    let known = retained.0.lock().remove(&(definition.id, index));
+    let known = retained.inputs.lock().remove(&(definition.id, index));
     let mut steady = match known {
         Some(steady) => steady,
         None => Steady { data: read(input, task, context).await?, steps: 0, _lease: None },
@@ -62,7 +74,7 @@ pub async fn read_once(
         }
     }
     let data = steady.data.clone();
-    retained.0.lock().insert((definition.id, index), steady);
+    retained.inputs.lock().insert((definition.id, index), steady);
     Ok(data)
 }
 
@@ -95,24 +107,16 @@ impl ExecutionPlan for QdagRetainExec {
 
     fn execute(&self, partition: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let retained = Arc::new(Retained::default());
-        let inner = TaskContext::new(
-            task.task_id(),
-            task.session_id(),
-            task.session_config().clone().with_extension(Arc::clone(&retained)),
-            task.scalar_functions().clone(),
-            task.higher_order_functions().clone(),
-            task.aggregate_functions().clone(),
-            task.window_functions().clone(),
-            task.runtime_env(),
-        );
+        let inner = with_extension(&task, Arc::clone(&retained));
         // The plan above may hold on to a stream that has ended.
         let release = futures::stream::poll_fn(move |_| {
-            retained.0.lock().clear();
+            retained.inputs.lock().clear();
+            retained.decoded.lock().clear();
             std::task::Poll::Ready(None)
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(
             self.schema(),
-            self.input.execute(partition, Arc::new(inner))?.chain(release),
+            self.input.execute(partition, inner)?.chain(release),
         )))
     }
 }

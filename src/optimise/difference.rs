@@ -71,8 +71,6 @@ impl Difference {
     pub(super) fn of_negation(shape: &Shape) -> Option<Self> {
         /// Each one doubles the number of joins.
         const MOST_NEGATIONS: usize = 2;
-        /// With fewer variables, the search's inner loop subtracts by itself.
-        const FEWEST_VARS: usize = 4;
         /// A denser relation is left to prune the search.
         const DENSEST: f64 = 0.125;
         let negated = shape.tests.iter().enumerate().filter_map(|(index, test)| match test {
@@ -88,7 +86,6 @@ impl Difference {
             factor.rows.tuples < volume * DENSEST && !edges.iter().enumerate().any(is_implied)
         };
         let candidates: Vec<_> = negated.filter(prunes_little).collect();
-        let is_few = candidates.len() <= MOST_NEGATIONS && shape.vars().len() >= FEWEST_VARS;
-        candidates.first().filter(|_| is_few).map(|&(index, _)| Self::Present(index))
+        candidates.first().filter(|_| candidates.len() <= MOST_NEGATIONS).map(|&(index, _)| Self::Present(index))
     }
 }

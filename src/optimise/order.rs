@@ -10,6 +10,8 @@ const SORT_COST: f64 = 20.0;
 const SUM_COST: f64 = 4.0;
 /// What is left of a cost when bit matrices bear it.
 const IN_MATRICES: f64 = 0.05;
+/// Likewise, when the values to be counted are a stretch of one row.
+const IN_ONE_RANGE: f64 = 0.1;
 
 /// What an order must respect.
 #[derive(Clone)]
@@ -181,6 +183,9 @@ impl Model<'_> {
             match anchor.filter(|_| neighbours.within(order.placed) && !self.goal.output.contains(var)) {
                 Some(anchor) => {
                     let opened = anchor.checked_sub(1).map_or(1.0, |before| order.bindings[before]);
+                    let relations = self.relations.iter().filter(|(factor, _)| factor.vars.contains(&var)).count();
+                    let is_one_range = relations == 1 && reach.is_none() && self.allowed[var] >= size;
+                    let scanned = if is_one_range { scanned * IN_ONE_RANGE } else { scanned };
                     (opened * OPEN_COST + order.bindings[anchor] * (ROW_COST + scanned), so_far)
                 }
                 None if rows.is_empty() && reach.is_some() => (so_far * (OPEN_COST + found * ROW_COST), so_far * found),

@@ -46,10 +46,12 @@ pub enum Action {
     Eliminate(Part, Plan),
     /// Keeps the values of a separator that its part can complete, so that a listing meets no dead end.
     Restrict(Part, Plan),
-    /// The total of a wider join less the totals of the others, which are its surplus.
+    /// The weights of a wider join less those of the others, which are its surplus.
     Subtract(Difference, Vec<Plan>),
     /// Sums at most one relation, without sorting it.
     Pass,
+    /// Counts on bitmaps of the variables' candidates, choosing each next variable as it goes.
+    Propagate,
     /// Binds one variable at a time, and the `stages` one after another. The outline is chosen
     /// again from the tuples themselves, just before it runs.
     Search { outline: Outline, stages: Vec<VarSet> },

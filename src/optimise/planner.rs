@@ -8,7 +8,8 @@ use super::nesting::Choice;
 use super::order::{self, Goal};
 use super::plan::{Action, Plan, PlanStep, Reach, Task};
 use super::shape::{ColumnId, Shape, Statistics, Summary};
-use crate::formula::{Factor, Part, Semantics, Var, VarSet};
+use crate::formula::{Factor, Part, Semantics, Test, Var, VarSet};
+use crate::quadtree::Comparison;
 
 /// What a pass costs for each tuple, in values probed.
 const PASS_COST: f64 = 4.0;
@@ -90,6 +91,7 @@ impl<'a> Planner<'a> {
         match self.subtraction(&shape, task, terms, search.cost) {
             Some(subtraction) => steps.push(subtraction),
             None => {
+                let search = if is_labelled_pattern(&shape, task) { PlanStep { action: Action::Propagate, ..search } } else { search };
                 let reduction =
                     PlanStep { action: Action::Reduce(Reach::WhileItPays), rows: shape.tuples(), cost: 0.0 };
                 steps.extend(Some(reduction).filter(|_| !shape.unaries.is_empty()).into_iter().chain([search]));
@@ -127,23 +129,31 @@ impl<'a> Planner<'a> {
 
     /// A count as a difference of at most `terms` joins, if that beats a search that costs `rival`.
     fn subtraction(&self, shape: &Shape, task: &Task, terms: usize, rival: f64) -> Option<PlanStep> {
-        if *task != Task::Sum(Vec::new()) || shape.semantics.is_set() || terms < 2 {
-            return None;
-        }
-        let difference = Difference::of_negation(shape).or_else(|| Difference::of_unequal(shape))?;
+        /// With fewer variables, the search's inner loop subtracts about as fast when it only counts.
+        const FEWEST_VARS: usize = 4;
+        let difference = match task {
+            _ if shape.semantics.is_set() || terms < 2 => None,
+            Task::Sum(output) if output.is_empty() => {
+                let negation = Difference::of_negation(shape).filter(|_| shape.vars().len() >= FEWEST_VARS);
+                negation.or_else(|| Difference::of_unequal(shape))
+            }
+            Task::Sum(output) if output.len() == 1 => Difference::of_negation(shape),
+            _ => None,
+        }?;
         let Ok(joins) = difference.terms(shape, |shape, var, values| {
             shape.add_unary(var, values);
             Ok::<_, Infallible>(())
         });
         // Estimates of cycles are too rough to overrule the case of one condition, which is known to gain.
-        let is_sure = matches!(difference, Difference::Present(_)) || shape.tests.len() == 1;
+        let is_sure = task.output().is_empty() && (matches!(difference, Difference::Present(_)) || shape.tests.len() == 1);
         let (each, overhead) = (terms / joins.len(), JOIN_COST * joins.len() as f64);
         if each == 0 || (!is_sure && rival < 4.0 * overhead) {
             return None;
         }
         let plans: Vec<Plan> = joins.into_iter().map(|join| self.steps(join, task, each)).collect();
         let cost = overhead + plans.iter().map(Plan::cost).sum::<f64>();
-        (is_sure || cost < rival).then_some(PlanStep { action: Action::Subtract(difference, plans), rows: 1.0, cost })
+        let rows = plans[0].rows();
+        (is_sure || cost < rival).then_some(PlanStep { action: Action::Subtract(difference, plans), rows, cost })
     }
 }
 
@@ -151,6 +161,20 @@ impl<'a> Planner<'a> {
 fn most_groups(shape: &Shape, output: VarSet) -> f64 {
     let covers = shape.factors.iter().filter(|factor| output.within(factor.var_set()));
     covers.map(|factor| factor.rows.tuples).fold(output.iter().map(|var| shape.candidates(var)).product(), f64::min)
+}
+
+/// Whether it counts a large pattern of pairs, whose variables have few candidates and must differ.
+fn is_labelled_pattern(shape: &Shape, task: &Task) -> bool {
+    const VARS: std::ops::RangeInclusive<usize> = 10..=64;
+    const MOST_CANDIDATES: f64 = 1024.0;
+    let (vars, differs) = (shape.vars(), |test: &Test<Summary>| matches!(test, Test::Compare(_, Comparison::NotEqual, _)));
+    *task == Task::Sum(Vec::new())
+        && !shape.semantics.is_set()
+        && VARS.contains(&vars.len())
+        && !shape.tests.is_empty()
+        && shape.tests.iter().all(differs)
+        && shape.factors.iter().all(|factor| factor.vars.len() == 2)
+        && vars.iter().all(|var| shape.unary(var).is_some_and(|&values| values <= MOST_CANDIDATES))
 }
 
 fn is_one_pass(shape: &Shape, output: &[Var]) -> bool {

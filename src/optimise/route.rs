@@ -72,9 +72,11 @@ impl Router<'_> {
     fn visit(&self, route: &Route, number: usize) -> [f64; 2] {
         let (table, before): (_, Vec<usize>) =
             (&self.shape.factors[number], route.visits.iter().map(|(table, _)| *table).collect());
+        // A value comes about as often as in the largest table that has it.
         let source = |var: Var| {
-            let mut earlier = before.iter().map(|&earlier| &self.shape.factors[earlier]);
-            earlier.find_map(|factor| Some(factor.rows.columns[factor.column_of(var)?]))
+            let earlier = before.iter().map(|&earlier| &self.shape.factors[earlier]);
+            let holders = earlier.filter_map(|factor| Some((factor.rows.tuples, factor.rows.columns[factor.column_of(var)?])));
+            holders.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, column)| column)
         };
         let fan_out = |(&var, &own): (&Var, &usize)| {
             let from = source(var).or(route.searched.contains(&var).then_some(own))?;

@@ -28,7 +28,7 @@ fn cores(plan: &Plan) -> Vec<VarSet> {
         Action::Eliminate(_, inner) | Action::Restrict(_, inner) => cores(inner),
         Action::Subtract(_, terms) => terms.iter().flat_map(cores).collect(),
         Action::Search { outline, .. } => vec![VarSet::of(&outline.order)],
-        Action::Reduce(_) | Action::Pass => Vec::new(),
+        Action::Reduce(_) | Action::Pass | Action::Propagate => Vec::new(),
     };
     plan.steps.iter().flat_map(|step| of_step(&step.action)).collect()
 }

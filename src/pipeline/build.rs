@@ -113,6 +113,9 @@ impl Assembly<'_> {
                 filters,
             });
         }
+        // In their own order, as each may keep from the next a row on which that fails.
+        again.sort_by_key(|(expr, _)| feed.bands.predicates.iter().position(|own| own == expr));
+        let again = again.into_iter().map(|(expr, timing)| builder.predicate(expr, timing));
         visits.last_mut().map_or(&mut filters, |last| &mut last.filters).extend(again);
         self.keep_what_is_read(&mut visits, feed.output, usize::from(is_scan));
         let source = match &feed.start {
@@ -261,7 +264,8 @@ impl Builder<'_> {
             limits.extend(sides.map(|(own, other)| Limit { own, end, other, slack: inequality.slack }));
             !is_taken
         });
-        Ok(Probe { index, keys, limits })
+        drop(boundaries);
+        Probe::new(context, index, keys, limits)
     }
 
     /// A test that orders a new variable of `table` and a bound one: those two, the end that it
@@ -306,14 +310,14 @@ impl Builder<'_> {
         &mut self,
         pending: &mut Pending,
         probed: &mut Vec<&Probed>,
-        again: &mut Vec<Box<dyn Filter>>,
+        again: &mut Vec<(ExprId, Timing)>,
     ) -> Outcome<Vec<Box<dyn Filter>>> {
         let (bound, expressions) = (VarSet::of(&self.bound), self.assembly.expressions);
         let mut filters = self.native_filters(pending, bound);
         for expr in pending.predicates.extract_if(.., |expr| expressions.vars(*expr).within(bound)) {
             let has_failed = Arc::default();
             filters.push(self.predicate(expr, Timing::Early { has_failed: Arc::clone(&has_failed) }));
-            again.push(self.predicate(expr, Timing::Again { has_failed }));
+            again.push((expr, Timing::Again { has_failed }));
         }
         let joined = self.feed.visits.iter().fold(bound, |vars, &table| vars | self.feed.tables[table].var_set());
         let is_ready = |own: &mut &Probed| {

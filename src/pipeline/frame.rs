@@ -1,5 +1,7 @@
 //! Tuples on their way through a pipeline.
 
+use std::ops::Range;
+
 /// The most tuples of a frame, unless a search hands over a longer run.
 pub const FRAME_ROWS: usize = 4096;
 
@@ -32,24 +34,58 @@ impl Frame {
         }
     }
 
+    /// Likewise for ascending positions, when `parent` is not needed any more.
+    pub fn take_from(&mut self, parent: &mut Self, positions: &[u32], carried: &[Slot]) {
+        if positions.len() < parent.len {
+            return self.fill_from(parent, positions, carried);
+        }
+        self.len = positions.len();
+        self.slots.iter_mut().for_each(Vec::clear);
+        carried.iter().for_each(|&slot| std::mem::swap(&mut self.slots[slot], &mut parent.slots[slot]));
+        self.weights.clone_from(&parent.weights);
+    }
+
     /// Keeps the tuples at the ascending positions `kept`.
     pub fn retain(&mut self, kept: &[u32]) {
-        fn compact<T: Copy>(values: &mut Vec<T>, kept: &[u32]) {
-            if !values.is_empty() {
-                kept.iter().enumerate().for_each(|(to, &from)| values[to] = values[from as usize]);
-                values.truncate(kept.len());
-            }
+        /// With fewer tuples dropped than one in this many, the others are moved in runs.
+        const RARE: usize = 24;
+        if kept.len() == self.len {
+            return;
         }
-        if kept.len() < self.len {
-            self.slots.iter_mut().for_each(|slot| compact(slot, kept));
-            compact(&mut self.weights, kept);
-            self.len = kept.len();
-        }
+        let runs = ((self.len - kept.len()) * RARE < self.len).then(|| runs_of(kept));
+        self.slots.iter_mut().for_each(|slot| compact(slot, kept, runs.as_deref()));
+        compact(&mut self.weights, kept, runs.as_deref());
+        self.len = kept.len();
     }
 
     pub fn columns(&self, slots: &[Slot]) -> Vec<&[u32]> {
         slots.iter().map(|&slot| &self.slots[slot][..]).collect()
     }
+}
+
+/// The stretches of `positions` that have no gap.
+fn runs_of(positions: &[u32]) -> Vec<Range<usize>> {
+    let (mut runs, mut start) = (Vec::new(), 0);
+    while start < positions.len() {
+        let has_no_gap = |at: usize| (positions[start + at] - positions[start]) as usize == at;
+        runs.push(start..start + crate::quadtree::gallop(0..positions.len() - start, has_no_gap));
+        start = runs[runs.len() - 1].end;
+    }
+    runs
+}
+
+fn compact<T: Copy>(values: &mut Vec<T>, kept: &[u32], runs: Option<&[Range<usize>]>) {
+    match runs {
+        _ if values.is_empty() => {}
+        Some(runs) => {
+            for run in runs {
+                let from = kept[run.start] as usize;
+                values.copy_within(from..from + run.len(), run.start);
+            }
+        }
+        None => kept.iter().enumerate().for_each(|(to, &from)| values[to] = values[from as usize]),
+    }
+    values.truncate(kept.len());
 }
 
 /// Appends the `values` at `positions`.
@@ -61,10 +97,11 @@ pub fn gather<T: Copy>(values: &[T], positions: &[u32], out: &mut Vec<T>) {
 /// Appends the positions at which `passing` is true, without a branch.
 #[inline]
 pub fn positions_where(passing: impl ExactSizeIterator<Item = bool>, out: &mut Vec<u32>) {
-    let mut kept = out.len();
-    out.resize(kept + passing.len(), 0);
+    let before = out.len();
+    out.resize(before + passing.len(), 0);
+    let (places, mut kept) = (&mut out[..], before);
     for (passes, position) in passing.zip(0..) {
-        out[kept] = position;
+        places[kept] = position;
         kept += usize::from(passes);
     }
     out.truncate(kept);

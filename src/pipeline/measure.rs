@@ -176,13 +176,16 @@ impl<'a> Evaluated<'a> {
     fn is_exact(&self, fold: Fold, repr: Repr) -> bool {
         let Polynomial { terms, combine, bits, .. } = self.split;
         let is_lone = matches!(&terms[..], [term] if term.len() == 1);
-        if fold != Fold::Sum {
-            // No value of a lane means "none" once it has been combined with another.
-            let spoils = |table: usize| self.valid[table].is_some() && !(is_lone && self.operands[0].home == table);
-            if (0..self.valid.len()).any(spoils) {
+        // Only in a sum of finite values does a lane's "none" outlast being combined with another.
+        let spoils = |table: usize| self.valid[table].is_some() && !(is_lone && self.operands[0].home == table);
+        let is_spoilt = (0..self.valid.len()).any(spoils);
+        if is_lone && !is_spoilt && repr == Repr::Float {
+            return true;
+        } else if fold != Fold::Sum {
+            if is_spoilt {
                 return false;
             } else if is_lone || *combine != Combine::Plus {
-                return repr != Repr::Float || is_lone;
+                return repr != Repr::Float;
             }
         }
         let magnitude = |expr| {

@@ -6,6 +6,8 @@ use super::band::NULL_KEY;
 use super::frame::{FRAME_ROWS, Frame, Slot, gather};
 use super::index::Index;
 use crate::formula::Var;
+use crate::runtime::{Context, Lease, Outcome};
+use crate::simd::{Searchable, Searches, Simd};
 
 /// A column of integers, as a frame's tuples or an index's rows have it.
 #[derive(Clone)]
@@ -48,8 +50,12 @@ pub struct Limit {
 pub struct Probe {
     pub index: Arc<Index>,
     /// The variables that the index is sorted by, all of which the frame has.
-    pub keys: Vec<Var>,
-    pub limits: Vec<Limit>,
+    keys: Vec<Var>,
+    /// For each key after the first, by row: where the rows that equal it up to that key end.
+    run_ends: Vec<Vec<u32>>,
+    limits: Vec<Limit>,
+    simd: Simd,
+    _lease: Lease,
 }
 
 /// The rows that are still to be paired with each tuple of a frame.
@@ -62,6 +68,19 @@ pub struct Ranges {
 }
 
 impl Probe {
+    pub fn new(context: &Context, index: Arc<Index>, keys: Vec<Var>, limits: Vec<Limit>) -> Outcome<Self> {
+        let _lease = context.lease(4 * index.len() * keys.len().saturating_sub(1))?;
+        let run_ends = |columns: usize| {
+            let (is_new, mut ends, mut end) = (index.changes(&keys[..columns]), vec![0; index.len()], index.len() as u32);
+            for (row, (own, is_new)) in ends.iter_mut().zip(is_new).enumerate().rev() {
+                *own = end;
+                end = if is_new { row as u32 } else { end };
+            }
+            ends
+        };
+        Ok(Self { run_ends: (2..=keys.len()).map(run_ends).collect(), index, keys, limits, simd: context.simd, _lease })
+    }
+
     pub fn reads(&self) -> impl Iterator<Item = Slot> {
         self.keys.iter().copied().chain(self.limits.iter().map(|limit| limit.other.slot()))
     }
@@ -81,52 +100,52 @@ impl Probe {
                 ends.resize(frame.len, index.len() as u32);
             }
         }
-        for &key in self.keys.iter().skip(1) {
-            let column = index.column(key);
-            for ((start, end), &code) in starts.iter_mut().zip(&mut *ends).zip(&frame.slots[key]) {
-                let range = &column[*start as usize..*end as usize];
-                let before = range.partition_point(|&own| own < code);
-                *start += before as u32;
-                *end = *start + run_length(&range[before..], code) as u32;
+        let mut found = Vec::new();
+        for (&key, run_ends) in self.keys.iter().skip(1).zip(&self.run_ends).filter(|_| index.len() > 0) {
+            let (values, keys) = (index.column(key), &frame.slots[key][..]);
+            found.clear();
+            u32::lower_bounds(self.simd, &Searches { values, keys, starts, ends }, &mut found);
+            std::mem::swap(starts, &mut found);
+            for ((&start, end), &code) in starts.iter().zip(&mut *ends).zip(keys) {
+                let row = (start as usize).min(values.len() - 1);
+                *end = std::hint::select_unpredictable((start < *end) & (values[row] == code), run_ends[row], start);
             }
         }
         for limit in &self.limits {
+            let keys = limit.first_keys_beyond(frame);
+            found.clear();
             match &limit.own {
-                Key::Code(var) => limit.apply(index.column(*var), frame, starts, ends),
-                Key::Band(_, _, band) => limit.apply(&index.bands[*band], frame, starts, ends),
+                Key::Code(var) => {
+                    let keys: Vec<u32> = keys.iter().map(|&key| key.clamp(0, u32::MAX.into()) as u32).collect();
+                    let searches = Searches { values: index.column(*var), keys: &keys, starts, ends };
+                    u32::lower_bounds(self.simd, &searches, &mut found);
+                }
+                Key::Band(_, _, band) => {
+                    let searches = Searches { values: &index.bands[*band], keys: &keys, starts, ends };
+                    i64::lower_bounds(self.simd, &searches, &mut found);
+                }
             }
+            std::mem::swap(if limit.end == End::Lower { starts } else { ends }, &mut found);
         }
-    }
-}
-
-/// How many of the ascending `codes` at the front are `code`.
-#[inline]
-fn run_length(codes: &[u32], code: u32) -> usize {
-    const FEW: usize = 4;
-    match codes.iter().take(FEW).take_while(|&&own| own == code).count() {
-        FEW => codes.partition_point(|&own| own == code),
-        few => few,
     }
 }
 
 impl Limit {
-    fn apply<T: Copy + Into<i64>>(&self, column: &[T], frame: &Frame, starts: &mut [u32], ends: &mut [u32]) {
-        for ((start, end), key) in starts.iter_mut().zip(ends).zip(self.other.of_frame(frame)) {
-            let range = &column[*start as usize..*end as usize];
-            match self.end {
-                _ if key == NULL_KEY => *end = *start,
-                End::Lower => {
-                    *start += range.partition_point(|&own| own.into() < key.saturating_sub(self.slack)) as u32
-                }
-                End::Upper => {
-                    *end = *start + range.partition_point(|&own| own.into() <= key.saturating_add(self.slack)) as u32
-                }
-            }
-        }
+    /// For each tuple: the least key that is not before its end of the range. A NULL leaves no range.
+    fn first_keys_beyond(&self, frame: &Frame) -> Vec<i64> {
+        let (mut keys, slack) = (self.other.of_frame(frame), self.slack);
+        let (shift, of_null) = if self.end == End::Lower { (-slack, i64::MAX) } else { (slack + 1, i64::MIN) };
+        keys.iter_mut().for_each(|key| *key = if *key == NULL_KEY { of_null } else { key.saturating_add(shift) });
+        keys
     }
 }
 
 impl Ranges {
+    /// Whether none has been taken from, and each has at most one row.
+    pub fn are_single(&self) -> bool {
+        self.next == 0 && self.starts.iter().zip(&self.ends).fold(0, |all, (start, end)| all | (end - start)) <= 1
+    }
+
     pub fn is_done(&self) -> bool {
         self.next == self.starts.len()
     }

@@ -220,19 +220,23 @@ impl Worker {
             unreachable!("each visit has a frame")
         };
         let (ranges, [tuples, rows]) = (&mut self.ranges[position], &mut self.scratch);
-        if matches!(visit.pairing, Pairing::Total(..)) {
+        let is_total = matches!(visit.pairing, Pairing::Total(..));
+        if is_total || ranges.are_single() {
             tuples.clear();
+            rows.clear();
             positions_where(ranges.starts.iter().zip(&ranges.ends).map(|(start, end)| start < end), tuples);
-            frame.fill_from(parent, tuples, &visit.carried);
-            gather(&ranges.starts, tuples, &mut frame.slots[visit.row]);
-            gather(&ranges.ends, tuples, &mut frame.slots[visit.row + 1]);
+            frame.take_from(parent, tuples, &visit.carried);
+            gather(&ranges.starts, tuples, rows);
+            if is_total {
+                gather(&ranges.ends, tuples, &mut frame.slots[visit.row + 1]);
+            }
             ranges.next = ranges.starts.len();
         } else {
             ranges.take_pairs(tuples, rows);
             frame.fill_from(parent, tuples, &visit.carried);
-            visit.added.iter().for_each(|&var| gather(visit.probe.index.column(var), rows, &mut frame.slots[var]));
-            std::mem::swap(&mut frame.slots[visit.row], rows);
         }
+        visit.added.iter().for_each(|&var| gather(visit.probe.index.column(var), rows, &mut frame.slots[var]));
+        std::mem::swap(&mut frame.slots[visit.row], rows);
         position + 1
     }
 }

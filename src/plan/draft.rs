@@ -158,6 +158,8 @@ pub struct Terms<'a> {
     pub leaves: Vec<Leaf<'a>>,
     /// Those that the operator evaluates.
     pub expressions: Vec<Expr>,
+    /// Whether a predicate that can fail follows another, which may keep some rows from it.
+    pub has_guarded_predicate: bool,
 }
 
 /// The expression that stands for a term.

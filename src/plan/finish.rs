@@ -51,6 +51,10 @@ impl<'a> Fusion<'a> {
                 .collect();
         }
         let Draft { mut block, columns, residuals, aggregation, .. } = draft;
+        // Above the operator, they would stand side by side.
+        (residuals.len() < 2 || !terms.has_guarded_predicate)
+            .then_some(())
+            .or_refuse(root, "a predicate that can fail follows another that stays outside")?;
         let terms = &*terms;
         let direct = target
             .filter(|_| residuals.is_empty())

@@ -1,4 +1,4 @@
-//! The physical rule: where the operator's rows should come in one stream.
+//! The physical rule: fitting the plan around the operator.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 
-use crate::exec::{QdagJoinExec, QdagRetainExec};
+use crate::exec::{QdagJoinExec, QdagRestartExec, QdagRetainExec};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -21,9 +21,7 @@ type Plan = Arc<dyn ExecutionPlan>;
 /// at most. DataFusion adds it unless the number of rows is known exactly. It divides no
 /// work, and waking its threads takes a fifth of a small query's time.
 ///
-/// Also keeps the operators on the left of a nested-loop join to one stream. Short of memory,
-/// that join starts them again at once, and a partition cannot tell which start it belongs to.
-/// And it gives a recursive query a place to keep what its steps share.
+/// Also puts in the nodes that a nested-loop join and a recursive query need above an operator.
 #[derive(Debug)]
 pub struct GatherRule;
 
@@ -39,11 +37,14 @@ impl PhysicalOptimizerRule for GatherRule {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
         let batch_size = config.execution.batch_size.get();
         let remove = |plan: Plan| {
-            if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
-                let mut sides = [Some(in_one_stream(Arc::clone(join.left()))?), None].into_iter();
-                return plan.map_children(|side| Ok(sides.next().flatten().unwrap_or_else(|| Transformed::no(side))));
-            }
             let has_operator = |plan: &Plan| plan.exists(|node| Ok(node.is::<QdagJoinExec>()));
+            if plan.is::<NestedLoopJoinExec>() && has_operator(plan.children()[0])? {
+                let mut is_left = true;
+                return plan.map_children(|side| match std::mem::take(&mut is_left) && !side.is::<QdagRestartExec>() {
+                    true => Ok(Transformed::yes(Arc::new(QdagRestartExec::new(side)) as Plan)),
+                    false => Ok(Transformed::no(side)),
+                });
+            }
             if plan.is::<RecursiveQueryExec>() && has_operator(plan.children()[1])? {
                 return Ok(Transformed::yes(Arc::new(QdagRetainExec { input: plan }) as Plan));
             }
@@ -57,13 +58,6 @@ impl PhysicalOptimizerRule for GatherRule {
         };
         Ok(plan.transform_up(remove)?.data)
     }
-}
-
-fn in_one_stream(plan: Plan) -> Result<Transformed<Plan>> {
-    plan.transform_up(|plan| {
-        let alone = plan.downcast_ref().map(|join: &QdagJoinExec| Arc::new(join.in_one_stream()) as Plan);
-        Ok(alone.map_or_else(|| Transformed::no(plan), Transformed::yes))
-    })
 }
 
 /// The most rows wanted from each partition of the operator whose rows `plan` passes on.

@@ -76,7 +76,7 @@ impl<'a> Recogniser<'a> {
 
     /// Puts a predicate into a draft. An OR of equalities between tables splits the join into one
     /// for each alternative, without the rows of the earlier ones.
-    pub fn filter(&mut self, draft: &mut Draft, predicate: Expr, node: &'a LogicalPlan) -> Fused<'a, ()> {
+    pub fn filter(&mut self, draft: &mut Draft, predicate: Expr, node: &LogicalPlan) {
         let mut conjuncts = Vec::new();
         for conjunct in split_conjunction_owned(predicate) {
             let alternatives = split_binary(&conjunct, Operator::Or);
@@ -100,7 +100,7 @@ impl<'a> Recogniser<'a> {
             }
             conjuncts.push(alternatives[chosen].clone());
         }
-        conjunction(conjuncts).map_or(Ok(()), |predicate| self.terms.filter(draft, predicate, node))
+        conjunction(conjuncts).into_iter().for_each(|predicate| self.terms.filter(draft, predicate));
     }
 
     /// The side whose rows the join keeps, then the other.
@@ -174,7 +174,7 @@ impl<'a> Recogniser<'a> {
         for (a, b) in left.keys.into_iter().zip(right.keys) {
             self.terms.equate(&mut draft, a, b, join.null_equality);
         }
-        filter.map_or(Ok(()), |filter| self.filter(&mut draft, filter?, plan))?;
+        filter.transpose()?.into_iter().for_each(|filter| self.filter(&mut draft, filter, plan));
         Ok(draft)
     }
 

@@ -2,17 +2,17 @@
 
 use datafusion::common::NullEquality;
 use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator};
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
 use super::bands::is_number_like;
-use super::draft::{Draft, Fused, Home, Origin, Refusal, TermId, Terms, can_fail, term_of, terms_in};
+use super::draft::{Draft, Home, Origin, TermId, Terms, can_fail, term_of, terms_in};
 use crate::formula::{Clause, Connective};
 use crate::quadtree::Comparison;
 use crate::table::encoding::{ValueSet, comparison_of, is_float};
 
 impl<'a> Terms<'a> {
     /// Puts each conjunct of `predicate`, which is over terms, into the draft or above it.
-    pub fn filter(&mut self, draft: &mut Draft, predicate: Expr, node: &'a LogicalPlan) -> Fused<'a, ()> {
+    pub fn filter(&mut self, draft: &mut Draft, predicate: Expr) {
         let guarded = !draft.residuals.is_empty();
         for conjunct in split_conjunction_owned(predicate) {
             if let Some((a, b, nulls)) = self.equality(&conjunct) {
@@ -23,14 +23,11 @@ impl<'a> Terms<'a> {
                     draft.orderings.push(([a, b], conjunct));
                 }
                 draft.block.conditions.extend(clauses);
-            } else if guarded && self.may_fail(&conjunct) {
-                // Side by side with an earlier one, it could see rows that the other kept from it.
-                return Err(Refusal { node, reason: "a predicate that can fail follows another that stays outside" });
             } else {
+                self.has_guarded_predicate |= guarded && self.may_fail(&conjunct);
                 draft.residuals.push(conjunct);
             }
         }
-        Ok(())
     }
 
     pub fn may_fail(&self, expr: &Expr) -> bool {

@@ -209,7 +209,7 @@ impl<'a> Recogniser<'a> {
                 if let Some(predicate) = predicate {
                     let predicate =
                         over(&predicate, filter.input.schema(), &draft.columns).or_refuse(plan, IMMOVABLE)?;
-                    self.filter(&mut draft, predicate, plan)?;
+                    self.filter(&mut draft, predicate, plan);
                 }
                 Ok(draft)
             }

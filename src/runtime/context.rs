@@ -15,10 +15,12 @@ pub enum Halt {
     Cancelled,
     /// The pool refused a reservation, with this message.
     OutOfMemory(String),
+    /// Memory is so short that another plan should be tried.
+    GaveUp,
     /// An intermediate relation has more rows than 32 bits can number.
     TooManyRows,
-    /// An expression failed on a tuple.
-    Failed(Arc<dyn std::error::Error + Send + Sync>),
+    /// An expression failed on a tuple, with its evaluator's error.
+    Failed(Arc<dyn std::any::Any + Send + Sync>),
 }
 
 pub type Outcome<T> = Result<T, Halt>;

@@ -5,6 +5,7 @@
 //! Values are dense 32-bit codes. Weights are multiplicities, and saturate at `u64::MAX`.
 
 mod aggregate;
+mod candidates;
 mod collector;
 mod compile;
 mod level;
@@ -24,6 +25,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub use aggregate::aggregate;
+pub use candidates::count_by_candidates;
 pub use collector::Collector;
 pub use compile::listing;
 use level::{Bindings, Level};

@@ -83,7 +83,7 @@ impl Trie {
 }
 
 /// The tries of one cell, so that a self-join sorts its relation once for each column order.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct TrieCache(Vec<(Rows, Semantics, Arc<Trie>)>);
 
 impl TrieCache {
@@ -92,10 +92,16 @@ impl TrieCache {
         self.0.iter().map(|(rows, ..)| rows)
     }
 
+    /// Those of the relations that are `wanted`.
+    pub fn only(&self, wanted: impl Fn(&Rows) -> bool) -> Self {
+        Self(self.0.iter().filter(|(rows, ..)| wanted(rows)).cloned().collect())
+    }
+
     pub fn get(&mut self, context: &Context, rows: Rows, size: u32, semantics: Semantics) -> Outcome<Arc<Trie>> {
         // A trie built from a bag without repeats serves as a set too.
         let fits = |built: Semantics, trie: &Trie| {
-            if semantics.is_set() { trie.weights.is_none() } else { !built.is_set() || rows.ordered }
+            trie.tiers[0].starts.len() == size as usize + 1
+                && if semantics.is_set() { trie.weights.is_none() } else { !built.is_set() || rows.ordered }
         };
         if let Some((.., trie)) =
             self.0.iter().find(|(cached, built, trie)| cached.is_same(&rows) && fits(*built, trie))

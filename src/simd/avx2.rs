@@ -2,6 +2,7 @@
 
 use std::arch::x86_64::*;
 
+use super::search::{Searches, in_lockstep};
 use super::{BitSet, Leaf, Marks, Selected, Tier, count_each_row, prefetch, signature_words};
 
 pub fn is_available() -> bool {
@@ -164,3 +165,13 @@ static SET_LANES: [u64; 256] = {
     }
     table
 };
+
+#[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
+pub fn search_codes(searches: &Searches<u32>, out: &mut Vec<u32>) {
+    in_lockstep(searches, out);
+}
+
+#[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
+pub fn search_keys(searches: &Searches<i64>, out: &mut Vec<u32>) {
+    in_lockstep(searches, out);
+}

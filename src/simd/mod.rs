@@ -9,6 +9,7 @@ mod decode;
 mod marks;
 mod portable;
 mod retain;
+mod search;
 #[cfg(test)]
 mod tests;
 mod tier;
@@ -17,6 +18,7 @@ pub use bitset::{BitSet, ones};
 pub use decode::decode;
 pub use marks::Marks;
 pub use retain::{retain, retain_from};
+pub use search::{Searchable, Searches};
 pub use tier::Tier;
 
 use crate::quadtree::Leaf;
@@ -187,6 +189,18 @@ impl Simd {
     /// the rest, if most have them. Returns the steps taken.
     pub fn keep_closing(self, tiers: [&Tier; 3], values: &mut Vec<u32>) -> usize {
         dispatch!(self, keep_closing(tiers, values))
+    }
+}
+
+impl Searchable for u32 {
+    fn lower_bounds(simd: Simd, searches: &Searches<Self>, out: &mut Vec<u32>) {
+        dispatch!(simd, search_codes(searches, out));
+    }
+}
+
+impl Searchable for i64 {
+    fn lower_bounds(simd: Simd, searches: &Searches<Self>, out: &mut Vec<u32>) {
+        dispatch!(simd, search_keys(searches, out));
     }
 }
 

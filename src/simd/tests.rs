@@ -100,3 +100,28 @@ fn the_triangle_filter_drops_most_values_and_none_that_close() {
         assert!(!expected.is_empty() && values == expected, "{simd:?}");
     }
 }
+
+#[test]
+fn searches_match_the_standard_library_on_every_level() {
+    fn check<T: Searchable>(rng: &mut fastrand::Rng, draw: fn(&mut fastrand::Rng) -> T) {
+        for count in 0..80 {
+            let mut values: Vec<T> = (0..count * count % 700).map(|_| draw(rng)).collect();
+            values.sort_unstable();
+            let len = values.len() as u32;
+            let keys: Vec<T> = (0..count).map(|_| draw(rng)).collect();
+            let starts: Vec<u32> = (0..count).map(|_| rng.u32(..=len)).collect();
+            let ends: Vec<u32> = starts.iter().map(|&start| rng.u32(start..=len)).collect();
+            let position = |at: usize| {
+                starts[at] + values[starts[at] as usize..ends[at] as usize].partition_point(|&own| own < keys[at]) as u32
+            };
+            for simd in Simd::available() {
+                let mut found = Vec::new();
+                T::lower_bounds(simd, &Searches { values: &values, keys: &keys, starts: &starts, ends: &ends }, &mut found);
+                assert_eq!(found, (0..count).map(position).collect::<Vec<_>>(), "{simd:?}");
+            }
+        }
+    }
+    let mut rng = fastrand::Rng::with_seed(7);
+    check(&mut rng, |rng| rng.u32(..200) * (u32::MAX / 199));
+    check(&mut rng, |rng| rng.i64(-100..=100) * (i64::MAX / 100));
+}

@@ -131,6 +131,7 @@ async fn a_worker_lost_in_mid_query_is_an_error() {
         });
         tokio::task::block_in_place(|| workers[1].wait_for("started"));
         workers[1].process.kill().unwrap();
+        workers[1].process.wait().unwrap();
         assert_has(&query.await.unwrap().unwrap_err().to_string(), &["the worker at", &workers[1].url]);
         assert_has(
             &error_of(&context, "SELECT count(*) FROM e WHERE src < 9").await,

@@ -87,8 +87,9 @@ async fn each_buffer_of_an_input_is_charged_once() {
         context.register_table("e", Arc::new(MemTable::try_new(batch.schema(), vec![slices]).unwrap())).unwrap();
         let sql = format!("SELECT a.note FROM e a {CLOSED}");
         let plan = context.sql(&sql).await.unwrap().create_physical_plan().await.unwrap();
-        assert_has(&text_of(&plan), &["QdagJoinExec"]);
-        let mut stream = plan.execute(0, context.task_ctx()).unwrap();
+        let mut nodes = std::iter::successors(Some(&plan), |node| node.children().pop());
+        let operator = nodes.find(|node| node.is::<datafusion_qdag::QdagJoinExec>()).unwrap();
+        let mut stream = operator.execute(0, context.task_ctx()).unwrap();
         assert!(stream.try_next().await.unwrap().is_some());
         let reserved = context.runtime_env().memory_pool.reserved();
         assert!((3_900_000..9_000_000).contains(&reserved), "{reserved}");
@@ -142,5 +143,28 @@ fn turning_it_on_twice_adds_nothing() {
     ] {
         assert_eq!(twice.optimizers().len(), once.optimizers().len());
         assert_eq!(twice.physical_optimizers().len(), once.physical_optimizers().len());
+    }
+}
+
+#[tokio::test]
+async fn types_and_null_rules_that_datafusion_settles_late_are_its_own() {
+    let context = with_one_triangle(session()).await;
+    rows(&context, "CREATE TABLE w (src BIGINT, dst BIGINT) AS VALUES (2, 3), (NULL, 3), (3, NULL), (5000000000, 1)").await;
+    let tags = "SELECT arrow_cast(value::VARCHAR, 'Dictionary(Int8, Utf8)') tag, value % 3 + 1 id FROM range(100)";
+    rows(&context, &format!("CREATE TABLE tags AS {tags}")).await;
+    let both = "(SELECT src, dst FROM e UNION ALL SELECT src, dst FROM w)";
+    for sql in [
+        // The nodes above a union keep the types that it had before coercion.
+        format!("SELECT a.src, b.dst FROM (SELECT src, dst FROM {both}) a JOIN {both} b ON a.dst = b.src"),
+        // A later pass gives the whole chain one rule for NULL.
+        "SELECT count(*) FROM (SELECT a.src x, b.src y FROM w a JOIN w b ON a.dst = b.src) p
+        JOIN w c ON (c.src IS NOT DISTINCT FROM p.x)"
+            .to_owned(),
+        // The operator's batches must fit a dictionary with keys of eight bits.
+        "SELECT p.tag, count(*) FROM (SELECT a.tag FROM tags a JOIN tags b ON a.id = b.id) p
+        FULL JOIN tags c ON c.tag = p.tag GROUP BY 1"
+            .to_owned(),
+    ] {
+        assert_has(&checked_plan(&context, "always", &sql).await, &["QdagJoinExec"]);
     }
 }

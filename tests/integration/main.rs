@@ -9,6 +9,7 @@ mod contracts;
 mod import;
 mod operator;
 mod planning;
+mod questions;
 mod random;
 mod sql_files;
 mod storage;

@@ -25,16 +25,6 @@ fn edges() -> RecordBatch {
     random_edges(1, 40, 300)
 }
 
-/// Checks that `sql` has its stock answer, and returns its plan.
-async fn checked_plan(context: &SessionContext, mode: &str, sql: &str) -> String {
-    set(context, "qdag.mode", "off");
-    let expected = rows(context, sql).await;
-    set(context, "qdag.mode", mode);
-    let (found, plan) = run(context, sql).await.unwrap();
-    assert!(!expected.is_empty() && found == expected, "{sql}");
-    text_of(&plan)
-}
-
 #[tokio::test]
 async fn auto_rewrites_hard_joins_over_any_source_and_leaves_ordinary_ones() {
     let (context, folder) = (session(), tempfile::tempdir().unwrap());
@@ -64,7 +54,7 @@ async fn auto_rewrites_hard_joins_over_any_source_and_leaves_ordinary_ones() {
     set(&context, "qdag.explain", true);
     assert_has(
         &rows(&context, &format!("EXPLAIN {ordinary}")).await.concat(),
-        &["left to DataFusion, because the join is acyclic"],
+        &["left to DataFusion, because it lists an acyclic join"],
     );
     assert_has(
         &rows(&context, &format!("EXPLAIN {sql}")).await.concat(),

@@ -77,6 +77,16 @@ pub async fn plan_of(context: &SessionContext, sql: &str) -> String {
     text_of(&context.sql(sql).await.unwrap().create_physical_plan().await.unwrap())
 }
 
+/// Checks that `sql` has its stock answer, and returns its plan.
+pub async fn checked_plan(context: &SessionContext, mode: &str, sql: &str) -> String {
+    set(context, "qdag.mode", "off");
+    let expected = rows(context, sql).await;
+    set(context, "qdag.mode", mode);
+    let (found, plan) = run(context, sql).await.unwrap();
+    assert!(!expected.is_empty() && found == expected, "{sql}");
+    text_of(&plan)
+}
+
 /// A metric, summed over a plan.
 pub fn metric(plan: &Arc<dyn ExecutionPlan>, name: &str) -> usize {
     let own = plan.metrics().and_then(|metrics| metrics.sum_by_name(name)).map_or(0, |value| value.as_usize());

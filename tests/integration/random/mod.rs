@@ -56,7 +56,7 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
         };
         // The paper's walk takes minutes on large, sparse tables.
         let modes = if size == Size::Large {
-            &["always", "auto"][..]
+            &["always", "always", "always", "auto"][..]
         } else {
             &["always", "always", "always", "paper", "paper", "auto"]
         };
@@ -88,7 +88,7 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
             println!("seed {seed}: DataFusion alone fails with {found:?}");
             continue;
         }
-        if way == Way::Limited && [&found, &off].into_iter().all(Answer::is_out_of_memory) {
+        if way == Way::Limited && [&found, &off].into_iter().all(Answer::lacks_memory) {
             continue;
         }
         let answers = format!("expected {expected:?}\n  found {found:?}\n  in mode off {off:?}");

@@ -124,8 +124,10 @@ impl Generator {
         Joined { from: from + &filter, tables }
     }
 
-    fn aggregate(&mut self, tables: &[String]) -> String {
+    fn aggregate(&mut self, tables: &[String], groups: &[String]) -> String {
         let call = match self.rng.u8(..14) {
+            // With groups, DataFusion's extreme of floats depends on where among the rows a NaN comes.
+            6..=8 if self.family.has_nans && !groups.is_empty() => format!("max({}.at)", self.any(tables)),
             0 | 1 => "count(*)".to_owned(),
             2 => format!("count({})", self.number(tables)),
             3 | 4 => format!("count(DISTINCT {})", self.key(tables)),
@@ -170,7 +172,7 @@ impl Generator {
         let mut groups: Vec<String> = (0..self.any(&[0, 1, 1, 2, 2, 3])).map(|_| self.group(&tables)).collect();
         groups.sort();
         groups.dedup();
-        let calls: Vec<String> = (0..self.any(&[1, 1, 2, 3])).map(|_| self.aggregate(&tables)).collect();
+        let calls: Vec<String> = (0..self.any(&[1, 1, 2, 3])).map(|_| self.aggregate(&tables, &groups)).collect();
         let keys: Vec<String> = (0..groups.len()).map(|at| format!("k{at}")).collect();
         let named = groups.iter().zip(&keys).map(|(group, key)| format!("{group} {key}"));
         let named: Vec<String> = named.chain(calls.iter().zip(0..).map(|(call, at)| format!("{call} f{at}"))).collect();
@@ -191,7 +193,7 @@ impl Generator {
                 "SELECT * FROM (SELECT *, {}() OVER (PARTITION BY k0 {order}) place FROM ({sql})) WHERE place <= {count}",
                 self.any(&["row_number", "row_number", "rank"])
             ),
-            4 => format!("SELECT k0, count(*) parts, max(f0) most FROM ({sql}) GROUP BY k0"),
+            4 if !self.family.has_nans => format!("SELECT k0, count(*) parts, max(f0) most FROM ({sql}) GROUP BY k0"),
             _ => sql,
         };
         (sql, true)

@@ -95,6 +95,8 @@ pub struct Family {
     spelling: Spelling,
     amounts: (&'static [&'static str], &'static [&'static str]),
     pub sums_exactly: bool,
+    /// Whether a key or an amount can be NaN, or become one.
+    pub has_nans: bool,
     pub time: &'static str,
 }
 
@@ -107,7 +109,8 @@ impl Family {
         };
         let mut rng = Rng::with_seed(!seed);
         let (amounts, time) = (rng.usize(..AMOUNTS.len()), TIMES[rng.usize(..TIMES.len())]);
-        Self { size, types, values, spelling, amounts: AMOUNTS[amounts], sums_exactly: amounts < EXACT_AMOUNTS, time }
+        let has_nans = values.iter().any(|value| value == "NaN") || AMOUNTS[amounts].1.iter().any(|value| ["NaN", "inf"].contains(value));
+        Self { size, types, values, spelling, has_nans, amounts: AMOUNTS[amounts], sums_exactly: amounts < EXACT_AMOUNTS, time }
     }
 
     pub fn tables(&self, rng: &mut Rng) -> Vec<RecordBatch> {

@@ -89,8 +89,9 @@ impl Answer {
         self.0.is_empty() || self.0 == ["0"] || self.0 == ["NULL"]
     }
 
-    pub fn is_out_of_memory(outcome: &Result<Self, String>) -> bool {
-        outcome.as_ref().is_err_and(|error| error.contains("Resources exhausted"))
+    /// Short of memory, DataFusion's nested-loop join runs its left side again, and a repartition there panics.
+    pub fn lacks_memory(outcome: &Result<Self, String>) -> bool {
+        outcome.as_ref().is_err_and(|error| error.contains("Resources exhausted") || error.contains("partition not used yet"))
     }
 }
 
