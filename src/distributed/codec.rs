@@ -123,11 +123,11 @@ fn encode(node: &Arc<dyn ExecutionPlan>) -> Result<Vec<u8>> {
 }
 
 /// Whether a worker would decode a node as it is. It may nest too deeply, hold a constant that has
-/// no encoding, or call a function that is not DataFusion's own.
+/// no exact encoding, or call a function that is not DataFusion's own.
 pub(super) fn can_carry(node: &Arc<dyn ExecutionPlan>) -> bool {
     let decode = |bytes: Vec<u8>| serde_json::from_value(serde_json::from_slice(&bytes).ok()?).ok();
-    let functions = |query: &Query| {
-        let mut called = Vec::new();
+    let leaves = |query: &Query| {
+        let (mut called, mut constants) = (Vec::new(), Vec::new());
         for expression in query
             .expressions
             .iter()
@@ -136,14 +136,15 @@ pub(super) fn can_carry(node: &Arc<dyn ExecutionPlan>) -> bool {
         {
             let _ = expression.expr.apply(|expr| {
                 called.extend(if let Expr::ScalarFunction(call) = expr { Some(Arc::clone(&call.func)) } else { None });
+                constants.extend(expr.as_literal().cloned());
                 Ok(TreeNodeRecursion::Continue)
             });
         }
-        called
+        (called, constants)
     };
     match (encode(node).ok().and_then(decode), node.downcast_ref::<QdagJoinExec>()) {
         (Some((_, WireNode::Join { definition, .. })), Some(join)) => {
-            functions(&definition.query) == functions(&join.definition.query)
+            leaves(&definition.query) == leaves(&join.definition.query)
         }
         (decoded, _) => Option::<(String, WireNode)>::is_some(&decoded),
     }

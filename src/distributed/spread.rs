@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use datafusion::common::Result;
+use datafusion::common::{Result, ScalarValue};
+use datafusion::physical_expr::expressions::Literal;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::physical_expr::scalar_subquery::ScalarSubqueryExpr;
@@ -119,7 +120,9 @@ fn can_run_on_parts(plan: &Plan) -> Result<bool> {
         plan.is::<ProjectionExec>() || plan.is::<FilterExec>() || plan.downcast_ref().is_some_and(is_partial);
     let is_local = |expr: &Arc<dyn PhysicalExpr>| {
         let is_call = expr.is::<ScalarFunctionExpr>() || expr.is::<ScalarSubqueryExpr>();
-        Ok(is_call || expr.snapshot_generation() != 0 || expr.is_volatile_node())
+        // It would arrive as a wider float.
+        let is_half = expr.downcast_ref().is_some_and(|own: &Literal| matches!(own.value(), ScalarValue::Float16(_)));
+        Ok(is_call || is_half || expr.snapshot_generation() != 0 || expr.is_volatile_node())
     };
     let mut is_portable = is_row_wise && plan.fetch().is_none();
     plan.apply_expressions(&mut |expr| {

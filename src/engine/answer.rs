@@ -55,10 +55,11 @@ impl Engine {
     /// The variables by which groups may stream. There are none if holding all groups is cheap.
     fn leads(&self, block: &Block<RangeSet>, asked: &Asked, grouping: &Grouping) -> VarSet {
         const FEW_GROUPS: f64 = 65_536.0;
+        const FEW_FOR_EACH: f64 = 16.0;
         let size = |var: Var| f64::from(self.sizes[var]);
         let keys = VarSet::of(&block.output) - VarSet::of(&asked.question.attributes);
-        let varying = block.output.iter().filter(|&&var| self.sizes[var] > 1).count();
-        let is_few = varying < 2 || block.output.iter().map(|&var| size(var)).product::<f64>() <= FEW_GROUPS;
+        let sizes = || block.output.iter().map(|&var| size(var));
+        let is_few = sizes().product::<f64>() <= FEW_GROUPS.max(FEW_FOR_EACH * sizes().fold(1.0, f64::max));
         let has_sets = grouping.measures.iter().any(|measure| matches!(measure, Measure::Distinct(_)));
         match grouping.lead.filter(|&lead| keys.contains(lead)) {
             _ if is_few && !has_sets => VarSet::EMPTY,

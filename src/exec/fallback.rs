@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::common::{DataFusionError, Result, Statistics};
+use datafusion::common::tree_node::TreeNode;
+use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::EquivalenceProperties;
@@ -28,6 +30,19 @@ use crate::table::off_runtime;
 pub struct Stock {
     pub plan: Arc<LogicalPlan>,
     pub session: SessionState,
+}
+
+impl Stock {
+    /// With several partitions, a nested-loop join that spills can repeat rows or panic.
+    async fn physical_plan(&self) -> Result<Arc<dyn ExecutionPlan>> {
+        let plan = self.session.create_physical_plan(&self.plan).await?;
+        if !plan.exists(|node| Ok(node.is::<NestedLoopJoinExec>()))? {
+            return Ok(plan);
+        }
+        let mut session = self.session.clone();
+        session.config_mut().options_mut().execution.target_partitions = 1;
+        session.create_physical_plan(&self.plan).await
+    }
 }
 
 /// Returns the rows of its input. If that runs out of memory before its first row, which is when
@@ -97,7 +112,7 @@ async fn first_that_fits(input: Arc<dyn ExecutionPlan>, stock: Arc<Stock>, task:
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
         Ok(RecordBatch::try_new_with_options(Arc::clone(&schema), batch.columns().to_vec(), &options)?)
     };
-    match attempt(stock.session.create_physical_plan(&stock.plan).await?, task).await {
+    match attempt(stock.physical_plan().await?, task).await {
         Err(error) if !is_out_of_memory(&error) => Err(error),
         Err(_) if alternative.was_wanted.load(Relaxed) => attempt(reset_plan_states(input)?, own_task).await,
         Err(_) => Err(shortage),

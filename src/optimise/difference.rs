@@ -71,6 +71,8 @@ impl Difference {
     pub(super) fn of_negation(shape: &Shape) -> Option<Self> {
         /// Each one doubles the number of joins.
         const MOST_NEGATIONS: usize = 2;
+        /// With fewer variables, the search's inner loop subtracts by itself, unless the edge's ends are ordered.
+        const FEWEST_VARS: usize = 4;
         /// A denser relation is left to prune the search.
         const DENSEST: f64 = 0.125;
         let negated = shape.tests.iter().enumerate().filter_map(|(index, test)| match test {
@@ -86,6 +88,12 @@ impl Difference {
             factor.rows.tuples < volume * DENSEST && !edges.iter().enumerate().any(is_implied)
         };
         let candidates: Vec<_> = negated.filter(prunes_little).collect();
-        candidates.first().filter(|_| candidates.len() <= MOST_NEGATIONS).map(|&(index, _)| Self::Present(index))
+        let gains = |(_, factor): &&(usize, &Factor<Summary>)| {
+            let orders_it = |test: &Test<Summary>| {
+                matches!(test, Test::Compare(_, comparison, _) if *comparison != Comparison::NotEqual) && test.var_set() == factor.var_set()
+            };
+            shape.vars().len() >= FEWEST_VARS || shape.tests.iter().any(orders_it)
+        };
+        candidates.first().filter(gains).filter(|_| candidates.len() <= MOST_NEGATIONS).map(|&(index, _)| Self::Present(index))
     }
 }

@@ -129,14 +129,9 @@ impl<'a> Planner<'a> {
 
     /// A count as a difference of at most `terms` joins, if that beats a search that costs `rival`.
     fn subtraction(&self, shape: &Shape, task: &Task, terms: usize, rival: f64) -> Option<PlanStep> {
-        /// With fewer variables, the search's inner loop subtracts about as fast when it only counts.
-        const FEWEST_VARS: usize = 4;
         let difference = match task {
             _ if shape.semantics.is_set() || terms < 2 => None,
-            Task::Sum(output) if output.is_empty() => {
-                let negation = Difference::of_negation(shape).filter(|_| shape.vars().len() >= FEWEST_VARS);
-                negation.or_else(|| Difference::of_unequal(shape))
-            }
+            Task::Sum(output) if output.is_empty() => Difference::of_negation(shape).or_else(|| Difference::of_unequal(shape)),
             Task::Sum(output) if output.len() == 1 => Difference::of_negation(shape),
             _ => None,
         }?;
@@ -145,7 +140,10 @@ impl<'a> Planner<'a> {
             Ok::<_, Infallible>(())
         });
         // Estimates of cycles are too rough to overrule the case of one condition, which is known to gain.
-        let is_sure = task.output().is_empty() && (matches!(difference, Difference::Present(_)) || shape.tests.len() == 1);
+        let is_sure = match difference {
+            Difference::Present(_) => task.output().is_empty() || shape.vars().len() == 3,
+            Difference::Equal(..) => shape.tests.len() == 1,
+        };
         let (each, overhead) = (terms / joins.len(), JOIN_COST * joins.len() as f64);
         if each == 0 || (!is_sure && rival < 4.0 * overhead) {
             return None;

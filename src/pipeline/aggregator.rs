@@ -115,7 +115,7 @@ impl Aggregator {
     pub fn new(context: &Context, totals: &Totals) -> Outcome<Self> {
         let others: Vec<Var> = totals.groups.iter().copied().filter(|&var| Some(var) != totals.lead).collect();
         let most_entries = (totals.tuples.saturating_mul(16) + 4096)
-            .min(context.pool.available().map_or(usize::MAX, |bytes| bytes / 32));
+            .min(context.pool.available().map_or(usize::MAX, |bytes| bytes / 32 / context.threads));
         let numbering =
             |vars: &[Var]| Numbering::new(&vars.iter().map(|&var| totals.sizes[var]).collect::<Vec<_>>(), most_entries);
         let column = |tap: &Tap| {

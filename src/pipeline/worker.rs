@@ -95,11 +95,12 @@ impl Pipeline {
         })
     }
 
-    /// The most memory that a worker holds.
+    /// The memory that a worker reserves for its frames. Like a batch in flight, they are hardly
+    /// charged for tiny tables, which any limit should leave room for.
     pub fn worker_bytes(&self) -> usize {
         let columns: usize = self.visits.iter().map(|visit| visit.carried.len() + visit.added.len() + 4).sum();
-        let tuples = self.visits.iter().map(|visit| visit.probe.index.len()).fold(1, usize::saturating_mul);
-        4 * columns * if matches!(self.source, Source::Rows(..)) { FRAME_ROWS.min(tuples) } else { FRAME_ROWS }
+        let rows: usize = self.visits.iter().map(|visit| visit.probe.index.len()).sum();
+        4 * columns * FRAME_ROWS.min(rows)
     }
 }
 

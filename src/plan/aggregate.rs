@@ -108,6 +108,11 @@ impl<'a> Recogniser<'a> {
             terms_in(&expr).into_iter().try_for_each(|term| self.terms.require_value(term).map(drop))?;
             self.terms.is_evaluable(&expr).then_some(()).or_refuse(plan, IMMOVABLE)?;
         }
+        // DataFusion counts the two zeros of a float as one value or as two, depending on its plan.
+        let counts_floats = |call: &Call| {
+            call.is_distinct && call.function == Function::Count && !self.terms.type_of(&call.argument).is_some_and(|own| is_exact_key(&own))
+        };
+        (!calls.iter().any(counts_floats)).then_some(()).or_refuse(plan, UNKNOWN)?;
         let stays_above = |residual: &Expr| self.abilities == Abilities::Counts || !self.terms.is_evaluable(residual);
         (!draft.residuals.iter().any(stays_above))
             .then_some(())

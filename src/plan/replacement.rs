@@ -36,7 +36,9 @@ impl Replacement<'_> {
         };
         let spills = self.branches.iter().any(|branch| holds_rows(branch) && is_lean(branch));
         let is_bounded = inputs().all(|input| is_surely_bounded(input.plan));
-        (spills || !is_bounded).then(|| Remark::Fallback { original: Arc::new(self.root.clone()), spills })
+        // Otherwise the original can still be run once the operator has run out of memory.
+        let is_step = inputs().any(|input| reads_work_table(input.plan));
+        ((spills && is_step) || !is_bounded).then(|| Remark::Fallback { original: Arc::new(self.root.clone()), spills })
     }
 
     /// `refine` rewrites each input.

@@ -117,7 +117,7 @@ async fn a_second_run_does_not_get_the_leftovers_of_the_first() {
 async fn a_nested_loop_join_may_run_the_operator_again() {
     let (free, tight) = (session(), limited(2 << 20));
     let sql = "SELECT count(*), sum(p.x) FROM (SELECT DISTINCT a.src x, a.dst y, b.dst z FROM e a JOIN e b ON a.dst = b.src) p
-        JOIN m ON p.x + p.y + p.z > m.dst";
+        JOIN m ON p.x + p.y + p.z > m.dst + floor(random())";
     for context in [&free, &tight] {
         add_quadtree(context, "e", random_edges(4, 300, 9000));
         add_plain(context, "m", edge_batch([(0, -1)]));

@@ -203,17 +203,21 @@ async fn what_cannot_fit_is_a_resources_exhausted_error() {
 }
 
 #[tokio::test]
-async fn joins_that_can_spill_are_kept_under_a_memory_limit() {
-    for (context, is_fused) in [(session(), true), (limited(1 << 30), false)] {
-        add_plain(&context, "e", random_edges(6, 60, 200));
-        set(&context, "qdag.mode", "always");
-        assert_eq!(
-            plan_of(&context, "SELECT a.src FROM e a JOIN e b ON a.src < b.dst").await.contains("QdagJoinExec"),
-            is_fused
-        );
-        set(&context, "datafusion.optimizer.prefer_hash_join", false);
-        assert_eq!(plan_of(&context, &format!("SELECT a.src {TRIANGLES}")).await.contains("QdagJoinExec"), is_fused);
+async fn a_join_that_can_spill_takes_over_when_the_operator_does_not_fit() {
+    let (free, tight) = (session(), limited(3 << 20));
+    let sql = "SELECT count(*), max(a.dst + b.dst) FROM e a JOIN e b ON a.src = b.dst";
+    for context in [&free, &tight] {
+        add_plain(context, "e", random_edges(6, 400_000, 300_000));
+        set(context, "qdag.mode", "always");
+        set(context, "datafusion.optimizer.prefer_hash_join", false);
+        set(context, "datafusion.execution.target_partitions", 2);
+        set(context, "datafusion.execution.batch_size", 512);
+        set(context, "datafusion.execution.sort_spill_reservation_bytes", 200_000);
     }
+    let (found, plan) = run(&tight, sql).await.unwrap();
+    assert_eq!(found, rows(&free, sql).await);
+    assert_has(&text_of(&plan), &["QdagFallbackExec", "QdagJoinExec"]);
+    assert_eq!(metric(&plan, "row_steps"), 0);
 }
 
 #[tokio::test]

@@ -134,3 +134,13 @@ async fn a_labelled_pattern_of_distinct_nodes_is_counted_in_pieces() {
     assert_has(&checked_plan(&context, "auto", &sql).await, &["fewest candidates"]);
     assert_ne!(rows(&context, &sql).await, ["0"]);
 }
+
+#[tokio::test]
+async fn the_zeros_of_a_float_are_as_distinct_as_in_datafusion() {
+    let context = session();
+    rows(&context, "CREATE TABLE t (src INT, dst INT, x DOUBLE) AS VALUES (1, 1, 0.0), (1, 1, '-0.0'::DOUBLE)").await;
+    for calls in ["count(DISTINCT b.x)", "count(DISTINCT b.x), count(DISTINCT a.x)", "count(DISTINCT b.x), max(a.dst)"] {
+        let sql = format!("SELECT a.src, {calls} FROM t a JOIN t b ON b.src = a.dst GROUP BY 1");
+        assert_has(&checked_plan(&context, "always", &sql).await, &["QdagJoinExec"]);
+    }
+}

@@ -82,6 +82,9 @@ async fn statistics_are_exact() {
         [&Precision::Exact(ScalarValue::from(-7)), &Precision::Exact(ScalarValue::from(9))]
     );
     assert!(!plan_of(&context, "SELECT count(*), min(k) FROM t").await.contains("Scan"));
+    set(&context, "qdag.mode", "off");
+    let above_a_join = "SELECT count(DISTINCT a.k), count(DISTINCT b.k) FROM t a JOIN t b ON a.k = b.k AND a.x < b.x";
+    assert_eq!(rows(&context, above_a_join).await, ["1 1"]);
     assert_eq!(
         rows(&context, "SELECT count(*), count(k), min(k), count(DISTINCT k) FROM t WHERE k > 0").await,
         ["2 2 9 1"]

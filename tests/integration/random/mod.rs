@@ -88,6 +88,11 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
             println!("seed {seed}: DataFusion alone fails with {found:?}");
             continue;
         }
+        // Its nested-loop join can repeat rows when it spills.
+        if way == Way::Limited && plan.contains("NestedLoopJoin") && !plan.contains("Qdag") {
+            println!("seed {seed}: DataFusion alone gives {found:?}");
+            continue;
+        }
         if way == Way::Limited && [&found, &off].into_iter().all(Answer::lacks_memory) {
             continue;
         }

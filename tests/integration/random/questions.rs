@@ -48,8 +48,10 @@ impl Generator {
     /// A predicate on amounts that is no band.
     fn test(&mut self, tables: &[String]) -> String {
         let [x, y] = [(); 2].map(|()| self.amount(tables));
+        // A huge decimal overflows beside a fraction, and whether DataFusion reads its row depends on the plan.
+        let half = if self.family.sums_exactly { "2.5" } else { "2" };
         match self.rng.u8(..6) {
-            0 | 1 => format!("{x} {} {}", self.any(&ORDERINGS), self.any(&["0", "1", "2.5"])),
+            0 | 1 => format!("{x} {} {}", self.any(&ORDERINGS), self.any(&["0", "1", half])),
             2 => format!("{x} * {y} {} 1", self.any(&ORDERINGS)),
             3 => format!("({x} IS NULL OR {y} > 0)"),
             4 => format!("{x} <> {y}"),
