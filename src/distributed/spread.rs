@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use datafusion::common::{Result, ScalarValue};
-use datafusion::physical_expr::expressions::Literal;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Result, ScalarValue};
+use datafusion::physical_expr::expressions::Literal;
 use datafusion::physical_expr::scalar_subquery::ScalarSubqueryExpr;
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
@@ -23,7 +23,7 @@ use datafusion_distributed::{
 
 use super::codec::can_carry;
 use super::stage::{QdagTaskExec, Reporter, SumCountsExec};
-use crate::exec::{QdagJoinExec};
+use crate::exec::QdagJoinExec;
 use crate::table::QuadtreeScanExec;
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -73,24 +73,22 @@ fn spread(plan: Plan, tasks: usize) -> Result<Transformed<Plan>> {
                 plan.map_children(|side| Ok(sides.next().flatten().unwrap_or_else(|| Transformed::no(side))))?;
             return Ok(Transformed::new(joined.data, joined.transformed, TreeNodeRecursion::Jump));
         }
-        let Some(stage) = divide(&plan, tasks, true)? else { return Ok(Transformed::no(plan)) };
+        let Some(stage) = divide(&plan, tasks)? else { return Ok(Transformed::no(plan)) };
         let stage = Arc::new(QdagTaskExec::new(stage, Reporter::default()));
         let gathered: Plan =
             Arc::new(CoalescePartitionsExec::new(Arc::new(NetworkCoalesceExec::try_new(stage, tasks, 1)?)));
-        let is_count = plan.downcast_ref::<QdagJoinExec>().is_some_and(|join| join.definition.query.is_scalar());
-        let whole = if is_count { Arc::new(SumCountsExec { input: gathered }) } else { gathered };
+        let whole = if is_whole_count(&plan) { Arc::new(SumCountsExec { input: gathered }) } else { gathered };
         Ok(Transformed::new(whole, true, TreeNodeRecursion::Jump))
     })
 }
 
 /// `plan` with a variant of its leaf for each task, if it is a join or scan of files under
 /// any nodes that work row by row.
-fn divide(plan: &Plan, tasks: usize, is_top: bool) -> Result<Option<Plan>> {
+fn divide(plan: &Plan, tasks: usize) -> Result<Option<Plan>> {
     let leaf = |variants: Vec<Plan>| Ok(Arc::new(DistributedLeafExec::try_new(Arc::clone(plan), variants)?) as Plan);
     if let Some(join) = plan.downcast_ref::<QdagJoinExec>() {
         let in_files = join.inputs.iter().all(|input| input.tree().is_some_and(|scan| scan.snapshot.file().is_some()));
-        let parts =
-            if in_files && can_carry(plan) && (is_top || !join.definition.query.is_scalar()) { join.divide(tasks)? } else { None };
+        let parts = if in_files && can_carry(plan) { join.divide(tasks)? } else { None };
         return parts.map(|parts| leaf(parts.into_iter().map(|part| Arc::new(part) as Plan).collect())).transpose();
     }
     if let Some(exec) = plan
@@ -102,7 +100,8 @@ fn divide(plan: &Plan, tasks: usize, is_top: bool) -> Result<Option<Plan>> {
             |task| Ok(Arc::new(QuadtreeScanExec::try_new(exec.scan.clone(), None, partitions, (task, tasks))?) as Plan);
         return leaf((0..tasks).map(part).collect::<Result<_>>()?).map(Some);
     }
-    let input = if can_run_on_parts(plan)? { divide(plan.children()[0], tasks, false)? } else { None };
+    let is_divisible = can_run_on_parts(plan)? && !is_whole_count(plan.children()[0]);
+    let input = if is_divisible { divide(plan.children()[0], tasks)? } else { None };
     input.map(|input| Ok(Arc::clone(plan).map_children(|_| Ok(Transformed::yes(Arc::clone(&input))))?.data)).transpose()
 }
 
@@ -134,4 +133,9 @@ fn can_run_on_parts(plan: &Plan) -> Result<bool> {
 
 fn depth(expr: &Arc<dyn PhysicalExpr>) -> usize {
     1 + expr.children().into_iter().map(depth).max().unwrap_or(0)
+}
+
+/// Whether it is one count, whose parts must be added up before anything reads it.
+fn is_whole_count(plan: &Plan) -> bool {
+    plan.downcast_ref::<QdagJoinExec>().is_some_and(|join| join.definition.query.is_scalar())
 }

@@ -56,7 +56,9 @@ impl Kept {
         if let Some((.., rows)) = earlier().find(|(_, asked, _)| *asked == filter) {
             return Ok(rows.clone());
         }
-        if let Some(rows) = engine.lasting.as_ref().map_or(Ok(None), |lasting| lasting.load(context, source, &filter))? {
+        if let Some(rows) =
+            engine.lasting.as_ref().map_or(Ok(None), |lasting| lasting.load(context, input, source, &filter))?
+        {
             return Ok(rows);
         }
         let wider = earlier().find(|(_, asked, _)| asked.live.is_empty() && filter.region.within(&asked.region));

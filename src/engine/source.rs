@@ -86,6 +86,14 @@ pub enum Source {
 }
 
 impl Source {
+    pub fn is_same(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Tree(ours), Self::Tree(theirs)) => ours.is_same(theirs),
+            (Self::Rows(ours), Self::Rows(theirs)) => ours.is_same(theirs),
+            _ => false,
+        }
+    }
+
     /// Whether a column may hold [`ABSENT`].
     pub fn is_partial(&self, column: usize) -> bool {
         match self {
@@ -131,8 +139,9 @@ impl Source {
 }
 
 impl TreeSource {
-    pub fn is_same(&self, other: &Self) -> bool {
-        let is_same = |(ours, theirs): (&(usize, Mapping), &(usize, Mapping))| ours.0 == theirs.0 && ours.1.is_same(&theirs.1);
+    fn is_same(&self, other: &Self) -> bool {
+        let is_same =
+            |(ours, theirs): (&(usize, Mapping), &(usize, Mapping))| ours.0 == theirs.0 && ours.1.is_same(&theirs.1);
         Arc::ptr_eq(&self.tree, &other.tree)
             && self.region == other.region
             && self.columns.len() == other.columns.len()

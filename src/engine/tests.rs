@@ -66,8 +66,8 @@ impl Setup {
         };
         let sources = tables.iter().map(source).collect();
         Engine {
-lasting: None,
-patience: Default::default(),
+            lasting: None,
+            patience: Default::default(),
             context,
             sources,
             domains: vec![0; 64],

@@ -13,7 +13,7 @@ use datafusion::common::{Result, internal_datafusion_err};
 
 use super::Query;
 use super::domain::{self, ColumnId, Domain};
-use crate::engine::{Engine, Mapping, ROW_NUMBER, Source, Strategy, TreeSource};
+use crate::engine::{Engine, Lasting, Mapping, ROW_NUMBER, Source, Strategy, TreeSource};
 use crate::formula::{Block, Clause};
 use crate::quadtree::{MAX_ROWS, RangeSet};
 use crate::runtime::{Context, Halt, Lease};
@@ -124,7 +124,16 @@ pub fn in_parallel<T, R: Send>(
     context.map(context.threads_for(tuples), items, |item| Ok(task(item)))?.into_iter().collect()
 }
 
-pub fn bind(context: Context, strategy: Strategy, query: &Query, inputs: &[InputData]) -> Result<Bound> {
+/// Where a recursive step keeps its encoded inputs, and by input, whether it is the same in every step.
+pub type Steady = (Arc<Lasting>, Vec<bool>);
+
+pub fn bind(
+    context: Context,
+    strategy: Strategy,
+    query: &Query,
+    inputs: &[InputData],
+    steady: Option<Steady>,
+) -> Result<Bound> {
     let columns: Vec<Vec<KeyInput>> = inputs
         .iter()
         .zip(&query.inputs)
@@ -139,7 +148,8 @@ pub fn bind(context: Context, strategy: Strategy, query: &Query, inputs: &[Input
         choose_codes(&context, domain, at)
     })?;
 
-    let mut binder = Binder { context: &context, leases: Vec::new(), domains: &domains, codes: &codes };
+    let mut binder =
+        Binder { context: &context, leases: Vec::new(), domains: &domains, codes: &codes, steady: steady.as_ref() };
     let sources = binder.sources(inputs, &columns)?;
     let (_leases, failure) = (binder.leases, RefCell::new(None));
     let block = query.block.translate(&|var| var, &|var, set: &ValueSet| {
@@ -153,7 +163,16 @@ pub fn bind(context: Context, strategy: Strategy, query: &Query, inputs: &[Input
     failure.into_inner().map_or(Ok(()), Err)?;
     let sizes = domain_of.iter().map(|&domain| codes[domain].size()).collect();
     Ok(Bound {
-        engine: Engine { context, sources, domains: domain_of, sizes, strategy, lasting: None, patience: Default::default(), last_method: Arc::default() },
+        engine: Engine {
+            context,
+            sources,
+            domains: domain_of,
+            sizes,
+            strategy,
+            lasting: steady.map(|(lasting, _)| lasting),
+            patience: Default::default(),
+            last_method: Arc::default(),
+        },
         block,
         codes,
         _leases,
@@ -244,6 +263,7 @@ struct Binder<'a> {
     context: &'a Context,
     domains: &'a [Domain],
     codes: &'a [Codes],
+    steady: Option<&'a Steady>,
     leases: Vec<Lease>,
 }
 
@@ -308,18 +328,26 @@ impl Binder<'_> {
                         .position(|&domain| Some(domain) == self.domain_of((input, key)))
                         .map(|at| &encoders[at])
                 };
-                encode(
-                    context,
-                    batches,
-                    &columns.iter().enumerate().map(|(key, column)| (column, encoder(key))).collect::<Vec<_>>(),
-                )
+                let keys: Vec<_> = columns.iter().enumerate().map(|(key, column)| (column, encoder(key))).collect();
+                let span = |key| match self.domain_of((input, key)).map(|domain| &*codes[domain].values) {
+                    Some(&Values::Span { first, len }) => Some([first, len.into()]),
+                    _ => None,
+                };
+                let spans: Option<Vec<[u64; 2]>> = (0..keys.len()).map(span).collect();
+                match self.steady.filter(|(_, is_steady)| is_steady[input]).zip(spans) {
+                    Some(((lasting, _), spans)) => {
+                        lasting.encoded(input, spans.concat(), || encode(context, batches, &keys))
+                    }
+                    None => encode(context, batches, &keys),
+                }
+                .map(Source::Rows)
             }
         };
         inputs.iter().zip(columns).enumerate().map(source).collect()
     }
 }
 
-fn encode(context: &Context, batches: &[RecordBatch], columns: &[(&KeyInput, Option<&Encoder>)]) -> Result<Source> {
+fn encode(context: &Context, batches: &[RecordBatch], columns: &[(&KeyInput, Option<&Encoder>)]) -> Result<Rows> {
     let rows = batches.iter().map(RecordBatch::num_rows).sum();
     let encoded =
         in_parallel(context, rows, chunks(batches).into_iter().enumerate(), |(chunk, (_, _, len, first))| {
@@ -330,5 +358,5 @@ fn encode(context: &Context, batches: &[RecordBatch], columns: &[(&KeyInput, Opt
             Ok(Chunk::new(context, codes.collect::<Result<_>>()?, None, len)?)
         })?;
     let ordered = columns.iter().any(|(column, _)| matches!(column, KeyInput::RowNumbers(_)));
-    Ok(Source::Rows(Rows { ordered, ..Rows::bag(encoded, columns.len()) }))
+    Ok(Rows { ordered, ..Rows::bag(encoded, columns.len()) })
 }

@@ -67,9 +67,14 @@ impl Execution {
             let is_light = definition.strategy == Strategy::Adaptive && is_light(&definition.query, &inputs);
             let work = move || {
                 let (_timer, query) = (elapsed.timer(), &definition.query);
+                let rows: Vec<usize> = inputs.iter().map(InputData::rows_in_batches).collect();
                 sieve(&context, query, &mut inputs)?;
-                let mut bound = bind(context, definition.strategy, query, &inputs)?;
-                (bound.engine.last_method, bound.engine.lasting) = (last_method, lasting_of(&definition, &task));
+                let is_steady =
+                    |index: usize| query.inputs[index].is_steady && inputs[index].rows_in_batches() == rows[index];
+                let steady =
+                    lasting_of(&definition, &task).map(|lasting| (lasting, (0..rows.len()).map(is_steady).collect()));
+                let mut bound = bind(context, definition.strategy, query, &inputs, steady)?;
+                bound.engine.last_method = last_method;
                 bound.engine.patience = Patience::new(task.session_config().get_extension());
                 Prepared::new(&definition, bound, inputs, schema, &task).map(Arc::new)
             };

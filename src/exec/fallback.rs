@@ -6,13 +6,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arrow::array::{RecordBatch, RecordBatchOptions};
-use datafusion::common::{DataFusionError, Result, Statistics};
 use datafusion::common::tree_node::TreeNode;
-use datafusion::physical_plan::joins::NestedLoopJoinExec;
+use datafusion::common::{DataFusionError, Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::execution_plan::{EmissionType, reset_plan_states};
+use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, StatisticsArgs,
@@ -33,15 +33,16 @@ pub struct Stock {
 }
 
 impl Stock {
-    /// With several partitions, a nested-loop join that spills can repeat rows or panic.
-    async fn physical_plan(&self) -> Result<Arc<dyn ExecutionPlan>> {
+    /// The plans to try. With several partitions, a nested-loop join that spills can repeat rows
+    /// or panic, so one is tried first.
+    async fn physical_plans(&self) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
         let plan = self.session.create_physical_plan(&self.plan).await?;
         if !plan.exists(|node| Ok(node.is::<NestedLoopJoinExec>()))? {
-            return Ok(plan);
+            return Ok(vec![plan]);
         }
         let mut session = self.session.clone();
         session.config_mut().options_mut().execution.target_partitions = 1;
-        session.create_physical_plan(&self.plan).await
+        Ok(vec![session.create_physical_plan(&self.plan).await?, plan])
     }
 }
 
@@ -112,11 +113,18 @@ async fn first_that_fits(input: Arc<dyn ExecutionPlan>, stock: Arc<Stock>, task:
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
         Ok(RecordBatch::try_new_with_options(Arc::clone(&schema), batch.columns().to_vec(), &options)?)
     };
-    match attempt(stock.physical_plan().await?, task).await {
-        Err(error) if !is_out_of_memory(&error) => Err(error),
-        Err(_) if alternative.was_wanted.load(Relaxed) => attempt(reset_plan_states(input)?, own_task).await,
-        Err(_) => Err(shortage),
-        Ok(rows) => Ok(rows.map(conform).boxed()),
+    let mut message = shortage.find_root().message().into_owned();
+    for plan in stock.physical_plans().await? {
+        match attempt(plan, Arc::clone(&task)).await {
+            Err(error) if is_out_of_memory(&error) => {
+                message += &format!("\nDataFusion's own plan did not fit either: {}", error.find_root().message());
+            }
+            rows => return Ok(rows?.map(conform).boxed()),
+        }
+    }
+    match alternative.was_wanted.load(Relaxed) {
+        true => attempt(reset_plan_states(input)?, own_task).await,
+        false => Err(DataFusionError::ResourcesExhausted(message)),
     }
 }
 

@@ -5,6 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use datafusion::common::Result;
+use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
@@ -31,9 +32,10 @@ struct Retained {
     decoded: Mutex<HashMap<u64, Arc<Lasting>>>,
 }
 
-/// What the operator's earlier steps have decoded, if it is in a recursive query.
+/// What the operator's earlier steps have decoded, if it is in a recursive query and memory is not limited.
 pub fn lasting_of(definition: &Definition, task: &TaskContext) -> Option<Arc<Lasting>> {
-    let retained = task.session_config().get_extension::<Retained>()?;
+    let is_limited = matches!(task.memory_pool().memory_limit(), MemoryLimit::Finite(_));
+    let retained = task.session_config().get_extension::<Retained>().filter(|_| !is_limited)?;
     Some(Arc::clone(retained.decoded.lock().entry(definition.id).or_default()))
 }
 
@@ -114,9 +116,6 @@ impl ExecutionPlan for QdagRetainExec {
             retained.decoded.lock().clear();
             std::task::Poll::Ready(None)
         });
-        Ok(Box::pin(RecordBatchStreamAdapter::new(
-            self.schema(),
-            self.input.execute(partition, inner)?.chain(release),
-        )))
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), self.input.execute(partition, inner)?.chain(release))))
     }
 }

@@ -28,7 +28,7 @@ impl QdagJoinExec {
             return Ok(None);
         };
         let context = context_of(&TaskContext::default());
-        let bound = bind(context, self.definition.strategy, query, &inputs)?;
+        let bound = bind(context, self.definition.strategy, query, &inputs, None)?;
         let partitions = self.properties().partitioning.partition_count();
         let part = |share| {
             Self::new(

@@ -83,17 +83,24 @@ impl Difference {
         let prunes_little = |&(index, factor): &(usize, &Factor<Summary>)| {
             let volume: f64 = factor.vars.iter().map(|&var| f64::from(shape.sizes[var])).product();
             let is_implied = |(other, vars): (usize, &VarSet)| {
-                other != shape.factors.len() + index && factor.var_set().within(*vars)
+                other != shape.factors.len() + index
+                    && factor.var_set().within(*vars)
+                    && (other < shape.factors.len() || shape.vars().len() >= FEWEST_VARS)
             };
             factor.rows.tuples < volume * DENSEST && !edges.iter().enumerate().any(is_implied)
         };
         let candidates: Vec<_> = negated.filter(prunes_little).collect();
         let gains = |(_, factor): &&(usize, &Factor<Summary>)| {
             let orders_it = |test: &Test<Summary>| {
-                matches!(test, Test::Compare(_, comparison, _) if *comparison != Comparison::NotEqual) && test.var_set() == factor.var_set()
+                matches!(test, Test::Compare(_, comparison, _) if *comparison != Comparison::NotEqual)
+                    && test.var_set() == factor.var_set()
             };
             shape.vars().len() >= FEWEST_VARS || shape.tests.iter().any(orders_it)
         };
-        candidates.first().filter(gains).filter(|_| candidates.len() <= MOST_NEGATIONS).map(|&(index, _)| Self::Present(index))
+        candidates
+            .first()
+            .filter(gains)
+            .filter(|_| candidates.len() <= MOST_NEGATIONS)
+            .map(|&(index, _)| Self::Present(index))
     }
 }

@@ -91,7 +91,11 @@ impl<'a> Planner<'a> {
         match self.subtraction(&shape, task, terms, search.cost) {
             Some(subtraction) => steps.push(subtraction),
             None => {
-                let search = if is_labelled_pattern(&shape, task) { PlanStep { action: Action::Propagate, ..search } } else { search };
+                let search = if is_labelled_pattern(&shape, task) {
+                    PlanStep { action: Action::Propagate, ..search }
+                } else {
+                    search
+                };
                 let reduction =
                     PlanStep { action: Action::Reduce(Reach::WhileItPays), rows: shape.tuples(), cost: 0.0 };
                 steps.extend(Some(reduction).filter(|_| !shape.unaries.is_empty()).into_iter().chain([search]));
@@ -131,7 +135,9 @@ impl<'a> Planner<'a> {
     fn subtraction(&self, shape: &Shape, task: &Task, terms: usize, rival: f64) -> Option<PlanStep> {
         let difference = match task {
             _ if shape.semantics.is_set() || terms < 2 => None,
-            Task::Sum(output) if output.is_empty() => Difference::of_negation(shape).or_else(|| Difference::of_unequal(shape)),
+            Task::Sum(output) if output.is_empty() => {
+                Difference::of_negation(shape).or_else(|| Difference::of_unequal(shape))
+            }
             Task::Sum(output) if output.len() == 1 => Difference::of_negation(shape),
             _ => None,
         }?;
@@ -165,7 +171,8 @@ fn most_groups(shape: &Shape, output: VarSet) -> f64 {
 fn is_labelled_pattern(shape: &Shape, task: &Task) -> bool {
     const VARS: std::ops::RangeInclusive<usize> = 10..=64;
     const MOST_CANDIDATES: f64 = 1024.0;
-    let (vars, differs) = (shape.vars(), |test: &Test<Summary>| matches!(test, Test::Compare(_, Comparison::NotEqual, _)));
+    let (vars, differs) =
+        (shape.vars(), |test: &Test<Summary>| matches!(test, Test::Compare(_, Comparison::NotEqual, _)));
     *task == Task::Sum(Vec::new())
         && !shape.semantics.is_set()
         && VARS.contains(&vars.len())

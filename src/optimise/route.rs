@@ -75,7 +75,8 @@ impl Router<'_> {
         // A value comes about as often as in the largest table that has it.
         let source = |var: Var| {
             let earlier = before.iter().map(|&earlier| &self.shape.factors[earlier]);
-            let holders = earlier.filter_map(|factor| Some((factor.rows.tuples, factor.rows.columns[factor.column_of(var)?])));
+            let holders =
+                earlier.filter_map(|factor| Some((factor.rows.tuples, factor.rows.columns[factor.column_of(var)?])));
             holders.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, column)| column)
         };
         let fan_out = |(&var, &own): (&Var, &usize)| {

@@ -67,7 +67,9 @@ impl Display for PlanStep {
                     }
                 };
             }
-            Action::Propagate => return f.write_str("bind the variable with the fewest candidates, and count apart what that frees"),
+            Action::Propagate => {
+                return f.write_str("bind the variable with the fewest candidates, and count apart what that frees");
+            }
             Action::Pass => f.write_str("one pass")?,
             Action::Search { outline, .. } => f.write_str(&search_text(outline))?,
         }

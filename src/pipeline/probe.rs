@@ -71,7 +71,8 @@ impl Probe {
     pub fn new(context: &Context, index: Arc<Index>, keys: Vec<Var>, limits: Vec<Limit>) -> Outcome<Self> {
         let _lease = context.lease(4 * index.len() * keys.len().saturating_sub(1))?;
         let run_ends = |columns: usize| {
-            let (is_new, mut ends, mut end) = (index.changes(&keys[..columns]), vec![0; index.len()], index.len() as u32);
+            let (is_new, mut ends, mut end) =
+                (index.changes(&keys[..columns]), vec![0; index.len()], index.len() as u32);
             for (row, (own, is_new)) in ends.iter_mut().zip(is_new).enumerate().rev() {
                 *own = end;
                 end = if is_new { row as u32 } else { end };

@@ -21,7 +21,7 @@ use super::draft::{
     terms_in,
 };
 use super::recognise::{IMMOVABLE, Recogniser, over};
-use crate::exec::Output;
+use crate::exec::{Completeness, Output};
 use crate::formula::{Atom, Block, Clause, Fold, Measure, Repr, Semantics};
 use crate::table::encoding::{KeyKind, ValueSet, is_exact_key};
 
@@ -110,7 +110,9 @@ impl<'a> Recogniser<'a> {
         }
         // DataFusion counts the two zeros of a float as one value or as two, depending on its plan.
         let counts_floats = |call: &Call| {
-            call.is_distinct && call.function == Function::Count && !self.terms.type_of(&call.argument).is_some_and(|own| is_exact_key(&own))
+            call.is_distinct
+                && call.function == Function::Count
+                && !self.terms.type_of(&call.argument).is_some_and(|own| is_exact_key(&own))
         };
         (!calls.iter().any(counts_floats)).then_some(()).or_refuse(plan, UNKNOWN)?;
         let stays_above = |residual: &Expr| self.abilities == Abilities::Counts || !self.terms.is_evaluable(residual);
@@ -183,7 +185,11 @@ impl<'a> Recogniser<'a> {
                     aggregation.groups.extend(terms_in(&argument));
                     Partial::Argument(argument)
                 }
-                _ => self.fold(call, &mut aggregation, is_final)?,
+                _ => self.fold(
+                    call,
+                    &mut aggregation,
+                    if is_final { Completeness::Final } else { Completeness::Partial },
+                )?,
             });
         }
         let is_weightless = aggregation.measures.iter().all(|measure| matches!(measure, Measure::Distinct(_)))
@@ -213,7 +219,7 @@ impl<'a> Recogniser<'a> {
     }
 
     /// Adds the measure of a call that folds values, unless its type is one that no lane holds.
-    fn fold(&mut self, call: &Call, aggregation: &mut Aggregation, is_final: bool) -> Option<Partial> {
+    fn fold(&mut self, call: &Call, aggregation: &mut Aggregation, completeness: Completeness) -> Option<Partial> {
         let (number, argument_type) = (aggregation.measures.len(), self.terms.type_of(&call.argument)?);
         let (fold, repr, total_type) = match (call.function, &argument_type) {
             (Function::Count, _) => (Fold::Sum, Repr::Int, DataType::Int64),
@@ -277,7 +283,9 @@ impl<'a> Recogniser<'a> {
         aggregation.measures.extend(Some(measure).filter(|_| number == aggregation.measures.len()));
         let output = match call.function {
             Function::Count => Output::Total(number),
-            Function::Extreme(fold) if repr == Repr::Float && is_final => Output::FoldedFromFinite(number, fold),
+            Function::Extreme(fold) if repr == Repr::Float && completeness == Completeness::Final => {
+                Output::FoldedFromFinite(number, fold)
+            }
             _ => Output::Folded(number),
         };
         let total = self.result(output, total_type);

@@ -58,7 +58,7 @@ impl<'a> Fusion<'a> {
         let terms = &*terms;
         let direct = target
             .filter(|_| residuals.is_empty())
-            .and_then(|target| Some((plain_terms(terms, &columns, target, aggregation.is_some())?, target)));
+            .and_then(|target| Some((plain_terms(terms, &columns, target, aggregation.as_ref())?, target)));
         let (wanted, schema, columns) = match direct {
             Some((wanted, target)) => (wanted, Arc::clone(target), None),
             None => {
@@ -93,8 +93,7 @@ impl<'a> Fusion<'a> {
         let checked: Vec<TermId> =
             all_checks.flat_map(|check: &Check| terms_in(&terms.expressions[check.predicate])).collect();
         let is_attribute = |term: &&TermId| {
-            abilities == Abilities::Questions
-                && carriers.is_attribute(&numberer, &block, **term, checked.contains(term))
+            abilities == Abilities::Questions && carriers.is_attribute(&numberer, &block, **term, &checked)
         };
         let mut attributes: Vec<usize> = listed
             .iter()
@@ -159,7 +158,13 @@ impl<'a> Fusion<'a> {
 }
 
 /// The term of each column, if the operator can give them as they are. It widens groups itself.
-fn plain_terms(terms: &Terms, columns: &[Expr], target: &DFSchemaRef, has_groups: bool) -> Option<Vec<TermId>> {
+fn plain_terms(
+    terms: &Terms,
+    columns: &[Expr],
+    target: &DFSchemaRef,
+    aggregation: Option<&Aggregation>,
+) -> Option<Vec<TermId>> {
+    let has_groups = aggregation.is_some();
     let term = |(expr, field): (&Expr, &arrow::datatypes::FieldRef)| {
         let term = if has_groups {
             expr.try_as_col().and_then(term_of).or_else(|| terms.key_term(expr))?
@@ -229,14 +234,14 @@ impl Carriers {
     }
 
     /// Whether a term's variable is carried and not searched. The second column of a relation of two is searched.
-    fn is_attribute(&self, numberer: &Numberer, block: &Block<ValueSet>, term: TermId, is_checked: bool) -> bool {
+    fn is_attribute(&self, numberer: &Numberer, block: &Block<ValueSet>, term: TermId, checked: &[TermId]) -> bool {
         let (terms, var) = (numberer.terms, self.of(numberer, term));
         let Origin::Leaf { leaf, column } = terms.terms[term].origin else { return false };
         let is_wide =
             block.all_atoms().iter().any(|atom| atom.vars.len() > 2 && atom.vars.contains(&numberer.number_of(var)));
         let is_dense = var != numberer.row_number(leaf)
             && is_in_place(terms.leaves[leaf].plan, &terms.leaves[leaf].columns[column]);
-        !self.keys.contains(&var) && (is_checked || is_wide || !is_dense)
+        !self.keys.contains(&var) && (checked.contains(&term) || is_wide || !is_dense)
     }
 
     /// The column for a term, in tuples of `vars`. Its variable is added to those if it is new.

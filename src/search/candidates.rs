@@ -74,7 +74,8 @@ pub fn count_by_candidates(context: &Context, problem: &Problem) -> Outcome<Opti
         return Ok(None);
     };
 
-    let number = |at: usize, value: u32| sets[at].contains(value).then(|| values[at].partition_point(|&own| own < value));
+    let number =
+        |at: usize, value: u32| sets[at].contains(value).then(|| values[at].partition_point(|&own| own < value));
     let (mut state, mut vertices) = (Vec::new(), Vec::new());
     for (at, &var) in vars.iter().enumerate() {
         let own = state.len()..state.len() + words(at);
@@ -86,12 +87,19 @@ pub fn count_by_candidates(context: &Context, problem: &Problem) -> Outcome<Opti
         let unequal = others.iter().fold(0, |piece, other| piece | 1 << position(other));
         let by_value = problem.unary(var).and_then(|unary| unary.weights.as_ref());
         let weight = |by_value: &Vec<u64>| values[at].iter().map(|&value| by_value[value as usize]).collect();
-        vertices.push(Vertex { words: own, weights: by_value.map_or_else(Vec::new, weight), links: Vec::new(), linked: 0, unequal });
+        vertices.push(Vertex {
+            words: own,
+            weights: by_value.map_or_else(Vec::new, weight),
+            links: Vec::new(),
+            linked: 0,
+            unequal,
+        });
     }
     for (factor, columns) in sides() {
         let [from, to] = columns.map(|column| position(factor.vars[column]));
         let mut matrix = vec![0u64; values[from].len() * words(to)];
-        let pairs = factor.rows.chunks.iter().flat_map(|chunk| chunk.column(columns[0]).iter().zip(chunk.column(columns[1])));
+        let pairs =
+            factor.rows.chunks.iter().flat_map(|chunk| chunk.column(columns[0]).iter().zip(chunk.column(columns[1])));
         for (row, bit) in pairs.filter_map(|(&a, &b)| Some((number(from, a)?, number(to, b)?))) {
             let word = &mut matrix[row * words(to) + bit / 64];
             if *word >> (bit % 64) & 1 == 1 && !factor.semantics.is_set() {

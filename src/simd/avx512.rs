@@ -337,13 +337,18 @@ static EXTRACT_MATRIX: [u64; 256] = {
 /// lanes that are still open, and a position within `searches.values` for each of those.
 #[inline]
 #[target_feature(enable = "avx512f,bmi2")]
-fn lower_bounds<T: Copy + Ord>(searches: &Searches<T>, out: &mut Vec<u32>, are_below: impl Fn(usize, u16, __m512i) -> u16) {
+fn lower_bounds<T: Copy + Ord>(
+    searches: &Searches<T>,
+    out: &mut Vec<u32>,
+    are_below: impl Fn(usize, u16, __m512i) -> u16,
+) {
     // A gather's positions are signed.
     let Ok(len) = i32::try_from(searches.values.len()) else { return in_lockstep(searches, out) };
     let (count, one) = (searches.keys.len(), _mm512_set1_epi32(1));
     for first in (0..count).step_by(32) {
         let mut groups = [first, count.min(first + 16)].map(|first| {
-            let ((lows, present), (highs, _)) = (load(&searches.starts[first..count]), load(&searches.ends[first..count]));
+            let ((lows, present), (highs, _)) =
+                (load(&searches.starts[first..count]), load(&searches.ends[first..count]));
             (first, present, lows, _mm512_min_epu32(highs, _mm512_set1_epi32(len)))
         });
         loop {

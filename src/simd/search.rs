@@ -28,7 +28,8 @@ pub(super) fn in_lockstep<T: Copy + Ord>(searches: &Searches<T>, out: &mut Vec<u
             for ((low, high), key) in lows.iter_mut().zip(&mut highs).zip(keys) {
                 let middle = low.midpoint(*high);
                 let is_below = (middle < *high) & (values[last.min(middle as usize)] < *key);
-                (*low, *high) = std::hint::select_unpredictable(is_below, (middle.wrapping_add(1), *high), (*low, middle));
+                (*low, *high) =
+                    std::hint::select_unpredictable(is_below, (middle.wrapping_add(1), *high), (*low, middle));
             }
         }
         out.extend_from_slice(&lows[..keys.len()]);

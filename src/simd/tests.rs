@@ -112,11 +112,16 @@ fn searches_match_the_standard_library_on_every_level() {
             let starts: Vec<u32> = (0..count).map(|_| rng.u32(..=len)).collect();
             let ends: Vec<u32> = starts.iter().map(|&start| rng.u32(start..=len)).collect();
             let position = |at: usize| {
-                starts[at] + values[starts[at] as usize..ends[at] as usize].partition_point(|&own| own < keys[at]) as u32
+                starts[at]
+                    + values[starts[at] as usize..ends[at] as usize].partition_point(|&own| own < keys[at]) as u32
             };
             for simd in Simd::available() {
                 let mut found = Vec::new();
-                T::lower_bounds(simd, &Searches { values: &values, keys: &keys, starts: &starts, ends: &ends }, &mut found);
+                T::lower_bounds(
+                    simd,
+                    &Searches { values: &values, keys: &keys, starts: &starts, ends: &ends },
+                    &mut found,
+                );
                 assert_eq!(found, (0..count).map(position).collect::<Vec<_>>(), "{simd:?}");
             }
         }

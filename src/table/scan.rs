@@ -219,7 +219,10 @@ impl ExecutionPlan for QuadtreeScanExec {
                 statistics.to_inexact().with_num_rows(Precision::Inexact(rows.min(self.limit.unwrap_or(rows))));
         }
         // A join passes this count on as it is, and DataFusion would answer `count(DISTINCT x)` from it.
-        statistics.column_statistics.iter_mut().for_each(|column| column.distinct_count = column.distinct_count.to_inexact());
+        statistics
+            .column_statistics
+            .iter_mut()
+            .for_each(|column| column.distinct_count = column.distinct_count.to_inexact());
         statistics.calculate_total_byte_size(&self.schema());
         Ok(Arc::new(statistics))
     }

@@ -149,7 +149,8 @@ fn turning_it_on_twice_adds_nothing() {
 #[tokio::test]
 async fn types_and_null_rules_that_datafusion_settles_late_are_its_own() {
     let context = with_one_triangle(session()).await;
-    rows(&context, "CREATE TABLE w (src BIGINT, dst BIGINT) AS VALUES (2, 3), (NULL, 3), (3, NULL), (5000000000, 1)").await;
+    rows(&context, "CREATE TABLE w (src BIGINT, dst BIGINT) AS VALUES (2, 3), (NULL, 3), (3, NULL), (5000000000, 1)")
+        .await;
     let tags = "SELECT arrow_cast(value::VARCHAR, 'Dictionary(Int8, Utf8)') tag, value % 3 + 1 id FROM range(100)";
     rows(&context, &format!("CREATE TABLE tags AS {tags}")).await;
     let both = "(SELECT src, dst FROM e UNION ALL SELECT src, dst FROM w)";

@@ -25,10 +25,15 @@ async fn mode_auto_answers_whole_questions_in_one_operator() {
         (format!("{pairs} HAVING count(*) > 2"), "keeps="),
         (format!("{pairs} ORDER BY n DESC, x, y LIMIT 7"), "first 7"),
         (
-            format!("SELECT * FROM (SELECT *, row_number() OVER (PARTITION BY x ORDER BY n DESC, y) r FROM ({pairs})) WHERE r <= 3"),
+            format!(
+                "SELECT * FROM (SELECT *, row_number() OVER (PARTITION BY x ORDER BY n DESC, y) r FROM ({pairs})) WHERE r <= 3"
+            ),
             "first 3 for each",
         ),
-        ("SELECT count(*) FROM e a JOIN e b ON a.dst = b.src OR a.src = b.dst WHERE a.src < 30".to_owned(), "UnionExec"),
+        (
+            "SELECT count(*) FROM e a JOIN e b ON a.dst = b.src OR a.src = b.dst WHERE a.src < 30".to_owned(),
+            "UnionExec",
+        ),
         (
             "SELECT a.src, count(*), count(c.src) FROM e a JOIN e b ON a.src = b.src AND a.dst < b.dst
             LEFT JOIN e c ON c.src = a.dst AND c.dst = b.dst GROUP BY 1"
@@ -45,13 +50,16 @@ async fn mode_auto_answers_whole_questions_in_one_operator() {
 #[tokio::test]
 async fn only_rows_that_join_raise_errors() {
     let context = session();
-    rows(&context, "CREATE TABLE t (src INT, dst INT, n INT) AS VALUES (1, 2, 2), (2, 3, 4), (3, 1, 1), (8, 9, 0)").await;
+    rows(&context, "CREATE TABLE t (src INT, dst INT, n INT) AS VALUES (1, 2, 2), (2, 3, 4), (3, 1, 1), (8, 9, 0)")
+        .await;
     let steps = "FROM t a JOIN t b ON b.src = a.dst";
     for sql in [
         format!("SELECT sum(8 / a.n * b.n) {steps}"),
         format!("SELECT count(*) {steps} WHERE 8 / a.n > b.n"),
         // The first predicate keeps from the second the rows on which that fails.
-        format!("SELECT count(*) {steps} AND a.n * b.n <> 8 JOIN t c ON c.src = b.dst AND c.n < 9 / (a.n * b.n - 8) + 9"),
+        format!(
+            "SELECT count(*) {steps} AND a.n * b.n <> 8 JOIN t c ON c.src = b.dst AND c.n < 9 / (a.n * b.n - 8) + 9"
+        ),
     ] {
         assert_has(&checked_plan(&context, "always", &sql).await, &["QdagJoinExec"]);
     }
@@ -97,7 +105,8 @@ async fn a_recursive_step_reads_only_what_it_reaches() {
     // One step alone shows its work.
     add_plain(&context, "frontier", edge_batch([(5, 0), (70_000, 0)]));
     set(&context, "qdag.mode", "always");
-    let (found, plan) = run(&context, "SELECT DISTINCT e.dst FROM frontier f JOIN tree e ON e.src = f.src").await.unwrap();
+    let (found, plan) =
+        run(&context, "SELECT DISTINCT e.dst FROM frontier f JOIN tree e ON e.src = f.src").await.unwrap();
     assert_eq!(found, ["6", "70001"]);
     assert!(metric(&plan, "tuples_decoded") < 10_000);
 }
@@ -139,7 +148,8 @@ async fn a_labelled_pattern_of_distinct_nodes_is_counted_in_pieces() {
 async fn the_zeros_of_a_float_are_as_distinct_as_in_datafusion() {
     let context = session();
     rows(&context, "CREATE TABLE t (src INT, dst INT, x DOUBLE) AS VALUES (1, 1, 0.0), (1, 1, '-0.0'::DOUBLE)").await;
-    for calls in ["count(DISTINCT b.x)", "count(DISTINCT b.x), count(DISTINCT a.x)", "count(DISTINCT b.x), max(a.dst)"] {
+    for calls in ["count(DISTINCT b.x)", "count(DISTINCT b.x), count(DISTINCT a.x)", "count(DISTINCT b.x), max(a.dst)"]
+    {
         let sql = format!("SELECT a.src, {calls} FROM t a JOIN t b ON b.src = a.dst GROUP BY 1");
         assert_has(&checked_plan(&context, "always", &sql).await, &["QdagJoinExec"]);
     }

@@ -109,8 +109,18 @@ impl Family {
         };
         let mut rng = Rng::with_seed(!seed);
         let (amounts, time) = (rng.usize(..AMOUNTS.len()), TIMES[rng.usize(..TIMES.len())]);
-        let has_nans = values.iter().any(|value| value == "NaN") || AMOUNTS[amounts].1.iter().any(|value| ["NaN", "inf"].contains(value));
-        Self { size, types, values, spelling, has_nans, amounts: AMOUNTS[amounts], sums_exactly: amounts < EXACT_AMOUNTS, time }
+        let has_nans = values.iter().any(|value| value == "NaN")
+            || AMOUNTS[amounts].1.iter().any(|value| ["NaN", "inf"].contains(value));
+        Self {
+            size,
+            types,
+            values,
+            spelling,
+            has_nans,
+            amounts: AMOUNTS[amounts],
+            sums_exactly: amounts < EXACT_AMOUNTS,
+            time,
+        }
     }
 
     pub fn tables(&self, rng: &mut Rng) -> Vec<RecordBatch> {

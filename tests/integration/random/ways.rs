@@ -91,7 +91,9 @@ impl Answer {
 
     /// Short of memory, DataFusion's nested-loop join runs its left side again, and a repartition there panics.
     pub fn lacks_memory(outcome: &Result<Self, String>) -> bool {
-        outcome.as_ref().is_err_and(|error| error.contains("Resources exhausted") || error.contains("partition not used yet"))
+        outcome
+            .as_ref()
+            .is_err_and(|error| error.contains("Resources exhausted") || error.contains("partition not used yet"))
     }
 }
 
