@@ -17,7 +17,8 @@ async fn main() -> Result<()> {
         ("src", create_array!(Int32, [1, 2, 1, 3, 2]) as ArrayRef),
         ("dst", create_array!(Int32, [2, 3, 3, 4, 4])),
     ])?;
-    let scan: Arc<dyn ExecutionPlan> = MemorySourceConfig::try_new_exec(&[vec![edges.clone()]], edges.schema(), None)?;
+    let scan: Arc<dyn ExecutionPlan> =
+        MemorySourceConfig::try_new_exec(&[vec![edges.clone()]], edges.schema(), None)?;
 
     let edge = |from, to| Formula::plan(Arc::clone(&scan), &[from, to]);
     let triangles = edge("a", "b")?.and(edge("b", "c")?).and(edge("a", "c")?);
@@ -25,5 +26,7 @@ async fn main() -> Result<()> {
     let plan = Arc::new(GlobalLimitExec::new(join, 0, Some(10)));
 
     println!("{}", displayable(plan.as_ref()).indent(false));
-    Ok(print_batches(&collect(plan, Arc::new(TaskContext::default())).await?)?)
+    Ok(print_batches(
+        &collect(plan, Arc::new(TaskContext::default())).await?,
+    )?)
 }

@@ -74,15 +74,34 @@ fn owned(names: &[&str]) -> Vec<String> {
 
 impl Formula {
     fn new(node: Node) -> Self {
-        let depth = 1 + node.operands().iter().map(|operand| operand.depth).max().unwrap_or(0);
-        Self { node: Arc::new(if depth > MAX_DEPTH { Node::TooDeep } else { node }), depth }
+        let depth = 1 + node
+            .operands()
+            .iter()
+            .map(|operand| operand.depth)
+            .max()
+            .unwrap_or(0);
+        Self {
+            node: Arc::new(if depth > MAX_DEPTH {
+                Node::TooDeep
+            } else {
+                node
+            }),
+            depth,
+        }
     }
 
     /// QTREE: the present rows of `table`, with a variable for each column.
     pub fn table(table: &QuadtreeTable, variables: &[&str]) -> Result<Self> {
         let snapshot = table.snapshot()?;
-        let scan = Scan { projection: (0..snapshot.schema.fields().len()).collect(), filters: Vec::new(), snapshot };
-        Self::plan(Arc::new(QuadtreeScanExec::try_new(scan, None, 1, (0, 1))?), variables)
+        let scan = Scan {
+            projection: (0..snapshot.schema.fields().len()).collect(),
+            filters: Vec::new(),
+            snapshot,
+        };
+        Self::plan(
+            Arc::new(QuadtreeScanExec::try_new(scan, None, 1, (0, 1))?),
+            variables,
+        )
     }
 
     /// The rows of any bounded plan, with a variable for each column. Clones of one `plan`
@@ -93,9 +112,17 @@ impl Formula {
             return plan_err!("a formula cannot read an unbounded plan");
         }
         if schema.fields().len() != variables.len() {
-            return plan_err!("{} variables were given for {} columns", variables.len(), schema.fields().len());
+            return plan_err!(
+                "{} variables were given for {} columns",
+                variables.len(),
+                schema.fields().len()
+            );
         }
-        if let Some(field) = schema.fields().iter().find(|field| !is_exact_key(field.data_type())) {
+        if let Some(field) = schema
+            .fields()
+            .iter()
+            .find(|field| !is_exact_key(field.data_type()))
+        {
             return plan_err!(
                 "the column '{}' cannot be a variable, because its type is {}",
                 field.name(),
@@ -113,14 +140,26 @@ impl Formula {
     /// AND: the natural join.
     #[must_use]
     pub fn and(self, other: Self) -> Self {
-        let flat = |formula: Self| if let Node::And(parts) = &*formula.node { parts.clone() } else { vec![formula] };
+        let flat = |formula: Self| {
+            if let Node::And(parts) = &*formula.node {
+                parts.clone()
+            } else {
+                vec![formula]
+            }
+        };
         Self::new(Node::And([flat(self), flat(other)].concat()))
     }
 
     /// OR: the union of two formulas with the same variables, or a choice between two tests.
     #[must_use]
     pub fn or(self, other: Self) -> Self {
-        let flat = |formula: Self| if let Node::Or(parts) = &*formula.node { parts.clone() } else { vec![formula] };
+        let flat = |formula: Self| {
+            if let Node::Or(parts) = &*formula.node {
+                parts.clone()
+            } else {
+                vec![formula]
+            }
+        };
         Self::new(Node::Or([flat(self), flat(other)].concat()))
     }
 
@@ -141,22 +180,31 @@ impl Formula {
     /// The visible variables, in order of first appearance.
     fn variables(&self) -> Vec<&str> {
         let all: Vec<&str> = match &*self.node {
-            Node::Relation(_, names) | Node::Project(_, names) => names.iter().map(String::as_str).collect(),
+            Node::Relation(_, names) | Node::Project(_, names) => {
+                names.iter().map(String::as_str).collect()
+            }
             Node::Less(left, right) => vec![left, right],
             node => node.operands().iter().flat_map(Self::variables).collect(),
         };
-        (0..all.len()).filter(|&at| !all[..at].contains(&all[at])).map(|at| all[at]).collect()
+        (0..all.len())
+            .filter(|&at| !all[..at].contains(&all[at]))
+            .map(|at| all[at])
+            .collect()
     }
 
     /// Whether the formula supplies the values of all its variables itself.
     fn is_positive(&self) -> bool {
-        let holds = |part: &Self, name: &&str| part.is_positive() && part.variables().contains(name);
+        let holds =
+            |part: &Self, name: &&str| part.is_positive() && part.variables().contains(name);
         match &*self.node {
             Node::Relation(..) | Node::Project(..) => true,
-            Node::And(parts) => self.variables().iter().all(|name| parts.iter().any(|part| holds(part, name))),
-            Node::Or(parts) => {
-                parts.iter().all(|part| part.is_positive() && part.variables().len() == self.variables().len())
-            }
+            Node::And(parts) => self
+                .variables()
+                .iter()
+                .all(|name| parts.iter().any(|part| holds(part, name))),
+            Node::Or(parts) => parts
+                .iter()
+                .all(|part| part.is_positive() && part.variables().len() == self.variables().len()),
             Node::Not(_) | Node::Less(..) | Node::TooDeep => false,
         }
     }
@@ -190,11 +238,28 @@ impl QdagJoinExec {
         }
         let (mut lowering, names) = (Lowering::default(), formula.variables());
         let block = lowering.block(formula, &names)?;
-        let fields: Vec<Field> = block.output.iter().map(|&var| lowering.fields[var].clone()).collect();
-        let query = Query::plain(block, lowering.specs, (0..names.len()).map(Output::Key).collect());
-        let inputs =
-            lowering.plans.into_iter().enumerate().map(|(index, plan)| Input::new(plan, &query, index)).collect();
-        Ok(Self::new(Definition::new(query, Strategy::Adaptive), inputs, Arc::new(Schema::new(fields)), partitions))
+        let fields: Vec<Field> = block
+            .output
+            .iter()
+            .map(|&var| lowering.fields[var].clone())
+            .collect();
+        let query = Query::plain(
+            block,
+            lowering.specs,
+            (0..names.len()).map(Output::Key).collect(),
+        );
+        let inputs = lowering
+            .plans
+            .into_iter()
+            .enumerate()
+            .map(|(index, plan)| Input::new(plan, &query, index))
+            .collect();
+        Ok(Self::new(
+            Definition::new(query, Strategy::Adaptive),
+            inputs,
+            Arc::new(Schema::new(fields)),
+            partitions,
+        ))
     }
 }
 
@@ -209,14 +274,20 @@ struct Lowering {
 
 impl Lowering {
     fn block(&mut self, formula: &Formula, output: &[&str]) -> Result<Block<ValueSet>> {
-        let parts = if let Node::And(parts) = &*formula.node { &parts[..] } else { std::slice::from_ref(formula) };
+        let parts = if let Node::And(parts) = &*formula.node {
+            &parts[..]
+        } else {
+            std::slice::from_ref(formula)
+        };
         let (mut block, mut scope) = (Block::default(), Vec::new());
         for part in parts.iter().filter(|part| part.is_positive()) {
             let (relation, fields) = self.relation(part)?;
             let mut vars = Vec::new();
             for field in fields {
                 let known = self.find(&scope, field.name()).ok();
-                block.conditions.extend(known.map(|var| Clause::In(var, ValueSet::NotNull)));
+                block
+                    .conditions
+                    .extend(known.map(|var| Clause::In(var, ValueSet::NotNull)));
                 vars.push(match known {
                     Some(var) => self.widen(var, &field)?,
                     None => self.declare(&mut scope, &field)?,
@@ -225,9 +296,14 @@ impl Lowering {
             block.atoms.push(Atom { relation, vars });
         }
         for part in parts.iter().filter(|part| !part.is_positive()) {
-            block.conditions.extend(self.test(part, true, &scope)?.into_conjuncts());
+            block
+                .conditions
+                .extend(self.test(part, true, &scope)?.into_conjuncts());
         }
-        block.output = output.iter().map(|name| self.find(&scope, name)).collect::<Result<_>>()?;
+        block.output = output
+            .iter()
+            .map(|name| self.find(&scope, name))
+            .collect::<Result<_>>()?;
         Ok(block)
     }
 
@@ -236,15 +312,19 @@ impl Lowering {
         let names = formula.variables();
         let block = match &*formula.node {
             Node::Relation(plan, names) => {
-                let index = self.plans.iter().position(|own| is_same_plan(own, plan)).unwrap_or_else(|| {
-                    self.specs.push(InputSpec {
-                        name: format!("input{}", self.plans.len()),
-                        keys: (0..names.len()).map(Some).collect(),
-                        is_steady: false,
+                let index = self
+                    .plans
+                    .iter()
+                    .position(|own| is_same_plan(own, plan))
+                    .unwrap_or_else(|| {
+                        self.specs.push(InputSpec {
+                            name: format!("input{}", self.plans.len()),
+                            keys: (0..names.len()).map(Some).collect(),
+                            is_steady: false,
+                        });
+                        self.plans.push(Arc::clone(plan));
+                        self.plans.len() - 1
                     });
-                    self.plans.push(Arc::clone(plan));
-                    self.plans.len() - 1
-                });
                 let fields = plan
                     .schema()
                     .fields()
@@ -252,28 +332,51 @@ impl Lowering {
                     .zip(names)
                     .map(|(field, name)| Field::new(name, field.data_type().clone(), true))
                     .collect();
-                return Ok((Relation::Input { index, columns: (0..names.len()).collect() }, fields));
+                return Ok((
+                    Relation::Input {
+                        index,
+                        columns: (0..names.len()).collect(),
+                    },
+                    fields,
+                ));
             }
-            Node::Project(inner, _) => Block { semantics: Semantics::Set, ..self.block(inner, &names)? },
+            Node::Project(inner, _) => Block {
+                semantics: Semantics::Set,
+                ..self.block(inner, &names)?
+            },
             Node::Or(parts) => {
-                let branches: Vec<_> = parts.iter().map(|part| self.block(part, &names)).collect::<Result<_>>()?;
+                let branches: Vec<_> = parts
+                    .iter()
+                    .map(|part| self.block(part, &names))
+                    .collect::<Result<_>>()?;
                 let mut vars = Vec::new();
                 for at in 0..names.len() {
-                    let fields: Vec<Field> =
-                        branches.iter().map(|branch| self.fields[branch.output[at]].clone()).collect();
+                    let fields: Vec<Field> = branches
+                        .iter()
+                        .map(|branch| self.fields[branch.output[at]].clone())
+                        .collect();
                     let var = self.declare(&mut vars, &fields[0])?;
-                    fields.iter().try_for_each(|field| self.widen(var, field).map(drop))?;
+                    fields
+                        .iter()
+                        .try_for_each(|field| self.widen(var, field).map(drop))?;
                 }
                 Block {
                     output: vars.clone(),
-                    atoms: vec![Atom { relation: Relation::Union(branches), vars }],
+                    atoms: vec![Atom {
+                        relation: Relation::Union(branches),
+                        vars,
+                    }],
                     semantics: Semantics::Set,
                     ..Block::default()
                 }
             }
             _ => self.block(formula, &names)?,
         };
-        let fields = block.output.iter().map(|&var| self.fields[var].clone()).collect();
+        let fields = block
+            .output
+            .iter()
+            .map(|&var| self.fields[var].clone())
+            .collect();
         Ok((Relation::Union(vec![block]), fields))
     }
 
@@ -282,7 +385,10 @@ impl Lowering {
         let mut combine = |connective: Connective, parts: &[Formula]| {
             Ok(Clause::combine(
                 connective.for_truth(truth),
-                parts.iter().map(|part| self.test(part, truth, scope)).collect::<Result<Vec<_>>>()?,
+                parts
+                    .iter()
+                    .map(|part| self.test(part, truth, scope))
+                    .collect::<Result<Vec<_>>>()?,
             ))
         };
         match &*formula.node {
@@ -297,7 +403,11 @@ impl Lowering {
                 } else {
                     (Comparison::GreaterOrEqual, ValueSet::Null)
                 };
-                let compare = if a == b { Clause::constant(!truth) } else { Clause::Compare(a, comparison, b) };
+                let compare = if a == b {
+                    Clause::constant(!truth)
+                } else {
+                    Clause::Compare(a, comparison, b)
+                };
                 Ok(Clause::combine(
                     Connective::And.for_truth(truth),
                     [compare, Clause::In(a, nulls.clone()), Clause::In(b, nulls)],
@@ -305,20 +415,38 @@ impl Lowering {
             }
             _ => {
                 let names = formula.variables();
-                let vars: Vec<Var> = names.iter().map(|name| self.find(scope, name)).collect::<Result<_>>()?;
+                let vars: Vec<Var> = names
+                    .iter()
+                    .map(|name| self.find(scope, name))
+                    .collect::<Result<_>>()?;
                 let mut block = self.block(formula, &names)?;
                 vars.iter()
                     .zip(&block.output)
-                    .try_for_each(|(&outer, &inner)| wider(&self.fields[outer], &self.fields[inner]).map(drop))?;
-                block.conditions.extend(block.output.iter().map(|&var| Clause::In(var, ValueSet::NotNull)));
-                Ok(Clause::membership(Atom::derived(block, vars), Sign::for_truth(truth)))
+                    .try_for_each(|(&outer, &inner)| {
+                        wider(&self.fields[outer], &self.fields[inner]).map(drop)
+                    })?;
+                block.conditions.extend(
+                    block
+                        .output
+                        .iter()
+                        .map(|&var| Clause::In(var, ValueSet::NotNull)),
+                );
+                Ok(Clause::membership(
+                    Atom::derived(block, vars),
+                    Sign::for_truth(truth),
+                ))
             }
         }
     }
 
     fn find(&self, scope: &[Var], name: &str) -> Result<Var> {
-        let found = scope.iter().copied().find(|&var| self.fields[var].name() == name);
-        found.ok_or_else(|| plan_datafusion_err!("the variable '{name}' gets its values from no positive operand"))
+        let found = scope
+            .iter()
+            .copied()
+            .find(|&var| self.fields[var].name() == name);
+        found.ok_or_else(|| {
+            plan_datafusion_err!("the variable '{name}' gets its values from no positive operand")
+        })
     }
 
     fn declare(&mut self, scope: &mut Vec<Var>, field: &Field) -> Result<Var> {
@@ -337,7 +465,10 @@ impl Lowering {
 }
 
 fn wider<'a>(a: &'a Field, b: &'a Field) -> Result<&'a Field> {
-    match (keeps_keys(b.data_type(), a.data_type()), keeps_keys(a.data_type(), b.data_type())) {
+    match (
+        keeps_keys(b.data_type(), a.data_type()),
+        keeps_keys(a.data_type(), b.data_type()),
+    ) {
         (true, _) => Ok(a),
         (_, true) => Ok(b),
         _ => plan_err!(
@@ -351,10 +482,13 @@ fn wider<'a>(a: &'a Field, b: &'a Field) -> Result<&'a Field> {
 }
 
 fn is_same_plan(a: &Arc<dyn ExecutionPlan>, b: &Arc<dyn ExecutionPlan>) -> bool {
-    let scans = a.downcast_ref::<QuadtreeScanExec>().zip(b.downcast_ref::<QuadtreeScanExec>());
+    let scans = a
+        .downcast_ref::<QuadtreeScanExec>()
+        .zip(b.downcast_ref::<QuadtreeScanExec>());
     Arc::ptr_eq(a, b)
         || scans.is_some_and(|(a, b)| {
             Arc::ptr_eq(&a.scan.snapshot, &b.scan.snapshot)
-                && (&a.scan.projection, &a.scan.filters, a.limit) == (&b.scan.projection, &b.scan.filters, b.limit)
+                && (&a.scan.projection, &a.scan.filters, a.limit)
+                    == (&b.scan.projection, &b.scan.filters, b.limit)
         })
 }

@@ -60,14 +60,24 @@ pub trait QdagExt: sealed::Sealed {
 
 impl QdagExt for SessionStateBuilder {
     fn with_qdag(mut self) -> Self {
-        let extensions = &mut self.config().get_or_insert_default().options_mut().extensions;
+        let extensions = &mut self
+            .config()
+            .get_or_insert_default()
+            .options_mut()
+            .extensions;
         if extensions.get::<QdagOptions>().is_none() {
             extensions.insert(QdagOptions::default());
         }
         let planner = plan::query_planner(self.query_planner().take());
         plan::install_rules(&mut self.optimizer().get_or_insert_with(Optimizer::new).rules);
-        let is_gather = |rule: &Arc<dyn PhysicalOptimizerRule + Send + Sync>| rule.name() == plan::GatherRule.name();
-        let has_gather = self.physical_optimizers().iter().flat_map(|optimizer| &optimizer.rules).any(is_gather);
+        let is_gather = |rule: &Arc<dyn PhysicalOptimizerRule + Send + Sync>| {
+            rule.name() == plan::GatherRule.name()
+        };
+        let has_gather = self
+            .physical_optimizers()
+            .iter()
+            .flat_map(|optimizer| &optimizer.rules)
+            .any(is_gather);
         let added_rules = self.physical_optimizer_rules().get_or_insert_default();
         if !has_gather && !added_rules.iter().any(is_gather) {
             added_rules.push(Arc::new(plan::GatherRule));
@@ -79,8 +89,11 @@ impl QdagExt for SessionStateBuilder {
             }
         }
         let tables = TableFunction::new("qdag_tables".to_owned(), Arc::new(table::ListTables));
-        self.table_functions().get_or_insert_default().insert(tables.name().to_owned(), Arc::new(tables));
-        self.with_query_planner(planner).with_table_factory("QUADTREE".to_owned(), Arc::new(import::TableFactory))
+        self.table_functions()
+            .get_or_insert_default()
+            .insert(tables.name().to_owned(), Arc::new(tables));
+        self.with_query_planner(planner)
+            .with_table_factory("QUADTREE".to_owned(), Arc::new(import::TableFactory))
     }
 }
 

@@ -15,8 +15,12 @@ pub(crate) enum Mode {
     Off,
 }
 
-const MODES: &[(&str, Mode)] =
-    &[("auto", Mode::Auto), ("always", Mode::Always), ("paper", Mode::Paper), ("off", Mode::Off)];
+const MODES: &[(&str, Mode)] = &[
+    ("auto", Mode::Auto),
+    ("always", Mode::Always),
+    ("paper", Mode::Paper),
+    ("off", Mode::Off),
+];
 const SIMD_LIMITS: &[(&str, SimdLevel)] = &[
     ("auto", SimdLevel::Avx512),
     ("avx512", SimdLevel::Avx512),
@@ -47,17 +51,28 @@ pub struct QdagOptions {
 
 impl Default for QdagOptions {
     fn default() -> Self {
-        Self { mode: Mode::Auto, simd_limit: SimdLevel::Avx512, explain: false }
+        Self {
+            mode: Mode::Auto,
+            simd_limit: SimdLevel::Avx512,
+            explain: false,
+        }
     }
 }
 
 impl QdagOptions {
     pub(crate) fn of(options: &ConfigOptions) -> Self {
-        options.extensions.get::<Self>().cloned().unwrap_or_default()
+        options
+            .extensions
+            .get::<Self>()
+            .cloned()
+            .unwrap_or_default()
     }
 
     pub(crate) fn turned_off(self) -> Self {
-        Self { mode: Mode::Off, ..self }
+        Self {
+            mode: Mode::Off,
+            ..self
+        }
     }
 
     pub(crate) fn simd(&self) -> Simd {
@@ -84,19 +99,26 @@ impl ExtensionOptions for QdagOptions {
 
     fn set(&mut self, key: &str, value: &str) -> Result<()> {
         fn choose<T: Copy>(choices: &[(&str, T)], key: &str, value: &str) -> Result<T> {
-            choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(value)).map(|(_, choice)| *choice).ok_or_else(
-                || {
+            choices
+                .iter()
+                .find(|(name, _)| name.eq_ignore_ascii_case(value))
+                .map(|(_, choice)| *choice)
+                .ok_or_else(|| {
                     let names: Vec<&str> = choices.iter().map(|(name, _)| *name).collect();
-                    config_datafusion_err!("qdag.{key} must be one of {}, not '{value}'", names.join(", "))
-                },
-            )
+                    config_datafusion_err!(
+                        "qdag.{key} must be one of {}, not '{value}'",
+                        names.join(", ")
+                    )
+                })
         }
         match key.strip_prefix("qdag.").unwrap_or(key) {
             key @ "mode" => self.mode = choose(MODES, key, value)?,
             key @ "simd" => self.simd_limit = choose(SIMD_LIMITS, key, value)?,
             key @ "explain" => self.explain = choose(SWITCH, key, value)?,
             key => {
-                return config_err!("there is no setting qdag.{key}; there are qdag.mode, qdag.simd and qdag.explain");
+                return config_err!(
+                    "there is no setting qdag.{key}; there are qdag.mode, qdag.simd and qdag.explain"
+                );
             }
         }
         Ok(())
@@ -109,18 +131,35 @@ impl ExtensionOptions for QdagOptions {
             current: &T,
             description: &'static str,
         ) -> ConfigEntry {
-            let value = choices.iter().find(|(_, choice)| choice == current).map(|(name, _)| (*name).to_owned());
-            ConfigEntry { key: format!("qdag.{key}"), value, description }
+            let value = choices
+                .iter()
+                .find(|(_, choice)| choice == current)
+                .map(|(name, _)| (*name).to_owned());
+            ConfigEntry {
+                key: format!("qdag.{key}"),
+                value,
+                description,
+            }
         }
         vec![
-            entry("mode", MODES, &self.mode, "When joins become a QdagJoinExec: auto, always, paper or off"),
+            entry(
+                "mode",
+                MODES,
+                &self.mode,
+                "When joins become a QdagJoinExec: auto, always, paper or off",
+            ),
             entry(
                 "simd",
                 SIMD_LIMITS,
                 &self.simd_limit,
                 "The widest vector instructions to use: auto, avx512, avx2 or portable",
             ),
-            entry("explain", SWITCH, &self.explain, "Whether EXPLAIN says why a join was left to DataFusion"),
+            entry(
+                "explain",
+                SWITCH,
+                &self.explain,
+                "Whether EXPLAIN says why a join was left to DataFusion",
+            ),
         ]
     }
 }

@@ -14,7 +14,9 @@ pub struct Harness {
 }
 
 pub static HARNESS: LazyLock<Harness> = LazyLock::new(|| Harness {
-    runtime: tokio::runtime::Builder::new_current_thread().build().unwrap(),
+    runtime: tokio::runtime::Builder::new_current_thread()
+        .build()
+        .unwrap(),
     context: SessionStateBuilder::new()
         .with_config(SessionConfig::new().with_target_partitions(1))
         .with_default_features()

@@ -16,11 +16,19 @@ const OPTIONS: [&str; 8] = [
     "OPTIONS ('skip_rows' '1', 'encoding' 'windows-1252')",
     "OPTIONS ('delimiter' ' ', 'keys' 'src')",
 ];
-const COLUMNS: [&str; 4] = ["", "", "(src INT, dst VARCHAR)", "(a DOUBLE, b DATE NOT NULL, c DECIMAL(9, 2))"];
+const COLUMNS: [&str; 4] = [
+    "",
+    "",
+    "(src INT, dst VARCHAR)",
+    "(a DOUBLE, b DATE NOT NULL, c DECIMAL(9, 2))",
+];
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [choice, bytes @ ..] = input else { return };
-    let (options, columns) = (OPTIONS[usize::from(choice % 8)], COLUMNS[usize::from(choice / 8 % 4)]);
+    let (options, columns) = (
+        OPTIONS[usize::from(choice % 8)],
+        COLUMNS[usize::from(choice / 8 % 4)],
+    );
     let path = HARNESS.file_with(bytes);
     let sql = format!(
         "CREATE OR REPLACE EXTERNAL TABLE t {columns} STORED AS QUADTREE LOCATION '{}' {options}",

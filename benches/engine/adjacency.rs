@@ -10,11 +10,20 @@ pub struct Adjacency {
 impl Adjacency {
     /// From sorted, distinct edges that each lead to a greater node.
     pub fn new(edges: &[(u32, u32)]) -> Self {
-        let nodes = edges.iter().map(|&(_, to)| to as usize + 1).max().unwrap_or(0);
+        let nodes = edges
+            .iter()
+            .map(|&(_, to)| to as usize + 1)
+            .max()
+            .unwrap_or(0);
         let mut starts = vec![0; nodes + 1];
-        edges.iter().for_each(|&(from, _)| starts[from as usize + 1] += 1);
+        edges
+            .iter()
+            .for_each(|&(from, _)| starts[from as usize + 1] += 1);
         (0..nodes).for_each(|node| starts[node + 1] += starts[node]);
-        Self { starts, targets: edges.iter().map(|&(_, to)| to).collect() }
+        Self {
+            starts,
+            targets: edges.iter().map(|&(_, to)| to).collect(),
+        }
     }
 
     fn row(&self, node: usize) -> &[u32] {
@@ -48,30 +57,42 @@ impl Adjacency {
             |marks, a| {
                 let ours = self.row(a);
                 ours.iter().for_each(|&b| marks[b as usize] = 1);
-                let count =
-                    ours.iter().flat_map(|&b| self.row(b as usize)).map(|&c| u64::from(marks[c as usize])).sum();
+                let count = ours
+                    .iter()
+                    .flat_map(|&b| self.row(b as usize))
+                    .map(|&c| u64::from(marks[c as usize]))
+                    .sum();
                 ours.iter().for_each(|&b| marks[b as usize] = 0);
                 count
             },
         )
     }
 
-    fn on_all_cores<S>(&self, scratch: impl Fn() -> S + Sync, count: impl Fn(&mut S, usize) -> u64 + Sync) -> u64 {
+    fn on_all_cores<S>(
+        &self,
+        scratch: impl Fn() -> S + Sync,
+        count: impl Fn(&mut S, usize) -> u64 + Sync,
+    ) -> u64 {
         const NODES_PER_TASK: usize = 64;
         let (next, nodes) = (AtomicUsize::new(0), self.starts.len() - 1);
         let work = || {
             let mut scratch = scratch();
-            let tasks =
-                std::iter::repeat_with(|| next.fetch_add(NODES_PER_TASK, Relaxed)).take_while(|&first| first < nodes);
+            let tasks = std::iter::repeat_with(|| next.fetch_add(NODES_PER_TASK, Relaxed))
+                .take_while(|&first| first < nodes);
             tasks
                 .flat_map(|first| first..nodes.min(first + NODES_PER_TASK))
                 .map(|node| count(&mut scratch, node))
                 .sum::<u64>()
         };
         std::thread::scope(|scope| {
-            let helpers: Vec<_> =
-                (1..std::thread::available_parallelism().map_or(1, usize::from)).map(|_| scope.spawn(work)).collect();
-            work() + helpers.into_iter().map(|helper| helper.join().expect("counting does not panic")).sum::<u64>()
+            let helpers: Vec<_> = (1..std::thread::available_parallelism().map_or(1, usize::from))
+                .map(|_| scope.spawn(work))
+                .collect();
+            work()
+                + helpers
+                    .into_iter()
+                    .map(|helper| helper.join().expect("counting does not panic"))
+                    .sum::<u64>()
         })
     }
 }

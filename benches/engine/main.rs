@@ -28,9 +28,15 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 #[tokio::main]
 async fn main() -> Result<()> {
-    let arguments: Vec<String> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    let arguments: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|argument| argument != "--bench")
+        .collect();
     let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
-    let number = |text: &str| text.parse::<f64>().map_err(|_| plan_datafusion_err!("'{text}' is not a number"));
+    let number = |text: &str| {
+        text.parse::<f64>()
+            .map_err(|_| plan_datafusion_err!("'{text}' is not a number"))
+    };
     match arguments[..] {
         [] => patterns::beside_stock(graphs::load(&[]).await?).await,
         ["stock", ref files @ ..] => patterns::beside_stock(graphs::load(files).await?).await,
@@ -44,8 +50,15 @@ async fn main() -> Result<()> {
 
 /// A session whose memory limit stops a runaway hash join.
 fn session() -> Result<SessionContext> {
-    let runtime = RuntimeEnvBuilder::new().with_memory_limit(12 << 30, 1.0).build_arc()?;
-    Ok(SessionStateBuilder::new().with_default_features().with_runtime_env(runtime).with_qdag().build().into())
+    let runtime = RuntimeEnvBuilder::new()
+        .with_memory_limit(12 << 30, 1.0)
+        .build_arc()?;
+    Ok(SessionStateBuilder::new()
+        .with_default_features()
+        .with_runtime_env(runtime)
+        .with_qdag()
+        .build()
+        .into())
 }
 
 async fn query(context: &SessionContext, sql: &str) -> Result<Vec<RecordBatch>> {

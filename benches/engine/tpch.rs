@@ -45,7 +45,17 @@ fn column_type(name: &str) -> &'static str {
         () if ends_with(&["key"]) => "BIGINT",
         () if ends_with(&["date"]) => "DATE",
         () if ends_with(&["size", "availqty", "shippriority", "linenumber"]) => "INT",
-        () if ends_with(&["price", "acctbal", "supplycost", "quantity", "discount", "tax"]) => "DECIMAL(15, 2)",
+        () if ends_with(&[
+            "price",
+            "acctbal",
+            "supplycost",
+            "quantity",
+            "discount",
+            "tax",
+        ]) =>
+        {
+            "DECIMAL(15, 2)"
+        }
         () => "VARCHAR",
     }
 }
@@ -58,24 +68,41 @@ async fn register<I: Iterator<Item: Display>>(
     header: &str,
     rows: impl FnOnce() -> I,
 ) -> Result<()> {
-    let (text, parquet) = (folder.join(format!("{name}.csv")), folder.join(format!("{name}.parquet")));
+    let (text, parquet) = (
+        folder.join(format!("{name}.csv")),
+        folder.join(format!("{name}.parquet")),
+    );
     if text.exists() || !parquet.exists() {
         let mut out = BufWriter::new(std::fs::File::create(&text)?);
-        rows().try_for_each(|row| writeln!(out, "{row}")).and_then(|()| out.flush())?;
-        let columns: Vec<String> =
-            header.split(',').map(|column| format!("{column} {} NOT NULL", column_type(column))).collect();
+        rows()
+            .try_for_each(|row| writeln!(out, "{row}"))
+            .and_then(|()| out.flush())?;
+        let columns: Vec<String> = header
+            .split(',')
+            .map(|column| format!("{column} {} NOT NULL", column_type(column)))
+            .collect();
         let create = format!(
             "CREATE EXTERNAL TABLE {name}_text ({}) STORED AS CSV LOCATION '{}' OPTIONS ('has_header' 'false')",
             columns.join(", "),
             text.display()
         );
         query(context, &create).await?;
-        query(context, &format!("COPY {name}_text TO '{}'", parquet.display())).await?;
+        query(
+            context,
+            &format!("COPY {name}_text TO '{}'", parquet.display()),
+        )
+        .await?;
         std::fs::remove_file(&text)?;
     }
-    query(context, &format!("CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{}'", parquet.display()))
-        .await
-        .map(drop)
+    query(
+        context,
+        &format!(
+            "CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{}'",
+            parquet.display()
+        ),
+    )
+    .await
+    .map(drop)
 }
 
 struct Run {
@@ -101,12 +128,19 @@ async fn run_query(context: &SessionContext, number: usize, mode: &str) -> Resul
         .iter()
         .enumerate()
         .rev()
-        .fold(template, |sql, (index, value)| sql.replace(&format!(":{}", index + 1), value));
+        .fold(template, |sql, (index, value)| {
+            sql.replace(&format!(":{}", index + 1), value)
+        });
     query(context, &format!("SET qdag.mode = '{mode}'")).await?;
     let (start, mut batches, mut plans) = (Instant::now(), Vec::new(), String::new());
-    for statement in sql.split(';').filter(|statement| !statement.trim().is_empty()) {
+    for statement in sql
+        .split(';')
+        .filter(|statement| !statement.trim().is_empty())
+    {
         let plan = context.sql(statement).await?.create_physical_plan().await?;
-        plans += &datafusion::physical_plan::displayable(plan.as_ref()).indent(false).to_string();
+        plans += &datafusion::physical_plan::displayable(plan.as_ref())
+            .indent(false)
+            .to_string();
         batches.extend(
             datafusion::physical_plan::collect(plan, context.task_ctx())
                 .await?
@@ -115,15 +149,26 @@ async fn run_query(context: &SessionContext, number: usize, mode: &str) -> Resul
         );
     }
     let seconds = start.elapsed().as_secs_f64();
-    let mut rows: Vec<String> = pretty_format_batches(&batches)?.to_string().lines().map(str::to_owned).collect();
+    let mut rows: Vec<String> = pretty_format_batches(&batches)?
+        .to_string()
+        .lines()
+        .map(str::to_owned)
+        .collect();
     rows.sort();
-    Ok(Run { seconds, rows, plans })
+    Ok(Run {
+        seconds,
+        rows,
+        plans,
+    })
 }
 
 /// Runs the queries with these `numbers`, or all if there are none.
 pub async fn run(scale: f64, numbers: &[&str]) -> Result<()> {
     const ROUNDS: usize = 21;
-    let (context, folder) = (session()?, Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("tpch-{scale}")));
+    let (context, folder) = (
+        session()?,
+        Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("tpch-{scale}")),
+    );
     std::fs::create_dir_all(&folder)?;
     macro_rules! tables {
         ($($name:literal $generator:ident $row:ident),*) => {$(
@@ -135,16 +180,31 @@ pub async fn run(scale: f64, numbers: &[&str]) -> Result<()> {
         "supplier" SupplierGenerator SupplierCsv, "partsupp" PartSuppGenerator PartSuppCsv,
         "customer" CustomerGenerator CustomerCsv, "orders" OrderGenerator OrderCsv, "lineitem" LineItemGenerator LineItemCsv
     );
-    println!("{:6}{:>10}{:>10}{:>12}  the plan in auto", "", "off, ms", "auto/off", "always/off");
-    for number in (1..=22).filter(|number| numbers.is_empty() || numbers.contains(&number.to_string().as_str())) {
+    println!(
+        "{:6}{:>10}{:>10}{:>12}  the plan in auto",
+        "", "off, ms", "auto/off", "always/off"
+    );
+    for number in (1..=22)
+        .filter(|number| numbers.is_empty() || numbers.contains(&number.to_string().as_str()))
+    {
         let always = run_query(&context, number, "always").await?;
         let (mut times, mut ratios, mut plan) = (Vec::new(), Vec::new(), "");
         // A shared machine's speed drifts, so each ratio is of two runs in a row, and each mode goes first in turn.
         for round in 0..ROUNDS {
-            let modes = if round % 2 == 0 { ["off", "auto"] } else { ["auto", "off"] };
-            let runs = [run_query(&context, number, modes[0]).await?, run_query(&context, number, modes[1]).await?];
+            let modes = if round % 2 == 0 {
+                ["off", "auto"]
+            } else {
+                ["auto", "off"]
+            };
+            let runs = [
+                run_query(&context, number, modes[0]).await?,
+                run_query(&context, number, modes[1]).await?,
+            ];
             let (off, auto) = (&runs[round % 2], &runs[1 - round % 2]);
-            assert!(off.rows == always.rows && auto.rows == always.rows, "the answers to query {number} differ");
+            assert!(
+                off.rows == always.rows && auto.rows == always.rows,
+                "the answers to query {number} differ"
+            );
             times.push(off.seconds);
             ratios.push(auto.seconds / off.seconds);
             plan = match auto.plans == off.plans {
@@ -154,7 +214,12 @@ pub async fn run(scale: f64, numbers: &[&str]) -> Result<()> {
             };
         }
         let off = median(times);
-        println!("Q{number:<5}{:10.0}{:10.2}{:12.2}  {plan}", off * 1e3, median(ratios), always.seconds / off);
+        println!(
+            "Q{number:<5}{:10.0}{:10.2}{:12.2}  {plan}",
+            off * 1e3,
+            median(ratios),
+            always.seconds / off
+        );
     }
     Ok(())
 }

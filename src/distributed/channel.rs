@@ -10,8 +10,8 @@ use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use datafusion_distributed::grpc::{BoxCloneSyncChannel, create_worker_client};
 use datafusion_distributed::{
-    ChannelResolver, CoordinatorToWorkerMsg, ExecuteTaskRequest, GetWorkerInfoRequest, GetWorkerInfoResponse,
-    SetPlanRequest, WorkerChannel, WorkerToCoordinatorMsg,
+    ChannelResolver, CoordinatorToWorkerMsg, ExecuteTaskRequest, GetWorkerInfoRequest,
+    GetWorkerInfoResponse, SetPlanRequest, WorkerChannel, WorkerToCoordinatorMsg,
 };
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
@@ -31,16 +31,27 @@ pub struct Connector;
 impl ChannelResolver for Connector {
     async fn get_worker_client_for_url(&self, url: &Url) -> Result<Box<dyn WorkerChannel>> {
         let unreachable = |error: &(dyn std::error::Error + 'static)| {
-            exec_datafusion_err!("cannot reach the worker at {url}: {}", causes(error).last().unwrap_or(error))
+            exec_datafusion_err!(
+                "cannot reach the worker at {url}: {}",
+                causes(error).last().unwrap_or(error)
+            )
         };
-        let endpoint = Channel::from_shared(url.to_string()).map_err(|error| unreachable(&error))?;
+        let endpoint =
+            Channel::from_shared(url.to_string()).map_err(|error| unreachable(&error))?;
         let endpoint = endpoint
             .connect_timeout(PATIENCE)
             .http2_keep_alive_interval(PATIENCE / 5)
             .keep_alive_timeout(PATIENCE)
             .keep_alive_while_idle(true);
-        let channel = endpoint.http2_adaptive_window(true).connect().await.map_err(|error| unreachable(&error))?;
-        Ok(Box::new(Connection { client: create_worker_client(BoxCloneSyncChannel::new(channel)), url: url.clone() }))
+        let channel = endpoint
+            .http2_adaptive_window(true)
+            .connect()
+            .await
+            .map_err(|error| unreachable(&error))?;
+        Ok(Box::new(Connection {
+            client: create_worker_client(BoxCloneSyncChannel::new(channel)),
+            url: url.clone(),
+        }))
     }
 }
 
@@ -55,7 +66,9 @@ fn causes<'a>(
 fn explain(url: &Url, error: DataFusionError) -> DataFusionError {
     let status = causes(&error).find_map(|cause| cause.downcast_ref::<Status>());
     match status {
-        Some(status) if status.code() == Code::Unauthenticated => exec_datafusion_err!("{url}: {}", status.message()),
+        Some(status) if status.code() == Code::Unauthenticated => {
+            exec_datafusion_err!("{url}: {}", status.message())
+        }
         Some(status) => exec_datafusion_err!(
             "lost the worker at {url}, which may have stopped or been silent for {PATIENCE:?}: {}",
             status.message()
@@ -70,7 +83,10 @@ struct Connection {
 }
 
 impl Connection {
-    fn explained<T: 'static>(&self, stream: BoxStream<'static, Result<T>>) -> BoxStream<'static, Result<T>> {
+    fn explained<T: 'static>(
+        &self,
+        stream: BoxStream<'static, Result<T>>,
+    ) -> BoxStream<'static, Result<T>> {
         let url = self.url.clone();
         stream.map_err(move |error| explain(&url, error)).boxed()
     }
@@ -86,7 +102,10 @@ impl WorkerChannel for Connection {
         metrics: ExecutionPlanMetricsSet,
         context: &Arc<TaskContext>,
     ) -> Result<BoxStream<'static, Result<WorkerToCoordinatorMsg>>> {
-        let replies = self.client.coordinator_channel(headers, request, messages, metrics, context).await;
+        let replies = self
+            .client
+            .coordinator_channel(headers, request, messages, metrics, context)
+            .await;
         Ok(self.explained(replies.map_err(|error| explain(&self.url, error))?))
     }
 
@@ -97,12 +116,24 @@ impl WorkerChannel for Connection {
         metrics: ExecutionPlanMetricsSet,
         context: &Arc<TaskContext>,
     ) -> Result<Vec<BoxStream<'static, Result<RecordBatch>>>> {
-        let partitions = self.client.execute_task(headers, request, metrics, context).await;
+        let partitions = self
+            .client
+            .execute_task(headers, request, metrics, context)
+            .await;
         let partitions = partitions.map_err(|error| explain(&self.url, error))?;
-        Ok(partitions.into_iter().map(|batches| self.explained(batches)).collect())
+        Ok(partitions
+            .into_iter()
+            .map(|batches| self.explained(batches))
+            .collect())
     }
 
-    async fn get_worker_info(&mut self, request: GetWorkerInfoRequest) -> Result<GetWorkerInfoResponse> {
-        self.client.get_worker_info(request).await.map_err(|error| explain(&self.url, error))
+    async fn get_worker_info(
+        &mut self,
+        request: GetWorkerInfoRequest,
+    ) -> Result<GetWorkerInfoResponse> {
+        self.client
+            .get_worker_info(request)
+            .await
+            .map_err(|error| explain(&self.url, error))
     }
 }

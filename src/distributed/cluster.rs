@@ -5,7 +5,8 @@ use std::sync::Arc;
 use datafusion::common::{Result, config_datafusion_err, config_err};
 use datafusion::execution::SessionStateBuilder;
 use datafusion_distributed::{
-    DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, SessionStateBuilderExt, WorkerResolver,
+    DesiredTaskCountEvent, DesiredTaskCountEventResponse, DistributedExt, SessionStateBuilderExt,
+    WorkerResolver,
 };
 use tonic::codegen::http::{HeaderMap, HeaderName};
 use url::Url;
@@ -28,21 +29,35 @@ impl Cluster {
     pub fn new(workers: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
         let parse = |text: &str| {
             let url = Url::parse(text).ok().filter(|url| {
-                url.scheme() == "http" && url.path() == "/" && url.username().is_empty() && url.password().is_none()
+                url.scheme() == "http"
+                    && url.path() == "/"
+                    && url.username().is_empty()
+                    && url.password().is_none()
             });
-            url.ok_or_else(|| config_datafusion_err!("a worker's address must be http://HOST:PORT, not '{text}'"))
+            url.ok_or_else(|| {
+                config_datafusion_err!("a worker's address must be http://HOST:PORT, not '{text}'")
+            })
         };
-        let workers: Vec<Url> = workers.into_iter().map(|text| parse(text.as_ref())).collect::<Result<_>>()?;
+        let workers: Vec<Url> = workers
+            .into_iter()
+            .map(|text| parse(text.as_ref()))
+            .collect::<Result<_>>()?;
         if workers.is_empty() {
             config_err!("a cluster needs at least one worker")
         } else {
-            Ok(Self { workers, token: None })
+            Ok(Self {
+                workers,
+                token: None,
+            })
         }
     }
 
     /// Sends this token to the workers with every request.
     pub fn with_token(self, token: &str) -> Result<Self> {
-        Ok(Self { token: Some(Token::new(token)?), ..self })
+        Ok(Self {
+            token: Some(Token::new(token)?),
+            ..self
+        })
     }
 }
 
@@ -59,12 +74,22 @@ impl ClusterExt for SessionStateBuilder {
         fn stay_here(_: DesiredTaskCountEvent) -> Option<Result<DesiredTaskCountEventResponse>> {
             Some(Ok(DesiredTaskCountEventResponse::maximum(1)))
         }
-        let headers: HeaderMap =
-            cluster.token.iter().map(|token| (HeaderName::from_static(HEADER), token.header_value())).collect();
-        let optimizer = self.config().get_or_insert_default().options().optimizer.clone();
+        let headers: HeaderMap = cluster
+            .token
+            .iter()
+            .map(|token| (HeaderName::from_static(HEADER), token.header_value()))
+            .collect();
+        let optimizer = self
+            .config()
+            .get_or_insert_default()
+            .options()
+            .optimizer
+            .clone();
         let mut builder = self
             .with_qdag()
-            .with_physical_optimizer_rule(Arc::new(SpreadRule { workers: cluster.workers.len() }))
+            .with_physical_optimizer_rule(Arc::new(SpreadRule {
+                workers: cluster.workers.len(),
+            }))
             .with_distributed_planner()
             .with_distributed_worker_resolver(Addresses(cluster.workers))
             .with_distributed_channel_resolver(Connector)
@@ -74,7 +99,11 @@ impl ClusterExt for SessionStateBuilder {
             .expect("the header's name is not a reserved one");
         // The distributed planner has scalar subqueries turned into joins, which do not check for one
         // row. That is for workers' sake, and ours never get one.
-        builder.config().get_or_insert_default().options_mut().optimizer = optimizer;
+        builder
+            .config()
+            .get_or_insert_default()
+            .options_mut()
+            .optimizer = optimizer;
         builder
     }
 }

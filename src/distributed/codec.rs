@@ -50,14 +50,21 @@ impl QdagCodec {
 
     /// A codec for a worker. It opens the files that a plan names, but only within `folder`.
     pub fn with_data_dir(folder: impl AsRef<Path>) -> Result<Self> {
-        Ok(Self { folder: Some(Arc::new(DataFolder::new(folder.as_ref())?)), ..Self::default() })
+        Ok(Self {
+            folder: Some(Arc::new(DataFolder::new(folder.as_ref())?)),
+            ..Self::default()
+        })
     }
 
     fn open(&self, scan: WireScan) -> Result<Scan> {
         let Some(folder) = &self.folder else {
             return exec_err!("this QdagCodec has no data folder to open tables in");
         };
-        Ok(Scan { snapshot: folder.find(&scan.file)?, projection: scan.projection, filters: scan.filters })
+        Ok(Scan {
+            snapshot: folder.find(&scan.file)?,
+            projection: scan.projection,
+            filters: scan.filters,
+        })
     }
 }
 
@@ -88,12 +95,14 @@ struct WireScan {
 
 impl WireScan {
     fn of(scan: &Scan) -> Result<Self> {
-        let file = scan
-            .snapshot
-            .file()
-            .cloned()
-            .ok_or_else(|| not_impl_datafusion_err!("only a table in a .qdag file can be sent to a worker"))?;
-        Ok(Self { file, projection: scan.projection.clone(), filters: scan.filters.clone() })
+        let file = scan.snapshot.file().cloned().ok_or_else(|| {
+            not_impl_datafusion_err!("only a table in a .qdag file can be sent to a worker")
+        })?;
+        Ok(Self {
+            file,
+            projection: scan.projection.clone(),
+            filters: scan.filters.clone(),
+        })
     }
 }
 
@@ -106,9 +115,17 @@ fn encode(node: &Arc<dyn ExecutionPlan>) -> Result<Vec<u8>> {
     let wire = if node.is::<QdagTaskExec>() {
         WireNode::Task
     } else if let Some(exec) = node.downcast_ref::<QuadtreeScanExec>() {
-        WireNode::Scan { scan: WireScan::of(&exec.scan)?, limit: exec.limit, partitions, task: exec.task }
+        WireNode::Scan {
+            scan: WireScan::of(&exec.scan)?,
+            limit: exec.limit,
+            partitions,
+            task: exec.task,
+        }
     } else if let Some(join) = node.downcast_ref::<QdagJoinExec>() {
-        let inputs = join.inputs.iter().map(|input| input.tree().map(WireScan::of).transpose());
+        let inputs = join
+            .inputs
+            .iter()
+            .map(|input| input.tree().map(WireScan::of).transpose());
         let schema = protobuf::Schema::try_from(node.schema().as_ref())?.encode_to_vec();
         WireNode::Join {
             definition: Box::new(join.definition.clone()),
@@ -128,21 +145,30 @@ pub(super) fn can_carry(node: &Arc<dyn ExecutionPlan>) -> bool {
     let decode = |bytes: Vec<u8>| serde_json::from_value(serde_json::from_slice(&bytes).ok()?).ok();
     let leaves = |query: &Query| {
         let (mut called, mut constants) = (Vec::new(), Vec::new());
-        for expression in query
-            .expressions
-            .iter()
-            .chain(&query.pruning.having)
-            .chain(query.pruning.best.iter().flat_map(|best| &best.order).map(|key| &key.value))
-        {
+        for expression in query.expressions.iter().chain(&query.pruning.having).chain(
+            query
+                .pruning
+                .best
+                .iter()
+                .flat_map(|best| &best.order)
+                .map(|key| &key.value),
+        ) {
             let _ = expression.expr.apply(|expr| {
-                called.extend(if let Expr::ScalarFunction(call) = expr { Some(Arc::clone(&call.func)) } else { None });
+                called.extend(if let Expr::ScalarFunction(call) = expr {
+                    Some(Arc::clone(&call.func))
+                } else {
+                    None
+                });
                 constants.extend(expr.as_literal().cloned());
                 Ok(TreeNodeRecursion::Continue)
             });
         }
         (called, constants)
     };
-    match (encode(node).ok().and_then(decode), node.downcast_ref::<QdagJoinExec>()) {
+    match (
+        encode(node).ok().and_then(decode),
+        node.downcast_ref::<QdagJoinExec>(),
+    ) {
         (Some((_, WireNode::Join { definition, .. })), Some(join)) => {
             leaves(&definition.query) == leaves(&join.definition.query)
         }
@@ -168,23 +194,52 @@ impl PhysicalExtensionCodec for QdagCodec {
         _: &TaskContext,
         _: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let (release, wire): (String, serde_json::Value) = serde_json::from_slice(buffer).map_err(malformed)?;
+        let (release, wire): (String, serde_json::Value) =
+            serde_json::from_slice(buffer).map_err(malformed)?;
         if release != RELEASE {
-            return exec_err!("the coordinator runs datafusion-qdag {release}, but the worker runs {RELEASE}");
+            return exec_err!(
+                "the coordinator runs datafusion-qdag {release}, but the worker runs {RELEASE}"
+            );
         }
         let mut children = children.iter().cloned();
-        let mut child = || children.next().ok_or_else(|| malformed("a child is missing"));
+        let mut child = || {
+            children
+                .next()
+                .ok_or_else(|| malformed("a child is missing"))
+        };
         Ok(match serde_json::from_value(wire).map_err(malformed)? {
             WireNode::Task => Arc::new(QdagTaskExec::new(child()?, self.reporter.clone())),
-            WireNode::Scan { scan, limit, partitions, task } => {
-                Arc::new(QuadtreeScanExec::try_new(self.open(scan)?, limit, partitions, task)?)
-            }
-            WireNode::Join { definition, inputs, schema, partitions } => {
-                let inputs = inputs
-                    .into_iter()
-                    .map(|scan| scan.map_or_else(|| child().map(Input::Plan), |scan| self.open(scan).map(Input::Tree)));
-                let schema = Schema::try_from(&protobuf::Schema::decode(&schema[..]).map_err(malformed)?)?;
-                Arc::new(QdagJoinExec::new(*definition, inputs.collect::<Result<_>>()?, Arc::new(schema), partitions))
+            WireNode::Scan {
+                scan,
+                limit,
+                partitions,
+                task,
+            } => Arc::new(QuadtreeScanExec::try_new(
+                self.open(scan)?,
+                limit,
+                partitions,
+                task,
+            )?),
+            WireNode::Join {
+                definition,
+                inputs,
+                schema,
+                partitions,
+            } => {
+                let inputs = inputs.into_iter().map(|scan| {
+                    scan.map_or_else(
+                        || child().map(Input::Plan),
+                        |scan| self.open(scan).map(Input::Tree),
+                    )
+                });
+                let schema =
+                    Schema::try_from(&protobuf::Schema::decode(&schema[..]).map_err(malformed)?)?;
+                Arc::new(QdagJoinExec::new(
+                    *definition,
+                    inputs.collect::<Result<_>>()?,
+                    Arc::new(schema),
+                    partitions,
+                ))
             }
         })
     }

@@ -18,28 +18,49 @@ pub struct DataFolder {
 
 impl DataFolder {
     pub fn new(path: &Path) -> Result<Self> {
-        let root = path.canonicalize().map_err(|error| file_error("use the data folder", path, error))?;
+        let root = path
+            .canonicalize()
+            .map_err(|error| file_error("use the data folder", path, error))?;
         if root.is_dir() {
-            Ok(Self { root, open: Mutex::default() })
+            Ok(Self {
+                root,
+                open: Mutex::default(),
+            })
         } else {
-            Err(file_error("use the data folder", path, "it is not a folder"))
+            Err(file_error(
+                "use the data folder",
+                path,
+                "it is not a folder",
+            ))
         }
     }
 
     /// This folder's copy of a coordinator's file. The folder may be mounted elsewhere here,
     /// so every ending of the path is tried within it, longest first.
     pub fn find(&self, wanted: &FileVersion) -> Result<Arc<Snapshot>> {
-        let names = wanted.path.components().rev().take_while(|part| matches!(part, Component::Normal(_)));
+        let names = wanted
+            .path
+            .components()
+            .rev()
+            .take_while(|part| matches!(part, Component::Normal(_)));
         let names: Vec<Component> = names.collect::<Vec<_>>().into_iter().rev().collect();
-        let copies = (0..names.len())
-            .filter_map(|skipped| self.root.join(names[skipped..].iter().collect::<PathBuf>()).canonicalize().ok());
-        let mut failure =
-            exec_err!("{} is outside the worker's data folder, which has no file of that name", wanted.path.display());
+        let copies = (0..names.len()).filter_map(|skipped| {
+            self.root
+                .join(names[skipped..].iter().collect::<PathBuf>())
+                .canonicalize()
+                .ok()
+        });
+        let mut failure = exec_err!(
+            "{} is outside the worker's data folder, which has no file of that name",
+            wanted.path.display()
+        );
         // A link may lead out of the folder.
         for path in copies.filter(|path| path.starts_with(&self.root)) {
             failure = match self.open(&path) {
                 Ok(copy)
-                    if copy.file().is_some_and(|own| (own.bytes, own.checksum) == (wanted.bytes, wanted.checksum)) =>
+                    if copy.file().is_some_and(|own| {
+                        (own.bytes, own.checksum) == (wanted.bytes, wanted.checksum)
+                    }) =>
                 {
                     return Ok(copy);
                 }
@@ -55,7 +76,12 @@ impl DataFolder {
 
     fn open(&self, path: &Path) -> Result<Arc<Snapshot>> {
         let mut open = self.open.lock();
-        open.retain(|path, table| path.exists() && table.file().is_some_and(|version| !version.is_replaced(path)));
+        open.retain(|path, table| {
+            path.exists()
+                && table
+                    .file()
+                    .is_some_and(|version| !version.is_replaced(path))
+        });
         if !open.contains_key(path) {
             open.insert(path.to_owned(), Arc::new(open_file(path)?));
         }

@@ -18,7 +18,8 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion_distributed::{
-    DistributedConfig, DistributedExec, DistributedLeafExec, NetworkBoundaryExt, NetworkCoalesceExec,
+    DistributedConfig, DistributedExec, DistributedLeafExec, NetworkBoundaryExt,
+    NetworkCoalesceExec,
 };
 
 use super::codec::can_carry;
@@ -44,7 +45,9 @@ impl PhysicalOptimizerRule for SpreadRule {
 
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
         if plan.is::<AnalyzeExec>() {
-            return Ok(plan.map_children(|input| self.optimize(input, config).map(Transformed::yes))?.data);
+            return Ok(plan
+                .map_children(|input| self.optimize(input, config).map(Transformed::yes))?
+                .data);
         }
         // A stage of one task would be run here, so a lone worker gets two.
         let tasks = match DistributedConfig::from_config_options(config)?.max_tasks_per_stage {
@@ -55,8 +58,13 @@ impl PhysicalOptimizerRule for SpreadRule {
             return Ok(plan);
         }
         let spread = spread(plan, tasks)?;
-        let is_scattered = spread.transformed && spread.data.output_partitioning().partition_count() > 1;
-        Ok(if is_scattered { Arc::new(CoalescePartitionsExec::new(spread.data)) } else { spread.data })
+        let is_scattered =
+            spread.transformed && spread.data.output_partitioning().partition_count() > 1;
+        Ok(if is_scattered {
+            Arc::new(CoalescePartitionsExec::new(spread.data))
+        } else {
+            spread.data
+        })
     }
 }
 
@@ -64,20 +72,38 @@ impl PhysicalOptimizerRule for SpreadRule {
 /// join, which runs again if it is short of memory.
 fn spread(plan: Plan, tasks: usize) -> Result<Transformed<Plan>> {
     plan.transform_down(|plan| {
-        if plan.is_network_boundary() || plan.is::<DistributedExec>() || plan.is::<RecursiveQueryExec>() {
+        if plan.is_network_boundary()
+            || plan.is::<DistributedExec>()
+            || plan.is::<RecursiveQueryExec>()
+        {
             return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
         }
         if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
             let mut sides = [None, Some(spread(Arc::clone(join.right()), tasks)?)].into_iter();
-            let joined =
-                plan.map_children(|side| Ok(sides.next().flatten().unwrap_or_else(|| Transformed::no(side))))?;
-            return Ok(Transformed::new(joined.data, joined.transformed, TreeNodeRecursion::Jump));
+            let joined = plan.map_children(|side| {
+                Ok(sides
+                    .next()
+                    .flatten()
+                    .unwrap_or_else(|| Transformed::no(side)))
+            })?;
+            return Ok(Transformed::new(
+                joined.data,
+                joined.transformed,
+                TreeNodeRecursion::Jump,
+            ));
         }
-        let Some(stage) = divide(&plan, tasks)? else { return Ok(Transformed::no(plan)) };
+        let Some(stage) = divide(&plan, tasks)? else {
+            return Ok(Transformed::no(plan));
+        };
         let stage = Arc::new(QdagTaskExec::new(stage, Reporter::default()));
-        let gathered: Plan =
-            Arc::new(CoalescePartitionsExec::new(Arc::new(NetworkCoalesceExec::try_new(stage, tasks, 1)?)));
-        let whole = if is_whole_count(&plan) { Arc::new(SumCountsExec { input: gathered }) } else { gathered };
+        let gathered: Plan = Arc::new(CoalescePartitionsExec::new(Arc::new(
+            NetworkCoalesceExec::try_new(stage, tasks, 1)?,
+        )));
+        let whole = if is_whole_count(&plan) {
+            Arc::new(SumCountsExec { input: gathered })
+        } else {
+            gathered
+        };
         Ok(Transformed::new(whole, true, TreeNodeRecursion::Jump))
     })
 }
@@ -85,24 +111,58 @@ fn spread(plan: Plan, tasks: usize) -> Result<Transformed<Plan>> {
 /// `plan` with a variant of its leaf for each task, if it is a join or scan of files under
 /// any nodes that work row by row.
 fn divide(plan: &Plan, tasks: usize) -> Result<Option<Plan>> {
-    let leaf = |variants: Vec<Plan>| Ok(Arc::new(DistributedLeafExec::try_new(Arc::clone(plan), variants)?) as Plan);
+    let leaf = |variants: Vec<Plan>| {
+        Ok(Arc::new(DistributedLeafExec::try_new(Arc::clone(plan), variants)?) as Plan)
+    };
     if let Some(join) = plan.downcast_ref::<QdagJoinExec>() {
-        let in_files = join.inputs.iter().all(|input| input.tree().is_some_and(|scan| scan.snapshot.file().is_some()));
-        let parts = if in_files && can_carry(plan) { join.divide(tasks)? } else { None };
-        return parts.map(|parts| leaf(parts.into_iter().map(|part| Arc::new(part) as Plan).collect())).transpose();
+        let in_files = join.inputs.iter().all(|input| {
+            input
+                .tree()
+                .is_some_and(|scan| scan.snapshot.file().is_some())
+        });
+        let parts = if in_files && can_carry(plan) {
+            join.divide(tasks)?
+        } else {
+            None
+        };
+        return parts
+            .map(|parts| {
+                leaf(
+                    parts
+                        .into_iter()
+                        .map(|part| Arc::new(part) as Plan)
+                        .collect(),
+                )
+            })
+            .transpose();
     }
-    if let Some(exec) = plan
-        .downcast_ref::<QuadtreeScanExec>()
-        .filter(|exec| exec.scan.snapshot.file().is_some() && exec.limit.is_none() && can_carry(plan))
-    {
+    if let Some(exec) = plan.downcast_ref::<QuadtreeScanExec>().filter(|exec| {
+        exec.scan.snapshot.file().is_some() && exec.limit.is_none() && can_carry(plan)
+    }) {
         let partitions = plan.output_partitioning().partition_count();
-        let part =
-            |task| Ok(Arc::new(QuadtreeScanExec::try_new(exec.scan.clone(), None, partitions, (task, tasks))?) as Plan);
+        let part = |task| {
+            Ok(Arc::new(QuadtreeScanExec::try_new(
+                exec.scan.clone(),
+                None,
+                partitions,
+                (task, tasks),
+            )?) as Plan)
+        };
         return leaf((0..tasks).map(part).collect::<Result<_>>()?).map(Some);
     }
     let is_divisible = can_run_on_parts(plan)? && !is_whole_count(plan.children()[0]);
-    let input = if is_divisible { divide(plan.children()[0], tasks)? } else { None };
-    input.map(|input| Ok(Arc::clone(plan).map_children(|_| Ok(Transformed::yes(Arc::clone(&input))))?.data)).transpose()
+    let input = if is_divisible {
+        divide(plan.children()[0], tasks)?
+    } else {
+        None
+    };
+    input
+        .map(|input| {
+            Ok(Arc::clone(plan)
+                .map_children(|_| Ok(Transformed::yes(Arc::clone(&input))))?
+                .data)
+        })
+        .transpose()
 }
 
 /// Whether a node gives the same result on parts of its input, and needs no function that
@@ -113,14 +173,20 @@ fn can_run_on_parts(plan: &Plan) -> Result<bool> {
     const AGGREGATES: [&str; 5] = ["count", "sum", "min", "max", "avg"];
     let is_partial = |aggregate: &AggregateExec| {
         *aggregate.mode() == AggregateMode::Partial
-            && aggregate.aggr_expr().iter().all(|call| AGGREGATES.contains(&call.fun().name()))
+            && aggregate
+                .aggr_expr()
+                .iter()
+                .all(|call| AGGREGATES.contains(&call.fun().name()))
     };
-    let is_row_wise =
-        plan.is::<ProjectionExec>() || plan.is::<FilterExec>() || plan.downcast_ref().is_some_and(is_partial);
+    let is_row_wise = plan.is::<ProjectionExec>()
+        || plan.is::<FilterExec>()
+        || plan.downcast_ref().is_some_and(is_partial);
     let is_local = |expr: &Arc<dyn PhysicalExpr>| {
         let is_call = expr.is::<ScalarFunctionExpr>() || expr.is::<ScalarSubqueryExpr>();
         // It would arrive as a wider float.
-        let is_half = expr.downcast_ref().is_some_and(|own: &Literal| matches!(own.value(), ScalarValue::Float16(_)));
+        let is_half = expr
+            .downcast_ref()
+            .is_some_and(|own: &Literal| matches!(own.value(), ScalarValue::Float16(_)));
         Ok(is_call || is_half || expr.snapshot_generation() != 0 || expr.is_volatile_node())
     };
     let mut is_portable = is_row_wise && plan.fetch().is_none();
@@ -137,5 +203,6 @@ fn depth(expr: &Arc<dyn PhysicalExpr>) -> usize {
 
 /// Whether it is one count, whose parts must be added up before anything reads it.
 fn is_whole_count(plan: &Plan) -> bool {
-    plan.downcast_ref::<QdagJoinExec>().is_some_and(|join| join.definition.query.is_scalar())
+    plan.downcast_ref::<QdagJoinExec>()
+        .is_some_and(|join| join.definition.query.is_scalar())
 }

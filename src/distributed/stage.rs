@@ -12,7 +12,9 @@ use arrow::datatypes::Int64Type;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties};
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties,
+};
 use datafusion_distributed::DistributedTaskContext;
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -48,7 +50,11 @@ pub struct QdagTaskExec {
 
 impl QdagTaskExec {
     pub fn new(input: Plan, reporter: Reporter) -> Self {
-        Self { unfinished: Arc::new(input.output_partitioning().partition_count().into()), input, reporter }
+        Self {
+            unfinished: Arc::new(input.output_partitioning().partition_count().into()),
+            input,
+            reporter,
+        }
     }
 }
 
@@ -62,22 +68,37 @@ impl ExecutionPlan for QdagTaskExec {
     passes_through!("QdagTaskExec");
 
     fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
-        Ok(Arc::new(Self::new(children.swap_remove(0), self.reporter.clone())))
+        Ok(Arc::new(Self::new(
+            children.swap_remove(0),
+            self.reporter.clone(),
+        )))
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
         let task = DistributedTaskContext::from_ctx(&context);
-        let (name, start) = (format!("task {} of {}", task.task_index + 1, task.task_count), Instant::now());
+        let (name, start) = (
+            format!("task {} of {}", task.task_index + 1, task.task_count),
+            Instant::now(),
+        );
         if partition == 0 {
             self.reporter.say(&format!("{name} started"));
         }
         let rows = AssertUnwindSafe(self.input.execute(partition, context)?).catch_unwind();
-        let rows = rows.map(|batch| batch.unwrap_or_else(|_| exec_err!("a worker's task panicked")));
-        let (input, reporter, unfinished) =
-            (Arc::clone(&self.input), self.reporter.clone(), Arc::clone(&self.unfinished));
+        let rows =
+            rows.map(|batch| batch.unwrap_or_else(|_| exec_err!("a worker's task panicked")));
+        let (input, reporter, unfinished) = (
+            Arc::clone(&self.input),
+            self.reporter.clone(),
+            Arc::clone(&self.unfinished),
+        );
         let report = stream::poll_fn(move |_| {
             if unfinished.fetch_sub(1, Relaxed) == 1 {
-                let [decoded, steps] = ["tuples_decoded", "row_steps"].map(|metric| total(&input, metric));
+                let [decoded, steps] =
+                    ["tuples_decoded", "row_steps"].map(|metric| total(&input, metric));
                 reporter.say(&format!(
                     "{name} done in {:.3} s: {decoded} tuples decoded, {steps} row steps",
                     start.elapsed().as_secs_f64()
@@ -85,13 +106,23 @@ impl ExecutionPlan for QdagTaskExec {
             }
             Poll::Ready(None)
         });
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), rows.chain(report).fuse())))
+        Ok(Box::pin(RecordBatchStreamAdapter::new(
+            self.schema(),
+            rows.chain(report).fuse(),
+        )))
     }
 }
 
 fn total(plan: &Plan, metric: &str) -> usize {
-    let own = plan.metrics().and_then(|metrics| metrics.sum_by_name(metric)).map_or(0, |value| value.as_usize());
-    own + plan.children().into_iter().map(|child| total(child, metric)).sum::<usize>()
+    let own = plan
+        .metrics()
+        .and_then(|metrics| metrics.sum_by_name(metric))
+        .map_or(0, |value| value.as_usize());
+    own + plan
+        .children()
+        .into_iter()
+        .map(|child| total(child, metric))
+        .sum::<usize>()
 }
 
 /// Adds up the tasks' counts, which come in one partition. DataFusion's `sum` would wrap.
@@ -110,20 +141,34 @@ impl ExecutionPlan for SumCountsExec {
     passes_through!("SumCountsExec");
 
     fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
-        Ok(Arc::new(Self { input: children.swap_remove(0) }))
+        Ok(Arc::new(Self {
+            input: children.swap_remove(0),
+        }))
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
         let (parts, schema) = (self.input.execute(partition, context)?, self.schema());
         let sum = async move {
             let parts: Vec<RecordBatch> = parts.try_collect().await?;
-            let mut counts = parts.iter().flat_map(|batch| batch.column(0).as_primitive::<Int64Type>().values());
+            let mut counts = parts
+                .iter()
+                .flat_map(|batch| batch.column(0).as_primitive::<Int64Type>().values());
             let sum = counts.try_fold(0i64, |sum, &count| sum.checked_add(count));
-            let sum = Arc::new(Int64Array::from(vec![
-                sum.ok_or_else(|| exec_datafusion_err!("count(*) overflows a 64-bit integer"))?,
-            ]));
-            Ok(RecordBatch::try_new(Arc::clone(&schema), vec![sum; schema.fields().len()])?)
+            let sum = Arc::new(Int64Array::from(vec![sum.ok_or_else(|| {
+                exec_datafusion_err!("count(*) overflows a 64-bit integer")
+            })?]));
+            Ok(RecordBatch::try_new(
+                Arc::clone(&schema),
+                vec![sum; schema.fields().len()],
+            )?)
         };
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream::once(sum))))
+        Ok(Box::pin(RecordBatchStreamAdapter::new(
+            self.schema(),
+            stream::once(sum),
+        )))
     }
 }

@@ -53,24 +53,38 @@ pub struct Worker {
 impl Worker {
     /// A worker whose tables are in `data_dir`.
     pub fn new(data_dir: impl AsRef<Path>) -> Result<Self> {
-        Ok(Self { codec: QdagCodec::with_data_dir(data_dir)?, token: None, threads: None, memory_limit: None })
+        Ok(Self {
+            codec: QdagCodec::with_data_dir(data_dir)?,
+            token: None,
+            threads: None,
+            memory_limit: None,
+        })
     }
 
     /// Refuses requests that do not carry this token.
     pub fn with_token(self, token: &str) -> Result<Self> {
-        Ok(Self { token: Some(Token::new(token)?), ..self })
+        Ok(Self {
+            token: Some(Token::new(token)?),
+            ..self
+        })
     }
 
     /// Limits the threads that a join's task uses. The default is one for each core.
     #[must_use]
     pub fn with_threads(self, threads: std::num::NonZeroUsize) -> Self {
-        Self { threads: Some(threads.get()), ..self }
+        Self {
+            threads: Some(threads.get()),
+            ..self
+        }
     }
 
     /// Limits the working memory of all tasks together.
     #[must_use]
     pub fn with_memory_limit(self, bytes: usize) -> Self {
-        Self { memory_limit: Some(bytes), ..self }
+        Self {
+            memory_limit: Some(bytes),
+            ..self
+        }
     }
 
     /// Gives `log` a line when the worker is ready, and when each task starts and ends.
@@ -92,15 +106,27 @@ impl Worker {
     pub async fn serve(self, listener: TcpListener) -> Result<()> {
         let address = listener.local_addr()?;
         self.check_address(address)?;
-        let Self { codec, token, threads, memory_limit } = self;
-        let runtime = RuntimeEnvBuilder::new()
-            .with_disk_manager_builder(DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled));
+        let Self {
+            codec,
+            token,
+            threads,
+            memory_limit,
+        } = self;
+        let runtime = RuntimeEnvBuilder::new().with_disk_manager_builder(
+            DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled),
+        );
         let runtime = memory_limit
             .into_iter()
-            .fold(runtime, |runtime, bytes| runtime.with_memory_limit(bytes, 1.0))
+            .fold(runtime, |runtime, bytes| {
+                runtime.with_memory_limit(bytes, 1.0)
+            })
             .build_arc()?;
-        runtime.object_store_registry.deregister_store(ObjectStoreUrl::local_filesystem().as_ref())?;
-        codec.reporter.say(&format!("listening on http://{address}"));
+        runtime
+            .object_store_registry
+            .deregister_store(ObjectStoreUrl::local_filesystem().as_ref())?;
+        codec
+            .reporter
+            .say(&format!("listening on http://{address}"));
 
         let session = move |query: WorkerQueryContext| {
             let mut builder = query
@@ -108,15 +134,25 @@ impl Worker {
                 .with_distributed_user_codec(codec.clone())
                 .with_distributed_worker_plan_rewrite_handler(admit);
             if let Some(threads) = threads {
-                builder.config().get_or_insert_default().options_mut().execution.target_partitions = threads;
+                builder
+                    .config()
+                    .get_or_insert_default()
+                    .options_mut()
+                    .execution
+                    .target_partitions = threads;
             }
             std::future::ready(Ok(builder.build()))
         };
         let authorize = move |request: Request<()>| {
-            let given = request.metadata().get(HEADER).map_or(&[][..], |value| value.as_bytes());
+            let given = request
+                .metadata()
+                .get(HEADER)
+                .map_or(&[][..], |value| value.as_bytes());
             match token.as_ref().is_none_or(|token| token.matches(given)) {
                 true => Ok(request),
-                false => Err(Status::unauthenticated("the worker refused the request: its token is missing or wrong")),
+                false => Err(Status::unauthenticated(
+                    "the worker refused the request: its token is missing or wrong",
+                )),
             }
         };
         let service = datafusion_distributed::Worker::from_session_builder(session)
@@ -127,20 +163,28 @@ impl Worker {
         let served = server
             .add_service(InterceptedService::new(service, authorize))
             .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)));
-        served
-            .await
-            .map_err(|error| -> DataFusionError { exec_datafusion_err!("the worker on {address} stopped: {error}") })
+        served.await.map_err(|error| -> DataFusionError {
+            exec_datafusion_err!("the worker on {address} stopped: {error}")
+        })
     }
 }
 
 /// Refuses any plan with a node that could reach a file or another host.
 fn admit(event: WorkerPlanRewriteEvent) -> Result<WorkerPlanRewriteEventResponse> {
     let is_admitted = |node: &Arc<dyn ExecutionPlan>| {
-        let is_own = node.is::<QdagTaskExec>() || node.is::<QdagJoinExec>() || node.is::<QuadtreeScanExec>();
-        is_own || node.is::<ProjectionExec>() || node.is::<FilterExec>() || node.is::<AggregateExec>()
+        let is_own =
+            node.is::<QdagTaskExec>() || node.is::<QdagJoinExec>() || node.is::<QuadtreeScanExec>();
+        is_own
+            || node.is::<ProjectionExec>()
+            || node.is::<FilterExec>()
+            || node.is::<AggregateExec>()
     };
     event.plan.exists(|node| {
-        if is_admitted(node) { Ok(false) } else { exec_err!("a qdag worker does not run {}", node.name()) }
+        if is_admitted(node) {
+            Ok(false)
+        } else {
+            exec_err!("a qdag worker does not run {}", node.name())
+        }
     })?;
     Ok(WorkerPlanRewriteEventResponse::new(event.plan))
 }

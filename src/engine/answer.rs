@@ -39,16 +39,27 @@ impl Engine {
             if leads.is_empty() || !fits(self, block, cell) {
                 return self.sum_pass(block, asked, grouping, cell);
             }
-            Ok(match self.route(block, asked, cell, &block.output, Delivery::Groups { leads })? {
-                Some(Routed { pipeline, totals }) => {
-                    // Fail now, while the cell can still be split, if its workers would not fit.
-                    (0..self.context.threads)
-                        .map(|_| Aggregator::new(&self.context, &totals))
-                        .collect::<Outcome<Vec<_>>>()?;
-                    Listing::Groups { pipeline: Arc::new(pipeline), totals }
-                }
-                None => Listing::Summed(Mutex::new(None)),
-            })
+            Ok(
+                match self.route(
+                    block,
+                    asked,
+                    cell,
+                    &block.output,
+                    Delivery::Groups { leads },
+                )? {
+                    Some(Routed { pipeline, totals }) => {
+                        // Fail now, while the cell can still be split, if its workers would not fit.
+                        (0..self.context.threads)
+                            .map(|_| Aggregator::new(&self.context, &totals))
+                            .collect::<Outcome<Vec<_>>>()?;
+                        Listing::Groups {
+                            pipeline: Arc::new(pipeline),
+                            totals,
+                        }
+                    }
+                    None => Listing::Summed(Mutex::new(None)),
+                },
+            )
         })
     }
 
@@ -59,18 +70,31 @@ impl Engine {
         let size = |var: Var| f64::from(self.sizes[var]);
         let keys = VarSet::of(&block.output) - VarSet::of(&asked.question.attributes);
         let sizes = || block.output.iter().map(|&var| size(var));
-        let is_few = sizes().product::<f64>() <= FEW_GROUPS.max(FEW_FOR_EACH * sizes().fold(1.0, f64::max));
-        let has_sets = grouping.measures.iter().any(|measure| matches!(measure, Measure::Distinct(_)));
+        let is_few =
+            sizes().product::<f64>() <= FEW_GROUPS.max(FEW_FOR_EACH * sizes().fold(1.0, f64::max));
+        let has_sets = grouping
+            .measures
+            .iter()
+            .any(|measure| matches!(measure, Measure::Distinct(_)));
         match grouping.lead.filter(|&lead| keys.contains(lead)) {
             _ if is_few && !has_sets => VarSet::EMPTY,
             Some(lead) => VarSet::single(lead),
             // With few values, it would leave threads idle and rounds long.
-            None => keys.iter().filter(|&var| keys.iter().all(|other| 8.0 * size(var) >= size(other))).collect(),
+            None => keys
+                .iter()
+                .filter(|&var| keys.iter().all(|other| 8.0 * size(var) >= size(other)))
+                .collect(),
         }
     }
 
     /// Sums all groups of a cell before it gives out any, in as many smaller cells as that takes.
-    fn sum_pass(&self, block: &Block<RangeSet>, asked: &Asked, grouping: &Grouping, cell: &Cell) -> Outcome<Listing> {
+    fn sum_pass(
+        &self,
+        block: &Block<RangeSet>,
+        asked: &Asked,
+        grouping: &Grouping,
+        cell: &Cell,
+    ) -> Outcome<Listing> {
         let context = &self.context;
         // Sets cannot be merged by their sizes, so the variables that they hold are groups until the end.
         let mut vars = block.output.clone();
@@ -80,28 +104,51 @@ impl Engine {
             }
         }
         let sum = |cell: &Cell| {
-            let Some(Routed { pipeline, totals }) =
-                self.route(block, asked, cell, &vars, Delivery::Groups { leads: VarSet::EMPTY })?
+            let Some(Routed { pipeline, totals }) = self.route(
+                block,
+                asked,
+                cell,
+                &vars,
+                Delivery::Groups {
+                    leads: VarSet::EMPTY,
+                },
+            )?
             else {
                 return Ok(None);
             };
-            let without_sets =
-                totals.taps.iter().map(|tap| tap.clone().filter(|tap| !matches!(tap, Tap::Distinct { .. })));
-            let parts = Arc::new(pipeline).sum(context, &Totals { taps: without_sets.collect(), ..totals.clone() })?;
+            let without_sets = totals.taps.iter().map(|tap| {
+                tap.clone()
+                    .filter(|tap| !matches!(tap, Tap::Distinct { .. }))
+            });
+            let parts = Arc::new(pipeline).sum(
+                context,
+                &Totals {
+                    taps: without_sets.collect(),
+                    ..totals.clone()
+                },
+            )?;
             let lease = context.lease(parts.iter().map(Summed::bytes).sum())?;
             Ok(Some((totals, parts, lease)))
         };
-        let (mut stack, mut parts, mut leases, mut last) = (vec![cell.clone()], Vec::new(), Vec::<Lease>::new(), None);
+        let (mut stack, mut parts, mut leases, mut last) =
+            (vec![cell.clone()], Vec::new(), Vec::<Lease>::new(), None);
         while let Some(summed) = next_cell(self, block, &mut stack, block.vars(), sum)? {
-            let Some((totals, more, lease)) = summed else { continue };
+            let Some((totals, more, lease)) = summed else {
+                continue;
+            };
             parts.extend(more);
             leases.push(lease);
             if leases.len() > 1 {
-                let folds =
-                    totals.taps.iter().map(|tap| tap.clone().filter(|tap| !matches!(tap, Tap::Distinct { .. })));
+                let folds = totals.taps.iter().map(|tap| {
+                    tap.clone()
+                        .filter(|tap| !matches!(tap, Tap::Distinct { .. }))
+                });
                 parts = vec![Aggregator::merge(
                     context,
-                    &Totals { taps: folds.collect(), ..totals.clone() },
+                    &Totals {
+                        taps: folds.collect(),
+                        ..totals.clone()
+                    },
                     &vars,
                     parts,
                 )?];
@@ -109,12 +156,27 @@ impl Engine {
             }
             last = Some(totals);
         }
-        let Some(totals) = last else { return Ok(Listing::Summed(Mutex::new(None))) };
-        let groups =
-            match totals.taps.iter().flatten().any(|tap| matches!(tap, Tap::Distinct { .. })) || parts.len() > 1 {
-                true => Aggregator::merge(context, &Totals { groups: block.output.clone(), ..totals }, &vars, parts)?,
-                false => parts.remove(0),
-            };
+        let Some(totals) = last else {
+            return Ok(Listing::Summed(Mutex::new(None)));
+        };
+        let groups = match totals
+            .taps
+            .iter()
+            .flatten()
+            .any(|tap| matches!(tap, Tap::Distinct { .. }))
+            || parts.len() > 1
+        {
+            true => Aggregator::merge(
+                context,
+                &Totals {
+                    groups: block.output.clone(),
+                    ..totals
+                },
+                &vars,
+                parts,
+            )?,
+            false => parts.remove(0),
+        };
         drop(leases);
         let lease = context.lease(groups.bytes())?;
         Ok(Listing::Summed(Mutex::new(Some((groups, lease)))))
@@ -129,13 +191,18 @@ impl Engine {
         delivery: Delivery,
     ) -> Outcome<Option<Routed>> {
         let mut kept = Kept::new(self, block, cell);
-        let Some(loaded) = self.loader(&mut kept).block(block, cell, block.semantics)? else { return Ok(None) };
+        let Some(loaded) = self.loader(&mut kept).block(block, cell, block.semantics)? else {
+            return Ok(None);
+        };
         let mut tries = kept.into_tries();
-        let routed = Routing::new(self, asked, &mut tries).question(block, loaded, output, delivery)?;
+        let routed =
+            Routing::new(self, asked, &mut tries).question(block, loaded, output, delivery)?;
         self.hand_on(&tries);
         // Fail now, while the cell can still be split, if its workers would not fit.
         routed.iter().try_for_each(|routed| {
-            self.context.lease(routed.pipeline.worker_bytes() * self.context.threads).map(drop)
+            self.context
+                .lease(routed.pipeline.worker_bytes() * self.context.threads)
+                .map(drop)
         })?;
         Ok(routed)
     }

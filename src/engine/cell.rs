@@ -21,7 +21,11 @@ pub struct Cell {
 impl Cell {
     pub fn whole(sizes: &[u32]) -> Self {
         let ranges = sizes.iter().map(|&size| RangeSet::from(0..size)).collect();
-        Self { ranges, live: vec![None; sizes.len()], wanted: None }
+        Self {
+            ranges,
+            live: vec![None; sizes.len()],
+            wanted: None,
+        }
     }
 
     /// This cell, with one variable limited if `share` says so.
@@ -45,7 +49,10 @@ impl Cell {
 
     /// The cell for a branch of `atom`, whose outputs take the limits of the atom's variables.
     pub fn inside(&self, atom: &Atom<RangeSet>, branch: &Block<RangeSet>) -> Self {
-        let mut cell = Self { wanted: None, ..self.clone() };
+        let mut cell = Self {
+            wanted: None,
+            ..self.clone()
+        };
         for (&outer, &inner) in atom.vars.iter().zip(&branch.output) {
             cell.ranges[inner] = cell.ranges[inner].intersect(&self.ranges[outer]);
             cell.live[inner].clone_from(&self.live[outer]);
@@ -54,20 +61,38 @@ impl Cell {
     }
 
     pub fn without_hints(&self) -> Self {
-        Self { ranges: self.ranges.clone(), live: vec![None; self.live.len()], wanted: None }
+        Self {
+            ranges: self.ranges.clone(),
+            live: vec![None; self.live.len()],
+            wanted: None,
+        }
     }
 
     /// What an atom over `columns` of an input demands of that input's tuples.
-    pub fn filter(&self, engine: &Engine, index: usize, columns: &[usize], vars: &[Var], orders: &Orders) -> Filter {
+    pub fn filter(
+        &self,
+        engine: &Engine,
+        index: usize,
+        columns: &[usize],
+        vars: &[Var],
+        orders: &Orders,
+    ) -> Filter {
         let mut filter = Filter::default();
         for (&column, &var) in columns.iter().zip(vars) {
-            if !self.ranges[var].covers(engine.sizes[var]) || engine.sources[index].is_partial(column) {
+            if !self.ranges[var].covers(engine.sizes[var])
+                || engine.sources[index].is_partial(column)
+            {
                 filter.region.sets.push((column, self.ranges[var].clone()));
             }
-            filter.live.extend(self.live[var].clone().map(|live| (column, live)));
+            filter
+                .live
+                .extend(self.live[var].clone().map(|live| (column, live)));
         }
-        filter.region.comparisons =
-            orders.among(vars).into_iter().map(|(a, op, b)| (columns[a], op, columns[b])).collect();
+        filter.region.comparisons = orders
+            .among(vars)
+            .into_iter()
+            .map(|(a, op, b)| (columns[a], op, columns[b]))
+            .collect();
         filter
     }
 }

@@ -24,12 +24,28 @@ pub struct Kept {
 
 impl Kept {
     pub fn new(engine: &Engine, block: &Block<RangeSet>, cell: &Cell) -> Self {
-        let inner: Vec<_> = block.all_blocks()[1..].iter().map(|inner| anonymous(inner).0).collect();
-        let repeated =
-            inner.iter().filter(|own| inner.iter().filter(|other| other == own).count() > 1).cloned().collect();
+        let inner: Vec<_> = block.all_blocks()[1..]
+            .iter()
+            .map(|inner| anonymous(inner).0)
+            .collect();
+        let repeated = inner
+            .iter()
+            .filter(|own| inner.iter().filter(|other| other == own).count() > 1)
+            .cloned()
+            .collect();
         let wanted = vec![Vec::new(); engine.sources.len()];
-        let tries = engine.lasting.as_ref().map(|lasting| lasting.tries()).unwrap_or_default();
-        let mut kept = Self { tries, wanted, loads: Vec::new(), repeated, solved: Vec::new() };
+        let tries = engine
+            .lasting
+            .as_ref()
+            .map(|lasting| lasting.tries())
+            .unwrap_or_default();
+        let mut kept = Self {
+            tries,
+            wanted,
+            loads: Vec::new(),
+            repeated,
+            solved: Vec::new(),
+        };
         kept.note_regions(engine, block, cell);
         kept
     }
@@ -43,9 +59,14 @@ impl Kept {
         let (cell, orders) = (cell.narrowed(block), Orders::of(block));
         for atom in block.all_atoms() {
             if let Relation::Input { index, columns } = &atom.relation {
-                self.wanted[*index].push(cell.filter(engine, *index, columns, &atom.vars, &orders).region);
+                self.wanted[*index].push(
+                    cell.filter(engine, *index, columns, &atom.vars, &orders)
+                        .region,
+                );
             }
-            atom.branches().iter().for_each(|branch| self.note_regions(engine, branch, &cell.inside(atom, branch)));
+            atom.branches()
+                .iter()
+                .for_each(|branch| self.note_regions(engine, branch, &cell.inside(atom, branch)));
         }
     }
 
@@ -56,16 +77,23 @@ impl Kept {
         if let Some((.., rows)) = earlier().find(|(_, asked, _)| *asked == filter) {
             return Ok(rows.clone());
         }
-        if let Some(rows) =
-            engine.lasting.as_ref().map_or(Ok(None), |lasting| lasting.load(context, input, source, &filter))?
-        {
+        if let Some(rows) = engine.lasting.as_ref().map_or(Ok(None), |lasting| {
+            lasting.load(context, input, source, &filter)
+        })? {
             return Ok(rows);
         }
-        let wider = earlier().find(|(_, asked, _)| asked.live.is_empty() && filter.region.within(&asked.region));
+        let wider = earlier()
+            .find(|(_, asked, _)| asked.live.is_empty() && filter.region.within(&asked.region));
         let rows = match (wider, self.shared_region(source, input, &filter)) {
             (Some((_, asked, rows)), _) => rows.filter(context, &filter.beyond(&asked.region))?,
             (None, Some(region)) => {
-                let (rest, shared) = (filter.beyond(&region), Filter { region, live: Vec::new() });
+                let (rest, shared) = (
+                    filter.beyond(&region),
+                    Filter {
+                        region,
+                        live: Vec::new(),
+                    },
+                );
                 let rows = source.load(context, &shared)?;
                 self.loads.push((input, shared, rows.clone()));
                 rows.filter(context, &rest)?
@@ -79,13 +107,21 @@ impl Kept {
     /// The region that all atoms over a tree read, if it is cheaper to decode that once. It is
     /// not while each reaches few leaves, as around a fixed vertex.
     fn shared_region(&self, source: &Source, input: usize, filter: &Filter) -> Option<Region> {
-        let (Source::Tree(tree), [first, others @ ..]) = (source, &self.wanted[input][..]) else { return None };
-        let shared = others.iter().fold(first.clone(), |shared, other| shared.hull(other));
-        if others.is_empty() || (filter.live.is_empty() && filter.region == shared) || !filter.region.within(&shared) {
+        let (Source::Tree(tree), [first, others @ ..]) = (source, &self.wanted[input][..]) else {
+            return None;
+        };
+        let shared = others
+            .iter()
+            .fold(first.clone(), |shared, other| shared.hull(other));
+        if others.is_empty()
+            || (filter.live.is_empty() && filter.region == shared)
+            || !filter.region.within(&shared)
+        {
             return None;
         }
         let whole = source.tuples_near(&shared);
-        (tree.tuples_for(filter) * self.wanted[input].len().min(4) > whole + whole / 4).then_some(shared)
+        (tree.tuples_for(filter) * self.wanted[input].len().min(4) > whole + whole / 4)
+            .then_some(shared)
     }
 
     /// The result of an inner block. `solve` gets a cell without hints if other atoms will want it too.
@@ -100,7 +136,11 @@ impl Kept {
         if !self.repeated.contains(&anonymous) {
             return solve(self, cell.clone());
         }
-        let key = (anonymous, vars.iter().map(|&var| cell.ranges[var].clone()).collect(), semantics);
+        let key = (
+            anonymous,
+            vars.iter().map(|&var| cell.ranges[var].clone()).collect(),
+            semantics,
+        );
         if let Some((_, rows)) = self.solved.iter().find(|(own, _)| *own == key) {
             return Ok(rows.clone());
         }
@@ -113,9 +153,17 @@ impl Kept {
 /// The block with its variables numbered by first use, and the variables in that order.
 fn anonymous(block: &Block<RangeSet>) -> (Block<RangeSet>, Vec<Var>) {
     let mut vars: Vec<Var> = Vec::new();
-    for &var in block.all_blocks().into_iter().flat_map(|block| &block.atoms).flat_map(|atom| &atom.vars) {
+    for &var in block
+        .all_blocks()
+        .into_iter()
+        .flat_map(|block| &block.atoms)
+        .flat_map(|atom| &atom.vars)
+    {
         vars.extend(Some(var).filter(|var| !vars.contains(var)));
     }
     let number = |var: Var| vars.iter().take_while(|&&own| own != var).count();
-    (block.translate(&number, &|var, set| Clause::In(var, set.clone())), vars)
+    (
+        block.translate(&number, &|var, set| Clause::In(var, set.clone())),
+        vars,
+    )
 }

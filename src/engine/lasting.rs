@@ -34,7 +34,10 @@ impl Lasting {
         encode: impl FnOnce() -> Result<Rows, E>,
     ) -> Result<Rows, E> {
         let mut encoded = self.encoded.lock();
-        if let Some((.., rows)) = encoded.iter().find(|(own, own_codes, _)| *own == input && *own_codes == codes) {
+        if let Some((.., rows)) = encoded
+            .iter()
+            .find(|(own, own_codes, _)| *own == input && *own_codes == codes)
+        {
             return Ok(rows.clone());
         }
         let rows = encode()?;
@@ -56,18 +59,33 @@ impl Lasting {
         const SHARE: usize = 4;
         const MOST_LOADS: usize = 16;
         let is_worth_keeping = match source {
-            Source::Tree(tree) => tree.tuples_for(filter) * SHARE >= source.tuples_near(&filter.region),
-            Source::Rows(rows) => self.encoded.lock().iter().any(|(own, _, kept)| *own == input && kept.is_same(rows)),
+            Source::Tree(tree) => {
+                tree.tuples_for(filter) * SHARE >= source.tuples_near(&filter.region)
+            }
+            Source::Rows(rows) => self
+                .encoded
+                .lock()
+                .iter()
+                .any(|(own, _, kept)| *own == input && kept.is_same(rows)),
         };
         if !is_worth_keeping {
             return Ok(None);
         }
         let mut loads = self.loads.lock();
         loads.retain(|(own, earlier, ..)| *own != input || earlier.is_same(source));
-        if let Some((.., rows)) = loads.iter().find(|(own, _, region, _)| *own == input && *region == filter.region) {
+        if let Some((.., rows)) = loads
+            .iter()
+            .find(|(own, _, region, _)| *own == input && *region == filter.region)
+        {
             return Ok(Some(rows.clone()));
         }
-        let rows = source.load(context, &Filter { region: filter.region.clone(), live: Vec::new() })?;
+        let rows = source.load(
+            context,
+            &Filter {
+                region: filter.region.clone(),
+                live: Vec::new(),
+            },
+        )?;
         loads.truncate(MOST_LOADS);
         loads.push((input, source.clone(), filter.region.clone(), rows.clone()));
         Ok(Some(rows))
@@ -82,7 +100,9 @@ impl Lasting {
     pub(super) fn keep(&self, tries: &TrieCache) {
         let loads = self.loads.lock();
         let is_kept = |sorted: &Rows| {
-            loads.iter().any(|(.., rows)| (0..rows.arity).any(|column| sorted.shares_column(0, rows, column)))
+            loads.iter().any(|(.., rows)| {
+                (0..rows.arity).any(|column| sorted.shares_column(0, rows, column))
+            })
         };
         *self.tries.lock() = tries.only(is_kept);
     }

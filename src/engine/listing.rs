@@ -42,7 +42,10 @@ pub enum Listing {
 
 impl Listing {
     pub fn stored(rows: Rows) -> Self {
-        Self::Stored { rows, next: AtomicUsize::new(0) }
+        Self::Stored {
+            rows,
+            next: AtomicUsize::new(0),
+        }
     }
 }
 
@@ -65,12 +68,19 @@ impl Producer {
     pub fn new(context: &Context, listing: Arc<Listing>) -> Outcome<Self> {
         let cursor = match &*listing {
             Listing::Stored { .. } | Listing::Summed(_) => Cursor::None,
-            Listing::Search { program, .. } => Cursor::Search(Search::new(context, Arc::clone(program))?),
-            Listing::Walk { lqdag, .. } => Cursor::Walk(Box::new(Walk::new(context, Arc::clone(lqdag)))),
-            Listing::Frames { pipeline, .. } => Cursor::Frames(Worker::new(context, Arc::clone(pipeline))?),
-            Listing::Groups { pipeline, totals } => {
-                Cursor::Groups(Worker::new(context, Arc::clone(pipeline))?, Box::new(Aggregator::new(context, totals)?))
+            Listing::Search { program, .. } => {
+                Cursor::Search(Search::new(context, Arc::clone(program))?)
             }
+            Listing::Walk { lqdag, .. } => {
+                Cursor::Walk(Box::new(Walk::new(context, Arc::clone(lqdag))))
+            }
+            Listing::Frames { pipeline, .. } => {
+                Cursor::Frames(Worker::new(context, Arc::clone(pipeline))?)
+            }
+            Listing::Groups { pipeline, totals } => Cursor::Groups(
+                Worker::new(context, Arc::clone(pipeline))?,
+                Box::new(Aggregator::new(context, totals)?),
+            ),
         };
         Ok(Self { listing, cursor })
     }
@@ -78,7 +88,14 @@ impl Producer {
     /// Appends tuples to `out` until it is full or a time slice has passed.
     pub fn list(&mut self, context: &Context, out: &mut Collector) -> Outcome<Progress> {
         Ok(match (&*self.listing, &mut self.cursor) {
-            (Listing::Search { output, renumbering, .. }, Cursor::Search(search)) => {
+            (
+                Listing::Search {
+                    output,
+                    renumbering,
+                    ..
+                },
+                Cursor::Search(search),
+            ) => {
                 let before = out.len;
                 let progress = search.list(context, out);
                 output
@@ -88,17 +105,20 @@ impl Producer {
                 progress
             }
             (Listing::Walk { output, .. }, Cursor::Walk(walk)) => walk.list(context, output, out),
-            (Listing::Frames { output, .. }, Cursor::Frames(worker)) => worker.list(context, output, out)?,
-            (Listing::Stored { rows, next }, _) => {
-                rows.chunks.get(next.fetch_add(1, Relaxed)).map_or(Progress::Done, |chunk| {
+            (Listing::Frames { output, .. }, Cursor::Frames(worker)) => {
+                worker.list(context, output, out)?
+            }
+            (Listing::Stored { rows, next }, _) => rows
+                .chunks
+                .get(next.fetch_add(1, Relaxed))
+                .map_or(Progress::Done, |chunk| {
                     out.columns
                         .iter_mut()
                         .enumerate()
                         .for_each(|(index, column)| column.extend_from_slice(chunk.column(index)));
                     out.commit(chunk.len, 1, chunk.weights());
                     Progress::Paused
-                })
-            }
+                }),
             _ => Progress::Done,
         })
     }
@@ -108,14 +128,23 @@ impl Producer {
         /// Few enough to be still in the cache when they are pruned and emitted.
         const ENOUGH: usize = 8192;
         Ok(match (&*self.listing, &mut self.cursor) {
-            (_, Cursor::Groups(worker, aggregator)) => match worker.sum(context, aggregator, ENOUGH)? {
-                Progress::Done => (aggregator.take_all(), Progress::Done),
-                Progress::Paused if aggregator.complete() == 0 => (Summed::default(), Progress::Paused),
-                Progress::Paused => (aggregator.take_complete(), Progress::Paused),
-            },
-            (Listing::Summed(groups), _) => {
-                (groups.lock().take().map(|(groups, _)| groups).unwrap_or_default(), Progress::Done)
+            (_, Cursor::Groups(worker, aggregator)) => {
+                match worker.sum(context, aggregator, ENOUGH)? {
+                    Progress::Done => (aggregator.take_all(), Progress::Done),
+                    Progress::Paused if aggregator.complete() == 0 => {
+                        (Summed::default(), Progress::Paused)
+                    }
+                    Progress::Paused => (aggregator.take_complete(), Progress::Paused),
+                }
             }
+            (Listing::Summed(groups), _) => (
+                groups
+                    .lock()
+                    .take()
+                    .map(|(groups, _)| groups)
+                    .unwrap_or_default(),
+                Progress::Done,
+            ),
             _ => (Summed::default(), Progress::Done),
         })
     }

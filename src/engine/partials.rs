@@ -20,7 +20,13 @@ pub struct Partials<'a> {
 
 impl<'a> Partials<'a> {
     pub fn new(engine: &'a Engine, output: &'a [Var], semantics: Semantics) -> Self {
-        Self { engine, output, semantics, rows: Rows::empty(output.len()), merged: 0 }
+        Self {
+            engine,
+            output,
+            semantics,
+            rows: Rows::empty(output.len()),
+            merged: 0,
+        }
     }
 
     /// Adds tuples of which no two are equal.
@@ -33,7 +39,11 @@ impl<'a> Partials<'a> {
 
     pub fn add_tuples(&mut self, rows: Rows) -> Outcome<()> {
         self.rows.append(rows);
-        if self.rows.len() > 2 * self.merged + (1 << 14) { self.merge() } else { Ok(()) }
+        if self.rows.len() > 2 * self.merged + (1 << 14) {
+            self.merge()
+        } else {
+            Ok(())
+        }
     }
 
     pub fn finish(mut self) -> Outcome<Rows> {
@@ -47,9 +57,21 @@ impl<'a> Partials<'a> {
         let context = &self.engine.context;
         let mut problem = Problem::new(Arc::clone(&self.engine.sizes), self.semantics);
         let rows = std::mem::replace(&mut self.rows, Rows::empty(0));
-        problem.add_factor(context, Factor::new(rows, self.output.to_vec(), Semantics::Bag))?;
-        let mut plan = plan_for(&problem, &Task::Sum(self.output.to_vec()), Progression::AsLoaded);
-        self.rows = Solver { context, tries: &mut TrieCache::default() }.sum(problem, &mut plan)?.into_rows(context)?;
+        problem.add_factor(
+            context,
+            Factor::new(rows, self.output.to_vec(), Semantics::Bag),
+        )?;
+        let mut plan = plan_for(
+            &problem,
+            &Task::Sum(self.output.to_vec()),
+            Progression::AsLoaded,
+        );
+        self.rows = Solver {
+            context,
+            tries: &mut TrieCache::default(),
+        }
+        .sum(problem, &mut plan)?
+        .into_rows(context)?;
         self.merged = self.rows.len();
         Ok(())
     }

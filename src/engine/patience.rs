@@ -24,7 +24,10 @@ pub struct Patience {
 
 impl Patience {
     pub fn new(alternative: Option<Arc<Alternative>>) -> Self {
-        Self { alternative, ..Self::default() }
+        Self {
+            alternative,
+            ..Self::default()
+        }
     }
 
     /// Notes a cell of so many tuples.
@@ -35,7 +38,11 @@ impl Patience {
         const CELL: usize = 1 << 12;
         let whole = self.whole.fetch_max(tuples, Relaxed).max(tuples);
         let is_spent = self.spent.fetch_add(tuples + CELL, Relaxed) > FREE + MOST_READS * whole;
-        match self.alternative.as_ref().filter(|own| is_spent && !own.is_gone.load(Relaxed)) {
+        match self
+            .alternative
+            .as_ref()
+            .filter(|own| is_spent && !own.is_gone.load(Relaxed))
+        {
             Some(alternative) => {
                 alternative.was_wanted.store(true, Relaxed);
                 Err(Halt::GaveUp)

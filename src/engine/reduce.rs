@@ -51,22 +51,34 @@ pub fn reduce<R: Relations>(relations: &mut R, reach: Reach) -> Result<bool, R::
     const MOST_PASSES: usize = 64;
     let layout = relations.layout();
     let mut pending: Vec<usize> = (0..layout.len()).collect();
-    let mut budget = pending.iter().map(|&relation| relations.tuples(relation) + 64).sum::<usize>() * MOST_PASSES;
+    let mut budget = pending
+        .iter()
+        .map(|&relation| relations.tuples(relation) + 64)
+        .sum::<usize>()
+        * MOST_PASSES;
     let (mut reached, mut done) = (VarSet::EMPTY, Vec::new());
     loop {
         let urgency = |&at: &usize| {
             let (vars, role) = layout[pending[at]];
             (role, !reached.meets(vars), relations.tuples(pending[at]))
         };
-        let Some(next) = (0..pending.len()).min_by_key(urgency).map(|at| pending.remove(at)) else { return Ok(true) };
+        let Some(next) = (0..pending.len())
+            .min_by_key(urgency)
+            .map(|at| pending.remove(at))
+        else {
+            return Ok(true);
+        };
         let (vars, role) = layout[next];
         if reach == Reach::Sweep {
             for var in vars.iter() {
-                let holders = done.iter().copied().filter(|&holder: &usize| layout[holder].0.contains(var));
+                let holders = done
+                    .iter()
+                    .copied()
+                    .filter(|&holder: &usize| layout[holder].0.contains(var));
                 let smallest = holders.min_by_key(|&holder| relations.tuples(holder));
-                if let Some(holder) =
-                    smallest.filter(|&holder| relations.tuples(holder) * MUCH_SMALLER < relations.tuples(next))
-                {
+                if let Some(holder) = smallest.filter(|&holder| {
+                    relations.tuples(holder) * MUCH_SMALLER < relations.tuples(next)
+                }) {
                     relations.publish(holder, var)?;
                 }
             }
@@ -83,10 +95,16 @@ pub fn reduce<R: Relations>(relations: &mut R, reach: Reach) -> Result<bool, R::
             (_, Narrowing::Unchanged) => reach == Reach::FixedPoint && !done.contains(&next),
         };
         for var in vars.iter().filter(|_| has_news) {
-            let others: Vec<usize> =
-                (0..layout.len()).filter(|&other| other != next && layout[other].0.contains(var)).collect();
+            let others: Vec<usize> = (0..layout.len())
+                .filter(|&other| other != next && layout[other].0.contains(var))
+                .collect();
             if (!others.is_empty() || reach == Reach::FixedPoint) && relations.publish(next, var)? {
-                pending.extend(others.into_iter().filter(|other| !pending.contains(other)).collect::<Vec<_>>());
+                pending.extend(
+                    others
+                        .into_iter()
+                        .filter(|other| !pending.contains(other))
+                        .collect::<Vec<_>>(),
+                );
             }
         }
         reached |= vars;
@@ -96,15 +114,24 @@ pub fn reduce<R: Relations>(relations: &mut R, reach: Reach) -> Result<bool, R::
 
 /// Reduces decoded tuples. The candidates of a variable are its unary.
 pub fn reduce_problem(context: &Context, problem: &mut Problem, reach: Reach) -> Outcome<()> {
-    reduce(&mut Decoded { context, problem, reach }, reach)?;
+    reduce(
+        &mut Decoded {
+            context,
+            problem,
+            reach,
+        },
+        reach,
+    )?;
     if reach == Reach::FixedPoint {
         // Variables with no candidate in common differ anyway.
-        let candidates: Vec<Option<Arc<BitSet>>> =
-            (0..problem.sizes.len()).map(|var| problem.unary(var).map(|unary| Arc::clone(&unary.set))).collect();
+        let candidates: Vec<Option<Arc<BitSet>>> = (0..problem.sizes.len())
+            .map(|var| problem.unary(var).map(|unary| Arc::clone(&unary.set)))
+            .collect();
         problem.tests.retain(|test| match test {
-            Test::Compare(a, _, b) if test.differs_from(*a).is_some() => {
-                candidates[*a].as_ref().zip(candidates[*b].as_ref()).is_none_or(|(a, b)| a.meets(b))
-            }
+            Test::Compare(a, _, b) if test.differs_from(*a).is_some() => candidates[*a]
+                .as_ref()
+                .zip(candidates[*b].as_ref())
+                .is_none_or(|(a, b)| a.meets(b)),
             _ => true,
         });
     }
@@ -121,7 +148,11 @@ impl Relations for Decoded<'_> {
     type Error = Halt;
 
     fn layout(&self) -> Vec<(VarSet, Role)> {
-        self.problem.factors.iter().map(|factor| (factor.var_set(), Role::Required)).collect()
+        self.problem
+            .factors
+            .iter()
+            .map(|factor| (factor.var_set(), Role::Required))
+            .collect()
     }
 
     fn tuples(&self, relation: usize) -> usize {
@@ -131,17 +162,34 @@ impl Relations for Decoded<'_> {
     fn narrow(&mut self, relation: usize) -> Outcome<Narrowing> {
         const SAMPLE: usize = 64;
         let factor = &self.problem.factors[relation];
-        let candidates = |(column, &var): (usize, &Var)| Some((column, Arc::clone(&self.problem.unary(var)?.set)));
-        let filter =
-            Filter { live: factor.vars.iter().enumerate().filter_map(candidates).collect(), ..Filter::default() };
+        let candidates = |(column, &var): (usize, &Var)| {
+            Some((column, Arc::clone(&self.problem.unary(var)?.set)))
+        };
+        let filter = Filter {
+            live: factor
+                .vars
+                .iter()
+                .enumerate()
+                .filter_map(candidates)
+                .collect(),
+            ..Filter::default()
+        };
         if self.reach != Reach::FixedPoint {
             let passing = |(column, live): &(usize, Arc<BitSet>)| {
                 let sample = factor.rows.sample(*column, SAMPLE);
-                sample.iter().filter(|&&value| live.contains(value)).count() as f64 / sample.len().max(1) as f64
+                sample.iter().filter(|&&value| live.contains(value)).count() as f64
+                    / sample.len().max(1) as f64
             };
             // Filtering one side of a self-join costs it a trie of its own.
-            let twins = self.problem.factors.iter().filter(|other| other.rows.is_same(&factor.rows)).count();
-            if filter.live.iter().map(passing).product::<f64>() >= if twins > 1 { 0.15 } else { 0.5 } {
+            let twins = self
+                .problem
+                .factors
+                .iter()
+                .filter(|other| other.rows.is_same(&factor.rows))
+                .count();
+            if filter.live.iter().map(passing).product::<f64>()
+                >= if twins > 1 { 0.15 } else { 0.5 }
+            {
                 return Ok(Narrowing::Unchanged);
             }
         }
@@ -157,12 +205,21 @@ impl Relations for Decoded<'_> {
 
     fn publish(&mut self, relation: usize, var: Var) -> Outcome<bool> {
         let factor = &self.problem.factors[relation];
-        let Some(column) = factor.column_of(var) else { return Ok(false) };
-        let values = factor.rows.value_set(self.context, column, self.problem.sizes[var])?;
-        if self.problem.unary(var).is_some_and(|unary| unary.set.within(&values)) {
+        let Some(column) = factor.column_of(var) else {
+            return Ok(false);
+        };
+        let values = factor
+            .rows
+            .value_set(self.context, column, self.problem.sizes[var])?;
+        if self
+            .problem
+            .unary(var)
+            .is_some_and(|unary| unary.set.within(&values))
+        {
             return Ok(false);
         }
-        self.problem.add_unary(self.context, var, Unary::from_set(self.context, values)?)?;
+        self.problem
+            .add_unary(self.context, var, Unary::from_set(self.context, values)?)?;
         Ok(true)
     }
 }
@@ -174,10 +231,19 @@ pub fn reduce_factors(
     shared: VarSet,
     sizes: Arc<[u32]>,
 ) -> Outcome<Vec<Factor<Rows>>> {
-    let mut problem = Problem { factors, ..Problem::new(sizes, Semantics::Bag) };
-    let mut decoded = Decoded { context, problem: &mut problem, reach: Reach::WhileItPays };
+    let mut problem = Problem {
+        factors,
+        ..Problem::new(sizes, Semantics::Bag)
+    };
+    let mut decoded = Decoded {
+        context,
+        problem: &mut problem,
+        reach: Reach::WhileItPays,
+    };
     for (relation, (vars, _)) in decoded.layout().into_iter().enumerate() {
-        (vars & shared).iter().try_for_each(|var| decoded.publish(relation, var).map(drop))?;
+        (vars & shared)
+            .iter()
+            .try_for_each(|var| decoded.publish(relation, var).map(drop))?;
     }
     reduce(&mut decoded, Reach::WhileItPays)?;
     Ok(problem.factors)

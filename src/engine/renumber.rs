@@ -24,7 +24,9 @@ impl Used {
     #[inline(always)]
     fn rank(&self, code: u32) -> u32 {
         match self.set.words().get(code as usize / 64) {
-            Some(word) => self.ranks[code as usize / 64] + (word & ((1 << (code % 64)) - 1)).count_ones(),
+            Some(word) => {
+                self.ranks[code as usize / 64] + (word & ((1 << (code % 64)) - 1)).count_ones()
+            }
             None => self.values.len() as u32,
         }
     }
@@ -40,32 +42,54 @@ impl Renumbering {
         const SPARSE: usize = 8;
         const SMALL_DOMAIN: usize = 1024;
         let context = &engine.context;
-        let factors =
-            loaded.factors.iter().chain(&loaded.optional).chain(loaded.tests.iter().flat_map(Condition::atoms));
-        let columns =
-            factors.flat_map(|factor| factor.vars.iter().enumerate().map(|(column, &var)| (var, &factor.rows, column)));
+        let factors = loaded
+            .factors
+            .iter()
+            .chain(&loaded.optional)
+            .chain(loaded.tests.iter().flat_map(Condition::atoms));
+        let columns = factors.flat_map(|factor| {
+            factor
+                .vars
+                .iter()
+                .enumerate()
+                .map(|(column, &var)| (var, &factor.rows, column))
+        });
         let mut columns: Vec<(Var, &Rows, usize)> = columns.collect();
         columns.sort_by_key(|(var, ..)| engine.domains[*var]);
 
         let mut renumbering = Self(vec![None; engine.sizes.len()]);
         for domain in columns.chunk_by(|a, b| engine.domains[a.0] == engine.domains[b.0]) {
             let size = engine.sizes[domain[0].0];
-            let longest = domain.iter().map(|(_, rows, _)| rows.len()).max().unwrap_or(0);
+            let longest = domain
+                .iter()
+                .map(|(_, rows, _)| rows.len())
+                .max()
+                .unwrap_or(0);
             if size as usize <= SMALL_DOMAIN + SPARSE * longest {
                 continue;
             }
             let mut set = BitSet::new(size);
             let _lease = context.lease(BitSet::bytes(size) * 3 / 2 + 4 * longest * domain.len())?;
             for (_, rows, column) in domain {
-                rows.chunks.iter().flat_map(|chunk| chunk.column(*column)).for_each(|&value| set.insert(value));
+                rows.chunks
+                    .iter()
+                    .flat_map(|chunk| chunk.column(*column))
+                    .for_each(|&value| set.insert(value));
             }
             let mut before = 0;
             let ranks = set.words().iter().map(|word| {
                 before += word.count_ones();
                 before - word.count_ones()
             });
-            let used = Arc::new(Used { ranks: ranks.collect(), values: set.to_vec(), set, _lease });
-            domain.iter().for_each(|(var, ..)| renumbering.0[*var] = Some(Arc::clone(&used)));
+            let used = Arc::new(Used {
+                ranks: ranks.collect(),
+                values: set.to_vec(),
+                set,
+                _lease,
+            });
+            domain
+                .iter()
+                .for_each(|(var, ..)| renumbering.0[*var] = Some(Arc::clone(&used)));
         }
         if renumbering.0.iter().all(Option::is_none) {
             return Ok((loaded, renumbering));
@@ -77,34 +101,61 @@ impl Renumbering {
         let context = &engine.context;
         let mut done: Vec<(Rows, Rows)> = Vec::new();
         let mut recode = |factor: &Factor<Rows>| {
-            let rows = match done.iter().find(|(old, _)| old.arity > 0 && old.is_same(&factor.rows)) {
-                Some((_, new)) => Rows { ordered: factor.rows.ordered, ..new.clone() },
-                None => factor.rows.recode(context, |column, values| match &self.0[factor.vars[column]] {
-                    Some(used) => context.simd.run(
-                        #[inline(always)]
-                        || values.iter().map(|&value| used.rank(value)).collect(),
-                    ),
-                    None => values.to_vec(),
+            let rows = match done
+                .iter()
+                .find(|(old, _)| old.arity > 0 && old.is_same(&factor.rows))
+            {
+                Some((_, new)) => Rows {
+                    ordered: factor.rows.ordered,
+                    ..new.clone()
+                },
+                None => factor.rows.recode(context, |column, values| {
+                    match &self.0[factor.vars[column]] {
+                        Some(used) => context.simd.run(
+                            #[inline(always)]
+                            || values.iter().map(|&value| used.rank(value)).collect(),
+                        ),
+                        None => values.to_vec(),
+                    }
                 })?,
             };
             done.push((factor.rows.clone(), rows.clone()));
-            Ok(Factor { rows, vars: factor.vars.clone(), semantics: factor.semantics })
+            Ok(Factor {
+                rows,
+                vars: factor.vars.clone(),
+                semantics: factor.semantics,
+            })
         };
-        let factors = loaded.factors.iter().map(&mut recode).collect::<Outcome<_>>()?;
-        let optional = loaded.optional.iter().map(&mut recode).collect::<Outcome<_>>()?;
+        let factors = loaded
+            .factors
+            .iter()
+            .map(&mut recode)
+            .collect::<Outcome<_>>()?;
+        let optional = loaded
+            .optional
+            .iter()
+            .map(&mut recode)
+            .collect::<Outcome<_>>()?;
         let tests = loaded.tests.iter().map(|test| {
             test.try_map(
                 &|var| var,
                 &mut |var, set| {
                     Ok(Condition::In(
                         var,
-                        self.0[var].as_ref().map_or_else(|| set.clone(), |used| set.map(|end| used.rank(end))),
+                        self.0[var]
+                            .as_ref()
+                            .map_or_else(|| set.clone(), |used| set.map(|end| used.rank(end))),
                     ))
                 },
                 &mut |factor, sign| Ok(Condition::membership(recode(factor)?, sign)),
             )
         });
-        Ok(Loaded { factors, optional, tests: tests.collect::<Outcome<_>>()?, lookups: Vec::new() })
+        Ok(Loaded {
+            factors,
+            optional,
+            tests: tests.collect::<Outcome<_>>()?,
+            lookups: Vec::new(),
+        })
     }
 
     /// By variable: the number of codes.
@@ -117,7 +168,12 @@ impl Renumbering {
     }
 
     /// Turns tuples of `vars` back into the codes of their domains.
-    pub(super) fn restore_rows(&self, context: &Context, rows: Rows, vars: &[Var]) -> Outcome<Rows> {
+    pub(super) fn restore_rows(
+        &self,
+        context: &Context,
+        rows: Rows,
+        vars: &[Var],
+    ) -> Outcome<Rows> {
         if vars.iter().all(|&var| self.0[var].is_none()) {
             return Ok(rows);
         }
@@ -131,7 +187,9 @@ impl Renumbering {
     /// Turns a variable's codes back into those of its domain.
     pub(super) fn restore(&self, var: Var, codes: &mut [u32]) {
         if let Some(used) = &self.0[var] {
-            codes.iter_mut().for_each(|code| *code = used.values[*code as usize]);
+            codes
+                .iter_mut()
+                .for_each(|code| *code = used.values[*code as usize]);
         }
     }
 }

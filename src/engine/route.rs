@@ -11,11 +11,13 @@ use super::reduce::reduce_factors;
 use super::sample::Sampler;
 use super::solve::{Solver, plan_for};
 use crate::formula::{
-    Block, Check, Condition, Factor, Join, Question, Semantics, Sign, Test, Tuples, Var, VarSet, cyclic_core,
+    Block, Check, Condition, Factor, Join, Question, Semantics, Sign, Test, Tuples, Var, VarSet,
+    cyclic_core,
 };
 use crate::optimise::{Method, Planner, Progression, Route, Router, Shape, Task, smallest_part};
 use crate::pipeline::{
-    Aggregator, Assembly, Bands, CodeTest, Expressions, Feed, Measures, Pipeline, Probed, Start, Table, Tap, Totals,
+    Aggregator, Assembly, Bands, CodeTest, Expressions, Feed, Measures, Pipeline, Probed, Start,
+    Table, Tap, Totals,
 };
 use crate::quadtree::RangeSet;
 use crate::runtime::Outcome;
@@ -76,8 +78,18 @@ pub struct Routing<'a> {
 
 impl<'a> Routing<'a> {
     pub fn new(engine: &'a Engine, asked: &'a Asked, tries: &'a mut TrieCache) -> Self {
-        let solver = Solver { context: &engine.context, tries };
-        Self { engine, asked, solver, measures: Measures::default(), summed_out: Vec::new(), route: Route::default() }
+        let solver = Solver {
+            context: &engine.context,
+            tries,
+        };
+        Self {
+            engine,
+            asked,
+            solver,
+            measures: Measures::default(),
+            summed_out: Vec::new(),
+            route: Route::default(),
+        }
     }
 
     /// The pipeline whose tuples or groups are over `output`, unless there are plainly none.
@@ -88,18 +100,49 @@ impl<'a> Routing<'a> {
         output: &[Var],
         delivery: Delivery,
     ) -> Outcome<Option<Routed>> {
-        let (context, Asked { question, expressions, nulls }) = (&self.engine.context, self.asked);
-        let sought =
-            block.lookups.iter().zip(&loaded.lookups).zip(&question.lookup_checks).map(|((lookup, factor), checks)| {
+        let (
+            context,
+            Asked {
+                question,
+                expressions,
+                nulls,
+            },
+        ) = (&self.engine.context, self.asked);
+        let sought = block
+            .lookups
+            .iter()
+            .zip(&loaded.lookups)
+            .zip(&question.lookup_checks)
+            .map(|((lookup, factor), checks)| {
                 let tests = lookup.conditions.iter().filter_map(code_test).collect();
-                Sought { table: factor.clone().into(), sign: lookup.sign, tests, checks }
+                Sought {
+                    table: factor.clone().into(),
+                    sign: lookup.sign,
+                    tests,
+                    checks,
+                }
             });
-        let leads = if let Delivery::Groups { leads } = delivery { leads } else { VarSet::EMPTY };
-        let mut demands =
-            Demands { checks: &question.checks, sought: sought.collect(), output: VarSet::of(output), leads };
-        let Some(mut join) = self.tables(loaded, block.semantics)? else { return Ok(None) };
-        let measures = question.grouping.as_ref().map_or(&[][..], |grouping| &grouping.measures);
-        self.measures = Measures::new(context, expressions, measures, &mut join.factors, |var| nulls[var])?;
+        let leads = if let Delivery::Groups { leads } = delivery {
+            leads
+        } else {
+            VarSet::EMPTY
+        };
+        let mut demands = Demands {
+            checks: &question.checks,
+            sought: sought.collect(),
+            output: VarSet::of(output),
+            leads,
+        };
+        let Some(mut join) = self.tables(loaded, block.semantics)? else {
+            return Ok(None);
+        };
+        let measures = question
+            .grouping
+            .as_ref()
+            .map_or(&[][..], |grouping| &grouping.measures);
+        self.measures = Measures::new(context, expressions, measures, &mut join.factors, |var| {
+            nulls[var]
+        })?;
         demands.output |= self.measures.vars;
 
         let keep = self.read_by(&demands);
@@ -112,9 +155,14 @@ impl<'a> Routing<'a> {
             join.factors.push(summed);
             self.summed_out.push(part.vars);
         }
-        let Some(pipeline) = self.pipeline(join, demands)? else { return Ok(None) };
+        let Some(pipeline) = self.pipeline(join, demands)? else {
+            return Ok(None);
+        };
         let totals = self.totals(output.to_vec(), self.measures.taps.clone());
-        *self.engine.last_method.lock() = Some(Method::Frames { summed_out: self.summed_out, route: self.route });
+        *self.engine.last_method.lock() = Some(Method::Frames {
+            summed_out: self.summed_out,
+            route: self.route,
+        });
         Ok(Some(Routed { pipeline, totals }))
     }
 
@@ -125,7 +173,12 @@ impl<'a> Routing<'a> {
         edges.extend(factors.iter().map(Factor::var_set));
         // Going row by row, a dead end would be met only after all that comes before it.
         if edges.len() > 2 && cyclic_core(&edges).is_empty() {
-            factors = reduce_factors(context, factors, shared_vars(edges.into_iter()), Arc::clone(sizes))?;
+            factors = reduce_factors(
+                context,
+                factors,
+                shared_vars(edges.into_iter()),
+                Arc::clone(sizes),
+            )?;
         }
         if factors.iter().any(|factor| factor.rows.is_empty()) {
             return Ok(None);
@@ -135,16 +188,22 @@ impl<'a> Routing<'a> {
             ..Tables::new(Arc::clone(sizes), semantics)
         };
         let mut optional = Problem::new(Arc::clone(sizes), semantics);
-        loaded.optional.iter().try_for_each(|factor| optional.add_optional(context, factor))?;
+        loaded
+            .optional
+            .iter()
+            .try_for_each(|factor| optional.add_optional(context, factor))?;
         for (var, unary) in optional.unaries {
-            join.factors.push(Factor::new(unary.to_rows(context)?, vec![var], semantics).into());
+            join.factors
+                .push(Factor::new(unary.to_rows(context)?, vec![var], semantics).into());
         }
         for test in loaded.tests {
             match (test.as_constant(), test) {
                 (Some(false), _) => return Ok(None),
                 (Some(true), _) => {}
                 (None, Test::Member(factor)) => join.factors.push(factor.into()),
-                (None, test) => join.tests.push(map_factors(&test, |factor| factor.clone().into())),
+                (None, test) => join
+                    .tests
+                    .push(map_factors(&test, |factor| factor.clone().into())),
             }
         }
         Ok(Some(join))
@@ -152,44 +211,89 @@ impl<'a> Routing<'a> {
 
     fn read_by(&self, demands: &Demands) -> VarSet {
         let of_checks = |checks: &[Check]| {
-            checks.iter().fold(VarSet::EMPTY, |vars, check| vars | self.asked.expressions.vars(check.predicate))
+            checks.iter().fold(VarSet::EMPTY, |vars, check| {
+                vars | self.asked.expressions.vars(check.predicate)
+            })
         };
         let of_sought = |vars: VarSet, sought: &Sought| {
-            let tested =
-                sought.tests.iter().fold(VarSet::EMPTY, |vars, test| vars | test.vars(|never| match *never {}));
+            let tested = sought.tests.iter().fold(VarSet::EMPTY, |vars, test| {
+                vars | test.vars(|never| match *never {})
+            });
             vars | sought.table.var_set() | tested | of_checks(sought.checks)
         };
-        demands.sought.iter().fold(demands.output | of_checks(demands.checks), of_sought)
+        demands
+            .sought
+            .iter()
+            .fold(demands.output | of_checks(demands.checks), of_sought)
     }
 
     fn totals(&self, groups: Vec<Var>, taps: Vec<Option<Tap>>) -> Totals {
-        let (expressions, sizes) = (self.asked.expressions.clone(), Arc::clone(&self.engine.sizes));
-        Totals { groups, lead: self.route.lead, taps, expressions, sizes, tuples: self.route.cost as usize }
+        let (expressions, sizes) = (
+            self.asked.expressions.clone(),
+            Arc::clone(&self.engine.sizes),
+        );
+        Totals {
+            groups,
+            lead: self.route.lead,
+            taps,
+            expressions,
+            sizes,
+            tuples: self.route.cost as usize,
+        }
     }
 
     /// The weights and lanes of a part of the join, by `output`.
     fn sum(&mut self, join: Tables, output: Vec<Var>) -> Outcome<Factor<Table>> {
         let (context, semantics) = (&self.engine.context, join.semantics);
         if !join.factors.iter().any(|factor| factor.rows.has_lanes()) {
-            let problem = self.problem(join.factors.iter().map(Factor::keys).collect(), &join.tests, semantics)?;
+            let problem = self.problem(
+                join.factors.iter().map(Factor::keys).collect(),
+                &join.tests,
+                semantics,
+            )?;
             let mut plan = plan_for(&problem, &Task::Sum(output.clone()), Progression::AsLoaded);
-            return Ok(Factor::new(self.solver.sum(problem, &mut plan)?.into_rows(context)?, output, semantics).into());
+            return Ok(Factor::new(
+                self.solver.sum(problem, &mut plan)?.into_rows(context)?,
+                output,
+                semantics,
+            )
+            .into());
         }
         let taps = self.measures.passing_on(&join.factors);
-        let Some(pipeline) = self.pipeline(join, Demands { output: VarSet::of(&output), ..Demands::default() })? else {
+        let Some(pipeline) = self.pipeline(
+            join,
+            Demands {
+                output: VarSet::of(&output),
+                ..Demands::default()
+            },
+        )?
+        else {
             return Ok(Factor::new(Rows::empty(output.len()), output, semantics).into());
         };
         let totals = self.totals(output.clone(), taps);
         let mut parts = Arc::new(pipeline).sum(context, &totals)?;
-        let groups =
-            if parts.len() == 1 { parts.remove(0) } else { Aggregator::merge(context, &totals, &output, parts)? };
+        let groups = if parts.len() == 1 {
+            parts.remove(0)
+        } else {
+            Aggregator::merge(context, &totals, &output, parts)?
+        };
         groups.into_table(context, output)
     }
 
-    fn problem(&self, factors: Vec<Factor<Rows>>, tests: &[Test<Table>], semantics: Semantics) -> Outcome<Problem> {
-        let (context, mut problem) = (&self.engine.context, Problem::new(Arc::clone(&self.engine.sizes), semantics));
+    fn problem(
+        &self,
+        factors: Vec<Factor<Rows>>,
+        tests: &[Test<Table>],
+        semantics: Semantics,
+    ) -> Outcome<Problem> {
+        let (context, mut problem) = (
+            &self.engine.context,
+            Problem::new(Arc::clone(&self.engine.sizes), semantics),
+        );
         problem.add_factors(context, factors)?;
-        tests.iter().try_for_each(|test| problem.add_test(context, map_factors(test, Factor::keys)))?;
+        tests
+            .iter()
+            .try_for_each(|test| problem.add_test(context, map_factors(test, Factor::keys)))?;
         Ok(problem)
     }
 
@@ -197,10 +301,16 @@ impl<'a> Routing<'a> {
     fn pipeline(&mut self, join: Tables, mut demands: Demands) -> Outcome<Option<Pipeline>> {
         let (context, expressions) = (&self.engine.context, &self.asked.expressions);
         let joined: Vec<&Factor<Table>> = join.factors.iter().collect();
-        let all: Vec<&Factor<Table>> =
-            joined.iter().copied().chain(demands.sought.iter().map(|sought| &sought.table)).collect();
+        let all: Vec<&Factor<Table>> = joined
+            .iter()
+            .copied()
+            .chain(demands.sought.iter().map(|sought| &sought.table))
+            .collect();
         let bands = Bands::new(context, expressions, demands.checks, &joined)?;
-        let sought_bands = demands.sought.iter().map(|sought| Bands::new(context, expressions, sought.checks, &all));
+        let sought_bands = demands
+            .sought
+            .iter()
+            .map(|sought| Bands::new(context, expressions, sought.checks, &all));
         let mut sought_bands = sought_bands.collect::<Outcome<Vec<_>>>()?.into_iter();
         let banded: Vec<usize> = sought_bands
             .as_slice()
@@ -210,34 +320,51 @@ impl<'a> Routing<'a> {
             .map(|column| column.table)
             .collect();
 
-        let Some((start, tests)) = self.start(&join, &demands, &bands, &banded)? else { return Ok(None) };
+        let Some((start, tests)) = self.start(&join, &demands, &bands, &banded)? else {
+            return Ok(None);
+        };
         let mut code_tests = Vec::new();
         for test in tests {
             match test {
-                Test::Absent(table) => {
-                    demands.sought.push(Sought { table, sign: Sign::Absent, tests: Vec::new(), checks: &[] })
-                }
+                Test::Absent(table) => demands.sought.push(Sought {
+                    table,
+                    sign: Sign::Absent,
+                    tests: Vec::new(),
+                    checks: &[],
+                }),
                 test => code_tests.extend(code_test(&test)),
             }
         }
-        let probed = demands.sought.iter().zip(joined.len()..).map(|(sought, table)| Probed {
-            table,
-            sign: sought.sign,
-            tests: sought.tests.clone(),
-            bands: sought_bands.next().unwrap_or_default(),
-        });
+        let probed = demands
+            .sought
+            .iter()
+            .zip(joined.len()..)
+            .map(|(sought, table)| Probed {
+                table,
+                sign: sought.sign,
+                tests: sought.tests.clone(),
+                bands: sought_bands.next().unwrap_or_default(),
+            });
         let feed = Feed {
             start,
             probed: &probed.collect::<Vec<_>>(),
-            tables: &joined.into_iter().chain(demands.sought.iter().map(|sought| &sought.table)).collect::<Vec<_>>(),
+            tables: &joined
+                .into_iter()
+                .chain(demands.sought.iter().map(|sought| &sought.table))
+                .collect::<Vec<_>>(),
             visits: self.route.visits.iter().map(|(table, _)| *table).collect(),
             tests: code_tests,
             bands: &bands,
             output: demands.output,
         };
-        Assembly { context, expressions, sizes: &self.engine.sizes, lanes: &self.measures.lanes }
-            .pipeline(&feed)
-            .map(Some)
+        Assembly {
+            context,
+            expressions,
+            sizes: &self.engine.sizes,
+            lanes: &self.measures.lanes,
+        }
+        .pipeline(&feed)
+        .map(Some)
     }
 
     /// Settles the route. Returns its start, and the tests that are left to the pipeline.
@@ -253,15 +380,26 @@ impl<'a> Routing<'a> {
     ) -> Outcome<Option<(Start, Vec<Test<Table>>)>> {
         let (sampler, shape) = shape_of(join);
         let band_share = |table: usize, before: &[usize]| {
-            let is_between =
-                |sides: [usize; 2]| sides.contains(&table) && sides.iter().any(|side| before.contains(side));
-            let between: Vec<_> =
-                bands.inequalities.iter().copied().filter(|own| is_between(bands.tables_of(own))).collect();
+            let is_between = |sides: [usize; 2]| {
+                sides.contains(&table) && sides.iter().any(|side| before.contains(side))
+            };
+            let between: Vec<_> = bands
+                .inequalities
+                .iter()
+                .copied()
+                .filter(|own| is_between(bands.tables_of(own)))
+                .collect();
             (!between.is_empty()).then(|| bands.share(&between))
         };
-        let router = Router { shape: &shape, statistics: &sampler, band_share: &band_share };
-        let (shared, attributes) =
-            (shared_vars(join.factors.iter().map(Factor::var_set)), VarSet::of(&self.asked.question.attributes));
+        let router = Router {
+            shape: &shape,
+            statistics: &sampler,
+            band_share: &band_share,
+        };
+        let (shared, attributes) = (
+            shared_vars(join.factors.iter().map(Factor::var_set)),
+            VarSet::of(&self.asked.question.attributes),
+        );
         let has_rows = |(number, table): &(usize, &Factor<Table>)| {
             let own = table.var_set() - shared;
             table.rows.has_lanes()
@@ -269,11 +407,19 @@ impl<'a> Routing<'a> {
                 || own.meets(attributes)
                 || (table.vars.len() > 2 && !own.is_empty())
         };
-        let (visited, plain): (Vec<_>, Vec<_>) = join.factors.iter().enumerate().partition(has_rows);
-        let needs_search = |test: &&Test<Table>| !matches!(test, Test::Absent(_)) && code_test(test).is_none();
-        let forced = join.tests.iter().filter(needs_search).fold(VarSet::EMPTY, |vars, test| vars | test.var_set());
+        let (visited, plain): (Vec<_>, Vec<_>) =
+            join.factors.iter().enumerate().partition(has_rows);
+        let needs_search =
+            |test: &&Test<Table>| !matches!(test, Test::Absent(_)) && code_test(test).is_none();
+        let forced = join
+            .tests
+            .iter()
+            .filter(needs_search)
+            .fold(VarSet::EMPTY, |vars, test| vars | test.var_set());
         let is_cyclic = !cyclic_core(&join.edges()[..join.factors.len()]).is_empty();
-        let searched = plain.iter().fold(shared | forced, |vars, (_, table)| vars | table.var_set());
+        let searched = plain
+            .iter()
+            .fold(shared | forced, |vars, (_, table)| vars | table.var_set());
         let by_rows = |this: &mut Self, route: Route| {
             this.route = route;
             Ok(Some((Start::Scan(this.route.lead), join.tests.clone())))
@@ -288,24 +434,53 @@ impl<'a> Routing<'a> {
             demands.leads.iter().take(1).collect()
         };
         let searched = searched | leads;
-        let shadows = visited.iter().map(|(_, table)| table.keys().shadow(searched));
-        let (in_search, tests): (Vec<_>, Vec<_>) =
-            join.tests.iter().cloned().partition(|test| test.var_set().within(searched));
+        let shadows = visited
+            .iter()
+            .map(|(_, table)| table.keys().shadow(searched));
+        let (in_search, tests): (Vec<_>, Vec<_>) = join
+            .tests
+            .iter()
+            .cloned()
+            .partition(|test| test.var_set().within(searched));
         let problem = self.problem(
-            plain.iter().map(|(_, table)| table.keys()).chain(shadows).collect(),
+            plain
+                .iter()
+                .map(|(_, table)| table.keys())
+                .chain(shadows)
+                .collect(),
             &in_search,
             join.semantics,
         )?;
-        let later = visited.iter().map(|(_, table)| table.var_set()).chain(tests.iter().map(Test::var_set));
+        let later = visited
+            .iter()
+            .map(|(_, table)| table.var_set())
+            .chain(tests.iter().map(Test::var_set));
         let output = later.fold(self.read_by(demands), |vars, more| vars | more) & searched;
-        let output: Vec<Var> =
-            if output.is_empty() { searched.iter().take(1).collect() } else { output.iter().collect() };
+        let output: Vec<Var> = if output.is_empty() {
+            searched.iter().take(1).collect()
+        } else {
+            output.iter().collect()
+        };
         let (task, visited) = (
-            Task::Feed { output: output.clone(), leads },
-            visited.into_iter().map(|(number, _)| number).collect::<Vec<_>>(),
+            Task::Feed {
+                output: output.clone(),
+                leads,
+            },
+            visited
+                .into_iter()
+                .map(|(number, _)| number)
+                .collect::<Vec<_>>(),
         );
         let after = |rows, cost| {
-            router.complete(Route { searched: output.clone(), rows, cost, ..Route::default() }, visited.clone())
+            router.complete(
+                Route {
+                    searched: output.clone(),
+                    rows,
+                    cost,
+                    ..Route::default()
+                },
+                visited.clone(),
+            )
         };
         if forced.is_empty() && !bands.inequalities.is_empty() {
             let (sampler, shape) = Sampler::of(&problem);
@@ -318,7 +493,9 @@ impl<'a> Routing<'a> {
             }
         }
         let mut plan = plan_for(&problem, &task, Progression::AsLoaded);
-        let Some(program) = self.solver.list(problem, &mut plan)? else { return Ok(None) };
+        let Some(program) = self.solver.list(problem, &mut plan)? else {
+            return Ok(None);
+        };
         let order = plan.order().to_vec();
         self.route = Route {
             lead: order.first().copied().filter(|_| !leads.is_empty()),
@@ -331,20 +508,45 @@ impl<'a> Routing<'a> {
 
 fn shape_of(join: &Tables) -> (Sampler, Shape) {
     let mut sampler = Sampler::default();
-    let mut summarise =
-        |factor: &Factor<Table>| Factor::new(sampler.summary(&factor.rows.rows), factor.vars.clone(), factor.semantics);
+    let mut summarise = |factor: &Factor<Table>| {
+        Factor::new(
+            sampler.summary(&factor.rows.rows),
+            factor.vars.clone(),
+            factor.semantics,
+        )
+    };
     let factors = join.factors.iter().map(&mut summarise).collect();
-    let tests = join.tests.iter().map(|test| map_factors(test, &mut summarise)).collect();
-    (sampler, Shape { factors, tests, ..Shape::new(Arc::clone(&join.sizes), join.semantics) })
+    let tests = join
+        .tests
+        .iter()
+        .map(|test| map_factors(test, &mut summarise))
+        .collect();
+    (
+        sampler,
+        Shape {
+            factors,
+            tests,
+            ..Shape::new(Arc::clone(&join.sizes), join.semantics)
+        },
+    )
 }
 
 fn map_factors<R, S>(test: &Test<R>, mut factor: impl FnMut(&Factor<R>) -> Factor<S>) -> Test<S> {
-    test.map(&|var| var, |var, set| Test::In(var, set.clone()), |own, sign| Test::membership(factor(own), sign))
+    test.map(
+        &|var| var,
+        |var, set| Test::In(var, set.clone()),
+        |own, sign| Test::membership(factor(own), sign),
+    )
 }
 
 /// The same condition, if it looks into no relation.
 fn code_test<A>(test: &Condition<RangeSet, A>) -> Option<CodeTest> {
-    test.try_map(&|var| var, &mut |var, set| Ok(Condition::In(var, set.clone())), &mut |_, _| Err(())).ok()
+    test.try_map(
+        &|var| var,
+        &mut |var, set| Ok(Condition::In(var, set.clone())),
+        &mut |_, _| Err(()),
+    )
+    .ok()
 }
 
 /// The variables that two or more tables have.
@@ -359,13 +561,22 @@ fn shared_vars(tables: impl Iterator<Item = VarSet>) -> VarSet {
 
 /// Drops the columns that were there only for the lanes, so that rows which differ only in them merge.
 fn drop_unread_columns(join: &mut Tables, keep: VarSet) {
-    let read = join
-        .tests
-        .iter()
-        .fold(keep | shared_vars(join.factors.iter().map(Factor::var_set)), |vars, test| vars | test.var_set());
-    for factor in join.factors.iter_mut().filter(|factor| !factor.var_set().within(read)) {
-        let (columns, vars): (Vec<usize>, _) =
-            factor.vars.iter().copied().enumerate().filter(|(_, var)| read.contains(*var)).unzip();
+    let read = join.tests.iter().fold(
+        keep | shared_vars(join.factors.iter().map(Factor::var_set)),
+        |vars, test| vars | test.var_set(),
+    );
+    for factor in join
+        .factors
+        .iter_mut()
+        .filter(|factor| !factor.var_set().within(read))
+    {
+        let (columns, vars): (Vec<usize>, _) = factor
+            .vars
+            .iter()
+            .copied()
+            .enumerate()
+            .filter(|(_, var)| read.contains(*var))
+            .unzip();
         (factor.rows, factor.vars) = (factor.rows.project(&columns), vars);
     }
 }

@@ -37,8 +37,13 @@ impl Sampler {
     /// The columns of a problem, and its shape in terms of them.
     pub fn of(problem: &Problem) -> (Self, Shape) {
         let mut sampler = Self::default();
-        let mut summarise =
-            |factor: &Factor<Rows>| Factor::new(sampler.summary(&factor.rows), factor.vars.clone(), factor.semantics);
+        let mut summarise = |factor: &Factor<Rows>| {
+            Factor::new(
+                sampler.summary(&factor.rows),
+                factor.vars.clone(),
+                factor.semantics,
+            )
+        };
         let factors = problem.factors.iter().map(&mut summarise).collect();
         let tests = problem.tests.iter().map(|test| {
             test.map(
@@ -50,7 +55,11 @@ impl Sampler {
         let shape = Shape {
             factors,
             tests: tests.collect(),
-            unaries: problem.unaries.iter().map(|(var, unary)| (*var, unary.len() as f64)).collect(),
+            unaries: problem
+                .unaries
+                .iter()
+                .map(|(var, unary)| (*var, unary.len() as f64))
+                .collect(),
             ..Shape::new(Arc::clone(&problem.sizes), problem.semantics)
         };
         (sampler, shape)
@@ -60,7 +69,9 @@ impl Sampler {
         let mut add = |column: usize| {
             self.find(rows, column).unwrap_or_else(|| {
                 let bounds = rows.chunks.iter().map(|chunk| chunk.columns[column].bounds);
-                let [low, high] = bounds.reduce(|a, b| [a[0].min(b[0]), a[1].max(b[1])]).unwrap_or([0, 0]);
+                let [low, high] = bounds
+                    .reduce(|a, b| [a[0].min(b[0]), a[1].max(b[1])])
+                    .unwrap_or([0, 0]);
                 self.columns.push(Sampled {
                     rows: rows.project(&[column]),
                     width: f64::from(high - low) + 1.0,
@@ -69,15 +80,22 @@ impl Sampler {
                 self.columns.len() - 1
             })
         };
-        Summary { tuples: rows.len() as f64, columns: (0..rows.arity).map(&mut add).collect() }
+        Summary {
+            tuples: rows.len() as f64,
+            columns: (0..rows.arity).map(&mut add).collect(),
+        }
     }
 
     fn find(&self, rows: &Rows, column: usize) -> Option<ColumnId> {
-        self.columns.iter().position(|known| known.rows.shares_column(0, rows, column))
+        self.columns
+            .iter()
+            .position(|known| known.rows.shares_column(0, rows, column))
     }
 
     pub fn known_columns(&self, rows: &Rows) -> Option<Vec<ColumnId>> {
-        (0..rows.arity).map(|column| self.find(rows, column)).collect()
+        (0..rows.arity)
+            .map(|column| self.find(rows, column))
+            .collect()
     }
 
     /// What is known without a sample.
@@ -94,24 +112,42 @@ impl Sampler {
 impl Statistics for Sampler {
     fn distinct(&self, column: ColumnId) -> f64 {
         let Sampled { rows, width, .. } = &self.columns[column];
-        (rows.len() as f64 / self.fan_out(column, column).sqrt()).min(*width).max(1.0)
+        (rows.len() as f64 / self.fan_out(column, column).sqrt())
+            .min(*width)
+            .max(1.0)
     }
 
     fn fan_out(&self, from: ColumnId, to: ColumnId) -> f64 {
         /// Fewer meetings than this are noise.
         const SIGNIFICANT: usize = 12;
-        *self.fan_outs.borrow_mut().entry([from, to]).or_insert_with(|| {
-            let (ours, theirs, mut position) = (self.columns[from].sample(), self.columns[to].sample(), 0);
-            let meetings = ours.chunk_by(|a, b| a == b).map(|run| {
-                position += theirs[position..].iter().take_while(|&&value| value < run[0]).count();
-                run.len()
-                    * (theirs[position..].iter().take_while(|&&value| value == run[0]).count()
-                        - usize::from(from == to))
-            });
-            let (meetings, len) = (meetings.sum::<usize>(), self.columns[to].rows.len() as f64);
-            let per_meeting = len / (ours.len() * theirs.len()).max(1) as f64;
-            let even = (len / self.columns[to].width).min(SIGNIFICANT as f64 * per_meeting);
-            if meetings < SIGNIFICANT { even } else { meetings as f64 * per_meeting }.max(1.0)
-        })
+        *self
+            .fan_outs
+            .borrow_mut()
+            .entry([from, to])
+            .or_insert_with(|| {
+                let (ours, theirs, mut position) =
+                    (self.columns[from].sample(), self.columns[to].sample(), 0);
+                let meetings = ours.chunk_by(|a, b| a == b).map(|run| {
+                    position += theirs[position..]
+                        .iter()
+                        .take_while(|&&value| value < run[0])
+                        .count();
+                    run.len()
+                        * (theirs[position..]
+                            .iter()
+                            .take_while(|&&value| value == run[0])
+                            .count()
+                            - usize::from(from == to))
+                });
+                let (meetings, len) = (meetings.sum::<usize>(), self.columns[to].rows.len() as f64);
+                let per_meeting = len / (ours.len() * theirs.len()).max(1) as f64;
+                let even = (len / self.columns[to].width).min(SIGNIFICANT as f64 * per_meeting);
+                if meetings < SIGNIFICANT {
+                    even
+                } else {
+                    meetings as f64 * per_meeting
+                }
+                .max(1.0)
+            })
     }
 }

@@ -20,7 +20,9 @@ pub struct Solver<'a> {
 pub fn plan_for(problem: &Problem, task: &Task, progression: Progression) -> Plan {
     let (sampler, shape) = Sampler::of(problem);
     match progression {
-        Progression::AsLoaded => Planner::rough(&sampler.summaries()).plan(&shape, task, progression),
+        Progression::AsLoaded => {
+            Planner::rough(&sampler.summaries()).plan(&shape, task, progression)
+        }
         Progression::AtFixedPoint => Planner::rough(&sampler).plan(&shape, task, progression),
     }
 }
@@ -35,10 +37,14 @@ impl Solver<'_> {
         let shortcut = match plan.steps.last_mut().map(|step| &mut step.action) {
             Some(Action::Pass) => in_one_pass(self.context, &problem, &output)?,
             Some(Action::Subtract(difference, plans)) => {
-                let terms = difference.terms(&problem, |term, var, unary| term.add_unary(self.context, var, unary))?;
+                let terms = difference.terms(&problem, |term, var, unary| {
+                    term.add_unary(self.context, var, unary)
+                })?;
                 self.subtract(terms, plans, output.first().map(|&var| problem.sizes[var]))?
             }
-            Some(Action::Propagate) => search::count_by_candidates(self.context, &problem)?.map(Groups::Total),
+            Some(Action::Propagate) => {
+                search::count_by_candidates(self.context, &problem)?.map(Groups::Total)
+            }
             _ => None,
         };
         match shortcut {
@@ -56,9 +62,19 @@ impl Solver<'_> {
             return Ok(None);
         }
         let outline = self.outline(&problem, plan);
-        let hubs =
-            if matches!(plan.task, Task::Feed { leads, .. } if !leads.is_empty()) { Hubs::Whole } else { Hubs::Split };
-        Ok(Some(Arc::new(search::listing(self.context, self.tries, problem, &outline, plan.task.output(), hubs)?)))
+        let hubs = if matches!(plan.task, Task::Feed { leads, .. } if !leads.is_empty()) {
+            Hubs::Whole
+        } else {
+            Hubs::Split
+        };
+        Ok(Some(Arc::new(search::listing(
+            self.context,
+            self.tries,
+            problem,
+            &outline,
+            plan.task.output(),
+            hubs,
+        )?)))
     }
 
     /// Runs all steps but the last. Returns false if that leaves nothing.
@@ -69,7 +85,10 @@ impl Solver<'_> {
                 Action::Reduce(reach) => {
                     reduce_problem(context, problem, *reach)?;
                     if *reach == Reach::FixedPoint && !problem.is_trivially_empty() {
-                        plan.steps.splice(next + 1.., plan_for(problem, &plan.task, Progression::AtFixedPoint).steps);
+                        plan.steps.splice(
+                            next + 1..,
+                            plan_for(problem, &plan.task, Progression::AtFixedPoint).steps,
+                        );
                     }
                 }
                 Action::Eliminate(part, inner) => {
@@ -79,15 +98,21 @@ impl Solver<'_> {
                 Action::Restrict(part, inner) => {
                     let support = match &mut support {
                         Some(support) => support,
-                        none => {
-                            none.insert(problem.support(|unary| Unary::from_set(context, BitSet::clone(&unary.set)))?)
-                        }
+                        none => none.insert(problem.support(|unary| {
+                            Unary::from_set(context, BitSet::clone(&unary.set))
+                        })?),
                     };
                     let groups = self.sum(support.take_part(part), inner)?;
-                    problem.add_groups(context, &separator(part), groups.clone(), Semantics::Set)?;
+                    problem.add_groups(
+                        context,
+                        &separator(part),
+                        groups.clone(),
+                        Semantics::Set,
+                    )?;
                     support.add_groups(context, &separator(part), groups, Semantics::Set)?;
                 }
-                Action::Subtract(..) | Action::Pass | Action::Propagate | Action::Search { .. } => {}
+                Action::Subtract(..) | Action::Pass | Action::Propagate | Action::Search { .. } => {
+                }
             }
             next += 1;
         }
@@ -96,17 +121,32 @@ impl Solver<'_> {
 
     /// The first term's weights less the others', in all or for each of `codes` values, unless
     /// one is saturated and so cannot be subtracted from.
-    fn subtract(&mut self, terms: Vec<Problem>, plans: &mut [Plan], codes: Option<u32>) -> Outcome<Option<Groups>> {
+    fn subtract(
+        &mut self,
+        terms: Vec<Problem>,
+        plans: &mut [Plan],
+        codes: Option<u32>,
+    ) -> Outcome<Option<Groups>> {
         let (context, mut left) = (self.context, None::<Sums>);
         for (term, plan) in terms.into_iter().zip(plans) {
-            let (rows, mut sums) = (self.sum(term, plan)?.into_rows(context)?, Sums::new(context, codes.unwrap_or(1))?);
+            let (rows, mut sums) = (
+                self.sum(term, plan)?.into_rows(context)?,
+                Sums::new(context, codes.unwrap_or(1))?,
+            );
             match codes {
-                Some(_) => rows.chunks.iter().for_each(|chunk| sums.add(chunk.column(0), 1, chunk.weights())),
+                Some(_) => rows
+                    .chunks
+                    .iter()
+                    .for_each(|chunk| sums.add(chunk.column(0), 1, chunk.weights())),
                 None => sums.values[0] = rows.total_weight(),
             }
             match &mut left {
                 _ if sums.values.contains(&u64::MAX) => return Ok(None),
-                Some(left) => left.values.iter_mut().zip(sums.values).for_each(|(left, surplus)| *left -= surplus),
+                Some(left) => left
+                    .values
+                    .iter_mut()
+                    .zip(sums.values)
+                    .for_each(|(left, surplus)| *left -= surplus),
                 None => left = Some(sums),
             }
         }
@@ -124,8 +164,13 @@ impl Solver<'_> {
             _ => Vec::new(),
         };
         let (sampler, shape) = Sampler::of(problem);
-        let built = self.tries.relations().filter_map(|rows| sampler.known_columns(rows)).collect();
-        plan.steps.push(Planner::thorough(&sampler).search(&shape, &plan.task, stages, built));
+        let built = self
+            .tries
+            .relations()
+            .filter_map(|rows| sampler.known_columns(rows))
+            .collect();
+        plan.steps
+            .push(Planner::thorough(&sampler).search(&shape, &plan.task, stages, built));
         match plan.steps.last().map(|step| &step.action) {
             Some(Action::Search { outline, .. }) => outline.clone(),
             _ => Outline::default(),

@@ -34,10 +34,12 @@ impl Mapping {
     fn apply(&self, coordinates: &mut [u32]) {
         match self {
             Self::Shift(0) => {}
-            Self::Shift(by) => coordinates.iter_mut().for_each(|coordinate| *coordinate += by),
-            Self::Table(codes) => {
-                coordinates.iter_mut().for_each(|coordinate| *coordinate = codes[*coordinate as usize])
-            }
+            Self::Shift(by) => coordinates
+                .iter_mut()
+                .for_each(|coordinate| *coordinate += by),
+            Self::Table(codes) => coordinates
+                .iter_mut()
+                .for_each(|coordinate| *coordinate = codes[*coordinate as usize]),
         }
     }
 
@@ -50,7 +52,9 @@ impl Mapping {
             Self::Shift(by) => set.map(|code| code.saturating_sub(*by)),
             Self::Table(codes) => {
                 // Adding one wraps `ABSENT` to the bottom.
-                let widen = |[low, end]: [u32; 2], &code: &u32| [low.min(code), end.max(code.wrapping_add(1))];
+                let widen = |[low, end]: [u32; 2], &code: &u32| {
+                    [low.min(code), end.max(code.wrapping_add(1))]
+                };
                 let mut ends = vec![[0; 2]; codes.len().div_ceil(BLOCK)];
                 Simd::best().run(
                     #[inline(always)]
@@ -60,9 +64,16 @@ impl Mapping {
                         }
                     },
                 );
-                let wanted = |&[low, end]: &[u32; 2]| end > 0 && set.overlap(low, end - 1) != Overlap::Outside;
-                let starts = (0u32..).step_by(BLOCK).zip(&ends).filter(|(_, ends)| wanted(ends));
-                starts.map(|(start, _)| start..start.saturating_add(BLOCK as u32)).collect()
+                let wanted = |&[low, end]: &[u32; 2]| {
+                    end > 0 && set.overlap(low, end - 1) != Overlap::Outside
+                };
+                let starts = (0u32..)
+                    .step_by(BLOCK)
+                    .zip(&ends)
+                    .filter(|(_, ends)| wanted(ends));
+                starts
+                    .map(|(start, _)| start..start.saturating_add(BLOCK as u32))
+                    .collect()
             }
         }
     }
@@ -98,7 +109,10 @@ impl Source {
     pub fn is_partial(&self, column: usize) -> bool {
         match self {
             Self::Tree(source) => matches!(source.columns[column].1, Mapping::Table(_)),
-            Self::Rows(rows) => rows.chunks.iter().any(|chunk| chunk.columns[column].bounds[1] == ABSENT),
+            Self::Rows(rows) => rows
+                .chunks
+                .iter()
+                .any(|chunk| chunk.columns[column].bounds[1] == ABSENT),
         }
     }
 
@@ -120,11 +134,20 @@ impl Source {
             Self::Rows(rows) => {
                 let touches = |chunk: &&Chunk| {
                     let bounds = |column: usize| chunk.columns[column].bounds;
-                    let outside =
-                        |(column, set): &(usize, RangeSet)| set.overlap(bounds(*column)[0], bounds(*column)[1]);
-                    region.sets.iter().map(outside).all(|overlap| overlap != Overlap::Outside)
+                    let outside = |(column, set): &(usize, RangeSet)| {
+                        set.overlap(bounds(*column)[0], bounds(*column)[1])
+                    };
+                    region
+                        .sets
+                        .iter()
+                        .map(outside)
+                        .all(|overlap| overlap != Overlap::Outside)
                 };
-                rows.chunks.iter().filter(touches).map(|chunk| chunk.len).sum()
+                rows.chunks
+                    .iter()
+                    .filter(touches)
+                    .map(|chunk| chunk.len)
+                    .sum()
             }
         }
     }
@@ -140,8 +163,9 @@ impl Source {
 
 impl TreeSource {
     fn is_same(&self, other: &Self) -> bool {
-        let is_same =
-            |(ours, theirs): (&(usize, Mapping), &(usize, Mapping))| ours.0 == theirs.0 && ours.1.is_same(&theirs.1);
+        let is_same = |(ours, theirs): (&(usize, Mapping), &(usize, Mapping))| {
+            ours.0 == theirs.0 && ours.1.is_same(&theirs.1)
+        };
         Arc::ptr_eq(&self.tree, &other.tree)
             && self.region == other.region
             && self.columns.len() == other.columns.len()
@@ -151,9 +175,14 @@ impl TreeSource {
     /// The dimension of each column, if the tree can be walked as it is: its coordinates
     /// are the codes, and `columns` are its dimensions, each once.
     pub fn aligned_dims(&self, columns: &[usize]) -> Option<Vec<usize>> {
-        let dims: Vec<usize> = columns.iter().map(|&column| self.columns[column].0).collect();
+        let dims: Vec<usize> = columns
+            .iter()
+            .map(|&column| self.columns[column].0)
+            .collect();
         let aligned = self.region.is_everywhere()
-            && columns.iter().all(|&column| matches!(self.columns[column].1, Mapping::Shift(0)))
+            && columns
+                .iter()
+                .all(|&column| matches!(self.columns[column].1, Mapping::Shift(0)))
             && dims.len() == self.tree.grid().arity()
             && (0..dims.len()).all(|dim| dims.contains(&dim));
         aligned.then_some(dims)
@@ -161,17 +190,32 @@ impl TreeSource {
 
     /// How many points loading with `filter` decodes.
     pub fn tuples_for(&self, filter: &Filter) -> usize {
-        self.tree.points_near(&self.search_region(&filter.region, &filter.live))
+        self.tree
+            .points_near(&self.search_region(&filter.region, &filter.live))
     }
 
     /// A region of the tree that covers everything wanted.
     fn search_region(&self, wanted: &Region, live: &[(usize, Arc<BitSet>)]) -> Region {
         let mut region = self.region.clone();
-        for (column, (dim, mapping)) in self.columns.iter().enumerate().filter(|(_, (dim, _))| *dim != ROW_NUMBER) {
-            let set = wanted.sets.iter().find(|(own, _)| *own == column).map(|(_, set)| set);
-            let live = live.iter().find(|(own, _)| *own == column).map(|(_, live)| &**live);
+        for (column, (dim, mapping)) in self
+            .columns
+            .iter()
+            .enumerate()
+            .filter(|(_, (dim, _))| *dim != ROW_NUMBER)
+        {
+            let set = wanted
+                .sets
+                .iter()
+                .find(|(own, _)| *own == column)
+                .map(|(_, set)| set);
+            let live = live
+                .iter()
+                .find(|(own, _)| *own == column)
+                .map(|(_, live)| &**live);
             if set.is_some() || live.is_some() {
-                region.sets.push((*dim, mapping.outline(set.unwrap_or(&RangeSet::all()), live)));
+                region
+                    .sets
+                    .push((*dim, mapping.outline(set.unwrap_or(&RangeSet::all()), live)));
             }
         }
         for &(left, comparison, right) in &wanted.comparisons {
@@ -186,9 +230,12 @@ impl TreeSource {
     fn load(&self, context: &Context, filter: &Filter) -> Outcome<Rows> {
         let region = self.search_region(&filter.region, &filter.live);
         // The source's own region is tested on extra columns, which stay coordinates.
-        let (mut dims, mut filter): (Vec<usize>, _) =
-            (self.columns.iter().map(|(dim, _)| *dim).collect(), filter.clone());
-        let ordered = dims.contains(&ROW_NUMBER) || (0..self.tree.grid().arity()).all(|dim| dims.contains(&dim));
+        let (mut dims, mut filter): (Vec<usize>, _) = (
+            self.columns.iter().map(|(dim, _)| *dim).collect(),
+            filter.clone(),
+        );
+        let ordered = dims.contains(&ROW_NUMBER)
+            || (0..self.tree.grid().arity()).all(|dim| dims.contains(&dim));
         for (dim, set) in &self.region.sets {
             filter.region.sets.push((dims.len(), set.clone()));
             dims.push(*dim);
@@ -196,26 +243,57 @@ impl TreeSource {
         let batches = self.tree.batches(&region, CHUNK_ROWS);
         let points = batches.iter().flatten().map(|subtree| subtree.points).sum();
         let chunks = context.map(context.threads_for(points), batches.iter(), |batch| {
-            let mut chunk = self.decode(context, batch, &region, &dims)?.filter(context, &filter)?;
+            let mut chunk = self
+                .decode(context, batch, &region, &dims)?
+                .filter(context, &filter)?;
             chunk.columns.truncate(self.columns.len());
             Ok(chunk)
         })?;
-        Ok(Rows { ordered, ..Rows::bag(chunks, self.columns.len()) })
+        Ok(Rows {
+            ordered,
+            ..Rows::bag(chunks, self.columns.len())
+        })
     }
 
-    fn decode(&self, context: &Context, batch: &[Subtree], region: &Region, dims: &[usize]) -> Outcome<Chunk> {
+    fn decode(
+        &self,
+        context: &Context,
+        batch: &[Subtree],
+        region: &Region,
+        dims: &[usize],
+    ) -> Outcome<Chunk> {
         let row_column = dims.iter().position(|&dim| dim == ROW_NUMBER);
-        let stored: Vec<usize> = dims.iter().copied().filter(|&dim| dim != ROW_NUMBER).collect();
-        let mut numbers = (self.tree.has_duplicates() || stored.is_empty() || row_column.is_some()).then(Vec::new);
-        let mut columns = decode(context.simd, &self.tree, batch, region, &stored, numbers.as_mut());
+        let stored: Vec<usize> = dims
+            .iter()
+            .copied()
+            .filter(|&dim| dim != ROW_NUMBER)
+            .collect();
+        let mut numbers = (self.tree.has_duplicates() || stored.is_empty() || row_column.is_some())
+            .then(Vec::new);
+        let mut columns = decode(
+            context.simd,
+            &self.tree,
+            batch,
+            region,
+            &stored,
+            numbers.as_mut(),
+        );
         let mut len = columns.first().or(numbers.as_ref()).map_or(0, Vec::len);
-        context.counters.tuples_decoded.fetch_add(len as u64, Relaxed);
-        if let Some((position, mut rows)) = row_column.and_then(|position| Some((position, numbers.take()?))) {
+        context
+            .counters
+            .tuples_decoded
+            .fetch_add(len as u64, Relaxed);
+        if let Some((position, mut rows)) =
+            row_column.and_then(|position| Some((position, numbers.take()?)))
+        {
             if self.tree.has_duplicates() {
                 let copies = |&point: &u32| self.tree.rows_of(point).map(|row| row as u32);
                 for column in &mut columns {
-                    *column =
-                        column.iter().zip(&rows).flat_map(|(&code, point)| copies(point).map(move |_| code)).collect();
+                    *column = column
+                        .iter()
+                        .zip(&rows)
+                        .flat_map(|(&code, point)| copies(point).map(move |_| code))
+                        .collect();
                 }
                 rows = rows.iter().flat_map(copies).collect();
             }
@@ -228,7 +306,8 @@ impl TreeSource {
                 column.shrink_to_fit();
             }
         }
-        let multiplicity = |point: u32| self.tree.rows_of(point).end - self.tree.rows_of(point).start;
+        let multiplicity =
+            |point: u32| self.tree.rows_of(point).end - self.tree.rows_of(point).start;
         let weights = numbers
             .filter(|_| self.tree.has_duplicates())
             .map(|numbers| numbers.into_iter().map(multiplicity).collect());

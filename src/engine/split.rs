@@ -22,41 +22,67 @@ struct Footprint {
 }
 
 /// Adds the needs of `block` to `footprint`. Returns false if it is empty in `cell`.
-fn measure(engine: &Engine, block: &Block<RangeSet>, cell: &Cell, footprint: &mut Footprint) -> bool {
+fn measure(
+    engine: &Engine,
+    block: &Block<RangeSet>,
+    cell: &Cell,
+    footprint: &mut Footprint,
+) -> bool {
     let (cell, orders) = (cell.narrowed(block), Orders::of(block));
     for (position, atom) in block.all_atoms().into_iter().enumerate() {
         let before = footprint.tuples;
         let occupied = match &atom.relation {
             Relation::Input { index, columns } => {
-                let (source, region) =
-                    (&engine.sources[*index], cell.filter(engine, *index, columns, &atom.vars, &orders).region);
+                let (source, region) = (
+                    &engine.sources[*index],
+                    cell.filter(engine, *index, columns, &atom.vars, &orders)
+                        .region,
+                );
                 let tuples = source.tuples_near(&region);
                 footprint.tuples += tuples;
                 let load = (*index, region);
                 if !footprint.loads.contains(&load) {
                     footprint.loads.push(load);
-                    let sorting = if columns.len() > 2 || source.is_weighted() { 12 * columns.len() + 24 } else { 4 };
-                    let codes = atom.vars.iter().map(|&var| engine.sizes[var] as usize).max().unwrap_or(0);
-                    footprint.bytes += tuples * (4 * source.arity() + sorting) + 8 * codes.min(8 * tuples);
+                    let sorting = if columns.len() > 2 || source.is_weighted() {
+                        12 * columns.len() + 24
+                    } else {
+                        4
+                    };
+                    let codes = atom
+                        .vars
+                        .iter()
+                        .map(|&var| engine.sizes[var] as usize)
+                        .max()
+                        .unwrap_or(0);
+                    footprint.bytes +=
+                        tuples * (4 * source.arity() + sorting) + 8 * codes.min(8 * tuples);
                 }
                 tuples > 0
             }
             Relation::Union(branches) => {
-                branches.iter().filter(|branch| measure(engine, branch, &cell.inside(atom, branch), footprint)).count()
+                branches
+                    .iter()
+                    .filter(|branch| measure(engine, branch, &cell.inside(atom, branch), footprint))
+                    .count()
                     > 0
             }
         };
         if !occupied && position < block.atoms.len() {
             return false;
         }
-        atom.vars.iter().for_each(|&var| footprint.mass[var] += footprint.tuples - before);
+        atom.vars
+            .iter()
+            .for_each(|&var| footprint.mass[var] += footprint.tuples - before);
     }
     true
 }
 
 /// The needs of `block` in `cell`, unless it is empty there.
 fn footprint(engine: &Engine, block: &Block<RangeSet>, cell: &Cell) -> Option<Footprint> {
-    let mut footprint = Footprint { mass: vec![0; engine.sizes.len()], ..Footprint::default() };
+    let mut footprint = Footprint {
+        mass: vec![0; engine.sizes.len()],
+        ..Footprint::default()
+    };
     measure(engine, block, cell, &mut footprint).then_some(footprint)
 }
 
@@ -69,15 +95,20 @@ impl Footprint {
     /// The one of `vars` that the most tuples hang on, weighed by how little it has been split.
     fn heaviest(&self, engine: &Engine, cell: &Cell, vars: VarSet) -> Option<Var> {
         let width = |var: Var| cell.ranges[var].hull().len();
-        let score = |var: Var| self.mass[var] as f64 * width(var) as f64 / f64::from(engine.sizes[var]);
-        vars.iter().filter(|&var| width(var) > 1).max_by(|&a, &b| score(a).total_cmp(&score(b)))
+        let score =
+            |var: Var| self.mass[var] as f64 * width(var) as f64 / f64::from(engine.sizes[var]);
+        vars.iter()
+            .filter(|&var| width(var) > 1)
+            .max_by(|&a, &b| score(a).total_cmp(&score(b)))
     }
 }
 
 /// Whether a cell can be decoded whole.
 pub fn fits(engine: &Engine, block: &Block<RangeSet>, cell: &Cell) -> bool {
     let available = engine.context.pool.available();
-    available.is_none_or(|available| footprint(engine, block, cell).is_none_or(|footprint| footprint.fits(available)))
+    available.is_none_or(|available| {
+        footprint(engine, block, cell).is_none_or(|footprint| footprint.fits(available))
+    })
 }
 
 /// Takes cells from `stack` until `finish` succeeds on one. A cell is dropped if an input is empty
@@ -93,23 +124,34 @@ pub fn next_cell<T>(
     while let Some(cell) = stack.pop() {
         engine.context.check_cancelled()?;
         counters.cells_visited.fetch_add(1, Relaxed);
-        let Some(available) = engine.context.pool.available() else { return finish(&cell).map(Some) };
+        let Some(available) = engine.context.pool.available() else {
+            return finish(&cell).map(Some);
+        };
         let cell = cell.narrowed(block);
         let Some(footprint) = footprint(engine, block, &cell) else {
             counters.cells_pruned.fetch_add(1, Relaxed);
             continue;
         };
         engine.patience.spend(footprint.tuples)?;
-        let var = footprint.heaviest(engine, &cell, among).filter(|_| footprint.tuples > SMALLEST_SPLIT);
+        let var = footprint
+            .heaviest(engine, &cell, among)
+            .filter(|_| footprint.tuples > SMALLEST_SPLIT);
         // Where halving a variable outside `among` would help more, `finish` does that itself.
         let is_best = var.is_some() && var == footprint.heaviest(engine, &cell, block.vars());
-        let outcome = if is_best && !footprint.fits(available) { Err(Halt::TooManyRows) } else { finish(&cell) };
+        let outcome = if is_best && !footprint.fits(available) {
+            Err(Halt::TooManyRows)
+        } else {
+            finish(&cell)
+        };
         let (Err(Halt::OutOfMemory(_) | Halt::TooManyRows), Some(var)) = (&outcome, var) else {
             return outcome.map(Some);
         };
         let hull = cell.ranges[var].hull();
         let middle = hull.start.midpoint(hull.end);
-        stack.extend([middle..u32::MAX, 0..middle].map(|half| cell.clone().within(Some(&(var, half.into())))));
+        stack.extend(
+            [middle..u32::MAX, 0..middle]
+                .map(|half| cell.clone().within(Some(&(var, half.into())))),
+        );
     }
     Ok(None)
 }

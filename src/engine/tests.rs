@@ -24,8 +24,13 @@ struct Pool {
 
 impl MemoryPool for Pool {
     fn grow(&self, bytes: usize) -> Result<(), String> {
-        let fits = |used: usize| Some(used + bytes).filter(|&total| total <= self.limit.unwrap_or(usize::MAX));
-        self.used.fetch_update(Relaxed, Relaxed, fits).map(drop).map_err(|_| "full".to_owned())
+        let fits = |used: usize| {
+            Some(used + bytes).filter(|&total| total <= self.limit.unwrap_or(usize::MAX))
+        };
+        self.used
+            .fetch_update(Relaxed, Relaxed, fits)
+            .map(drop)
+            .map_err(|_| "full".to_owned())
     }
 
     fn shrink(&self, bytes: usize) {
@@ -46,22 +51,44 @@ struct Setup {
 
 impl Setup {
     fn of(strategy: Strategy) -> Self {
-        Self { strategy, simd: Simd::up_to(SimdLevel::Avx512), as_trees: true, limit: None }
+        Self {
+            strategy,
+            simd: Simd::up_to(SimdLevel::Avx512),
+            as_trees: true,
+            limit: None,
+        }
     }
 
     fn engine(&self, tables: &[(usize, Table)], size: u32) -> Engine {
-        let pool = Arc::new(Pool { limit: self.limit, used: AtomicUsize::new(0) });
-        let context =
-            Context { pool, cancelled: Arc::default(), counters: Arc::default(), threads: 3, simd: self.simd };
+        let pool = Arc::new(Pool {
+            limit: self.limit,
+            used: AtomicUsize::new(0),
+        });
+        let context = Context {
+            pool,
+            cancelled: Arc::default(),
+            counters: Arc::default(),
+            threads: 3,
+            simd: self.simd,
+        };
         let source = |(arity, table): &(usize, Table)| {
-            let columns =
-                |rows: &[Vec<u32>]| (0..*arity).map(|dim| rows.iter().map(|row| row[dim]).collect()).collect();
+            let columns = |rows: &[Vec<u32>]| {
+                (0..*arity)
+                    .map(|dim| rows.iter().map(|row| row[dim]).collect())
+                    .collect()
+            };
             if self.as_trees {
                 let tree = Arc::new(Quadtree::build(columns(table), table.len()));
                 let columns = (0..*arity).map(|dim| (dim, Mapping::Shift(0))).collect();
-                return Source::Tree(TreeSource { tree, region: Region::default(), columns });
+                return Source::Tree(TreeSource {
+                    tree,
+                    region: Region::default(),
+                    columns,
+                });
             }
-            let chunks = table.chunks(50).map(|rows| Chunk::new(&context, columns(rows), None, rows.len()).unwrap());
+            let chunks = table
+                .chunks(50)
+                .map(|rows| Chunk::new(&context, columns(rows), None, rows.len()).unwrap());
             Source::Rows(Rows::bag(chunks.collect(), *arity))
         };
         let sources = tables.iter().map(source).collect();
@@ -84,25 +111,38 @@ fn model(block: &Block<RangeSet>, tables: &[(usize, Table)]) -> Option<Bag> {
     for atom in block.all_atoms() {
         let mut bag = Bag::new();
         if let Relation::Input { index, columns } = &atom.relation {
-            tables[*index]
-                .1
-                .iter()
-                .for_each(|row| *bag.entry(columns.iter().map(|&c| row[c]).collect()).or_default() += 1);
+            tables[*index].1.iter().for_each(|row| {
+                *bag.entry(columns.iter().map(|&c| row[c]).collect())
+                    .or_default() += 1
+            });
         }
         for branch in atom.branches() {
-            model(branch, tables)?.into_iter().for_each(|(tuple, weight)| *bag.entry(tuple).or_default() += weight);
+            model(branch, tables)?
+                .into_iter()
+                .for_each(|(tuple, weight)| *bag.entry(tuple).or_default() += weight);
         }
         bags.insert(std::ptr::from_ref(atom), bag);
     }
     let mut partial = vec![(BTreeMap::<Var, u32>::new(), 1u64)];
     for atom in &block.atoms {
         let mut longer = Vec::new();
-        for ((bound, weight), (tuple, times)) in
-            partial.iter().flat_map(|p| bags[&std::ptr::from_ref(atom)].iter().map(move |t| (p, t)))
+        for ((bound, weight), (tuple, times)) in partial
+            .iter()
+            .flat_map(|p| bags[&std::ptr::from_ref(atom)].iter().map(move |t| (p, t)))
         {
-            if atom.vars.iter().zip(tuple).all(|(var, value)| bound.get(var).is_none_or(|own| own == value)) {
+            if atom
+                .vars
+                .iter()
+                .zip(tuple)
+                .all(|(var, value)| bound.get(var).is_none_or(|own| own == value))
+            {
                 let mut bound = bound.clone();
-                if atom.vars.iter().zip(tuple).all(|(&var, &value)| *bound.entry(var).or_insert(value) == value) {
+                if atom
+                    .vars
+                    .iter()
+                    .zip(tuple)
+                    .all(|(&var, &value)| *bound.entry(var).or_insert(value) == value)
+                {
                     longer.push((bound, weight * times));
                 }
             }
@@ -113,21 +153,36 @@ fn model(block: &Block<RangeSet>, tables: &[(usize, Table)]) -> Option<Bag> {
     let mut result = Bag::new();
     for (bound, weight) in partial {
         let values = |vars: &[Var]| vars.iter().map(|var| bound[var]).collect::<Vec<_>>();
-        let weight_in =
-            |atom: &Atom<RangeSet>| bags[&std::ptr::from_ref(atom)].get(&values(&atom.vars)).copied().unwrap_or(0);
-        if block.conditions.iter().all(|clause| holds(clause, &bound, &weight_in)) {
+        let weight_in = |atom: &Atom<RangeSet>| {
+            bags[&std::ptr::from_ref(atom)]
+                .get(&values(&atom.vars))
+                .copied()
+                .unwrap_or(0)
+        };
+        if block
+            .conditions
+            .iter()
+            .all(|clause| holds(clause, &bound, &weight_in))
+        {
             let sum = result.entry(values(&block.output)).or_default();
             *sum = if block.semantics.is_set() {
                 1
             } else {
-                *sum + block.optional.iter().fold(weight, |w, atom| w * weight_in(atom).max(1))
+                *sum + block
+                    .optional
+                    .iter()
+                    .fold(weight, |w, atom| w * weight_in(atom).max(1))
             };
         }
     }
     Some(result)
 }
 
-fn holds(clause: &Clause<RangeSet>, bound: &BTreeMap<Var, u32>, weight_in: &dyn Fn(&Atom<RangeSet>) -> u64) -> bool {
+fn holds(
+    clause: &Clause<RangeSet>,
+    bound: &BTreeMap<Var, u32>,
+    weight_in: &dyn Fn(&Atom<RangeSet>) -> u64,
+) -> bool {
     match clause {
         Clause::Compare(a, comparison, b) => comparison.holds(bound[a], bound[b]),
         Clause::In(var, set) => set.ranges().iter().any(|range| range.contains(&bound[var])),
@@ -150,21 +205,35 @@ impl Generator<'_> {
         let mut shuffled = vars.to_vec();
         self.rng.shuffle(&mut shuffled);
         let repeats = self.rng.u8(..10) == 0;
-        (0..count).map(|at| shuffled[if repeats { 0 } else { at % vars.len() }]).collect()
+        (0..count)
+            .map(|at| shuffled[if repeats { 0 } else { at % vars.len() }])
+            .collect()
     }
 
     fn atom(&mut self, pool: &[Var], depth: usize, arity: Option<usize>) -> Atom<RangeSet> {
         if depth > 0 && self.next_var < 40 && self.rng.u8(..6) == 0 {
             let arity = arity.unwrap_or(self.rng.usize(..3));
-            let branches = (0..self.rng.usize(1..3)).map(|_| self.block(depth - 1, Some(arity))).collect();
-            return Atom { relation: Relation::Union(branches), vars: self.pick(pool, arity) };
+            let branches = (0..self.rng.usize(1..3))
+                .map(|_| self.block(depth - 1, Some(arity)))
+                .collect();
+            return Atom {
+                relation: Relation::Union(branches),
+                vars: self.pick(pool, arity),
+            };
         }
         let index = self.rng.usize(..self.tables.len());
         let all: Vec<usize> = (0..self.tables[index].0).collect();
-        let arity = arity.unwrap_or(if self.rng.u8(..8) == 0 { self.rng.usize(..=all.len()) } else { all.len() });
+        let arity = arity.unwrap_or(if self.rng.u8(..8) == 0 {
+            self.rng.usize(..=all.len())
+        } else {
+            all.len()
+        });
         let skip = self.rng.usize(..=all.len() - arity);
         Atom {
-            relation: Relation::Input { index, columns: all[skip..skip + arity].to_vec() },
+            relation: Relation::Input {
+                index,
+                columns: all[skip..skip + arity].to_vec(),
+            },
             vars: self.pick(pool, arity),
         }
     }
@@ -175,14 +244,32 @@ impl Generator<'_> {
         match self.rng.u8(..8) {
             0..=2 if pair[0] != pair[1] => Clause::Compare(
                 pair[0],
-                self.rng.choice([Less, LessOrEqual, Equal, NotEqual, NotEqual, GreaterOrEqual, Greater]).unwrap(),
+                self.rng
+                    .choice([
+                        Less,
+                        LessOrEqual,
+                        Equal,
+                        NotEqual,
+                        NotEqual,
+                        GreaterOrEqual,
+                        Greater,
+                    ])
+                    .unwrap(),
                 pair[1],
             ),
             0..=3 => Clause::In(
                 pair[0],
-                [0..self.rng.u32(..self.size), self.rng.u32(..self.size)..self.size].into_iter().collect(),
+                [
+                    0..self.rng.u32(..self.size),
+                    self.rng.u32(..self.size)..self.size,
+                ]
+                .into_iter()
+                .collect(),
             ),
-            4..=6 => Clause::membership(self.atom(vars, depth, None), Sign::for_truth(self.rng.u8(..3) == 0)),
+            4..=6 => Clause::membership(
+                self.atom(vars, depth, None),
+                Sign::for_truth(self.rng.u8(..3) == 0),
+            ),
             _ => Clause::Any(vec![
                 self.clause(vars, depth),
                 Clause::All(vec![self.clause(vars, 0), self.clause(vars, 0)]),
@@ -196,15 +283,23 @@ impl Generator<'_> {
         self.next_var += pool.len();
         let mut block = Block {
             atoms: vec![self.atom(&pool, depth, Some(1))],
-            semantics: if self.rng.u8(..5) == 0 { Semantics::Set } else { Semantics::Bag },
+            semantics: if self.rng.u8(..5) == 0 {
+                Semantics::Set
+            } else {
+                Semantics::Bag
+            },
             ..Block::default()
         };
-        block.atoms.extend((0..self.rng.usize(..=pool.len() + 1)).map(|_| self.atom(&pool, depth, None)));
+        block
+            .atoms
+            .extend((0..self.rng.usize(..=pool.len() + 1)).map(|_| self.atom(&pool, depth, None)));
         if block.atoms.len() > 1 && !block.atoms[1].vars.is_empty() && self.rng.bool() {
             block.atoms.remove(0);
         }
         let vars: Vec<Var> = block.vars().iter().collect();
-        block.conditions = (0..self.rng.usize(..3)).map(|_| self.clause(&vars, depth)).collect();
+        block.conditions = (0..self.rng.usize(..3))
+            .map(|_| self.clause(&vars, depth))
+            .collect();
         if self.rng.u8(..8) == 0 {
             block.optional.push(self.atom(&vars, depth, Some(1)));
         }
@@ -216,12 +311,17 @@ impl Generator<'_> {
 
 /// Tables that are sparse, dense or skewed, with and without duplicates.
 fn random_tables(rng: &mut Rng) -> (Vec<(usize, Table)>, u32) {
-    let (values, spread) = (rng.choice([3, 8, 20, 150]).unwrap(), rng.choice([1, 1, 1, 5, 3000]).unwrap());
+    let (values, spread) = (
+        rng.choice([3, 8, 20, 150]).unwrap(),
+        rng.choice([1, 1, 1, 5, 3000]).unwrap(),
+    );
     let table = |_| {
         let (arity, skewed) = (rng.choice([1, 2, 2, 2, 2, 2, 3]).unwrap(), rng.u8(..3) == 0);
         let len = rng.choice([0, 3, 20, 60, 60, 150, 150, 400]).unwrap();
         let mut value = || if skewed && rng.u8(..3) == 0 { 1 } else { rng.u32(..values) } * spread;
-        let mut table: Table = (0..len).map(|_| (0..arity).map(|_| value()).collect()).collect();
+        let mut table: Table = (0..len)
+            .map(|_| (0..arity).map(|_| value()).collect())
+            .collect();
         if rng.u8(..4) > 0 {
             table.sort();
             table.dedup();
@@ -233,17 +333,22 @@ fn random_tables(rng: &mut Rng) -> (Vec<(usize, Table)>, u32) {
 
 fn add_to(bag: &mut Bag, columns: &[&[u32]], weights: Option<&[u64]>, len: usize) {
     for row in 0..len {
-        *bag.entry(columns.iter().map(|column| column[row]).collect()).or_default() +=
-            weights.map_or(1, |weights| weights[row]);
+        *bag.entry(columns.iter().map(|column| column[row]).collect())
+            .or_default() += weights.map_or(1, |weights| weights[row]);
     }
 }
 
 fn grouped(engine: &Engine, block: &Block<RangeSet>) -> Bag {
-    let (rows, mut bag) = (engine.groups_in(block, engine.whole_grid()).unwrap(), Bag::new());
+    let (rows, mut bag) = (
+        engine.groups_in(block, engine.whole_grid()).unwrap(),
+        Bag::new(),
+    );
     for chunk in &rows.chunks {
         add_to(
             &mut bag,
-            &(0..rows.arity).map(|column| chunk.column(column)).collect::<Vec<_>>(),
+            &(0..rows.arity)
+                .map(|column| chunk.column(column))
+                .collect::<Vec<_>>(),
             chunk.weights(),
             chunk.len,
         );
@@ -257,14 +362,20 @@ fn listed(engine: &Engine, block: &Block<RangeSet>) -> Bag {
     let (mut stack, mut bag) = (vec![engine.whole_grid()], Bag::new());
     while let Some(listing) = engine.next_listing(block, &mut stack).unwrap() {
         let listing = Arc::new(listing);
-        let mut producers: Vec<_> =
-            (0..2).map(|_| Producer::new(&engine.context, Arc::clone(&listing)).unwrap()).collect();
+        let mut producers: Vec<_> = (0..2)
+            .map(|_| Producer::new(&engine.context, Arc::clone(&listing)).unwrap())
+            .collect();
         while !producers.is_empty() {
             producers.retain_mut(|producer| {
                 let mut out = Collector::new(block.output.len(), 7);
                 let progress = producer.list(&engine.context, &mut out).unwrap();
                 let columns: Vec<&[u32]> = out.columns.iter().map(Vec::as_slice).collect();
-                add_to(&mut bag, &columns, Some(&out.weights[..]).filter(|weights| !weights.is_empty()), out.len);
+                add_to(
+                    &mut bag,
+                    &columns,
+                    Some(&out.weights[..]).filter(|weights| !weights.is_empty()),
+                    out.len,
+                );
                 progress == Progress::Paused
             });
         }
@@ -279,15 +390,35 @@ fn random_formulas_match_the_model_by_every_method_and_vector_level() {
     for seed in 0..rounds {
         let mut rng = Rng::with_seed(seed);
         let (tables, size) = random_tables(&mut rng);
-        let block = Generator { rng: &mut rng, tables: &tables, size, next_var: 0 }.block(2, None);
-        let Some(expected) = model(&block, &tables) else { continue };
+        let block = Generator {
+            rng: &mut rng,
+            tables: &tables,
+            size,
+            next_var: 0,
+        }
+        .block(2, None);
+        let Some(expected) = model(&block, &tables) else {
+            continue;
+        };
         answered += u64::from(!expected.is_empty());
-        for (strategy, simd) in Simd::available().flat_map(|simd| [(Strategy::Adaptive, simd), (Strategy::Walk, simd)])
+        for (strategy, simd) in
+            Simd::available().flat_map(|simd| [(Strategy::Adaptive, simd), (Strategy::Walk, simd)])
         {
-            let engine = Setup { strategy, simd, as_trees: rng.u8(..4) > 0, limit: None }.engine(&tables, size);
-            assert_eq!(grouped(&engine, &block), expected, "seed {seed}, {strategy:?}, {simd:?}: {block:?}");
+            let engine = Setup {
+                strategy,
+                simd,
+                as_trees: rng.u8(..4) > 0,
+                limit: None,
+            }
+            .engine(&tables, size);
+            assert_eq!(
+                grouped(&engine, &block),
+                expected,
+                "seed {seed}, {strategy:?}, {simd:?}: {block:?}"
+            );
             if !block.output.is_empty()
-                && (!block.semantics.is_set() || block.distinct_output().len() == block.vars().len())
+                && (!block.semantics.is_set()
+                    || block.distinct_output().len() == block.vars().len())
             {
                 assert_eq!(
                     listed(&engine, &block),
@@ -302,9 +433,18 @@ fn random_formulas_match_the_model_by_every_method_and_vector_level() {
 
 /// A join of the first table with itself along `edges`.
 fn pattern(edges: &[[Var; 2]], output: &[Var]) -> Block<RangeSet> {
-    let atom =
-        |vars: &[Var; 2]| Atom { relation: Relation::Input { index: 0, columns: vec![0, 1] }, vars: vars.to_vec() };
-    Block { atoms: edges.iter().map(atom).collect(), output: output.to_vec(), ..Block::default() }
+    let atom = |vars: &[Var; 2]| Atom {
+        relation: Relation::Input {
+            index: 0,
+            columns: vec![0, 1],
+        },
+        vars: vars.to_vec(),
+    };
+    Block {
+        atoms: edges.iter().map(atom).collect(),
+        output: output.to_vec(),
+        ..Block::default()
+    }
 }
 
 const TRIANGLE: &[[Var; 2]] = &[[0, 1], [1, 2], [0, 2]];
@@ -313,7 +453,9 @@ const CLIQUE: &[[Var; 2]] = &[[0, 1], [0, 2], [0, 3], [1, 2], [1, 3], [2, 3]];
 
 /// A hub linked both ways to a path. Every pairwise join of it is quadratic.
 fn hub(nodes: u32) -> Table {
-    (1..nodes).flat_map(|node| [vec![0, node], vec![node, 0], vec![node, node + 1]]).collect()
+    (1..nodes)
+        .flat_map(|node| [vec![0, node], vec![node, 0], vec![node, node + 1]])
+        .collect()
 }
 
 #[test]
@@ -326,22 +468,49 @@ fn graph_patterns_match_the_model_with_any_output() {
     let (mut rng, mut answered) = (Rng::with_seed(7), 0);
     for round in 0..12 {
         let nodes = [7, 14, 40, 120][round % 4];
-        let mut table: Table = (0..nodes + 25).map(|_| vec![rng.u32(..nodes), rng.u32(..nodes)]).collect();
+        let mut table: Table = (0..nodes + 25)
+            .map(|_| vec![rng.u32(..nodes), rng.u32(..nodes)])
+            .collect();
         table.extend(hub(nodes / 3).into_iter().filter(|_| round % 3 == 0));
         if round < 8 {
             table.sort();
             table.dedup();
         }
         let tables = [(2, table)];
-        for edges in [TRIANGLE, SQUARE, CLIQUE, &five_cycle, &five_clique, &diamond, &barbell, &path] {
+        for edges in [
+            TRIANGLE,
+            SQUARE,
+            CLIQUE,
+            &five_cycle,
+            &five_clique,
+            &diamond,
+            &barbell,
+            &path,
+        ] {
             let last = edges.iter().flatten().copied().max().unwrap();
-            for output in [vec![], vec![1], vec![0, last], vec![last, 0, 1], (0..=last).collect()] {
+            for output in [
+                vec![],
+                vec![1],
+                vec![0, last],
+                vec![last, 0, 1],
+                (0..=last).collect(),
+            ] {
                 let block = pattern(edges, &output);
-                let Some(expected) = model(&block, &tables) else { continue };
+                let Some(expected) = model(&block, &tables) else {
+                    continue;
+                };
                 answered += usize::from(!expected.is_empty());
                 for simd in Simd::available() {
-                    let engine = Setup { simd, ..Setup::of(Strategy::Adaptive) }.engine(&tables, nodes);
-                    assert_eq!(grouped(&engine, &block), expected, "round {round}: {block:?}");
+                    let engine = Setup {
+                        simd,
+                        ..Setup::of(Strategy::Adaptive)
+                    }
+                    .engine(&tables, nodes);
+                    assert_eq!(
+                        grouped(&engine, &block),
+                        expected,
+                        "round {round}: {block:?}"
+                    );
                     assert!(
                         output.is_empty() || listed(&engine, &block) == expected,
                         "listing, round {round}: {block:?}"
@@ -355,8 +524,17 @@ fn graph_patterns_match_the_model_with_any_output() {
 
 #[test]
 fn missing_edges_and_missing_paths_match_the_model() {
-    let absent = |edges: &[[Var; 2]]| pattern(edges, &[]).atoms.into_iter().map(Clause::Absent).collect::<Vec<_>>();
-    let no_path = Clause::Absent(Atom::derived(pattern(&[[8, 9], [9, 10]], &[8, 10]), vec![0, 1]));
+    let absent = |edges: &[[Var; 2]]| {
+        pattern(edges, &[])
+            .atoms
+            .into_iter()
+            .map(Clause::Absent)
+            .collect::<Vec<_>>()
+    };
+    let no_path = Clause::Absent(Atom::derived(
+        pattern(&[[8, 9], [9, 10]], &[8, 10]),
+        vec![0, 1],
+    ));
     let cases: [(&[[Var; 2]], _); 5] = [
         (SQUARE, absent(&[[0, 2], [1, 3]])),
         (&[[0, 1], [0, 2], [1, 2], [1, 3], [2, 3]], absent(&[[0, 3]])),
@@ -367,11 +545,26 @@ fn missing_edges_and_missing_paths_match_the_model() {
     let mut rng = Rng::with_seed(8);
     for nodes in [30, 40, 50] {
         // Some edges repeat, which must not count in a negation.
-        let tables = [(2, (0..110).map(|_| vec![rng.u32(..nodes) / 4 * 4, rng.u32(..nodes) / 2 * 2]).collect())];
-        for ((edges, conditions), output) in cases.iter().flat_map(|case| [(case, &[][..]), (case, &[1])]) {
-            let block = Block { conditions: conditions.clone(), ..pattern(edges, output) };
+        let tables = [(
+            2,
+            (0..110)
+                .map(|_| vec![rng.u32(..nodes) / 4 * 4, rng.u32(..nodes) / 2 * 2])
+                .collect(),
+        )];
+        for ((edges, conditions), output) in cases
+            .iter()
+            .flat_map(|case| [(case, &[][..]), (case, &[1])])
+        {
+            let block = Block {
+                conditions: conditions.clone(),
+                ..pattern(edges, output)
+            };
             let engine = Setup::of(Strategy::Adaptive).engine(&tables, nodes);
-            assert_eq!(Some(grouped(&engine, &block)), model(&block, &tables), "{nodes} nodes: {block:?}");
+            assert_eq!(
+                Some(grouped(&engine, &block)),
+                model(&block, &tables),
+                "{nodes} nodes: {block:?}"
+            );
         }
     }
 }
@@ -380,24 +573,45 @@ fn missing_edges_and_missing_paths_match_the_model() {
 fn a_negated_path_is_searched_only_between_the_ends_of_edges() {
     // The hub has 10^8 paths of two.
     let engine = Setup::of(Strategy::Adaptive).engine(&[(2, hub(10_000))], 10_001);
-    let no_path = Clause::Absent(Atom::derived(pattern(&[[8, 9], [9, 10]], &[8, 10]), vec![0, 1]));
+    let no_path = Clause::Absent(Atom::derived(
+        pattern(&[[8, 9], [9, 10]], &[8, 10]),
+        vec![0, 1],
+    ));
     // Such are the first edge from the hub, the last to it, and the last of the path.
-    assert_eq!(grouped(&engine, &Block { conditions: vec![no_path], ..pattern(&[[0, 1]], &[]) })[&vec![]], 3);
+    assert_eq!(
+        grouped(
+            &engine,
+            &Block {
+                conditions: vec![no_path],
+                ..pattern(&[[0, 1]], &[])
+            }
+        )[&vec![]],
+        3
+    );
     assert!(work(&engine) < 30_000.0 * 32.0, "{}", work(&engine));
 }
 
 fn work(engine: &Engine) -> f64 {
     let counters = &engine.context.counters;
-    [&counters.cells_visited, &counters.tile_cubes, &counters.tuples_decoded, &counters.row_steps]
-        .map(|c| c.load(Relaxed) as f64)
-        .iter()
-        .sum()
+    [
+        &counters.cells_visited,
+        &counters.tile_cubes,
+        &counters.tuples_decoded,
+        &counters.row_steps,
+    ]
+    .map(|c| c.load(Relaxed) as f64)
+    .iter()
+    .sum()
 }
 
 #[test]
 fn work_stays_within_the_agm_bound_times_the_height() {
     // Every pair of a spread-out set: the result meets the bound, and no cell is full.
-    let complete = |side: u32| (0..side * side).map(|pair| vec![pair / side * 11, pair % side * 11]).collect::<Table>();
+    let complete = |side: u32| {
+        (0..side * side)
+            .map(|pair| vec![pair / side * 11, pair % side * 11])
+            .collect::<Table>()
+    };
     let cases = [
         (TRIANGLE, 1.5, [250, 1000, 4000, 16000].map(hub).to_vec()),
         (TRIANGLE, 1.5, [8, 16, 32, 64].map(complete).to_vec()),
@@ -416,7 +630,9 @@ fn work_stays_within_the_agm_bound_times_the_height() {
             };
             let ratios: Vec<f64> = tables.iter().map(ratio).collect();
             assert!(
-                ratios.iter().all(|&ratio| 0.0 < ratio && ratio <= 16.0 && ratio <= 1.5 * ratios[0]),
+                ratios
+                    .iter()
+                    .all(|&ratio| 0.0 < ratio && ratio <= 16.0 && ratio <= 1.5 * ratios[0]),
                 "{strategy:?} {edges:?}: {ratios:?}"
             );
         }
@@ -427,22 +643,41 @@ fn work_stays_within_the_agm_bound_times_the_height() {
 fn a_hub_costs_nearly_linear_work() {
     for strategy in [Strategy::Adaptive, Strategy::Walk] {
         let engine = Setup::of(strategy).engine(&[(2, hub(20_000))], 20_001);
-        assert_eq!(grouped(&engine, &pattern(TRIANGLE, &[]))[&vec![]], 3 * 19_998);
-        assert!(work(&engine) < 60_000.0 * 16.0, "{strategy:?}: {}", work(&engine));
+        assert_eq!(
+            grouped(&engine, &pattern(TRIANGLE, &[]))[&vec![]],
+            3 * 19_998
+        );
+        assert!(
+            work(&engine) < 60_000.0 * 16.0,
+            "{strategy:?}: {}",
+            work(&engine)
+        );
     }
 }
 
 #[test]
 fn little_memory_means_more_cells_and_the_same_answer() {
     let mut rng = Rng::with_seed(9);
-    let edges: std::collections::BTreeSet<Vec<u32>> =
-        (0..30_000).map(|_| vec![rng.u32(..1500), rng.u32(..1500)]).collect();
+    let edges: std::collections::BTreeSet<Vec<u32>> = (0..30_000)
+        .map(|_| vec![rng.u32(..1500), rng.u32(..1500)])
+        .collect();
     let tables = [(2, edges.into_iter().collect())];
     for output in [&[][..], &[1], &[0, 1, 2]] {
         let block = pattern(TRIANGLE, output);
         let expected = grouped(&Setup::of(Strategy::Adaptive).engine(&tables, 1500), &block);
-        let engine = Setup { limit: Some(200_000), ..Setup::of(Strategy::Adaptive) }.engine(&tables, 1500);
-        assert_eq!(if output.len() == 3 { listed(&engine, &block) } else { grouped(&engine, &block) }, expected);
+        let engine = Setup {
+            limit: Some(200_000),
+            ..Setup::of(Strategy::Adaptive)
+        }
+        .engine(&tables, 1500);
+        assert_eq!(
+            if output.len() == 3 {
+                listed(&engine, &block)
+            } else {
+                grouped(&engine, &block)
+            },
+            expected
+        );
         assert!(engine.context.counters.cells_visited.load(Relaxed) > 4);
         assert_eq!(engine.context.pool.available(), Some(200_000));
     }
@@ -456,12 +691,26 @@ fn a_repeated_table_is_decoded_once() {
         ..pattern(&[[first, first + 1], [first + 1, first + 2]], &[first])
     };
     let below = |var, end| Clause::In(var, (0..end).into());
-    let nested =
-        vec![Clause::Member(Atom::derived(inner(8), vec![0])), Clause::Member(Atom::derived(inner(12), vec![1]))];
+    let nested = vec![
+        Clause::Member(Atom::derived(inner(8), vec![0])),
+        Clause::Member(Atom::derived(inner(12), vec![1])),
+    ];
     for conditions in [Vec::new(), vec![below(0, 2500), below(2, 2000)], nested] {
         let engine = Setup::of(Strategy::Adaptive).engine(&tables, 3001);
-        assert!(!grouped(&engine, &Block { conditions, ..pattern(TRIANGLE, &[]) }).is_empty());
-        assert_eq!(engine.context.counters.tuples_decoded.load(Relaxed), tables[0].1.len() as u64);
+        assert!(
+            !grouped(
+                &engine,
+                &Block {
+                    conditions,
+                    ..pattern(TRIANGLE, &[])
+                }
+            )
+            .is_empty()
+        );
+        assert_eq!(
+            engine.context.counters.tuples_decoded.load(Relaxed),
+            tables[0].1.len() as u64
+        );
         // The outer block, and the one that is within it twice.
         assert!(engine.context.counters.cells_visited.load(Relaxed) <= 2);
     }
@@ -478,22 +727,48 @@ fn labelled_patterns_of_distinct_vertices_match_the_model() {
         edges.sort();
         edges.dedup();
         let mut tables = vec![(2, edges)];
-        tables
-            .extend((0..3).map(|label| (1, (0..24).filter(|node| node % 3 == label).map(|node| vec![node]).collect())));
+        tables.extend((0..3).map(|label| {
+            (
+                1,
+                (0..24)
+                    .filter(|node| node % 3 == label)
+                    .map(|node| vec![node])
+                    .collect(),
+            )
+        }));
         let labels: Vec<usize> = (0..rng.usize(4..8)).map(|_| rng.usize(1..4)).collect();
-        let label =
-            |var: Var| Atom { relation: Relation::Input { index: labels[var], columns: vec![0] }, vars: vec![var] };
-        let mut block = Block { atoms: vec![label(0)], ..Block::default() };
+        let label = |var: Var| Atom {
+            relation: Relation::Input {
+                index: labels[var],
+                columns: vec![0],
+            },
+            vars: vec![var],
+        };
+        let mut block = Block {
+            atoms: vec![label(0)],
+            ..Block::default()
+        };
         for var in 1..labels.len() {
-            let links: Vec<[Var; 2]> =
-                (0..rng.choice([1, 1, 1, 2]).unwrap()).map(|_| [rng.usize(..var), var]).collect();
-            block.atoms.extend(pattern(&links, &[]).atoms.into_iter().chain([label(var)]));
+            let links: Vec<[Var; 2]> = (0..rng.choice([1, 1, 1, 2]).unwrap())
+                .map(|_| [rng.usize(..var), var])
+                .collect();
+            block
+                .atoms
+                .extend(pattern(&links, &[]).atoms.into_iter().chain([label(var)]));
             let alike = (0..var).filter(|&other| labels[other] == labels[var] || rng.u8(..4) == 0);
-            block.conditions.extend(alike.map(|other| Clause::Compare(other, Comparison::NotEqual, var)));
+            block
+                .conditions
+                .extend(alike.map(|other| Clause::Compare(other, Comparison::NotEqual, var)));
         }
-        let Some(expected) = model(&block, &tables) else { continue };
+        let Some(expected) = model(&block, &tables) else {
+            continue;
+        };
         answered += usize::from(!expected.is_empty());
-        assert_eq!(grouped(&Setup::of(Strategy::Adaptive).engine(&tables, 24), &block), expected, "{block:?}");
+        assert_eq!(
+            grouped(&Setup::of(Strategy::Adaptive).engine(&tables, 24), &block),
+            expected,
+            "{block:?}"
+        );
     }
     assert!(answered > 100, "{answered}");
 }
@@ -501,16 +776,43 @@ fn labelled_patterns_of_distinct_vertices_match_the_model() {
 #[test]
 fn all_different_is_subtracted_where_the_join_is_large() {
     let mut rng = Rng::with_seed(11);
-    let edges: std::collections::BTreeSet<Vec<u32>> = (0..4000).map(|_| vec![rng.u32(..100), rng.u32(..100)]).collect();
+    let edges: std::collections::BTreeSet<Vec<u32>> = (0..4000)
+        .map(|_| vec![rng.u32(..100), rng.u32(..100)])
+        .collect();
     let tables = [(2, edges.into_iter().collect())];
     // Two of these pairs leave the ends free to be equal, so the surpluses could overlap.
     for pairs in [&[(0, 2), (0, 4), (2, 4)][..], &[(0, 2), (0, 4), (1, 4)]] {
-        let conditions = pairs.iter().map(|&(a, b)| Clause::Compare(a, Comparison::NotEqual, b)).collect();
-        let block = Block { conditions, ..pattern(&[[0, 1], [1, 2], [2, 3], [3, 4]], &[]) };
+        let conditions = pairs
+            .iter()
+            .map(|&(a, b)| Clause::Compare(a, Comparison::NotEqual, b))
+            .collect();
+        let block = Block {
+            conditions,
+            ..pattern(&[[0, 1], [1, 2], [2, 3], [3, 4]], &[])
+        };
         let engine = Setup::of(Strategy::Adaptive).engine(&tables, 100);
         let total = grouped(&engine, &block)[&vec![]];
-        assert!(engine.last_method.lock().as_ref().unwrap().to_string().contains("less the rows where"));
+        assert!(
+            engine
+                .last_method
+                .lock()
+                .as_ref()
+                .unwrap()
+                .to_string()
+                .contains("less the rows where")
+        );
         // Groups are never subtracted.
-        assert_eq!(total, grouped(&engine, &Block { output: vec![2], ..block }).values().sum::<u64>());
+        assert_eq!(
+            total,
+            grouped(
+                &engine,
+                &Block {
+                    output: vec![2],
+                    ..block
+                }
+            )
+            .values()
+            .sum::<u64>()
+        );
     }
 }

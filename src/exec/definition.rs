@@ -33,13 +33,21 @@ impl Input {
 
     /// The scan, if the input is read in place.
     pub fn tree(&self) -> Option<&Scan> {
-        if let Self::Tree(scan) = self { Some(scan) } else { None }
+        if let Self::Tree(scan) = self {
+            Some(scan)
+        } else {
+            None
+        }
     }
 }
 
 /// Whether a query can take all that it reads of an input straight from a quadtree.
 pub fn is_read_in_place(scan: &Scan, query: &Query, index: usize) -> bool {
-    let Scan { snapshot, projection, .. } = scan;
+    let Scan {
+        snapshot,
+        projection,
+        ..
+    } = scan;
     let is_there = |(position, key): (usize, &Option<usize>)| {
         key.is_none_or(|key| {
             snapshot.is_joinable_in_place(projection[key])
@@ -47,7 +55,9 @@ pub fn is_read_in_place(scan: &Scan, query: &Query, index: usize) -> bool {
         })
     };
     query.inputs[index].keys.iter().enumerate().all(is_there)
-        && query.payload_of(index).all(|column| snapshot.dim_of(projection[column]).is_none())
+        && query
+            .payload_of(index)
+            .all(|column| snapshot.dim_of(projection[column]).is_none())
 }
 
 /// Everything about an operator but its inputs.
@@ -67,6 +77,12 @@ pub struct Definition {
 impl Definition {
     pub fn new(query: Query, strategy: Strategy) -> Self {
         static OPERATORS: AtomicU64 = AtomicU64::new(0);
-        Self { id: OPERATORS.fetch_add(1, Relaxed), query, strategy, share: None, fetch: None }
+        Self {
+            id: OPERATORS.fetch_add(1, Relaxed),
+            query,
+            strategy,
+            share: None,
+            fetch: None,
+        }
     }
 }

@@ -16,11 +16,19 @@ pub struct Domain {
 }
 
 /// The domains, and that of each variable. `cost` is the number of values in a column.
-pub fn find<S>(root: &Block<S>, var_count: usize, cost: impl Fn(ColumnId) -> usize) -> (Vec<Domain>, Vec<usize>) {
+pub fn find<S>(
+    root: &Block<S>,
+    var_count: usize,
+    cost: impl Fn(ColumnId) -> usize,
+) -> (Vec<Domain>, Vec<usize>) {
     let mut classes = UnionFind::with_len(var_count);
     let mut readers: Vec<(ColumnId, Var)> = Vec::new();
     for block in root.all_blocks() {
-        for condition in block.conditions.iter().chain(block.lookups.iter().flat_map(|lookup| &lookup.conditions)) {
+        for condition in block
+            .conditions
+            .iter()
+            .chain(block.lookups.iter().flat_map(|lookup| &lookup.conditions))
+        {
             condition.for_each_leaf(&mut |leaf| {
                 if let Clause::Compare(a, _, b) = leaf {
                     classes.unite(*a, *b);
@@ -29,9 +37,14 @@ pub fn find<S>(root: &Block<S>, var_count: usize, cost: impl Fn(ColumnId) -> usi
         }
         for atom in block.all_atoms() {
             for branch in atom.branches() {
-                atom.vars.iter().zip(&branch.output).for_each(|(&outer, &inner)| classes.unite(outer, inner));
+                atom.vars
+                    .iter()
+                    .zip(&branch.output)
+                    .for_each(|(&outer, &inner)| classes.unite(outer, inner));
             }
-            let Relation::Input { index, columns } = &atom.relation else { continue };
+            let Relation::Input { index, columns } = &atom.relation else {
+                continue;
+            };
             for (&column, &var) in columns.iter().zip(&atom.vars) {
                 match readers.iter().find(|(id, _)| *id == (*index, column)) {
                     Some(&(_, other)) => classes.unite(var, other),
@@ -40,25 +53,46 @@ pub fn find<S>(root: &Block<S>, var_count: usize, cost: impl Fn(ColumnId) -> usi
             }
         }
     }
-    let roots: Vec<Var> = (0..var_count).filter(|&var| classes.find(var) == var).collect();
-    let domain_of: Vec<usize> =
-        (0..var_count).map(|var| roots.partition_point(|&root| root < classes.find(var))).collect();
+    let roots: Vec<Var> = (0..var_count)
+        .filter(|&var| classes.find(var) == var)
+        .collect();
+    let domain_of: Vec<usize> = (0..var_count)
+        .map(|var| roots.partition_point(|&root| root < classes.find(var)))
+        .collect();
     let mut domains: Vec<Domain> = roots.iter().map(|_| Domain::default()).collect();
-    readers.into_iter().for_each(|(column, var)| domains[domain_of[var]].columns.push(column));
+    readers
+        .into_iter()
+        .for_each(|(column, var)| domains[domain_of[var]].columns.push(column));
 
     for (position, block) in root.all_blocks().into_iter().enumerate() {
         // An inner block's outputs matter only where the outer variable has a value.
-        for var in block.vars().iter().filter(|var| position == 0 || !block.output.contains(var)) {
+        for var in block
+            .vars()
+            .iter()
+            .filter(|var| position == 0 || !block.output.contains(var))
+        {
             let chosen = &mut domains[domain_of[var]].cover;
-            let needed = cheapest_cover(block, var, &|column| if chosen.contains(&column) { 0 } else { cost(column) });
+            let needed = cheapest_cover(block, var, &|column| {
+                if chosen.contains(&column) {
+                    0
+                } else {
+                    cost(column)
+                }
+            });
             chosen.extend(needed);
             chosen.sort_unstable();
             chosen.dedup();
         }
     }
     for Lookup { atom, .. } in &root.lookups {
-        let Relation::Input { index, columns } = &atom.relation else { continue };
-        for (&column, &var) in columns.iter().zip(&atom.vars).filter(|(_, var)| !root.vars().contains(**var)) {
+        let Relation::Input { index, columns } = &atom.relation else {
+            continue;
+        };
+        for (&column, &var) in columns
+            .iter()
+            .zip(&atom.vars)
+            .filter(|(_, var)| !root.vars().contains(**var))
+        {
             let chosen = &mut domains[domain_of[var]].cover;
             chosen.extend(Some((*index, column)).filter(|id| !chosen.contains(id)));
         }
@@ -67,14 +101,19 @@ pub fn find<S>(root: &Block<S>, var_count: usize, cost: impl Fn(ColumnId) -> usi
 }
 
 /// A variable's values all occur in any one atom that holds it, but in a union they may come from any branch.
-fn cheapest_cover<S>(block: &Block<S>, var: Var, cost: &impl Fn(ColumnId) -> usize) -> Vec<ColumnId> {
+fn cheapest_cover<S>(
+    block: &Block<S>,
+    var: Var,
+    cost: &impl Fn(ColumnId) -> usize,
+) -> Vec<ColumnId> {
     let through = |atom: &Atom<S>| {
         let position = atom.vars.iter().position(|&own| own == var)?;
         Some(match &atom.relation {
             Relation::Input { index, columns } => vec![(*index, columns[position])],
-            Relation::Union(branches) => {
-                branches.iter().flat_map(|branch| cheapest_cover(branch, branch.output[position], cost)).collect()
-            }
+            Relation::Union(branches) => branches
+                .iter()
+                .flat_map(|branch| cheapest_cover(branch, branch.output[position], cost))
+                .collect(),
         })
     };
     block

@@ -57,35 +57,58 @@ impl Execution {
         task: Arc<TaskContext>,
         observed: Observed,
     ) -> Self {
-        let Observed { counters, last_method, elapsed } = observed;
-        let context = Context { counters, ..context_of(&task) };
+        let Observed {
+            counters,
+            last_method,
+            elapsed,
+        } = observed;
+        let context = Context {
+            counters,
+            ..context_of(&task)
+        };
         let cancelled = Arc::clone(&context.cancelled);
         let prepare = async move {
-            let reads =
-                inputs.iter().enumerate().map(|(index, input)| read_once(&definition, index, input, &task, &context));
+            let reads = inputs
+                .iter()
+                .enumerate()
+                .map(|(index, input)| read_once(&definition, index, input, &task, &context));
             let mut inputs = try_join_all(reads).await?;
-            let is_light = definition.strategy == Strategy::Adaptive && is_light(&definition.query, &inputs);
+            let is_light =
+                definition.strategy == Strategy::Adaptive && is_light(&definition.query, &inputs);
             let work = move || {
                 let (_timer, query) = (elapsed.timer(), &definition.query);
                 let rows: Vec<usize> = inputs.iter().map(InputData::rows_in_batches).collect();
                 sieve(&context, query, &mut inputs)?;
-                let is_steady =
-                    |index: usize| query.inputs[index].is_steady && inputs[index].rows_in_batches() == rows[index];
-                let steady =
-                    lasting_of(&definition, &task).map(|lasting| (lasting, (0..rows.len()).map(is_steady).collect()));
+                let is_steady = |index: usize| {
+                    query.inputs[index].is_steady && inputs[index].rows_in_batches() == rows[index]
+                };
+                let steady = lasting_of(&definition, &task)
+                    .map(|lasting| (lasting, (0..rows.len()).map(is_steady).collect()));
                 let mut bound = bind(context, definition.strategy, query, &inputs, steady)?;
                 bound.engine.last_method = last_method;
                 bound.engine.patience = Patience::new(task.session_config().get_extension());
                 Prepared::new(&definition, bound, inputs, schema, &task).map(Arc::new)
             };
-            if is_light { work() } else { off_runtime(work).await }
+            if is_light {
+                work()
+            } else {
+                off_runtime(work).await
+            }
         };
-        Self { prepared: prepare.map(|result| result.map_err(Arc::new)).boxed().shared(), cancelled }
+        Self {
+            prepared: prepare
+                .map(|result| result.map_err(Arc::new))
+                .boxed()
+                .shared(),
+            cancelled,
+        }
     }
 
     pub async fn prepared(&self) -> Result<Arc<Prepared>> {
         self.prepared.clone().await.map_err(|error| match &*error {
-            DataFusionError::ResourcesExhausted(message) => DataFusionError::ResourcesExhausted(message.clone()),
+            DataFusionError::ResourcesExhausted(message) => {
+                DataFusionError::ResourcesExhausted(message.clone())
+            }
             _ => DataFusionError::Shared(error),
         })
     }
@@ -102,11 +125,16 @@ fn is_light(query: &Query, inputs: &[InputData]) -> bool {
     };
     let (block, blocks) = (&query.block, query.block.all_blocks());
     let is_tree = |block: &Block<ValueSet>| {
-        block.cyclic_core().is_empty() && block.conditions.iter().all(|test| matches!(test, Clause::In(..)))
+        block.cyclic_core().is_empty()
+            && block
+                .conditions
+                .iter()
+                .all(|test| matches!(test, Clause::In(..)))
     };
     // Listing every variable of a small cycle leaves all the searching to the streams.
-    let only_sorts =
-        !query.aggregates() && block.vars().len() <= 4 && block.distinct_output().len() == block.vars().len();
+    let only_sorts = !query.aggregates()
+        && block.vars().len() <= 4
+        && block.distinct_output().len() == block.vars().len();
     let is_linear = is_tree(block) && (!query.aggregates() || block.output.len() <= 1);
     inputs.iter().map(rows).sum::<usize>() <= MOST_TUPLES
         && query.question.is_none()
@@ -152,25 +180,54 @@ impl Prepared {
         let query = &definition.query;
         let fetcher = Arc::new(Fetcher::new(query, &bound, inputs));
         let ask = |question: &crate::formula::Question| {
-            let expressions = compile(&query.expressions, &question.reads, Arc::clone(&fetcher), task)?;
-            let nulls = (0..bound.engine.sizes.len()).map(|var| fetcher.null_of(var)).collect();
-            Result::<_>::Ok(Asked { question: question.clone(), expressions, nulls })
+            let expressions = compile(
+                &query.expressions,
+                &question.reads,
+                Arc::clone(&fetcher),
+                task,
+            )?;
+            let nulls = (0..bound.engine.sizes.len())
+                .map(|var| fetcher.null_of(var))
+                .collect();
+            Result::<_>::Ok(Asked {
+                question: question.clone(),
+                expressions,
+                nulls,
+            })
         };
         let asked = query.question.as_ref().map(ask).transpose()?;
         // Rows without columns are still listed, so that a LIMIT stops them early.
         if !query.aggregates() && asked.is_none() && bound.block.output.is_empty() {
             bound.block.output.extend(bound.block.vars().iter().next());
         }
-        let emitter = Emitter { schema, outputs: query.outputs.clone(), vars: bound.block.output.clone(), fetcher };
-        let mut stack = vec![bound.engine.whole_grid().within(definition.share.as_ref())];
-        let mut prepared =
-            Self { bound, emitter, asked, cells: Mutex::new(Cells { current: None, number: 1, stack: Vec::new() }) };
-        let Bound { engine, block, .. } = &prepared.bound;
-        let first = match prepared.asked.is_none() && (query.aggregates() || block.output.is_empty()) {
-            true => Some(Listing::stored(engine.groups_in(block, stack.remove(0))?)),
-            false => prepared.next_listing(&mut stack)?,
+        let emitter = Emitter {
+            schema,
+            outputs: query.outputs.clone(),
+            vars: bound.block.output.clone(),
+            fetcher,
         };
-        *prepared.cells.get_mut() = Cells { current: first.map(Arc::new), number: 1, stack };
+        let mut stack = vec![bound.engine.whole_grid().within(definition.share.as_ref())];
+        let mut prepared = Self {
+            bound,
+            emitter,
+            asked,
+            cells: Mutex::new(Cells {
+                current: None,
+                number: 1,
+                stack: Vec::new(),
+            }),
+        };
+        let Bound { engine, block, .. } = &prepared.bound;
+        let first =
+            match prepared.asked.is_none() && (query.aggregates() || block.output.is_empty()) {
+                true => Some(Listing::stored(engine.groups_in(block, stack.remove(0))?)),
+                false => prepared.next_listing(&mut stack)?,
+            };
+        *prepared.cells.get_mut() = Cells {
+            current: first.map(Arc::new),
+            number: 1,
+            stack,
+        };
         Ok(prepared)
     }
 
@@ -183,8 +240,14 @@ impl Prepared {
     }
 
     /// The next listing for a partition that has finished the one numbered `finished`.
-    pub async fn listing_after(self: &Arc<Self>, finished: usize) -> Result<Option<(usize, Arc<Listing>)>> {
-        if let Some(mut cells) = self.cells.try_lock().filter(|cells| cells.number > finished || cells.stack.is_empty())
+    pub async fn listing_after(
+        self: &Arc<Self>,
+        finished: usize,
+    ) -> Result<Option<(usize, Arc<Listing>)>> {
+        if let Some(mut cells) = self
+            .cells
+            .try_lock()
+            .filter(|cells| cells.number > finished || cells.stack.is_empty())
         {
             return self.advance(&mut cells, finished);
         }
@@ -196,9 +259,19 @@ impl Prepared {
         /// How long other partitions get to let go of a cell. One that nobody polls never will.
         const PATIENCE: Duration = Duration::from_millis(250);
         if cells.number == finished {
-            let (previous, since) =
-                (cells.current.take().as_ref().map(Arc::downgrade).unwrap_or_default(), Instant::now());
-            while !cells.stack.is_empty() && previous.strong_count() > 0 && since.elapsed() < PATIENCE {
+            let (previous, since) = (
+                cells
+                    .current
+                    .take()
+                    .as_ref()
+                    .map(Arc::downgrade)
+                    .unwrap_or_default(),
+                Instant::now(),
+            );
+            while !cells.stack.is_empty()
+                && previous.strong_count() > 0
+                && since.elapsed() < PATIENCE
+            {
                 self.bound.engine.context.check_cancelled()?;
                 std::thread::sleep(Duration::from_micros(200));
             }

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
 use arrow::compute::{cast, prep_null_mask_filter};
-use arrow::datatypes::{DataType, Decimal128Type, Field, Float64Type, Schema, SchemaRef, UInt64Type};
+use arrow::datatypes::{
+    DataType, Decimal128Type, Field, Float64Type, Schema, SchemaRef, UInt64Type,
+};
 use datafusion::common::{DFSchema, DataFusionError, Result, internal_datafusion_err};
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::execution_props::ExecutionProps;
@@ -30,7 +32,14 @@ impl Compiled {
         let field = |(position, data_type): (usize, &DataType)| {
             Field::new(Expression::column_name(position), data_type.clone(), true)
         };
-        let schema = Arc::new(Schema::new(expression.types.iter().enumerate().map(field).collect::<Vec<_>>()));
+        let schema = Arc::new(Schema::new(
+            expression
+                .types
+                .iter()
+                .enumerate()
+                .map(field)
+                .collect::<Vec<_>>(),
+        ));
         let mut properties = ExecutionProps::new();
         properties.config_options = Some(Arc::clone(task.session_config().options()));
         let expr = create_physical_expr(
@@ -39,7 +48,11 @@ impl Compiled {
             &properties,
             &Default::default(),
         )?;
-        Ok(Self { expr, schema, columns: expression.columns.clone() })
+        Ok(Self {
+            expr,
+            schema,
+            columns: expression.columns.clone(),
+        })
     }
 
     pub fn evaluate(&self, fetcher: &Fetcher, coded: &Coded) -> Result<ArrayRef> {
@@ -49,16 +62,25 @@ impl Compiled {
             .zip(self.schema.fields())
             .map(|(&output, field)| fetcher.array(output, field.data_type(), coded));
         let options = RecordBatchOptions::new().with_row_count(Some(coded.len));
-        let batch =
-            RecordBatch::try_new_with_options(Arc::clone(&self.schema), arrays.collect::<Result<_>>()?, &options)?;
+        let batch = RecordBatch::try_new_with_options(
+            Arc::clone(&self.schema),
+            arrays.collect::<Result<_>>()?,
+            &options,
+        )?;
         self.expr.evaluate(&batch)?.into_array(coded.len)
     }
 
     /// Appends the positions at which it is true.
     pub fn select(&self, fetcher: &Fetcher, coded: &Coded, kept: &mut Vec<u32>) -> Result<()> {
         let array = cast(&self.evaluate(fetcher, coded)?, &DataType::Boolean)?;
-        let truths = array.as_boolean_opt().ok_or_else(|| internal_datafusion_err!("a predicate is not a boolean"))?;
-        let truths = if truths.null_count() > 0 { prep_null_mask_filter(truths) } else { truths.clone() };
+        let truths = array
+            .as_boolean_opt()
+            .ok_or_else(|| internal_datafusion_err!("a predicate is not a boolean"))?;
+        let truths = if truths.null_count() > 0 {
+            prep_null_mask_filter(truths)
+        } else {
+            truths.clone()
+        };
         kept.extend(truths.values().set_indices_u32());
         Ok(())
     }
@@ -77,9 +99,19 @@ pub fn compile(
     fetcher: Arc<Fetcher>,
     task: &TaskContext,
 ) -> Result<Expressions> {
-    let compiled = expressions.iter().map(|expression| Compiled::new(expression, task)).collect::<Result<_>>()?;
+    let compiled = expressions
+        .iter()
+        .map(|expression| Compiled::new(expression, task))
+        .collect::<Result<_>>()?;
     let reads: Arc<[Vec<Var>]> = reads.into();
-    Ok(Expressions { evaluator: Arc::new(Evaluation { fetcher, compiled, reads: Arc::clone(&reads) }), reads })
+    Ok(Expressions {
+        evaluator: Arc::new(Evaluation {
+            fetcher,
+            compiled,
+            reads: Arc::clone(&reads),
+        }),
+        reads,
+    })
 }
 
 fn failed(error: DataFusionError) -> Halt {
@@ -89,29 +121,54 @@ fn failed(error: DataFusionError) -> Halt {
 impl Evaluator for Evaluation {
     fn evaluate(&self, expr: ExprId, columns: &[&[u32]], len: usize) -> Outcome<Vector> {
         let coded = Coded::tuples(&self.reads[expr], columns.to_vec(), len);
-        self.compiled[expr].evaluate(&self.fetcher, &coded).and_then(|array| vector_of(&array)).map_err(failed)
+        self.compiled[expr]
+            .evaluate(&self.fetcher, &coded)
+            .and_then(|array| vector_of(&array))
+            .map_err(failed)
     }
 
-    fn select(&self, expr: ExprId, columns: &[&[u32]], len: usize, kept: &mut Vec<u32>) -> Outcome<()> {
+    fn select(
+        &self,
+        expr: ExprId,
+        columns: &[&[u32]],
+        len: usize,
+        kept: &mut Vec<u32>,
+    ) -> Outcome<()> {
         self.compiled[expr]
-            .select(&self.fetcher, &Coded::tuples(&self.reads[expr], columns.to_vec(), len), kept)
+            .select(
+                &self.fetcher,
+                &Coded::tuples(&self.reads[expr], columns.to_vec(), len),
+                kept,
+            )
             .map_err(failed)
     }
 }
 
 fn vector_of(array: &ArrayRef) -> Result<Vector> {
     let mut values = match array.data_type() {
-        DataType::Decimal128(..) => Numbers::Wide(array.as_primitive::<Decimal128Type>().values().to_vec()),
-        DataType::UInt64 => {
-            Numbers::Wide(array.as_primitive::<UInt64Type>().values().iter().map(|&value| value.into()).collect())
+        DataType::Decimal128(..) => {
+            Numbers::Wide(array.as_primitive::<Decimal128Type>().values().to_vec())
         }
-        data_type if data_type.is_floating() => {
-            Numbers::Float(cast(array, &DataType::Float64)?.as_primitive::<Float64Type>().values().to_vec())
-        }
+        DataType::UInt64 => Numbers::Wide(
+            array
+                .as_primitive::<UInt64Type>()
+                .values()
+                .iter()
+                .map(|&value| value.into())
+                .collect(),
+        ),
+        data_type if data_type.is_floating() => Numbers::Float(
+            cast(array, &DataType::Float64)?
+                .as_primitive::<Float64Type>()
+                .values()
+                .to_vec(),
+        ),
         _ => Numbers::Int(integers(array)?),
     };
-    let valid: Option<Vec<bool>> =
-        array.nulls().filter(|nulls| nulls.null_count() > 0).map(|nulls| nulls.iter().collect());
+    let valid: Option<Vec<bool>> = array
+        .nulls()
+        .filter(|nulls| nulls.null_count() > 0)
+        .map(|nulls| nulls.iter().collect());
     valid.iter().for_each(|valid| values.mask(valid, Fold::Sum));
     Ok(Vector { values, valid })
 }

@@ -15,8 +15,8 @@ use datafusion::physical_plan::execution_plan::{EmissionType, reset_plan_states}
 use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning, PlanProperties, StatisticsArgs,
-    execute_stream,
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
+    PlanProperties, StatisticsArgs, execute_stream,
 };
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -41,7 +41,11 @@ impl Stock {
             return Ok(vec![plan]);
         }
         let mut session = self.session.clone();
-        session.config_mut().options_mut().execution.target_partitions = 1;
+        session
+            .config_mut()
+            .options_mut()
+            .execution
+            .target_partitions = 1;
         Ok(vec![session.create_physical_plan(&self.plan).await?, plan])
     }
 }
@@ -58,10 +62,21 @@ pub struct QdagFallbackExec {
 
 impl QdagFallbackExec {
     pub fn new(input: Arc<dyn ExecutionPlan>, stock: Arc<Stock>) -> Self {
-        let (equivalences, partitioning) =
-            (EquivalenceProperties::new(input.schema()), Partitioning::UnknownPartitioning(1));
-        let properties = PlanProperties::new(equivalences, partitioning, EmissionType::Both, input.boundedness());
-        Self { input, stock, properties: Arc::new(properties) }
+        let (equivalences, partitioning) = (
+            EquivalenceProperties::new(input.schema()),
+            Partitioning::UnknownPartitioning(1),
+        );
+        let properties = PlanProperties::new(
+            equivalences,
+            partitioning,
+            EmissionType::Both,
+            input.boundedness(),
+        );
+        Self {
+            input,
+            stock,
+            properties: Arc::new(properties),
+        }
     }
 }
 
@@ -71,34 +86,55 @@ fn is_out_of_memory(error: &DataFusionError) -> bool {
 
 impl DisplayAs for QdagFallbackExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("QdagFallbackExec: DataFusion's own plan runs if this one does not fit in memory")
+        f.write_str(
+            "QdagFallbackExec: DataFusion's own plan runs if this one does not fit in memory",
+        )
     }
 }
 
 impl ExecutionPlan for QdagFallbackExec {
-    passes_through!("QdagFallbackExec", |this: &'_ Self| -> &_ { &this.properties });
+    passes_through!("QdagFallbackExec", |this: &'_ Self| -> &_ {
+        &this.properties
+    });
 
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self::new(children.swap_remove(0), Arc::clone(&self.stock))))
+    fn with_new_children(
+        self: Arc<Self>,
+        mut children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(Self::new(
+            children.swap_remove(0),
+            Arc::clone(&self.stock),
+        )))
     }
 
     fn child_stats_requests(&self, _: Option<usize>) -> Vec<datafusion::physical_plan::ChildStats> {
         vec![datafusion::physical_plan::ChildStats::At(None)]
     }
 
-    fn statistics_from_inputs(&self, inputs: &[Arc<Statistics>], _: &StatisticsArgs) -> Result<Arc<Statistics>> {
+    fn statistics_from_inputs(
+        &self,
+        inputs: &[Arc<Statistics>],
+        _: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
         Ok(Arc::clone(&inputs[0]))
     }
 
     fn execute(&self, _: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let rows = first_that_fits(Arc::clone(&self.input), Arc::clone(&self.stock), task);
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream::once(rows).try_flatten())))
+        Ok(Box::pin(RecordBatchStreamAdapter::new(
+            self.schema(),
+            stream::once(rows).try_flatten(),
+        )))
     }
 }
 
 type Batches = BoxStream<'static, Result<RecordBatch>>;
 
-async fn first_that_fits(input: Arc<dyn ExecutionPlan>, stock: Arc<Stock>, task: Arc<TaskContext>) -> Result<Batches> {
+async fn first_that_fits(
+    input: Arc<dyn ExecutionPlan>,
+    stock: Arc<Stock>,
+    task: Arc<TaskContext>,
+) -> Result<Batches> {
     let alternative = Arc::new(Alternative::default());
     let own_task = with_extension(&task, Arc::clone(&alternative));
     let own = attempt(Arc::clone(&input), Arc::clone(&own_task)).await;
@@ -111,13 +147,20 @@ async fn first_that_fits(input: Arc<dyn ExecutionPlan>, stock: Arc<Stock>, task:
     let conform = move |batch: Result<RecordBatch>| {
         let batch = batch?;
         let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        Ok(RecordBatch::try_new_with_options(Arc::clone(&schema), batch.columns().to_vec(), &options)?)
+        Ok(RecordBatch::try_new_with_options(
+            Arc::clone(&schema),
+            batch.columns().to_vec(),
+            &options,
+        )?)
     };
     let mut message = shortage.find_root().message().into_owned();
     for plan in stock.physical_plans().await? {
         match attempt(plan, Arc::clone(&task)).await {
             Err(error) if is_out_of_memory(&error) => {
-                message += &format!("\nDataFusion's own plan did not fit either: {}", error.find_root().message());
+                message += &format!(
+                    "\nDataFusion's own plan did not fit either: {}",
+                    error.find_root().message()
+                );
             }
             rows => return Ok(rows?.map(conform).boxed()),
         }

@@ -3,7 +3,9 @@
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use arrow::array::{Array, ArrayRef, Decimal128Array, Float64Array, Int64Array, RecordBatch, UInt32Array};
+use arrow::array::{
+    Array, ArrayRef, Decimal128Array, Float64Array, Int64Array, RecordBatch, UInt32Array,
+};
 use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::{cast, concat, interleave, take};
 use arrow::datatypes::DataType;
@@ -30,7 +32,13 @@ pub struct Coded<'a> {
 
 impl<'a> Coded<'a> {
     pub fn tuples(vars: &'a [Var], columns: Vec<&'a [u32]>, len: usize) -> Self {
-        Self { vars, columns, len, counts: None, totals: (&[], 0..0) }
+        Self {
+            vars,
+            columns,
+            len,
+            counts: None,
+            totals: (&[], 0..0),
+        }
     }
 
     pub fn groups(vars: &'a [Var], groups: &'a Summed, span: Range<usize>) -> Self {
@@ -45,7 +53,9 @@ impl<'a> Coded<'a> {
     }
 
     fn counts(&self) -> Result<Vec<i64>> {
-        let Some(counts) = self.counts else { return Ok(vec![1; self.len]) };
+        let Some(counts) = self.counts else {
+            return Ok(vec![1; self.len]);
+        };
         match counts.iter().fold(0, |all, count| all | count) >> 63 {
             0 => Ok(counts.iter().map(|&count| count as i64).collect()),
             _ => Err(exec_datafusion_err!("count(*) overflows a 64-bit integer")),
@@ -54,13 +64,25 @@ impl<'a> Coded<'a> {
 
     /// The totals of a tap. They are absent from the one group of an empty join.
     fn total(&self, tap: usize) -> Option<Numbers> {
-        Some(self.totals.0.get(tap)?.as_ref()?.slice(self.totals.1.clone()))
+        Some(
+            self.totals
+                .0
+                .get(tap)?
+                .as_ref()?
+                .slice(self.totals.1.clone()),
+        )
     }
 
     /// The rows on which a measure has a value. Weights saturate, so past that no total is right.
     fn present(&self, measure: usize) -> Result<Vec<i64>> {
         let counts = self.counts()?;
-        Ok(if let Some(Numbers::Int(present)) = self.total(2 * measure + 1) { present } else { counts })
+        Ok(
+            if let Some(Numbers::Int(present)) = self.total(2 * measure + 1) {
+                present
+            } else {
+                counts
+            },
+        )
     }
 }
 
@@ -91,24 +113,43 @@ impl Fetcher {
         let payload = |(index, data): (usize, InputData)| match data {
             _ if !query.has_payload(index) => None,
             InputData::Tree(scan) => Some(Payload::Tree(scan)),
-            InputData::Batches { schema, batches, _lease } => {
+            InputData::Batches {
+                schema,
+                batches,
+                _lease,
+            } => {
                 let starts = batches.iter().scan(0, |next: &mut u32, batch| {
-                    Some(std::mem::replace(next, next.wrapping_add(batch.num_rows() as u32)))
+                    Some(std::mem::replace(
+                        next,
+                        next.wrapping_add(batch.num_rows() as u32),
+                    ))
                 });
                 let joined = schema.fields().iter().map(|_| OnceLock::new()).collect();
-                Some(Payload::Batches { starts: starts.collect(), batches, _lease, joined })
+                Some(Payload::Batches {
+                    starts: starts.collect(),
+                    batches,
+                    _lease,
+                    joined,
+                })
             }
         };
         Self {
             context: bound.engine.context.clone(),
-            codes: bound.engine.domains.iter().map(|&domain| bound.codes[domain].clone()).collect(),
+            codes: bound
+                .engine
+                .domains
+                .iter()
+                .map(|&domain| bound.codes[domain].clone())
+                .collect(),
             payloads: inputs.into_iter().enumerate().map(payload).collect(),
         }
     }
 
     /// The code of a variable's NULL, if it has one.
     pub fn null_of(&self, var: Var) -> Option<u32> {
-        self.codes[var].has_nulls.then(|| self.codes[var].values.len())
+        self.codes[var]
+            .has_nulls
+            .then(|| self.codes[var].values.len())
     }
 
     pub fn array(&self, output: Output, data_type: &DataType, coded: &Coded) -> Result<ArrayRef> {
@@ -118,7 +159,11 @@ impl Fetcher {
                 let Codes { values, has_nulls } = &self.codes[coded.vars[position]];
                 values.to_array(coded.columns[position], data_type, *has_nulls)
             }
-            Output::Payload { position, input, column } => self.payload(input, column, coded.columns[position]),
+            Output::Payload {
+                position,
+                input,
+                column,
+            } => self.payload(input, column, coded.columns[position]),
             Output::Count => integers(coded.counts()?),
             Output::Present(measure) => integers(coded.present(measure)?),
             Output::Total(measure) => match (coded.counts()?, coded.total(2 * measure)) {
@@ -130,13 +175,24 @@ impl Fetcher {
                     return Ok(arrow::array::new_null_array(data_type, coded.len));
                 };
                 let present = coded.present(measure)?;
-                let nulls = present
-                    .contains(&0)
-                    .then(|| NullBuffer::new(BooleanBuffer::collect_bool(present.len(), |row| present[row] != 0)));
-                if let (Output::FoldedFromFinite(_, fold), Numbers::Float(values)) = (output, &mut totals) {
-                    let finite = if *data_type == DataType::Float32 { f32::MAX.into() } else { f64::MAX };
+                let nulls = present.contains(&0).then(|| {
+                    NullBuffer::new(BooleanBuffer::collect_bool(present.len(), |row| {
+                        present[row] != 0
+                    }))
+                });
+                if let (Output::FoldedFromFinite(_, fold), Numbers::Float(values)) =
+                    (output, &mut totals)
+                {
+                    let finite = if *data_type == DataType::Float32 {
+                        f32::MAX.into()
+                    } else {
+                        f64::MAX
+                    };
                     let start = if fold == Fold::Min { finite } else { -finite };
-                    values.iter_mut().filter(|value| **value == start * f64::INFINITY).for_each(|value| *value = start);
+                    values
+                        .iter_mut()
+                        .filter(|value| **value == start * f64::INFINITY)
+                        .for_each(|value| *value = start);
                 }
                 array_of_numbers(totals, data_type, nulls)
             }
@@ -149,12 +205,28 @@ impl Fetcher {
             .ok_or_else(|| internal_datafusion_err!("the rows of an input were not kept"))?
         {
             Payload::Tree(scan) => scan.snapshot.payload_column(scan.projection[column]),
-            Payload::Batches { batches, starts, joined, .. } => {
-                let arrays = || batches.iter().map(|batch| batch.column(column).as_ref()).collect::<Vec<&dyn Array>>();
+            Payload::Batches {
+                batches,
+                starts,
+                joined,
+                ..
+            } => {
+                let arrays = || {
+                    batches
+                        .iter()
+                        .map(|batch| batch.column(column).as_ref())
+                        .collect::<Vec<&dyn Array>>()
+                };
                 let join = || {
-                    let width = batches.first()?.column(column).data_type().primitive_width()?;
-                    let lease =
-                        self.context.lease(width * batches.iter().map(RecordBatch::num_rows).sum::<usize>()).ok()?;
+                    let width = batches
+                        .first()?
+                        .column(column)
+                        .data_type()
+                        .primitive_width()?;
+                    let lease = self
+                        .context
+                        .lease(width * batches.iter().map(RecordBatch::num_rows).sum::<usize>())
+                        .ok()?;
                     Some((concat(&arrays()).ok()?, lease))
                 };
                 match (&batches[..], joined[column].get()) {
@@ -175,7 +247,11 @@ impl Fetcher {
     }
 }
 
-fn array_of_numbers(numbers: Numbers, data_type: &DataType, nulls: Option<NullBuffer>) -> Result<ArrayRef> {
+fn array_of_numbers(
+    numbers: Numbers,
+    data_type: &DataType,
+    nulls: Option<NullBuffer>,
+) -> Result<ArrayRef> {
     let repr = match data_type {
         DataType::Decimal128(..) => Repr::Wide,
         _ if data_type.is_floating() => Repr::Float,
@@ -183,9 +259,9 @@ fn array_of_numbers(numbers: Numbers, data_type: &DataType, nulls: Option<NullBu
     };
     match numbers.into_repr(repr) {
         Numbers::Int(values) => array_of_integers(data_type, values, nulls),
-        Numbers::Wide(values) => {
-            Ok(Arc::new(Decimal128Array::new(values.into(), nulls).with_data_type(data_type.clone())))
-        }
+        Numbers::Wide(values) => Ok(Arc::new(
+            Decimal128Array::new(values.into(), nulls).with_data_type(data_type.clone()),
+        )),
         Numbers::Float(values) => Ok(cast(&Float64Array::new(values.into(), nulls), data_type)?),
     }
 }

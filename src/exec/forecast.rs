@@ -17,16 +17,26 @@ pub fn forecast(query: &Query, inputs: &[Input]) -> BlockPlan {
         Input::Plan(plan) => of_plan(plan.as_ref(), spec),
     };
     let summaries: Vec<InputSummary> = inputs.iter().zip(&query.inputs).map(summary).collect();
-    let task = if query.aggregates() { Task::Sum } else { Task::List };
-    BlockPlan::new(&query.block, &task(query.block.distinct_output()), &summaries, &ValueSet::share)
+    let task = if query.aggregates() {
+        Task::Sum
+    } else {
+        Task::List
+    };
+    BlockPlan::new(
+        &query.block,
+        &task(query.block.distinct_output()),
+        &summaries,
+        &ValueSet::share,
+    )
 }
 
 /// `keys` are positions in the scan's projection, or row numbers.
 fn summary_of_tree(scan: &Scan, keys: &[Option<usize>]) -> InputSummary {
     let (snapshot, all) = (&scan.snapshot, scan.snapshot.tree.points() as f64);
     let profile = |field: usize| snapshot.dim_of(field).map(|dim| snapshot.keys[dim].profile);
-    let share =
-        |(field, set): &(usize, ValueSet)| profile(*field).map_or(1.0, |profile| set.share(profile.distinct.into()));
+    let share = |(field, set): &(usize, ValueSet)| {
+        profile(*field).map_or(1.0, |profile| set.share(profile.distinct.into()))
+    };
     let tuples = (all * scan.filters.iter().map(share).product::<f64>()).max(1.0);
     let column = |key: &Option<usize>| match key.and_then(|key| profile(scan.projection[key])) {
         Some(profile) => ColumnSummary {
@@ -34,24 +44,52 @@ fn summary_of_tree(scan: &Scan, keys: &[Option<usize>]) -> InputSummary {
             distinct: profile.distinct.into(),
             heaviest: Some(f64::from(profile.heaviest) * tuples / all.max(1.0)),
         },
-        None => ColumnSummary { tuples, distinct: tuples, heaviest: None },
+        None => ColumnSummary {
+            tuples,
+            distinct: tuples,
+            heaviest: None,
+        },
     };
     let is_whole = scan.filters.is_empty() && keys.len() == snapshot.keys.len();
-    let full = if is_whole { snapshot.tree.full_points() as f64 } else { 0.0 };
-    InputSummary { tuples, full, columns: keys.iter().map(column).collect() }
+    let full = if is_whole {
+        snapshot.tree.full_points() as f64
+    } else {
+        0.0
+    };
+    InputSummary {
+        tuples,
+        full,
+        columns: keys.iter().map(column).collect(),
+    }
 }
 
 fn of_plan(plan: &dyn ExecutionPlan, spec: &InputSpec) -> InputSummary {
-    let statistics = StatisticsContext::new().compute(plan, &StatisticsArgs::new()).ok();
-    let tuples =
-        statistics.as_ref().and_then(|known| known.num_rows.get_value()).map_or(UNKNOWN_ROWS, |&rows| rows as f64);
+    let statistics = StatisticsContext::new()
+        .compute(plan, &StatisticsArgs::new())
+        .ok();
+    let tuples = statistics
+        .as_ref()
+        .and_then(|known| known.num_rows.get_value())
+        .map_or(UNKNOWN_ROWS, |&rows| rows as f64);
     let column = |key: &Option<usize>| {
         let known = statistics
             .as_ref()
             .zip(*key)
             .and_then(|(known, key)| known.column_statistics.get(key)?.distinct_count.get_value());
-        let guess = if key.is_some() { tuples.powf(0.8) } else { tuples };
-        ColumnSummary { tuples, distinct: known.map_or(guess, |&count| count as f64), heaviest: None }
+        let guess = if key.is_some() {
+            tuples.powf(0.8)
+        } else {
+            tuples
+        };
+        ColumnSummary {
+            tuples,
+            distinct: known.map_or(guess, |&count| count as f64),
+            heaviest: None,
+        }
     };
-    InputSummary { tuples, full: 0.0, columns: spec.keys.iter().map(column).collect() }
+    InputSummary {
+        tuples,
+        full: 0.0,
+        columns: spec.keys.iter().map(column).collect(),
+    }
 }

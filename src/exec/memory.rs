@@ -15,16 +15,21 @@ pub struct Reservation {
 
 impl Reservation {
     pub fn register(pool: &Arc<dyn memory_pool::MemoryPool>) -> Self {
-        Self { pool: Arc::clone(pool), reservation: MemoryConsumer::new("QdagJoinExec").register(pool) }
+        Self {
+            pool: Arc::clone(pool),
+            reservation: MemoryConsumer::new("QdagJoinExec").register(pool),
+        }
     }
 }
 
 impl MemoryPool for Reservation {
     fn grow(&self, bytes: usize) -> Result<(), String> {
-        self.reservation.try_grow(bytes).map_err(|error| match error {
-            DataFusionError::ResourcesExhausted(message) => message,
-            other => other.to_string(),
-        })
+        self.reservation
+            .try_grow(bytes)
+            .map_err(|error| match error {
+                DataFusionError::ResourcesExhausted(message) => message,
+                other => other.to_string(),
+            })
     }
 
     fn shrink(&self, bytes: usize) {
@@ -48,7 +53,9 @@ impl From<Halt> for DataFusionError {
                 Err(_) => exec_datafusion_err!("an expression failed"),
             },
             Halt::OutOfMemory(message) => Self::ResourcesExhausted(message),
-            Halt::GaveUp => Self::ResourcesExhausted("QdagJoinExec has too little memory to be of use".to_owned()),
+            Halt::GaveUp => Self::ResourcesExhausted(
+                "QdagJoinExec has too little memory to be of use".to_owned(),
+            ),
             Halt::TooManyRows => Self::ResourcesExhausted(
                 "an input or subquery of QdagJoinExec has more rows than it can number".to_owned(),
             ),

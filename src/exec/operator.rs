@@ -17,8 +17,8 @@ use datafusion::physical_plan::metrics::{
 };
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, ExecutionPlanProperties, Partitioning,
-    PlanProperties, StatisticsArgs, coop,
+    DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, ExecutionPlanProperties,
+    Partitioning, PlanProperties, StatisticsArgs, coop,
 };
 use parking_lot::Mutex;
 
@@ -50,12 +50,28 @@ pub struct QdagJoinExec {
 }
 
 impl QdagJoinExec {
-    pub(crate) fn new(definition: Definition, inputs: Vec<Input>, schema: SchemaRef, partitions: usize) -> Self {
-        let partitioning =
-            Partitioning::UnknownPartitioning(if definition.query.is_scalar() { 1 } else { partitions.max(1) });
-        let emission = if definition.query.aggregates() { EmissionType::Final } else { EmissionType::Incremental };
-        let properties =
-            PlanProperties::new(EquivalenceProperties::new(schema), partitioning, emission, Boundedness::Bounded);
+    pub(crate) fn new(
+        definition: Definition,
+        inputs: Vec<Input>,
+        schema: SchemaRef,
+        partitions: usize,
+    ) -> Self {
+        let partitioning = Partitioning::UnknownPartitioning(if definition.query.is_scalar() {
+            1
+        } else {
+            partitions.max(1)
+        });
+        let emission = if definition.query.aggregates() {
+            EmissionType::Final
+        } else {
+            EmissionType::Incremental
+        };
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(schema),
+            partitioning,
+            emission,
+            Boundedness::Bounded,
+        );
         Self {
             definition,
             inputs,
@@ -68,26 +84,42 @@ impl QdagJoinExec {
     }
 
     fn forecast(&self) -> &BlockPlan {
-        self.forecast.get_or_init(|| forecast(&self.definition.query, &self.inputs))
+        self.forecast
+            .get_or_init(|| forecast(&self.definition.query, &self.inputs))
     }
 
     pub(crate) fn has_unbounded_input(&self) -> bool {
-        self.children().iter().any(|child| child.boundedness().is_unbounded())
+        self.children()
+            .iter()
+            .any(|child| child.boundedness().is_unbounded())
     }
 
     /// The execution that a partition belongs to: its n-th call joins the n-th. `None` if every
     /// stream of that one has ended or been dropped. Its rows were then theirs, so a partition
     /// that comes late has none, and neither has one that belongs to a later execution.
-    fn join_run(&self, partition: usize, start: impl FnOnce() -> Execution) -> Option<Arc<Execution>> {
+    fn join_run(
+        &self,
+        partition: usize,
+        start: impl FnOnce() -> Execution,
+    ) -> Option<Arc<Execution>> {
         let mut runs = self.open_runs.lock();
-        let run = match runs.iter_mut().find(|(_, awaited)| awaited.contains(&partition)) {
+        let run = match runs
+            .iter_mut()
+            .find(|(_, awaited)| awaited.contains(&partition))
+        {
             Some((run, awaited)) => {
                 awaited.retain(|&own| own != partition);
                 run.upgrade()
             }
             None => {
-                let (run, all) = (Arc::new(start()), 0..self.properties.partitioning.partition_count());
-                runs.push((Arc::downgrade(&run), all.filter(|&other| other != partition).collect()));
+                let (run, all) = (
+                    Arc::new(start()),
+                    0..self.properties.partitioning.partition_count(),
+                );
+                runs.push((
+                    Arc::downgrade(&run),
+                    all.filter(|&other| other != partition).collect(),
+                ));
                 Some(run)
             }
         };
@@ -105,16 +137,45 @@ impl fmt::Debug for QdagJoinExec {
 impl DisplayAs for QdagJoinExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         let query = &self.definition.query;
-        let title = if format == DisplayFormatType::TreeRender { "formula=" } else { "QdagJoinExec: " };
-        let trees = self.inputs.iter().zip(&query.inputs).filter_map(|(input, spec)| {
-            let scan = input.tree()?;
-            let names =
-                spec.keys.iter().flatten().map(|&key| scan.snapshot.schema.field(scan.projection[key]).name().as_str());
-            Some(format!("{}({}{})", spec.name, names.collect::<Vec<_>>().join(", "), scan.describe_filters()))
-        });
-        write!(f, "{title}{}, quadtrees=[{}]", query.describe(), trees.collect::<Vec<_>>().join(", "))?;
-        self.definition.fetch.map_or(Ok(()), |fetch| write!(f, ", fetch={fetch}"))?;
-        let separator = if format == DisplayFormatType::TreeRender { "\n" } else { ", " };
+        let title = if format == DisplayFormatType::TreeRender {
+            "formula="
+        } else {
+            "QdagJoinExec: "
+        };
+        let trees = self
+            .inputs
+            .iter()
+            .zip(&query.inputs)
+            .filter_map(|(input, spec)| {
+                let scan = input.tree()?;
+                let names = spec.keys.iter().flatten().map(|&key| {
+                    scan.snapshot
+                        .schema
+                        .field(scan.projection[key])
+                        .name()
+                        .as_str()
+                });
+                Some(format!(
+                    "{}({}{})",
+                    spec.name,
+                    names.collect::<Vec<_>>().join(", "),
+                    scan.describe_filters()
+                ))
+            });
+        write!(
+            f,
+            "{title}{}, quadtrees=[{}]",
+            query.describe(),
+            trees.collect::<Vec<_>>().join(", ")
+        )?;
+        self.definition
+            .fetch
+            .map_or(Ok(()), |fetch| write!(f, ", fetch={fetch}"))?;
+        let separator = if format == DisplayFormatType::TreeRender {
+            "\n"
+        } else {
+            ", "
+        };
         match (self.definition.strategy, &*self.observed.last_method.lock()) {
             (Strategy::Walk, _) => f.write_str(", mode=paper"),
             (_, Some(ran)) => write!(f, "{separator}steps=[{ran}]"),
@@ -133,7 +194,16 @@ impl ExecutionPlan for QdagJoinExec {
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        self.inputs.iter().filter_map(|input| if let Input::Plan(plan) = input { Some(plan) } else { None }).collect()
+        self.inputs
+            .iter()
+            .filter_map(|input| {
+                if let Input::Plan(plan) = input {
+                    Some(plan)
+                } else {
+                    None
+                }
+            })
+            .collect()
     }
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
@@ -147,13 +217,24 @@ impl ExecutionPlan for QdagJoinExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(self: Arc<Self>, children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+    fn with_new_children(
+        self: Arc<Self>,
+        children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         if children.len() != self.children().len() {
-            return internal_err!("QdagJoinExec has {} children, not {}", self.children().len(), children.len());
+            return internal_err!(
+                "QdagJoinExec has {} children, not {}",
+                self.children().len(),
+                children.len()
+            );
         }
         let mut inputs = self.inputs.clone();
-        let plans = inputs.iter_mut().filter(|input| matches!(input, Input::Plan(_)));
-        plans.zip(children).for_each(|(input, child)| *input = Input::Plan(child));
+        let plans = inputs
+            .iter_mut()
+            .filter(|input| matches!(input, Input::Plan(_)));
+        plans
+            .zip(children)
+            .for_each(|(input, child)| *input = Input::Plan(child));
         Ok(Arc::new(Self::new(
             self.definition.clone(),
             inputs,
@@ -162,7 +243,11 @@ impl ExecutionPlan for QdagJoinExec {
         )))
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
         if partition >= self.properties.partitioning.partition_count() {
             return internal_err!("QdagJoinExec has no partition {partition}");
         }
@@ -171,20 +256,35 @@ impl ExecutionPlan for QdagJoinExec {
         }
         let metrics = BaselineMetrics::new(&self.metrics, partition);
         let batch_size = rows_per_batch(&self.schema(), context.session_config().batch_size());
-        let observed = Observed { elapsed: metrics.elapsed_compute().clone(), ..self.observed.clone() };
+        let observed = Observed {
+            elapsed: metrics.elapsed_compute().clone(),
+            ..self.observed.clone()
+        };
         let start = || {
-            Execution::new(self.definition.clone(), self.inputs.clone(), self.schema(), Arc::clone(&context), observed)
+            Execution::new(
+                self.definition.clone(),
+                self.inputs.clone(),
+                self.schema(),
+                Arc::clone(&context),
+                observed,
+            )
         };
         let Some(run) = self.join_run(partition, start) else {
             return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
         };
         let stream = Partition::stream(run, batch_size, &self.definition, &context, metrics)?;
-        Ok(Box::pin(coop::cooperative(RecordBatchStreamAdapter::new(self.schema(), Box::pin(stream)))))
+        Ok(Box::pin(coop::cooperative(RecordBatchStreamAdapter::new(
+            self.schema(),
+            Box::pin(stream),
+        ))))
     }
 
     fn with_new_state(&self, state: Arc<dyn Any + Send + Sync>) -> Option<Arc<dyn ExecutionPlan>> {
         let reads = state.downcast_ref::<Reads>()?;
-        self.inputs.iter().filter_map(Input::tree).for_each(|scan| reads.note(&scan.snapshot));
+        self.inputs
+            .iter()
+            .filter_map(Input::tree)
+            .for_each(|scan| reads.note(&scan.snapshot));
         None
     }
 
@@ -199,9 +299,16 @@ impl ExecutionPlan for QdagJoinExec {
         let is_quick = reads_in_place
             && self.definition.query.question.is_none()
             && fetch.is_some_and(|rows| self.forecast().cost_of_first(rows) <= QUICK);
-        let partitions = if is_quick { 1 } else { self.properties.partitioning.partition_count() };
+        let partitions = if is_quick {
+            1
+        } else {
+            self.properties.partitioning.partition_count()
+        };
         Some(Arc::new(Self::new(
-            Definition { fetch, ..self.definition.clone() },
+            Definition {
+                fetch,
+                ..self.definition.clone()
+            },
             self.inputs.clone(),
             self.schema(),
             partitions,
@@ -219,18 +326,42 @@ impl ExecutionPlan for QdagJoinExec {
         ] {
             let count = Count::new();
             count.add(counter.load(Relaxed) as usize);
-            metrics.push(Arc::new(Metric::new(MetricValue::Count { name: name.into(), count }, None)));
+            metrics.push(Arc::new(Metric::new(
+                MetricValue::Count {
+                    name: name.into(),
+                    count,
+                },
+                None,
+            )));
         }
         Some(metrics)
     }
 
-    fn statistics_from_inputs(&self, _: &[Arc<Statistics>], _: &StatisticsArgs) -> Result<Arc<Statistics>> {
+    fn statistics_from_inputs(
+        &self,
+        _: &[Arc<Statistics>],
+        _: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
         // DataFusion multiplies estimates, so one must leave room for that.
         const MOST_ROWS: f64 = 1e12;
         let Definition { query, fetch, .. } = &self.definition;
-        let rows = if query.is_scalar() { 1 } else { self.forecast().rows.clamp(1.0, MOST_ROWS) as usize };
-        let best = query.pruning.best.as_ref().filter(|best| best.partition.is_empty()).map(|best| best.count);
-        let rows = fetch.iter().chain(&best).fold(rows, |rows, &most| rows.min(most));
-        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(rows))))
+        let rows = if query.is_scalar() {
+            1
+        } else {
+            self.forecast().rows.clamp(1.0, MOST_ROWS) as usize
+        };
+        let best = query
+            .pruning
+            .best
+            .as_ref()
+            .filter(|best| best.partition.is_empty())
+            .map(|best| best.count);
+        let rows = fetch
+            .iter()
+            .chain(&best)
+            .fold(rows, |rows, &most| rows.min(most));
+        Ok(Arc::new(
+            Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(rows)),
+        ))
     }
 }

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use datafusion::execution::TaskContext;
 
 /// `task`, with something in it for the operators below.
-pub fn with_extension<T: Send + Sync + 'static>(task: &TaskContext, extension: Arc<T>) -> Arc<TaskContext> {
+pub fn with_extension<T: Send + Sync + 'static>(
+    task: &TaskContext,
+    extension: Arc<T>,
+) -> Arc<TaskContext> {
     Arc::new(TaskContext::new(
         task.task_id(),
         task.session_id(),

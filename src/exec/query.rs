@@ -47,7 +47,11 @@ pub enum Output {
     /// The value of the variable at this position.
     Key(usize),
     /// A column of the input row whose number is at `position`.
-    Payload { position: usize, input: usize, column: usize },
+    Payload {
+        position: usize,
+        input: usize,
+        column: usize,
+    },
     /// The weight of a group, which is then one row.
     Count,
     /// The total of the measure with this number, or NULL if no row has a value.
@@ -110,7 +114,15 @@ impl Query {
     /// One that only lists or counts a block.
     pub fn plain(block: Block<ValueSet>, inputs: Vec<InputSpec>, outputs: Vec<Output>) -> Self {
         let (completeness, pruning) = (Completeness::Final, Pruning::default());
-        Self { block, inputs, outputs, question: None, expressions: Vec::new(), completeness, pruning }
+        Self {
+            block,
+            inputs,
+            outputs,
+            question: None,
+            expressions: Vec::new(),
+            completeness,
+            pruning,
+        }
     }
 
     pub fn grouping(&self) -> Option<&Grouping> {
@@ -119,24 +131,36 @@ impl Query {
 
     /// Whether it has a column that is not a group's.
     pub fn has_totals(&self) -> bool {
-        self.outputs.iter().any(|output| !matches!(output, Output::Key(_) | Output::Payload { .. }))
+        self.outputs
+            .iter()
+            .any(|output| !matches!(output, Output::Key(_) | Output::Payload { .. }))
     }
 
     /// Whether tuples must be merged before they are given out.
     pub fn aggregates(&self) -> bool {
-        let projects = self.block.semantics.is_set() && self.block.distinct_output().len() < self.block.vars().len();
+        let projects = self.block.semantics.is_set()
+            && self.block.distinct_output().len() < self.block.vars().len();
         self.has_totals() || projects || self.grouping().is_some()
     }
 
     /// Whether the result is always exactly one row. A part of a group is no row if the join is empty.
     pub fn is_scalar(&self) -> bool {
-        self.has_totals() && self.block.output.is_empty() && self.completeness == Completeness::Final
+        self.has_totals()
+            && self.block.output.is_empty()
+            && self.completeness == Completeness::Final
     }
 
     /// One more than the greatest variable.
     pub fn var_count(&self) -> usize {
-        let atoms = self.block.all_blocks().into_iter().flat_map(Block::all_atoms);
-        atoms.flat_map(|atom| &atom.vars).max().map_or(0, |var| var + 1)
+        let atoms = self
+            .block
+            .all_blocks()
+            .into_iter()
+            .flat_map(Block::all_atoms);
+        atoms
+            .flat_map(|atom| &atom.vars)
+            .max()
+            .map_or(0, |var| var + 1)
     }
 
     /// Whether a column of the input is fetched by row number.
@@ -146,12 +170,20 @@ impl Query {
 
     /// Every column of the result and of an expression.
     pub fn columns_mut(&mut self) -> impl Iterator<Item = &mut Output> {
-        self.outputs.iter_mut().chain(self.expressions.iter_mut().flat_map(|expression| &mut expression.columns))
+        self.outputs.iter_mut().chain(
+            self.expressions
+                .iter_mut()
+                .flat_map(|expression| &mut expression.columns),
+        )
     }
 
     /// The columns of an input that are fetched by row number.
     pub fn payload_of(&self, index: usize) -> impl Iterator<Item = usize> {
-        let all = self.outputs.iter().chain(self.expressions.iter().flat_map(|expression| &expression.columns));
+        let all = self.outputs.iter().chain(
+            self.expressions
+                .iter()
+                .flat_map(|expression| &expression.columns),
+        );
         all.filter_map(move |output| match *output {
             Output::Payload { input, column, .. } if input == index => Some(column),
             _ => None,
@@ -159,14 +191,22 @@ impl Query {
     }
 
     pub fn attributes(&self) -> &[Var] {
-        self.question.as_ref().map_or(&[], |question| &question.attributes)
+        self.question
+            .as_ref()
+            .map_or(&[], |question| &question.attributes)
     }
 
     /// Whether only attributes read the key of an input at `position`, so that its codes need not be dense.
     pub fn is_carried(&self, input: usize, position: usize) -> bool {
-        let atoms = self.block.all_blocks().into_iter().flat_map(Block::all_atoms);
+        let atoms = self
+            .block
+            .all_blocks()
+            .into_iter()
+            .flat_map(Block::all_atoms);
         let mut readers = atoms.flat_map(|atom| match &atom.relation {
-            Relation::Input { index, columns } if *index == input => columns.iter().zip(&atom.vars[..]),
+            Relation::Input { index, columns } if *index == input => {
+                columns.iter().zip(&atom.vars[..])
+            }
             _ => [].iter().zip(&[][..]),
         });
         readers.all(|(&column, var)| column != position || self.attributes().contains(var))
@@ -176,24 +216,45 @@ impl Query {
     pub fn describe(&self) -> String {
         let names: Vec<String> = self.inputs.iter().map(|input| input.name.clone()).collect();
         let mut block = self.block.clone();
-        let not_null = |condition: &mut Clause<ValueSet>| matches!(condition, Clause::In(_, ValueSet::NotNull));
-        let vars =
-            block.conditions.extract_if(.., not_null).flat_map(|condition| condition.vars(|atom| &atom.vars).iter());
+        let not_null = |condition: &mut Clause<ValueSet>| {
+            matches!(condition, Clause::In(_, ValueSet::NotNull))
+        };
+        let vars = block
+            .conditions
+            .extract_if(.., not_null)
+            .flat_map(|condition| condition.vars(|atom| &atom.vars).iter());
         let mut vars: Vec<Var> = vars.collect();
         vars.sort_unstable();
-        let title = if self.outputs.contains(&Output::Count) { "COUNT " } else { "" };
-        let parts = [("not_null", vec![var_list(&vars)])].into_iter().chain(self.describe_question());
+        let title = if self.outputs.contains(&Output::Count) {
+            "COUNT "
+        } else {
+            ""
+        };
+        let parts = [("not_null", vec![var_list(&vars)])]
+            .into_iter()
+            .chain(self.describe_question());
         let parts = parts
             .filter(|(_, items)| !items.concat().is_empty())
             .map(|(name, items)| format!(", {name}=[{}]", items.join(", ")));
-        format!("{title}{}{}", block.describe(&names), parts.collect::<String>())
+        format!(
+            "{title}{}{}",
+            block.describe(&names),
+            parts.collect::<String>()
+        )
     }
 
     fn describe_question(&self) -> Vec<(&'static str, Vec<String>)> {
-        let Some(question) = &self.question else { return Vec::new() };
+        let Some(question) = &self.question else {
+            return Vec::new();
+        };
         let text = |expr: usize| self.expressions[expr].describe(&question.reads[expr]);
         let measure = |measure: &Measure| match measure {
-            Measure::Folded { fold, argument, split, .. } => {
+            Measure::Folded {
+                fold,
+                argument,
+                split,
+                ..
+            } => {
                 format!(
                     "{}({}){}",
                     format!("{fold:?}").to_lowercase(),
@@ -203,24 +264,55 @@ impl Query {
             }
             Measure::Distinct(var) => format!("count(DISTINCT v{var})"),
         };
-        let checks = question.checks.iter().chain(question.lookup_checks.iter().flatten());
+        let checks = question
+            .checks
+            .iter()
+            .chain(question.lookup_checks.iter().flatten());
         let (bands, others): (Vec<_>, Vec<_>) = checks.partition(|check| !check.bands.is_empty());
         let best = |best: &Best| {
-            let partition: Vec<Var> = best.partition.iter().map(|&position| self.block.output[position]).collect();
+            let partition: Vec<Var> = best
+                .partition
+                .iter()
+                .map(|&position| self.block.output[position])
+                .collect();
             format!(
                 "first {}{}{}",
                 best.count,
-                if partition.is_empty() { "" } else { " for each " },
+                if partition.is_empty() {
+                    ""
+                } else {
+                    " for each "
+                },
                 var_list(&partition)
             )
         };
-        let having = self.pruning.having.iter().map(|having| having.describe(&self.block.output));
+        let having = self
+            .pruning
+            .having
+            .iter()
+            .map(|having| having.describe(&self.block.output));
         vec![
             ("attributes", vec![var_list(&question.attributes)]),
-            ("bands", bands.iter().map(|check| text(check.predicate)).collect()),
-            ("checks", others.iter().map(|check| text(check.predicate)).collect()),
-            ("measures", self.grouping().iter().flat_map(|grouping| &grouping.measures).map(measure).collect()),
-            ("keeps", having.chain(self.pruning.best.iter().map(best)).collect()),
+            (
+                "bands",
+                bands.iter().map(|check| text(check.predicate)).collect(),
+            ),
+            (
+                "checks",
+                others.iter().map(|check| text(check.predicate)).collect(),
+            ),
+            (
+                "measures",
+                self.grouping()
+                    .iter()
+                    .flat_map(|grouping| &grouping.measures)
+                    .map(measure)
+                    .collect(),
+            ),
+            (
+                "keeps",
+                having.chain(self.pruning.best.iter().map(best)).collect(),
+            ),
         ]
     }
 }
@@ -231,19 +323,28 @@ impl Expression {
         use datafusion::common::tree_node::{Transformed, TreeNode};
         let name = |output: &Output| match *output {
             Output::Key(position) => format!("v{}", vars[position]),
-            Output::Payload { position, column, .. } => format!("v{}.{column}", vars[position]),
+            Output::Payload {
+                position, column, ..
+            } => format!("v{}.{column}", vars[position]),
             Output::Count => "count".to_owned(),
-            Output::Folded(measure) | Output::FoldedFromFinite(measure, _) | Output::Total(measure) => {
+            Output::Folded(measure)
+            | Output::FoldedFromFinite(measure, _)
+            | Output::Total(measure) => {
                 format!("measure{measure}")
             }
             Output::Present(measure) => format!("count{measure}"),
         };
         let renamed = self.expr.clone().transform_up(|expr| {
-            let position = expr.try_as_col().and_then(|column| column.name[1..].parse::<usize>().ok());
+            let position = expr
+                .try_as_col()
+                .and_then(|column| column.name[1..].parse::<usize>().ok());
             Ok(position.map_or(Transformed::no(expr), |position| {
                 Transformed::yes(datafusion::prelude::ident(name(&self.columns[position])))
             }))
         });
-        renamed.map_or_else(|_| self.expr.to_string(), |renamed| renamed.data.to_string())
+        renamed.map_or_else(
+            |_| self.expr.to_string(),
+            |renamed| renamed.data.to_string(),
+        )
     }
 }

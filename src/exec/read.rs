@@ -21,17 +21,30 @@ pub async fn read(input: &Input, task: &Arc<TaskContext>, context: &Context) -> 
         Input::Tree(scan) => return Ok(InputData::Tree(scan.clone())),
         Input::Plan(plan) => plan,
     };
-    let held = &Arc::new(Mutex::new(Held { buffers: RecordBatchMemoryCounter::new(), lease: context.lease(0)? }));
-    let partitions = (0..plan.output_partitioning().partition_count()).map(|partition| async move {
-        let reader = read_partition(Arc::clone(plan), partition, Arc::clone(task), Arc::clone(held));
-        SpawnedTask::spawn(reader)
-            .join_unwind()
-            .await
-            .map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
-    });
+    let held = &Arc::new(Mutex::new(Held {
+        buffers: RecordBatchMemoryCounter::new(),
+        lease: context.lease(0)?,
+    }));
+    let partitions =
+        (0..plan.output_partitioning().partition_count()).map(|partition| async move {
+            let reader = read_partition(
+                Arc::clone(plan),
+                partition,
+                Arc::clone(task),
+                Arc::clone(held),
+            );
+            SpawnedTask::spawn(reader)
+                .join_unwind()
+                .await
+                .map_err(|error| DataFusionError::ExecutionJoin(Box::new(error)))?
+        });
     let batches = try_join_all(partitions).await?.concat();
     let lease = std::mem::replace(&mut held.lock().lease, context.lease(0)?);
-    Ok(InputData::Batches { schema: plan.schema(), batches, _lease: Arc::new(lease) })
+    Ok(InputData::Batches {
+        schema: plan.schema(),
+        batches,
+        _lease: Arc::new(lease),
+    })
 }
 
 /// The memory of an input's batches. They share dictionaries and the text of views, and are often

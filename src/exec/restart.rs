@@ -22,7 +22,10 @@ pub struct QdagRestartExec {
 
 impl QdagRestartExec {
     pub fn new(input: Arc<dyn ExecutionPlan>) -> Self {
-        Self { input, has_run: AtomicBool::new(false) }
+        Self {
+            input,
+            has_run: AtomicBool::new(false),
+        }
     }
 }
 
@@ -35,11 +38,18 @@ impl DisplayAs for QdagRestartExec {
 impl ExecutionPlan for QdagRestartExec {
     passes_through!("QdagRestartExec");
 
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+    fn with_new_children(
+        self: Arc<Self>,
+        mut children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(Arc::new(Self::new(children.swap_remove(0))))
     }
 
-    fn execute(&self, partition: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+    fn execute(
+        &self,
+        partition: usize,
+        task: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
         match self.has_run.swap(true, Relaxed) {
             true => reset_plan_states(Arc::clone(&self.input))?.execute(partition, task),
             false => self.input.execute(partition, task),

@@ -35,8 +35,13 @@ struct Retained {
 /// What the operator's earlier steps have decoded, if it is in a recursive query and memory is not limited.
 pub fn lasting_of(definition: &Definition, task: &TaskContext) -> Option<Arc<Lasting>> {
     let is_limited = matches!(task.memory_pool().memory_limit(), MemoryLimit::Finite(_));
-    let retained = task.session_config().get_extension::<Retained>().filter(|_| !is_limited)?;
-    Some(Arc::clone(retained.decoded.lock().entry(definition.id).or_default()))
+    let retained = task
+        .session_config()
+        .get_extension::<Retained>()
+        .filter(|_| !is_limited)?;
+    Some(Arc::clone(
+        retained.decoded.lock().entry(definition.id).or_default(),
+    ))
 }
 
 struct Steady {
@@ -54,38 +59,65 @@ pub async fn read_once(
     context: &Context,
 ) -> Result<InputData> {
     let is_steady = definition.query.inputs[index].is_steady && input.tree().is_none();
-    let Some(retained) = task.session_config().get_extension::<Retained>().filter(|_| is_steady) else {
+    let Some(retained) = task
+        .session_config()
+        .get_extension::<Retained>()
+        .filter(|_| is_steady)
+    else {
         return read(input, task, context).await;
     };
     let known = retained.inputs.lock().remove(&(definition.id, index));
     let mut steady = match known {
         Some(steady) => steady,
-        None => Steady { data: read(input, task, context).await?, steps: 0, _lease: None },
+        None => Steady {
+            data: read(input, task, context).await?,
+            steps: 0,
+            _lease: None,
+        },
     };
     steady.steps += 1;
     if steady.steps == STEPS_BEFORE_INDEXING {
         let (query, data) = (definition.query.clone(), steady.data.clone());
         let tree = off_runtime(move || {
-            Ok(as_tree(&data, &query.inputs[index].keys).filter(|scan| is_read_in_place(scan, &query, index)))
+            Ok(as_tree(&data, &query.inputs[index].keys)
+                .filter(|scan| is_read_in_place(scan, &query, index)))
         })
         .await?;
         if let Some((lease, scan)) =
             tree.and_then(|scan| Some((context.lease(scan.snapshot.size_in_bytes()).ok()?, scan)))
         {
-            steady = Steady { data: InputData::Tree(scan), _lease: Some(lease), ..steady };
+            steady = Steady {
+                data: InputData::Tree(scan),
+                _lease: Some(lease),
+                ..steady
+            };
         }
     }
     let data = steady.data.clone();
-    retained.inputs.lock().insert((definition.id, index), steady);
+    retained
+        .inputs
+        .lock()
+        .insert((definition.id, index), steady);
     Ok(data)
 }
 
 fn as_tree(data: &InputData, keys: &[Option<usize>]) -> Option<Scan> {
-    let InputData::Batches { schema, batches, .. } = data else { return None };
+    let InputData::Batches {
+        schema, batches, ..
+    } = data
+    else {
+        return None;
+    };
     let keys: Vec<usize> = keys.iter().flatten().copied().collect();
-    let snapshot =
-        Builder::new(Arc::clone(schema), keys).with_batches(batches.clone()).and_then(Builder::finish).ok()?;
-    Some(Scan { snapshot: Arc::new(snapshot), projection: (0..schema.fields().len()).collect(), filters: Vec::new() })
+    let snapshot = Builder::new(Arc::clone(schema), keys)
+        .with_batches(batches.clone())
+        .and_then(Builder::finish)
+        .ok()?;
+    Some(Scan {
+        snapshot: Arc::new(snapshot),
+        projection: (0..schema.fields().len()).collect(),
+        filters: Vec::new(),
+    })
 }
 
 /// Stands above a recursive query, and gives the operators in its steps a place to keep their inputs.
@@ -103,11 +135,20 @@ impl DisplayAs for QdagRetainExec {
 impl ExecutionPlan for QdagRetainExec {
     passes_through!("QdagRetainExec");
 
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self { input: children.swap_remove(0) }))
+    fn with_new_children(
+        self: Arc<Self>,
+        mut children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(Arc::new(Self {
+            input: children.swap_remove(0),
+        }))
     }
 
-    fn execute(&self, partition: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+    fn execute(
+        &self,
+        partition: usize,
+        task: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
         let retained = Arc::new(Retained::default());
         let inner = with_extension(&task, Arc::clone(&retained));
         // The plan above may hold on to a stream that has ended.
@@ -116,6 +157,9 @@ impl ExecutionPlan for QdagRetainExec {
             retained.decoded.lock().clear();
             std::task::Poll::Ready(None)
         });
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), self.input.execute(partition, inner)?.chain(release))))
+        Ok(Box::pin(RecordBatchStreamAdapter::new(
+            self.schema(),
+            self.input.execute(partition, inner)?.chain(release),
+        )))
     }
 }

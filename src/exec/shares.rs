@@ -19,12 +19,18 @@ impl QdagJoinExec {
         let query = &self.definition.query;
         let tree = |input: &Input| input.tree().cloned().map(InputData::Tree);
         // A group must not be split between tasks.
-        let is_grouped = query.aggregates() && !query.is_scalar() && query.completeness == Completeness::Final;
-        let among = if is_grouped { VarSet::of(&query.block.output) } else { query.block.vars() };
+        let is_grouped =
+            query.aggregates() && !query.is_scalar() && query.completeness == Completeness::Final;
+        let among = if is_grouped {
+            VarSet::of(&query.block.output)
+        } else {
+            query.block.vars()
+        };
         let among: Vec<Var> = (among - VarSet::of(query.attributes())).iter().collect();
-        let (Some(inputs), Some(var)) =
-            (self.inputs.iter().map(tree).collect::<Option<Vec<_>>>(), query.block.dividing_var(&among))
-        else {
+        let (Some(inputs), Some(var)) = (
+            self.inputs.iter().map(tree).collect::<Option<Vec<_>>>(),
+            query.block.dividing_var(&among),
+        ) else {
             return Ok(None);
         };
         let context = context_of(&TaskContext::default());
@@ -32,12 +38,22 @@ impl QdagJoinExec {
         let partitions = self.properties().partitioning.partition_count();
         let part = |share| {
             Self::new(
-                Definition { share: Some((var, share)), ..self.definition.clone() },
+                Definition {
+                    share: Some((var, share)),
+                    ..self.definition.clone()
+                },
                 self.inputs.clone(),
                 self.schema(),
                 partitions,
             )
         };
-        Ok(Some(bound.engine.shares(&bound.block, var, tasks)?.into_iter().map(part).collect()))
+        Ok(Some(
+            bound
+                .engine
+                .shares(&bound.block, var, tasks)?
+                .into_iter()
+                .map(part)
+                .collect(),
+        ))
     }
 }

@@ -71,10 +71,14 @@ impl Partition {
         let (query, remaining) = (&definition.query, definition.fetch.unwrap_or(usize::MAX));
         let batch_size = batch_size.min(remaining);
         let pending = match query.grouping() {
-            Some(_) => Pending::Groups(Summed::default(), Box::new(Pruner::new(&query.pruning, task)?)),
+            Some(_) => Pending::Groups(
+                Summed::default(),
+                Box::new(Pruner::new(&query.pruning, task)?),
+            ),
             None => Pending::Tuples(Collector::new(0, batch_size)),
         };
-        let (phase, position, owes_a_row) = (Phase::Waiting, Expansion::default(), query.is_scalar());
+        let (phase, position, owes_a_row) =
+            (Phase::Waiting, Expansion::default(), query.is_scalar());
         let partition = Self {
             execution,
             phase,
@@ -87,13 +91,16 @@ impl Partition {
             metrics,
             lease: None,
         };
-        Ok(futures::stream::try_unfold(partition, |mut partition| async move {
-            let batch = partition.next_batch().await?;
-            let Some(batch) = batch else { return Ok(None) };
-            partition.metrics.record_output(batch.num_rows());
-            partition.remaining -= batch.num_rows();
-            Ok(Some((batch, partition)))
-        }))
+        Ok(futures::stream::try_unfold(
+            partition,
+            |mut partition| async move {
+                let batch = partition.next_batch().await?;
+                let Some(batch) = batch else { return Ok(None) };
+                partition.metrics.record_output(batch.num_rows());
+                partition.remaining -= batch.num_rows();
+                Ok(Some((batch, partition)))
+            },
+        ))
     }
 
     async fn next_batch(&mut self) -> Result<Option<RecordBatch>> {
@@ -104,12 +111,21 @@ impl Partition {
         if self.position.tuple == self.pending.len() {
             self.refill(&prepared).await?;
         }
-        let (_timer, limit) = (self.metrics.elapsed_compute().timer(), self.batch_size.min(self.remaining));
+        let (_timer, limit) = (
+            self.metrics.elapsed_compute().timer(),
+            self.batch_size.min(self.remaining),
+        );
         match (&self.pending, std::mem::take(&mut self.owes_a_row)) {
             (pending, false) if pending.len() == 0 => Ok(None),
             (pending, true) if pending.len() == 0 => prepared.emitter.nothing().map(Some),
-            (Pending::Tuples(tuples), _) => prepared.emitter.tuples(tuples, &mut self.position, limit).map(Some),
-            (Pending::Groups(groups, _), _) => prepared.emitter.groups(groups, &mut self.position, limit).map(Some),
+            (Pending::Tuples(tuples), _) => prepared
+                .emitter
+                .tuples(tuples, &mut self.position, limit)
+                .map(Some),
+            (Pending::Groups(groups, _), _) => prepared
+                .emitter
+                .groups(groups, &mut self.position, limit)
+                .map(Some),
         }
     }
 
@@ -118,20 +134,29 @@ impl Partition {
         let (context, emitter) = (&prepared.bound.engine.context, &prepared.emitter);
         match &mut self.pending {
             Pending::Tuples(tuples) => {
-                tuples.columns.resize(prepared.bound.block.output.len(), Vec::new());
+                tuples
+                    .columns
+                    .resize(prepared.bound.block.output.len(), Vec::new());
                 tuples.clear();
             }
             Pending::Groups(groups, _) => *groups = Summed::default(),
         }
         self.position = Expansion::default();
         let mut slices = 0;
-        while self.pending.len() < self.batch_size && (self.pending.len() == 0 || slices < SLICES_PER_BATCH) {
+        while self.pending.len() < self.batch_size
+            && (self.pending.len() == 0 || slices < SLICES_PER_BATCH)
+        {
             match &mut self.phase {
                 Phase::Finished => break,
-                Phase::Waiting if matches!(&self.pending, Pending::Groups(groups, _) if groups.len() > 0) => break,
+                Phase::Waiting if matches!(&self.pending, Pending::Groups(groups, _) if groups.len() > 0) => {
+                    break;
+                }
                 Phase::Waiting => match prepared.listing_after(self.cell).await? {
                     Some((number, listing)) => {
-                        (self.cell, self.phase) = (number, Phase::Listing(Box::new(Producer::new(context, listing)?)))
+                        (self.cell, self.phase) = (
+                            number,
+                            Phase::Listing(Box::new(Producer::new(context, listing)?)),
+                        )
                     }
                     None => self.phase = Phase::Finished,
                 },
@@ -154,7 +179,9 @@ impl Partition {
             }
         }
         let bytes = match &self.pending {
-            Pending::Tuples(tuples) => tuples.len * 4 * emitter.vars.len() + tuples.weights.len() * 8,
+            Pending::Tuples(tuples) => {
+                tuples.len * 4 * emitter.vars.len() + tuples.weights.len() * 8
+            }
             Pending::Groups(groups, _) => groups.bytes(),
         };
         let lease = match &mut self.lease {

@@ -70,12 +70,17 @@ impl<S> Default for Block<S> {
 
 impl<S> Atom<S> {
     pub fn derived(block: Block<S>, vars: Vec<Var>) -> Self {
-        Self { relation: Relation::Union(vec![block]), vars }
+        Self {
+            relation: Relation::Union(vec![block]),
+            vars,
+        }
     }
 
     /// The position of each variable's first occurrence.
     pub fn first_positions(&self) -> Vec<usize> {
-        (0..self.vars.len()).filter(|&at| !self.vars[..at].contains(&self.vars[at])).collect()
+        (0..self.vars.len())
+            .filter(|&at| !self.vars[..at].contains(&self.vars[at]))
+            .collect()
     }
 
     pub fn branches(&self) -> &[Block<S>] {
@@ -85,22 +90,35 @@ impl<S> Atom<S> {
         }
     }
 
-    fn translate<T>(&self, var: &impl Fn(Var) -> Var, set: &impl Fn(Var, &S) -> Clause<T>) -> Atom<T> {
+    fn translate<T>(
+        &self,
+        var: &impl Fn(Var) -> Var,
+        set: &impl Fn(Var, &S) -> Clause<T>,
+    ) -> Atom<T> {
         let relation = match &self.relation {
-            Relation::Input { index, columns } => Relation::Input { index: *index, columns: columns.clone() },
+            Relation::Input { index, columns } => Relation::Input {
+                index: *index,
+                columns: columns.clone(),
+            },
             Relation::Union(branches) => {
                 let branches = branches.iter().map(|branch| branch.translate(var, set));
                 Relation::Union(branches.filter(|branch| !branch.is_false()).collect())
             }
         };
-        Atom { relation, vars: self.vars.iter().map(|&v| var(v)).collect() }
+        Atom {
+            relation,
+            vars: self.vars.iter().map(|&v| var(v)).collect(),
+        }
     }
 }
 
 impl<S> Block<S> {
     /// The variables of this block, not those of the blocks within it.
     pub fn vars(&self) -> VarSet {
-        self.atoms.iter().flat_map(|atom| atom.vars.iter().copied()).collect()
+        self.atoms
+            .iter()
+            .flat_map(|atom| atom.vars.iter().copied())
+            .collect()
     }
 
     /// The output variables, each once.
@@ -110,14 +128,25 @@ impl<S> Block<S> {
 
     /// This block's atoms in every role.
     pub fn all_atoms(&self) -> Vec<&Atom<S>> {
-        let tested =
-            self.conditions.iter().flat_map(Clause::atoms).chain(self.lookups.iter().map(|lookup| &lookup.atom));
-        self.atoms.iter().chain(&self.optional).chain(tested).collect()
+        let tested = self
+            .conditions
+            .iter()
+            .flat_map(Clause::atoms)
+            .chain(self.lookups.iter().map(|lookup| &lookup.atom));
+        self.atoms
+            .iter()
+            .chain(&self.optional)
+            .chain(tested)
+            .collect()
     }
 
     /// This block, then all blocks within it.
     pub fn all_blocks(&self) -> Vec<&Self> {
-        let inner = self.all_atoms().into_iter().flat_map(Atom::branches).flat_map(Self::all_blocks);
+        let inner = self
+            .all_atoms()
+            .into_iter()
+            .flat_map(Atom::branches)
+            .flat_map(Self::all_blocks);
         std::iter::once(self).chain(inner).collect()
     }
 
@@ -125,12 +154,16 @@ impl<S> Block<S> {
     pub fn cyclic_core(&self) -> Vec<&Atom<S>> {
         let atoms = self.all_atoms();
         let edges: Vec<VarSet> = atoms.iter().map(|atom| VarSet::of(&atom.vars)).collect();
-        cyclic_core(&edges).into_iter().map(|at| atoms[at]).collect()
+        cyclic_core(&edges)
+            .into_iter()
+            .map(|at| atoms[at])
+            .collect()
     }
 
     /// Calls `visit` on every atom, at every depth.
     pub fn for_each_atom_mut(&mut self, visit: &mut impl FnMut(&mut Atom<S>)) {
-        let mut atoms: Vec<&mut Atom<S>> = self.atoms.iter_mut().chain(&mut self.optional).collect();
+        let mut atoms: Vec<&mut Atom<S>> =
+            self.atoms.iter_mut().chain(&mut self.optional).collect();
         atoms.extend(self.lookups.iter_mut().map(|lookup| &mut lookup.atom));
         let mut clauses: Vec<&mut Clause<S>> = self.conditions.iter_mut().collect();
         while let Some(clause) = clauses.pop() {
@@ -143,26 +176,40 @@ impl<S> Block<S> {
         for atom in atoms {
             visit(atom);
             if let Relation::Union(branches) = &mut atom.relation {
-                branches.iter_mut().for_each(|branch| branch.for_each_atom_mut(visit));
+                branches
+                    .iter_mut()
+                    .for_each(|branch| branch.for_each_atom_mut(visit));
             }
         }
     }
 
     pub fn is_false(&self) -> bool {
-        self.conditions.iter().any(|condition| condition.as_constant() == Some(false))
+        self.conditions
+            .iter()
+            .any(|condition| condition.as_constant() == Some(false))
     }
 
     /// Renames the variables and replaces the sets, at every depth, folding constants.
-    pub fn translate<T>(&self, var: &impl Fn(Var) -> Var, set: &impl Fn(Var, &S) -> Clause<T>) -> Block<T> {
+    pub fn translate<T>(
+        &self,
+        var: &impl Fn(Var) -> Var,
+        set: &impl Fn(Var, &S) -> Clause<T>,
+    ) -> Block<T> {
         let membership = |atom: &Atom<S>, sign: Sign| match atom.translate(var, set) {
-            Atom { relation: Relation::Union(branches), .. } if branches.is_empty() => {
-                Clause::constant(sign == Sign::Absent)
-            }
+            Atom {
+                relation: Relation::Union(branches),
+                ..
+            } if branches.is_empty() => Clause::constant(sign == Sign::Absent),
             atom => Clause::membership(atom, sign),
         };
         let all = |clauses: &[Clause<S>]| {
-            Clause::combine(Connective::And, clauses.iter().map(|clause| clause.map(var, set, membership)))
-                .into_conjuncts()
+            Clause::combine(
+                Connective::And,
+                clauses
+                    .iter()
+                    .map(|clause| clause.map(var, set, membership)),
+            )
+            .into_conjuncts()
         };
         let lookup = |own: &Lookup<S>| Lookup {
             atom: own.atom.translate(var, set),
@@ -170,8 +217,16 @@ impl<S> Block<S> {
             conditions: all(&own.conditions),
         };
         Block {
-            atoms: self.atoms.iter().map(|atom| atom.translate(var, set)).collect(),
-            optional: self.optional.iter().map(|atom| atom.translate(var, set)).collect(),
+            atoms: self
+                .atoms
+                .iter()
+                .map(|atom| atom.translate(var, set))
+                .collect(),
+            optional: self
+                .optional
+                .iter()
+                .map(|atom| atom.translate(var, set))
+                .collect(),
             conditions: all(&self.conditions),
             lookups: self.lookups.iter().map(lookup).collect(),
             output: self.output.iter().map(|&v| var(v)).collect(),
@@ -185,7 +240,11 @@ pub fn cyclic_core(edges: &[VarSet]) -> Vec<usize> {
     let mut left: Vec<usize> = (0..edges.len()).collect();
     loop {
         let is_ear = |&ear: &usize| {
-            let others = || left.iter().filter(|&&other| other != ear).map(|&other| edges[other]);
+            let others = || {
+                left.iter()
+                    .filter(|&&other| other != ear)
+                    .map(|&other| edges[other])
+            };
             let shared = edges[ear] & others().fold(VarSet::EMPTY, |all, vars| all | vars);
             shared.is_empty() || others().any(|vars| shared.within(vars))
         };

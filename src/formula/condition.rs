@@ -14,7 +14,11 @@ pub enum Connective {
 impl Connective {
     /// Under NOT it turns into the other, by De Morgan's laws.
     pub fn for_truth(self, truth: bool) -> Self {
-        if truth == (self == Self::And) { Self::And } else { Self::Or }
+        if truth == (self == Self::And) {
+            Self::And
+        } else {
+            Self::Or
+        }
     }
 }
 
@@ -52,7 +56,11 @@ pub enum Condition<Set, Atom> {
 
 impl<Set, Atom> Condition<Set, Atom> {
     pub fn constant(value: bool) -> Self {
-        if value { Self::All(Vec::new()) } else { Self::Any(Vec::new()) }
+        if value {
+            Self::All(Vec::new())
+        } else {
+            Self::Any(Vec::new())
+        }
     }
 
     pub fn as_constant(&self) -> Option<bool> {
@@ -92,7 +100,9 @@ impl<Set, Atom> Condition<Set, Atom> {
     /// Calls `visit` on each condition that is not an `All` or an `Any`.
     pub fn for_each_leaf<'a>(&'a self, visit: &mut impl FnMut(&'a Self)) {
         match self {
-            Self::All(parts) | Self::Any(parts) => parts.iter().for_each(|part| part.for_each_leaf(visit)),
+            Self::All(parts) | Self::Any(parts) => {
+                parts.iter().for_each(|part| part.for_each_leaf(visit))
+            }
             leaf => visit(leaf),
         }
     }
@@ -128,14 +138,22 @@ impl<Set, Atom> Condition<Set, Atom> {
         atom: &mut impl FnMut(&Atom, Sign) -> Result<Condition<S, A>, E>,
     ) -> Result<Condition<S, A>, E> {
         match self {
-            Self::Compare(a, op, b) if var(*a) == var(*b) => Ok(Condition::constant(op.holds(0, 0))),
+            Self::Compare(a, op, b) if var(*a) == var(*b) => {
+                Ok(Condition::constant(op.holds(0, 0)))
+            }
             Self::Compare(a, op, b) => Ok(Condition::Compare(var(*a), *op, var(*b))),
             Self::In(v, values) => set(var(*v), values),
             Self::Member(a) => atom(a, Sign::Member),
             Self::Absent(a) => atom(a, Sign::Absent),
             Self::All(parts) | Self::Any(parts) => {
-                let parts = parts.iter().map(|part| part.try_map(var, set, atom)).collect::<Result<Vec<_>, E>>()?;
-                Ok(Condition::combine(Connective::And.for_truth(matches!(self, Self::All(_))), parts))
+                let parts = parts
+                    .iter()
+                    .map(|part| part.try_map(var, set, atom))
+                    .collect::<Result<Vec<_>, E>>()?;
+                Ok(Condition::combine(
+                    Connective::And.for_truth(matches!(self, Self::All(_))),
+                    parts,
+                ))
             }
         }
     }
@@ -147,7 +165,10 @@ impl<Set, Atom> Condition<Set, Atom> {
         mut set: impl FnMut(Var, &Set) -> Condition<S, A>,
         mut atom: impl FnMut(&Atom, Sign) -> Condition<S, A>,
     ) -> Condition<S, A> {
-        let Ok(mapped) = self.try_map::<S, A, Infallible>(var, &mut |v, s| Ok(set(v, s)), &mut |a, m| Ok(atom(a, m)));
+        let Ok(mapped) =
+            self.try_map::<S, A, Infallible>(var, &mut |v, s| Ok(set(v, s)), &mut |a, m| {
+                Ok(atom(a, m))
+            });
         mapped
     }
 
@@ -166,6 +187,10 @@ impl<Set, Atom> Condition<Set, Atom> {
 
     /// `Member` or `Absent`.
     pub fn membership(atom: Atom, sign: Sign) -> Self {
-        if sign == Sign::Member { Self::Member(atom) } else { Self::Absent(atom) }
+        if sign == Sign::Member {
+            Self::Member(atom)
+        } else {
+            Self::Absent(atom)
+        }
     }
 }

@@ -51,7 +51,15 @@ pub struct Factor<R> {
 
 impl<R: Tuples> Factor<R> {
     pub fn new(rows: R, vars: Vec<Var>, semantics: Semantics) -> Self {
-        Self { rows: if semantics.is_set() { rows.without_weights() } else { rows }, vars, semantics }
+        Self {
+            rows: if semantics.is_set() {
+                rows.without_weights()
+            } else {
+                rows
+            },
+            vars,
+            semantics,
+        }
     }
 
     pub fn var_set(&self) -> VarSet {
@@ -70,7 +78,11 @@ impl<R: Tuples> Factor<R> {
     /// The set of its values of some of its variables.
     pub fn shadow(&self, vars: VarSet) -> Self {
         let columns: Vec<usize> = vars.iter().filter_map(|var| self.column_of(var)).collect();
-        Self::new(self.rows.project(&columns), (vars & self.var_set()).iter().collect(), Semantics::Set)
+        Self::new(
+            self.rows.project(&columns),
+            (vars & self.var_set()).iter().collect(),
+            Semantics::Set,
+        )
     }
 }
 
@@ -115,29 +127,54 @@ pub struct Join<R, U> {
 
 impl<R: Tuples, U: Clone> Join<R, U> {
     pub fn new(sizes: Arc<[u32]>, semantics: Semantics) -> Self {
-        Self { factors: Vec::new(), unaries: Vec::new(), tests: Vec::new(), scale: 1, sizes, semantics }
+        Self {
+            factors: Vec::new(),
+            unaries: Vec::new(),
+            tests: Vec::new(),
+            scale: 1,
+            sizes,
+            semantics,
+        }
     }
 
     pub fn unary(&self, var: Var) -> Option<&U> {
-        self.unaries.iter().find(|(own, _)| *own == var).map(|(_, unary)| unary)
+        self.unaries
+            .iter()
+            .find(|(own, _)| *own == var)
+            .map(|(_, unary)| unary)
     }
 
     pub fn vars(&self) -> VarSet {
         let unary_vars = self.unaries.iter().map(|(var, _)| *var).collect();
-        self.factors.iter().fold(unary_vars, |vars, factor| vars | factor.var_set())
+        self.factors
+            .iter()
+            .fold(unary_vars, |vars, factor| vars | factor.var_set())
     }
 
     /// The variables of each factor, then of each test.
     pub fn edges(&self) -> Vec<VarSet> {
-        self.factors.iter().map(Factor::var_set).chain(self.tests.iter().map(Test::var_set)).collect()
+        self.factors
+            .iter()
+            .map(Factor::var_set)
+            .chain(self.tests.iter().map(Test::var_set))
+            .collect()
     }
 
     /// Moves out everything that mentions one of `vars`.
     pub fn split_off(&mut self, vars: VarSet) -> Self {
         Self {
-            factors: self.factors.extract_if(.., |factor| factor.var_set().meets(vars)).collect(),
-            unaries: self.unaries.extract_if(.., |(var, _)| vars.contains(*var)).collect(),
-            tests: self.tests.extract_if(.., |test| test.var_set().meets(vars)).collect(),
+            factors: self
+                .factors
+                .extract_if(.., |factor| factor.var_set().meets(vars))
+                .collect(),
+            unaries: self
+                .unaries
+                .extract_if(.., |(var, _)| vars.contains(*var))
+                .collect(),
+            tests: self
+                .tests
+                .extract_if(.., |test| test.var_set().meets(vars))
+                .collect(),
             ..Self::new(Arc::clone(&self.sizes), self.semantics)
         }
     }
@@ -145,12 +182,23 @@ impl<R: Tuples, U: Clone> Join<R, U> {
     /// Moves out `part`, with the relations that lie within its separator.
     pub fn take_part(&mut self, part: &Part) -> Self {
         let mut inner = self.split_off(part.vars);
-        inner.unaries.extend(self.unaries.extract_if(.., |(var, _)| part.separator.contains(*var)));
-        inner.factors.extend(self.factors.extract_if(.., |factor| factor.var_set().within(part.separator)));
+        inner.unaries.extend(
+            self.unaries
+                .extract_if(.., |(var, _)| part.separator.contains(*var)),
+        );
+        inner.factors.extend(
+            self.factors
+                .extract_if(.., |factor| factor.var_set().within(part.separator)),
+        );
         let covers = |factor: &&Factor<R>| part.separator.within(factor.var_set());
         // A wider relation that covers the separator stays, and bounds the result.
         if part.separator.len() > 1 && !inner.factors.iter().any(|factor| covers(&factor)) {
-            inner.factors.extend(self.factors.iter().find(covers).map(|cover| cover.shadow(part.separator)));
+            inner.factors.extend(
+                self.factors
+                    .iter()
+                    .find(covers)
+                    .map(|cover| cover.shadow(part.separator)),
+            );
         }
         inner
     }
@@ -158,7 +206,11 @@ impl<R: Tuples, U: Clone> Join<R, U> {
     /// The same join without its weights. `unweighted` takes them from a unary.
     pub fn support<E>(&self, unweighted: impl Fn(&U) -> Result<U, E>) -> Result<Self, E> {
         Ok(Self {
-            factors: self.factors.iter().map(|factor| factor.clone().under(Semantics::Set)).collect(),
+            factors: self
+                .factors
+                .iter()
+                .map(|factor| factor.clone().under(Semantics::Set))
+                .collect(),
             unaries: self
                 .unaries
                 .iter()
@@ -173,8 +225,10 @@ impl<R: Tuples, U: Clone> Join<R, U> {
     /// the unary of `var`, which the caller must apply to `kept`.
     pub fn merge(&mut self, var: Var, kept: Var) -> Option<U> {
         let rename = |own: Var| if own == var { kept } else { own };
-        let renamed =
-            |factor: &Factor<R>| Factor { vars: factor.vars.iter().copied().map(rename).collect(), ..factor.clone() };
+        let renamed = |factor: &Factor<R>| Factor {
+            vars: factor.vars.iter().copied().map(rename).collect(),
+            ..factor.clone()
+        };
         self.factors = self.factors.iter().map(renamed).collect();
         for test in &mut self.tests {
             *test = test.map(
@@ -183,6 +237,9 @@ impl<R: Tuples, U: Clone> Join<R, U> {
                 |factor, sign| Test::membership(renamed(factor), sign),
             );
         }
-        self.unaries.extract_if(.., |(own, _)| *own == var).next().map(|(_, unary)| unary)
+        self.unaries
+            .extract_if(.., |(own, _)| *own == var)
+            .next()
+            .map(|(_, unary)| unary)
     }
 }

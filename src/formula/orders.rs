@@ -11,11 +11,16 @@ pub struct Orders(Vec<(Var, Comparison, Var)>);
 impl Orders {
     pub fn of<S>(block: &Block<S>) -> Self {
         use Comparison::{Greater, GreaterOrEqual, Less, LessOrEqual};
-        let written = block.conditions.iter().filter_map(|condition| match *condition {
-            Clause::Compare(a, op @ (Greater | GreaterOrEqual), b) => Some((b, op.swapped(), a)),
-            Clause::Compare(a, op, b) => Some((a, op, b)),
-            _ => None,
-        });
+        let written = block
+            .conditions
+            .iter()
+            .filter_map(|condition| match *condition {
+                Clause::Compare(a, op @ (Greater | GreaterOrEqual), b) => {
+                    Some((b, op.swapped(), a))
+                }
+                Clause::Compare(a, op, b) => Some((a, op, b)),
+                _ => None,
+            });
         let mut all: Vec<_> = written.collect();
         let mut next = 0;
         while let Some(&(a, first, b)) = all.get(next) {
@@ -39,10 +44,19 @@ impl Orders {
     /// What holds between the positions of `vars`, repeats of a variable included.
     pub fn among(&self, vars: &[Var]) -> Vec<(usize, Comparison, usize)> {
         let position = |var: Var| vars.iter().position(|&own| own == var);
-        let repeats = (0..vars.len())
-            .filter_map(|at| Some((position(vars[at]).filter(|&first| first < at)?, Comparison::Equal, at)));
-        let mut found: Vec<_> =
-            self.0.iter().filter_map(|&(a, op, b)| Some((position(a)?, op, position(b)?))).chain(repeats).collect();
+        let repeats = (0..vars.len()).filter_map(|at| {
+            Some((
+                position(vars[at]).filter(|&first| first < at)?,
+                Comparison::Equal,
+                at,
+            ))
+        });
+        let mut found: Vec<_> = self
+            .0
+            .iter()
+            .filter_map(|&(a, op, b)| Some((position(a)?, op, position(b)?)))
+            .chain(repeats)
+            .collect();
         found.sort_unstable();
         found
     }

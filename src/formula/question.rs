@@ -68,7 +68,12 @@ pub enum Premise {
 #[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub enum Measure {
     /// Folds the values of `argument` that are not NULL, and counts them.
-    Folded { fold: Fold, repr: Repr, argument: ExprId, split: Option<Polynomial> },
+    Folded {
+        fold: Fold,
+        repr: Repr,
+        argument: ExprId,
+        split: Option<Polynomial>,
+    },
     /// The number of values of a variable, other than NULL.
     Distinct(Var),
 }

@@ -21,12 +21,15 @@ fn all_different<S>(conditions: &[Clause<S>]) -> Vec<VarSet> {
     let (pairs, mut groups): (Vec<VarSet>, Vec<VarSet>) = (pairs.collect(), Vec::new());
     for &pair in &pairs {
         if !groups.iter().any(|&group| pair.within(group)) {
-            let joins = |group: VarSet, var: Var| group.within(VarSet::single(var).neighbours(&pairs));
-            groups.push(
-                pair.neighbours(&pairs)
-                    .iter()
-                    .fold(pair, |group, var| if joins(group, var) { group | VarSet::single(var) } else { group }),
-            );
+            let joins =
+                |group: VarSet, var: Var| group.within(VarSet::single(var).neighbours(&pairs));
+            groups.push(pair.neighbours(&pairs).iter().fold(pair, |group, var| {
+                if joins(group, var) {
+                    group | VarSet::single(var)
+                } else {
+                    group
+                }
+            }));
         }
     }
     groups.retain(|group| group.len() > 2);
@@ -34,37 +37,85 @@ fn all_different<S>(conditions: &[Clause<S>]) -> Vec<VarSet> {
 }
 
 pub fn var_list(vars: &[Var]) -> String {
-    vars.iter().map(|var| format!("v{var}")).collect::<Vec<_>>().join(", ")
+    vars.iter()
+        .map(|var| format!("v{var}"))
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 fn call(operator: &str, mut parts: Vec<String>) -> String {
-    if parts.len() == 1 { parts.remove(0) } else { format!("{operator}({})", parts.join(", ")) }
+    if parts.len() == 1 {
+        parts.remove(0)
+    } else {
+        format!("{operator}({})", parts.join(", "))
+    }
 }
 
 fn block_text<S: fmt::Display>(block: &Block<S>, names: &[String]) -> String {
     let atoms = block.atoms.iter().map(|atom| atom_text(atom, names));
-    let optional = block.optional.iter().map(|atom| format!("OPTIONAL {}", atom_text(atom, names)));
+    let optional = block
+        .optional
+        .iter()
+        .map(|atom| format!("OPTIONAL {}", atom_text(atom, names)));
     let groups = all_different(&block.conditions);
     let is_grouped = |clause: &&Clause<S>| matches!(clause, Clause::Compare(a, Comparison::NotEqual, b) if groups.iter().any(|group| group.contains(*a) && group.contains(*b)));
-    let conditions =
-        block.conditions.iter().filter(|clause| !is_grouped(clause)).map(|clause| clause_text(clause, names));
-    let conditions = conditions
-        .chain(groups.iter().map(|group| format!("ALL DIFFERENT({})", var_list(&group.iter().collect::<Vec<_>>()))));
+    let conditions = block
+        .conditions
+        .iter()
+        .filter(|clause| !is_grouped(clause))
+        .map(|clause| clause_text(clause, names));
+    let conditions = conditions.chain(groups.iter().map(|group| {
+        format!(
+            "ALL DIFFERENT({})",
+            var_list(&group.iter().collect::<Vec<_>>())
+        )
+    }));
     let lookups = block.lookups.iter().map(|lookup| {
-        let parts = std::iter::once(atom_text(&lookup.atom, names))
-            .chain(lookup.conditions.iter().map(|clause| clause_text(clause, names)));
-        format!("{}EXISTS {}", if lookup.sign == Sign::Absent { "NOT " } else { "" }, call("AND", parts.collect()))
+        let parts = std::iter::once(atom_text(&lookup.atom, names)).chain(
+            lookup
+                .conditions
+                .iter()
+                .map(|clause| clause_text(clause, names)),
+        );
+        format!(
+            "{}EXISTS {}",
+            if lookup.sign == Sign::Absent {
+                "NOT "
+            } else {
+                ""
+            },
+            call("AND", parts.collect())
+        )
     });
-    let body = call("AND", atoms.chain(optional).chain(conditions).chain(lookups).collect());
-    format!("{}[{}] <- {body}", if block.semantics.is_set() { "DISTINCT " } else { "" }, var_list(&block.output))
+    let body = call(
+        "AND",
+        atoms
+            .chain(optional)
+            .chain(conditions)
+            .chain(lookups)
+            .collect(),
+    );
+    format!(
+        "{}[{}] <- {body}",
+        if block.semantics.is_set() {
+            "DISTINCT "
+        } else {
+            ""
+        },
+        var_list(&block.output)
+    )
 }
 
 fn atom_text<S: fmt::Display>(atom: &Atom<S>, names: &[String]) -> String {
     let relation = match &atom.relation {
         Relation::Input { index, .. } => names[*index].clone(),
-        Relation::Union(branches) => {
-            call("OR", branches.iter().map(|b| format!("{{{}}}", block_text(b, names))).collect())
-        }
+        Relation::Union(branches) => call(
+            "OR",
+            branches
+                .iter()
+                .map(|b| format!("{{{}}}", block_text(b, names)))
+                .collect(),
+        ),
     };
     format!("{relation}({})", var_list(&atom.vars))
 }

@@ -26,7 +26,11 @@ impl VarSet {
     }
 
     pub fn len(self) -> usize {
-        self.0.iter().filter(|&&word| word != 0).map(|word| word.count_ones() as usize).sum()
+        self.0
+            .iter()
+            .filter(|&&word| word != 0)
+            .map(|word| word.count_ones() as usize)
+            .sum()
     }
 
     pub fn is_empty(self) -> bool {
@@ -46,14 +50,21 @@ impl VarSet {
     }
 
     pub fn iter(self) -> impl Iterator<Item = Var> + Clone {
-        (0..self.0.len()).flat_map(move |word| ones(self.0[word]).map(move |bit| 64 * word + bit as Var))
+        (0..self.0.len())
+            .flat_map(move |word| ones(self.0[word]).map(move |bit| 64 * word + bit as Var))
     }
 
     /// The connected parts of this set, where each of `edges` links its members, by least member.
     pub fn components(self, edges: &[Self]) -> Vec<Self> {
         let (mut parts, mut linked): (Vec<Self>, _) = (Vec::new(), Self::EMPTY);
-        for edge in edges.iter().map(|&edge| edge & self).filter(|edge| !edge.is_empty()) {
-            let merged = parts.extract_if(.., |part| part.meets(edge)).fold(edge, BitOr::bitor);
+        for edge in edges
+            .iter()
+            .map(|&edge| edge & self)
+            .filter(|edge| !edge.is_empty())
+        {
+            let merged = parts
+                .extract_if(.., |part| part.meets(edge))
+                .fold(edge, BitOr::bitor);
             parts.push(merged);
             linked |= edge;
         }
@@ -64,11 +75,17 @@ impl VarSet {
 
     /// The variables outside this set that share an edge with it.
     pub fn neighbours(self, edges: &[Self]) -> Self {
-        edges.iter().filter(|edge| edge.meets(self)).fold(Self::EMPTY, |all, &edge| all | edge) - self
+        edges
+            .iter()
+            .filter(|edge| edge.meets(self))
+            .fold(Self::EMPTY, |all, &edge| all | edge)
+            - self
     }
 
     fn combine(self, other: Self, words: impl Fn(u64, u64) -> u64) -> Self {
-        Self(std::array::from_fn(|word| words(self.0[word], other.0[word])))
+        Self(std::array::from_fn(|word| {
+            words(self.0[word], other.0[word])
+        }))
     }
 }
 
@@ -81,7 +98,8 @@ impl fmt::Debug for VarSet {
 impl FromIterator<Var> for VarSet {
     fn from_iter<I: IntoIterator<Item = Var>>(vars: I) -> Self {
         let mut set = Self::EMPTY;
-        vars.into_iter().for_each(|var| set.0[var / 64] |= 1 << (var % 64));
+        vars.into_iter()
+            .for_each(|var| set.0[var / 64] |= 1 << (var % 64));
         set
     }
 }

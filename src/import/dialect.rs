@@ -39,41 +39,64 @@ impl Settings {
             parse: impl Fn(&str) -> Option<T>,
         ) -> Result<Option<T>> {
             let parse = |value| {
-                parse(value)
-                    .ok_or_else(|| plan_datafusion_err!("the option '{name}' must be {expected}, not '{value}'"))
+                parse(value).ok_or_else(|| {
+                    plan_datafusion_err!("the option '{name}' must be {expected}, not '{value}'")
+                })
             };
             options.get(name).map(parse).transpose()
         }
         let byte = |value: &str| {
-            if let &[byte] = value.as_bytes() { Some(byte).filter(|byte| !b"\r\n".contains(byte)) } else { None }
+            if let &[byte] = value.as_bytes() {
+                Some(byte).filter(|byte| !b"\r\n".contains(byte))
+            } else {
+                None
+            }
         };
         Ok(Self {
-            delimiter: option(options, "delimiter", "one ASCII character, 'tab' or 'space'", |value| match value {
-                " " | "space" => Some(Delimiter::Blanks),
-                "\\t" | "tab" => Some(Delimiter::Byte(b'\t')),
-                _ => byte(value).map(Delimiter::Byte),
+            delimiter: option(
+                options,
+                "delimiter",
+                "one ASCII character, 'tab' or 'space'",
+                |value| match value {
+                    " " | "space" => Some(Delimiter::Blanks),
+                    "\\t" | "tab" => Some(Delimiter::Byte(b'\t')),
+                    _ => byte(value).map(Delimiter::Byte),
+                },
+            )?,
+            has_header: option(options, "has_header", "true or false", |value| {
+                value.to_lowercase().parse().ok()
             })?,
-            has_header: option(options, "has_header", "true or false", |value| value.to_lowercase().parse().ok())?,
-            skip_rows: option(options, "skip_rows", "a number of lines", |value| value.parse().ok())?,
+            skip_rows: option(options, "skip_rows", "a number of lines", |value| {
+                value.parse().ok()
+            })?,
             comment: option(options, "comment", "ASCII characters, or ''", |value| {
                 value.is_ascii().then(|| value.into())
             })?,
             quote: option(options, "quote", "one ASCII character, or ''", |value| {
-                if value.is_empty() { Some(None) } else { byte(value).map(Some) }
+                if value.is_empty() {
+                    Some(None)
+                } else {
+                    byte(value).map(Some)
+                }
             })?
             .unwrap_or(Some(b'"')),
             null_value: options.get("null_value").map(Vec::from),
             decimal_separator: option(options, "decimal_separator", "'.' or ','", |value| {
                 byte(value).filter(|byte| b".,".contains(byte))
             })?,
-            encoding: option(options, "encoding", "an encoding's name, such as 'utf-8' or 'windows-1252'", |value| {
-                Encoding::for_label_no_replacement(value.as_bytes())
-            })?,
+            encoding: option(
+                options,
+                "encoding",
+                "an encoding's name, such as 'utf-8' or 'windows-1252'",
+                |value| Encoding::for_label_no_replacement(value.as_bytes()),
+            )?,
         })
     }
 
     pub fn is_comment(&self, line: &[u8]) -> bool {
-        line.trim_ascii_start().first().is_some_and(|first| self.comment.as_deref().unwrap_or(b"#%").contains(first))
+        line.trim_ascii_start()
+            .first()
+            .is_some_and(|first| self.comment.as_deref().unwrap_or(b"#%").contains(first))
     }
 }
 
@@ -93,7 +116,9 @@ impl Record {
 
     #[inline]
     pub fn field(&self, index: usize) -> &[u8] {
-        let Some(&end) = self.ends.get(index) else { return &[] };
+        let Some(&end) = self.ends.get(index) else {
+            return &[];
+        };
         &self.bytes[index.checked_sub(1).map_or(0, |before| self.ends[before])..end]
     }
 
@@ -107,7 +132,9 @@ impl Record {
 
     /// The number of fields up to the last one that is not empty.
     pub fn filled(&self) -> usize {
-        (0..self.len()).rposition(|index| !self.field(index).is_empty()).map_or(0, |last| last + 1)
+        (0..self.len())
+            .rposition(|index| !self.field(index).is_empty())
+            .map_or(0, |last| last + 1)
     }
 
     /// Splits `line`. A quoted field that runs on takes further lines from `more`.
@@ -119,10 +146,21 @@ impl Record {
         quote: Option<u8>,
         mut more: impl FnMut(&mut Line) -> Result<bool, Fault>,
     ) -> Result<(), Fault> {
-        let is_padding = |byte: u8| matches!(byte, b' ' | b'\t') && delimiter != Delimiter::Byte(byte);
-        let ends_field = |byte: u8| if let Delimiter::Byte(own) = delimiter { byte == own } else { is_padding(byte) };
-        let skip_padding =
-            |text: &[u8], from: usize| from + text[from..].iter().take_while(|&&byte| is_padding(byte)).count();
+        let is_padding =
+            |byte: u8| matches!(byte, b' ' | b'\t') && delimiter != Delimiter::Byte(byte);
+        let ends_field = |byte: u8| {
+            if let Delimiter::Byte(own) = delimiter {
+                byte == own
+            } else {
+                is_padding(byte)
+            }
+        };
+        let skip_padding = |text: &[u8], from: usize| {
+            from + text[from..]
+                .iter()
+                .take_while(|&&byte| is_padding(byte))
+                .count()
+        };
         self.line = line.number;
         self.bytes.clear();
         self.ends.clear();
@@ -134,8 +172,16 @@ impl Record {
             }
             if let Some(quote) = quote.filter(|quote| line.text.get(position) == Some(quote)) {
                 position = self.read_quoted(line, position + 1, quote, &mut more)?;
-                position = if delimiter == Delimiter::Blanks { position } else { skip_padding(&line.text, position) };
-                if line.text.get(position).is_some_and(|&byte| !ends_field(byte)) {
+                position = if delimiter == Delimiter::Blanks {
+                    position
+                } else {
+                    skip_padding(&line.text, position)
+                };
+                if line
+                    .text
+                    .get(position)
+                    .is_some_and(|&byte| !ends_field(byte))
+                {
                     return Err(Fault::at(
                         line.number,
                         "text follows a closing quote; double a quote inside a field, or set the option 'quote' to ''",
@@ -143,13 +189,19 @@ impl Record {
                 }
             } else {
                 let rest = &line.text[position..];
-                let field = &rest[..rest.iter().position(|&byte| ends_field(byte)).unwrap_or(rest.len())];
+                let field = &rest[..rest
+                    .iter()
+                    .position(|&byte| ends_field(byte))
+                    .unwrap_or(rest.len())];
                 self.bytes.extend_from_slice(field.trim_ascii_end());
                 position += field.len();
             }
             self.ends.push(self.bytes.len());
             if self.ends.len() > MAX_COLUMNS {
-                return Err(Fault::at(self.line, format!("there are more fields than the limit of {MAX_COLUMNS}")));
+                return Err(Fault::at(
+                    self.line,
+                    format!("there are more fields than the limit of {MAX_COLUMNS}"),
+                ));
             }
             if position == line.text.len() {
                 return Ok(());
@@ -199,7 +251,9 @@ pub fn sample_records(sample: &[Line], delimiter: Delimiter, settings: &Settings
         }
         let mut record = Record::default();
         if record
-            .split(&mut line, delimiter, settings.quote, |line| Ok(lines.next().map(|next| *line = next).is_some()))
+            .split(&mut line, delimiter, settings.quote, |line| {
+                Ok(lines.next().map(|next| *line = next).is_some())
+            })
             .is_err()
         {
             break;
@@ -211,25 +265,47 @@ pub fn sample_records(sample: &[Line], delimiter: Delimiter, settings: &Settings
 
 /// The commonest number of fields, and how many records have it. Of equally common ones, the later wins.
 pub fn usual_width(records: &[Record]) -> (usize, usize) {
-    let count = |width: usize| records.iter().filter(|record| record.len() == width).count();
-    records.iter().map(|record| (record.len(), count(record.len()))).max_by_key(|(_, count)| *count).unwrap_or((0, 0))
+    let count = |width: usize| {
+        records
+            .iter()
+            .filter(|record| record.len() == width)
+            .count()
+    };
+    records
+        .iter()
+        .map(|record| (record.len(), count(record.len())))
+        .max_by_key(|(_, count)| *count)
+        .unwrap_or((0, 0))
 }
 
 /// The delimiter that splits the most lines into equally many fields.
 pub fn guess_delimiter(sample: &[Line], settings: &Settings) -> Delimiter {
     // On a tie, prefer the byte that is the least likely to occur inside a value.
-    let candidates = [b'\t', b'|', b';', b','].map(Delimiter::Byte).into_iter().chain([Delimiter::Blanks]);
+    let candidates = [b'\t', b'|', b';', b',']
+        .map(Delimiter::Byte)
+        .into_iter()
+        .chain([Delimiter::Blanks]);
     let scored = candidates.enumerate().filter_map(|(rank, delimiter)| {
         let records = sample_records(sample, delimiter, settings);
         let (width, agreeing) = usual_width(&records);
-        let is_split = width > 1 && records.iter().filter(|record| record.len() > 1).count() * 2 >= records.len();
+        let is_split = width > 1
+            && records.iter().filter(|record| record.len() > 1).count() * 2 >= records.len();
         // A title of several words must not count in favour of blanks.
         let body = records
             .iter()
-            .skip_while(|record| record.len() != width && !record.field(0).first().is_some_and(u8::is_ascii_digit))
+            .skip_while(|record| {
+                record.len() != width && !record.field(0).first().is_some_and(u8::is_ascii_digit)
+            })
             .count();
-        let all_numbers = records.last().is_some_and(|record| record.fields().all(is_number));
-        is_split.then_some((agreeing * 100 / body.max(1), all_numbers, std::cmp::Reverse(rank), delimiter))
+        let all_numbers = records
+            .last()
+            .is_some_and(|record| record.fields().all(is_number));
+        is_split.then_some((
+            agreeing * 100 / body.max(1),
+            all_numbers,
+            std::cmp::Reverse(rank),
+            delimiter,
+        ))
     });
     scored
         .max_by_key(|&(agreement, all_numbers, rank, _)| (agreement, all_numbers, rank))

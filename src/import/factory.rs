@@ -24,7 +24,9 @@ enum Format {
 impl Format {
     /// A local file is known by its first bytes. Folders, patterns and URLs are Parquet.
     fn of(path: Option<&Path>) -> Result<Self> {
-        let Some(path) = path.filter(|path| !path.is_dir()) else { return Ok(Self::Parquet) };
+        let Some(path) = path.filter(|path| !path.is_dir()) else {
+            return Ok(Self::Parquet);
+        };
         if file::has_extension(path) {
             return Ok(Self::Qdag);
         }
@@ -33,16 +35,28 @@ impl Format {
         }
         let mut start = Vec::new();
         // A pipe can be read only once.
-        if path.metadata().map_err(|error| file::file_error("open", path, error))?.is_file() {
-            let read = std::fs::File::open(path).and_then(|file| file.take(8).read_to_end(&mut start));
+        if path
+            .metadata()
+            .map_err(|error| file::file_error("open", path, error))?
+            .is_file()
+        {
+            let read =
+                std::fs::File::open(path).and_then(|file| file.take(8).read_to_end(&mut start));
             read.map_err(|error| file::file_error("open", path, error))?;
         }
         Ok(match &start[..] {
             start if start == MAGIC => Self::Qdag,
-            [b'P', b'A', b'R', b'1', next, ..] if next.is_ascii_control() && !next.is_ascii_whitespace() => {
+            [b'P', b'A', b'R', b'1', next, ..]
+                if next.is_ascii_control() && !next.is_ascii_whitespace() =>
+            {
                 Self::Parquet
             }
-            _ if path.extension().is_some_and(|extension| extension == "parquet") => Self::Parquet,
+            _ if path
+                .extension()
+                .is_some_and(|extension| extension == "parquet") =>
+            {
+                Self::Parquet
+            }
             _ => Self::Text,
         })
     }
@@ -53,7 +67,11 @@ pub struct TableFactory;
 
 #[async_trait]
 impl TableProviderFactory for TableFactory {
-    async fn create(&self, state: &dyn Session, command: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
+    async fn create(
+        &self,
+        state: &dyn Session,
+        command: &CreateExternalTable,
+    ) -> Result<Arc<dyn TableProvider>> {
         if command.unbounded
             || !command.table_partition_cols.is_empty()
             || !command.order_exprs.is_empty()
@@ -63,27 +81,46 @@ impl TableProviderFactory for TableFactory {
                 "a quadtree table cannot be UNBOUNDED, PARTITIONED BY or WITH ORDER, or have column defaults"
             );
         }
-        let declared = Some(Arc::clone(command.schema.inner())).filter(|schema| !schema.fields().is_empty());
-        let path = if let [location] = &command.locations[..] { file::local_path(location) } else { None };
+        let declared =
+            Some(Arc::clone(command.schema.inner())).filter(|schema| !schema.fields().is_empty());
+        let path = if let [location] = &command.locations[..] {
+            file::local_path(location)
+        } else {
+            None
+        };
         let format = Format::of(path.as_deref())?;
-        let known = if format == Format::Text { TEXT_OPTIONS } else { &["keys"] };
+        let known = if format == Format::Text {
+            TEXT_OPTIONS
+        } else {
+            &["keys"]
+        };
         let options = Options::parse(&command.options, known)?;
         let rows = match (format, path) {
             (Format::Qdag, Some(path)) => {
-                return Ok(Arc::new(off_runtime(move || open_or_create(&path, declared, &options)).await?));
+                return Ok(Arc::new(
+                    off_runtime(move || open_or_create(&path, declared, &options)).await?,
+                ));
             }
             (Format::Text, Some(path)) => read_text(state, path, declared, &options).await?,
             _ => read_parquet(state, command, declared, &options).await?,
         };
         let snapshot = off_runtime(move || rows.finish()).await?;
-        Ok(Arc::new(QuadtreeTable::new(snapshot, Home::Imported(command.locations.join(", ")))))
+        Ok(Arc::new(QuadtreeTable::new(
+            snapshot,
+            Home::Imported(command.locations.join(", ")),
+        )))
     }
 }
 
 /// Opens a `.qdag` file. With a column list, a missing one is created empty.
-fn open_or_create(path: &Path, declared: Option<SchemaRef>, options: &Options) -> Result<QuadtreeTable> {
+fn open_or_create(
+    path: &Path,
+    declared: Option<SchemaRef>,
+    options: &Options,
+) -> Result<QuadtreeTable> {
     if let Some(schema) = declared.as_ref().filter(|_| !path.exists()) {
-        Staged::new_file(&options.builder(Arc::clone(schema))?.finish()?, path)?.commit_unless_present()?;
+        Staged::new_file(&options.builder(Arc::clone(schema))?.finish()?, path)?
+            .commit_unless_present()?;
     }
     let table = QuadtreeTable::open(path)?;
     let (stored, describe) = (table.loaded(), |schema: &Schema| {
@@ -95,10 +132,17 @@ fn open_or_create(path: &Path, declared: Option<SchemaRef>, options: &Options) -
             .join(", ")
     });
     if declared.is_some_and(|declared| describe(&declared) != describe(&stored.schema)) {
-        return plan_err!("{} has the columns ({}); declare those, or none", path.display(), describe(&stored.schema));
+        return plan_err!(
+            "{} has the columns ({}); declare those, or none",
+            path.display(),
+            describe(&stored.schema)
+        );
     }
     if options.get("keys").is_some() && options.key_fields(&stored.schema)? != stored.key_fields() {
-        return plan_err!("{} has other key columns; to change them, COPY the table to a new file", path.display());
+        return plan_err!(
+            "{} has other key columns; to change them, COPY the table to a new file",
+            path.display()
+        );
     }
     Ok(table)
 }

@@ -19,8 +19,20 @@ const ENDPOINTS: &[[&str; 2]] = &[
     ["fromnodeid", "tonodeid"],
 ];
 /// Other words that are far likelier to name a column than to be a value.
-const COLUMN_WORDS: &[&str] =
-    &["id", "name", "label", "weight", "predicate", "type", "key", "value", "node", "vertex", "date", "count"];
+const COLUMN_WORDS: &[&str] = &[
+    "id",
+    "name",
+    "label",
+    "weight",
+    "predicate",
+    "type",
+    "key",
+    "value",
+    "node",
+    "vertex",
+    "date",
+    "count",
+];
 
 /// Where the data starts, and what is above it.
 pub struct Layout {
@@ -41,14 +53,17 @@ impl Layout {
     ) -> Result<Self, Fault> {
         let width = usual_width(records).0;
         let is_known = |record: &Record| {
-            let known =
-                |name: &String| is_column_word(name) || declared.iter().any(|own| own.eq_ignore_ascii_case(name));
+            let known = |name: &String| {
+                is_column_word(name) || declared.iter().any(|own| own.eq_ignore_ascii_case(name))
+            };
             has_no_number(record) && names_of(record).iter().any(known)
         };
         let is_title = |record: &Record| match delimiter {
             Delimiter::Blanks => record.len() != width && !is_number(record.field(0)),
             Delimiter::Byte(_) => {
-                !is_number(record.field(0)) && (record.filled() == 1 || record.len() * 2 <= width) && width > 1
+                !is_number(record.field(0))
+                    && (record.filled() == 1 || record.len() * 2 <= width)
+                    && width > 1
             }
         };
         let mut titles = match settings.skip_rows.is_some() || settings.has_header == Some(false) {
@@ -62,12 +77,22 @@ impl Layout {
             && has_no_number(first)
             && !is_known(first)
             && is_known(second)
-            && names_of(second).iter().filter(|name| is_column_word(name)).count() > 1
+            && names_of(second)
+                .iter()
+                .filter(|name| is_column_word(name))
+                .count()
+                > 1
         {
             titles += 1;
         }
-        let headless = Self { width: records.first().map_or(0, Record::len), names: None, last_heading: 0 };
-        let [first, body @ ..] = &records[titles..] else { return Ok(headless) };
+        let headless = Self {
+            width: records.first().map_or(0, Record::len),
+            names: None,
+            last_heading: 0,
+        };
+        let [first, body @ ..] = &records[titles..] else {
+            return Ok(headless);
+        };
         let is_header = match settings.has_header {
             Some(stated) => stated,
             None if is_known(first) && !recurs(first, body) => true,
@@ -93,16 +118,28 @@ impl Layout {
         }
         // Without a header, a line that looked like a title is a row, and is judged as one.
         Ok(match is_header {
-            true => Self { width: first.len(), names: Some(names_of(first)), last_heading: first.line },
+            true => Self {
+                width: first.len(),
+                names: Some(names_of(first)),
+                last_heading: first.line,
+            },
             false => Self { width, ..headless },
         })
     }
 
     /// The two columns that hold the ends of an edge, and so the same kind of id.
     pub fn endpoints(&self) -> Option<[usize; 2]> {
-        let Some(names) = &self.names else { return (self.width >= 2).then_some([0, 1]) };
-        let position = |word: &str| names.iter().position(|name| name.strip_suffix("_id").unwrap_or(name) == word);
-        ENDPOINTS.iter().find_map(|[from, to]| Some([position(from)?, position(to)?]))
+        let Some(names) = &self.names else {
+            return (self.width >= 2).then_some([0, 1]);
+        };
+        let position = |word: &str| {
+            names
+                .iter()
+                .position(|name| name.strip_suffix("_id").unwrap_or(name) == word)
+        };
+        ENDPOINTS
+            .iter()
+            .find_map(|[from, to]| Some([position(from)?, position(to)?]))
     }
 }
 
@@ -111,7 +148,9 @@ fn has_no_number(record: &Record) -> bool {
 }
 
 pub fn is_column_word(name: &str) -> bool {
-    COLUMN_WORDS.contains(&name) || ENDPOINTS.as_flattened().contains(&name) || name.ends_with("_id")
+    COLUMN_WORDS.contains(&name)
+        || ENDPOINTS.as_flattened().contains(&name)
+        || name.ends_with("_id")
 }
 
 /// Whether every value of `first` occurs again below it, in a row that is not just a repeat of it.
@@ -121,7 +160,9 @@ fn recurs(first: &Record, body: &[Record]) -> bool {
 
 fn occurs(field: &[u8], first: &Record, body: &[Record]) -> bool {
     !field.is_empty()
-        && body.iter().any(|record| !record.fields().eq(first.fields()) && record.fields().any(|other| other == field))
+        && body.iter().any(|record| {
+            !record.fields().eq(first.fields()) && record.fields().any(|other| other == field)
+        })
 }
 
 /// Compares the first row with those below it. `None` if that tells nothing.
@@ -129,15 +170,20 @@ fn looks_like_header(first: &Record, body: &[Record]) -> Option<bool> {
     if !has_no_number(first) || first.fields().any(|field| occurs(field, first, body)) {
         return Some(false);
     }
-    let values = |column: usize| body.iter().map(move |record| record.field(column)).filter(|field| !field.is_empty());
+    let values = |column: usize| {
+        body.iter()
+            .map(move |record| record.field(column))
+            .filter(|field| !field.is_empty())
+    };
     let mostly = |column: usize, test: &dyn Fn(&[u8]) -> bool| {
         values(column).filter(|field| test(field)).count() * 2 > values(column).count()
     };
     let has_digit = |field: &[u8]| field.iter().any(u8::is_ascii_digit);
     let columns = || (0..first.len()).filter(|&column| !first.field(column).is_empty());
-    if columns()
-        .any(|column| mostly(column, &is_number) || (!has_digit(first.field(column)) && mostly(column, &has_digit)))
-    {
+    if columns().any(|column| {
+        mostly(column, &is_number)
+            || (!has_digit(first.field(column)) && mostly(column, &has_digit))
+    }) {
         return Some(true);
     }
     let same_shape = |column: usize| {
@@ -176,15 +222,23 @@ pub fn names_of(header: &Record) -> Vec<String> {
 
 fn plain_name(field: &str) -> String {
     /// What follows the colon in the headers of LDBC and Neo4j.
-    const TYPES: &[&str] =
-        &["id", "label", "type", "string", "int", "long", "float", "double", "boolean", "date", "datetime"];
+    const TYPES: &[&str] = &[
+        "id", "label", "type", "string", "int", "long", "float", "double", "boolean", "date",
+        "datetime",
+    ];
     let field = field.to_lowercase();
-    let name = match field.split_once(':').map(|(name, kind)| (name, kind.split(['(', '[']).next().unwrap_or(kind))) {
+    let name = match field
+        .split_once(':')
+        .map(|(name, kind)| (name, kind.split(['(', '[']).next().unwrap_or(kind)))
+    {
         Some(("", "start_id")) => "src",
         Some(("", "end_id")) => "dst",
         Some(("", kind)) => kind,
         Some((name, kind)) if TYPES.contains(&kind) || kind.ends_with("_id") => name,
         _ => &field,
     };
-    name.split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_")
+    name.split(|c: char| !c.is_alphanumeric() && c != '_')
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join("_")
 }

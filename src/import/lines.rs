@@ -45,21 +45,35 @@ fn peek(mut reader: Box<dyn Read + Send>) -> io::Result<(Vec<u8>, Box<dyn Read +
 }
 
 impl Lines {
-    pub fn new(source: Box<dyn Read + Send>, encoding: Option<&'static Encoding>) -> io::Result<Self> {
+    pub fn new(
+        source: Box<dyn Read + Send>,
+        encoding: Option<&'static Encoding>,
+    ) -> io::Result<Self> {
         let (start, reader) = peek(source)?;
         let (start, mut reader) = peek(match start[..] {
             [0x1F, 0x8B, ..] => Box::new(flate2::read::MultiGzDecoder::new(reader)),
-            [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => Box::new(zstd::Decoder::new(reader)?),
+            [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
+                Box::new(zstd::Decoder::new(reader)?)
+            }
             _ => reader,
         })?;
         if let Some(kind) = unsupported_kind(&start) {
-            return Err(io::Error::other(format!("it is {kind}, which is not read; convert it to text or Parquet")));
+            return Err(io::Error::other(format!(
+                "it is {kind}, which is not read; convert it to text or Parquet"
+            )));
         }
         let mark = Encoding::for_bom(&start);
         reader.read_exact(&mut [0; 3][..mark.map_or(0, |(_, length)| length)])?;
         let zeros_at = |parity: usize| {
             start.len() >= 4
-                && start.iter().skip(parity).step_by(2).filter(|&&byte| byte == 0).count() * 3 > start.len()
+                && start
+                    .iter()
+                    .skip(parity)
+                    .step_by(2)
+                    .filter(|&&byte| byte == 0)
+                    .count()
+                    * 3
+                    > start.len()
         };
         let unmarked = [(1, UTF_16LE), (0, UTF_16BE)]
             .into_iter()
@@ -70,12 +84,20 @@ impl Lines {
             Some(encoding) if encoding == UTF_8 => Charset::Utf8(0),
             Some(encoding) => {
                 reader = Box::new(
-                    DecodeReaderBytesBuilder::new().encoding(Some(encoding)).bom_sniffing(false).build(reader),
+                    DecodeReaderBytesBuilder::new()
+                        .encoding(Some(encoding))
+                        .bom_sniffing(false)
+                        .build(reader),
                 );
                 Charset::Decoded(encoding)
             }
         };
-        Ok(Self { reader: BufReader::with_capacity(1 << 16, reader), charset, number: 0, ahead: VecDeque::new() })
+        Ok(Self {
+            reader: BufReader::with_capacity(1 << 16, reader),
+            charset,
+            number: 0,
+            ahead: VecDeque::new(),
+        })
     }
 
     /// The next lines, without reading past them: up to `count`, or about a megabyte.
@@ -105,11 +127,17 @@ impl Lines {
         self.number += 1;
         line.number = self.number;
         line.text.clear();
-        let ended = self.read_to_ending(&mut line.text).map_err(|error| Fault::at(self.number, error.to_string()))?;
+        let ended = self
+            .read_to_ending(&mut line.text)
+            .map_err(|error| Fault::at(self.number, error.to_string()))?;
         if !ended && line.text.last() == Some(&0x1A) {
             line.text.pop();
         }
-        if !line.text.iter().fold(true, |plain, byte| plain & (1..0x80).contains(byte)) {
+        if !line
+            .text
+            .iter()
+            .fold(true, |plain, byte| plain & (1..0x80).contains(byte))
+        {
             self.decode(line)?;
         }
         Ok(!line.text.is_empty() || ended)
@@ -124,7 +152,9 @@ impl Lines {
             let taken = end.unwrap_or(buffer.len());
             text.extend_from_slice(&buffer[..taken]);
             if text.len() > MAX_LINE_BYTES {
-                return Err(io::Error::other(format!("the line is longer than the limit of {MAX_LINE_BYTES} bytes")));
+                return Err(io::Error::other(format!(
+                    "the line is longer than the limit of {MAX_LINE_BYTES} bytes"
+                )));
             }
             let ending = end.map(|end| buffer[end]);
             self.reader.consume(taken + usize::from(end.is_some()));
@@ -153,12 +183,17 @@ impl Lines {
         };
         match (self.charset, std::str::from_utf8(&line.text)) {
             (Charset::Decoded(encoding), text)
-                if text.is_ok_and(|text| !text.contains('\u{FFFD}')) || encoding == WINDOWS_1252 => {}
-            (Charset::Decoded(encoding), _) => return fault(format!("the line is not valid {}", encoding.name())),
+                if text.is_ok_and(|text| !text.contains('\u{FFFD}'))
+                    || encoding == WINDOWS_1252 => {}
+            (Charset::Decoded(encoding), _) => {
+                return fault(format!("the line is not valid {}", encoding.name()));
+            }
             (Charset::Unknown, Ok(_)) => self.charset = Charset::Utf8(line.number),
             (Charset::Utf8(_), Ok(_)) => {}
             (Charset::Utf8(0), Err(_)) => return fault("the line is not valid UTF-8".to_owned()),
-            (Charset::Utf8(other), Err(_)) | (Charset::Windows1252(other), Ok(_)) => return mixed(other),
+            (Charset::Utf8(other), Err(_)) | (Charset::Windows1252(other), Ok(_)) => {
+                return mixed(other);
+            }
             (_, Err(_)) if !is_western(&line.text) => {
                 return fault(
                     "the line is neither UTF-8 nor likely to be Windows-1252; set the option 'encoding'".to_owned(),
@@ -166,7 +201,11 @@ impl Lines {
             }
             (Charset::Unknown | Charset::Windows1252(_), Err(_)) => {
                 self.charset = Charset::Windows1252(line.number);
-                line.text = WINDOWS_1252.decode_without_bom_handling(&line.text).0.into_owned().into_bytes();
+                line.text = WINDOWS_1252
+                    .decode_without_bom_handling(&line.text)
+                    .0
+                    .into_owned()
+                    .into_bytes();
             }
         }
         // Files that were joined together keep their byte-order marks.
@@ -179,7 +218,8 @@ impl Lines {
 
 /// Western text has few accented letters in a row, and no run of them that is valid UTF-8.
 fn is_western(text: &[u8]) -> bool {
-    text.split(u8::is_ascii).all(|run| run.is_empty() || (run.len() < 4 && std::str::from_utf8(run).is_err()))
+    text.split(u8::is_ascii)
+        .all(|run| run.is_empty() || (run.len() < 4 && std::str::from_utf8(run).is_err()))
 }
 
 fn unsupported_kind(start: &[u8]) -> Option<&'static str> {

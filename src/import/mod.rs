@@ -66,8 +66,13 @@ pub async fn read_text(
     declared: Option<SchemaRef>,
     options: &Options,
 ) -> Result<Builder> {
-    let (settings, progress) =
-        (dialect::Settings::parse(options)?, state.config().get_extension::<LoadProgress>().unwrap_or_default());
+    let (settings, progress) = (
+        dialect::Settings::parse(options)?,
+        state
+            .config()
+            .get_extension::<LoadProgress>()
+            .unwrap_or_default(),
+    );
     // The reader stops when this future is dropped.
     let alive = Arc::new(());
     let wanted = Arc::downgrade(&alive);
@@ -91,13 +96,26 @@ fn match_names(names: &[&str], declared: &SchemaRef) -> Result<Vec<usize>, Strin
         names
             .iter()
             .position(|name| name == field.name())
-            .or_else(|| names.iter().position(|name| name.eq_ignore_ascii_case(field.name())))
+            .or_else(|| {
+                names
+                    .iter()
+                    .position(|name| name.eq_ignore_ascii_case(field.name()))
+            })
     });
-    let by_position = || (declared.fields().len() == names.len()).then(|| (0..names.len()).collect());
+    let by_position =
+        || (declared.fields().len() == names.len()).then(|| (0..names.len()).collect());
     let mismatch = || {
-        format!("{} columns are declared, but there are {}: {}", declared.fields().len(), names.len(), names.join(", "))
+        format!(
+            "{} columns are declared, but there are {}: {}",
+            declared.fields().len(),
+            names.len(),
+            names.join(", ")
+        )
     };
-    by_name.collect::<Option<_>>().or_else(by_position).ok_or_else(mismatch)
+    by_name
+        .collect::<Option<_>>()
+        .or_else(by_position)
+        .ok_or_else(mismatch)
 }
 
 /// What is wrong with a text file, and on which line.
@@ -109,11 +127,17 @@ struct Fault {
 
 impl Fault {
     fn at(line: u64, cause: impl Into<String>) -> Self {
-        Self { line: Some(line), cause: cause.into() }
+        Self {
+            line: Some(line),
+            cause: cause.into(),
+        }
     }
 
     fn of_file(cause: impl ToString) -> Self {
-        Self { line: None, cause: cause.to_string() }
+        Self {
+            line: None,
+            cause: cause.to_string(),
+        }
     }
 }
 

@@ -6,7 +6,9 @@ use arrow::array::RecordBatch;
 use arrow::compute::{CastOptions, cast_with_options};
 use arrow::datatypes::{Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
-use datafusion::common::{DFSchema, Result, exec_datafusion_err, internal_datafusion_err, plan_err};
+use datafusion::common::{
+    DFSchema, Result, exec_datafusion_err, internal_datafusion_err, plan_err,
+};
 use datafusion::datasource::file_format::parquet::ParquetFormatFactory;
 use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::listing_table_factory::ListingTableFactory;
@@ -33,7 +35,11 @@ pub async fn read_parquet(
     let rows = read(session, command, declared, options).await;
     forget_listings()?;
     rows.map_err(|error| {
-        exec_datafusion_err!("cannot read {} as Parquet: {}", command.locations.join(", "), error.strip_backtrace())
+        exec_datafusion_err!(
+            "cannot read {} as Parquet: {}",
+            command.locations.join(", "),
+            error.strip_backtrace()
+        )
     })
 }
 
@@ -44,7 +50,9 @@ async fn read(
     options: &Options,
 ) -> Result<Builder> {
     let state = session.as_any().downcast_ref::<SessionState>();
-    let mut state = state.ok_or_else(|| internal_datafusion_err!("the session is not a SessionState"))?.clone();
+    let mut state = state
+        .ok_or_else(|| internal_datafusion_err!("the session is not a SessionState"))?
+        .clone();
     if state.get_file_format_factory("parquet").is_none() {
         state.register_file_format(Arc::new(ParquetFormatFactory::new()), false)?;
     }
@@ -52,16 +60,28 @@ async fn read(
     for location in &command.locations {
         tables.push(stock_table(&state, command, location).await?);
     }
-    let Some(first) = tables.first() else { return plan_err!("no location was given") };
-    let (found, schema) = (first.schema(), declared.unwrap_or_else(|| common_schema(&tables)));
+    let Some(first) = tables.first() else {
+        return plan_err!("no location was given");
+    };
+    let (found, schema) = (
+        first.schema(),
+        declared.unwrap_or_else(|| common_schema(&tables)),
+    );
     let wanted = declared_sources(first, &schema)?;
-    let progress = state.config().get_extension::<LoadProgress>().unwrap_or_default();
+    let progress = state
+        .config()
+        .get_extension::<LoadProgress>()
+        .unwrap_or_default();
     let mut rows = options.builder(Arc::clone(&schema))?;
     for (table, location) in tables.iter().zip(&command.locations) {
         let own = table.schema();
-        let positions: Option<Vec<usize>> =
-            found.fields().iter().map(|field| own.index_of(field.name()).ok()).collect();
-        let Some(positions) = positions.filter(|positions| positions.len() == own.fields().len()) else {
+        let positions: Option<Vec<usize>> = found
+            .fields()
+            .iter()
+            .map(|field| own.index_of(field.name()).ok())
+            .collect();
+        let Some(positions) = positions.filter(|positions| positions.len() == own.fields().len())
+        else {
             let (ours, theirs) = (names(&own).join(", "), names(&found).join(", "));
             return plan_err!(
                 "the locations differ in schema: '{location}' has ({ours}), but the first has ({theirs})"
@@ -70,8 +90,11 @@ async fn read(
         let sources: Vec<usize> = wanted.iter().map(|&column| positions[column]).collect();
         let batches = execute_stream(table.scan(&state, None, &[], None).await?, state.task_ctx())?;
         let batches = batches.inspect_ok(|batch| progress.add(batch.num_rows()));
-        rows =
-            rows.with_stream(batches.and_then(|batch| std::future::ready(conform(&batch, &sources, &schema)))).await?;
+        rows = rows
+            .with_stream(
+                batches.and_then(|batch| std::future::ready(conform(&batch, &sources, &schema))),
+            )
+            .await?;
     }
     Ok(rows)
 }
@@ -83,7 +106,11 @@ async fn stock_table(
 ) -> Result<Arc<dyn TableProvider>> {
     // DataFusion would take a marker such as `_SUCCESS` for a file outside every partition.
     let is_folder = !location.contains(['*', '?', '[']) && std::path::Path::new(location).is_dir();
-    let pattern = if is_folder { format!("{}/*.parquet", location.trim_end_matches('/')) } else { location.to_owned() };
+    let pattern = if is_folder {
+        format!("{}/*.parquet", location.trim_end_matches('/'))
+    } else {
+        location.to_owned()
+    };
     let stock = CreateExternalTable {
         file_type: "PARQUET".to_owned(),
         locations: vec![pattern],
@@ -100,7 +127,11 @@ async fn stock_table(
 }
 
 fn names(schema: &Schema) -> Vec<&str> {
-    schema.fields().iter().map(|field| field.name().as_str()).collect()
+    schema
+        .fields()
+        .iter()
+        .map(|field| field.name().as_str())
+        .collect()
 }
 
 /// The first table's schema, with NULL allowed wherever any table allows it.
@@ -108,28 +139,46 @@ fn common_schema(tables: &[Arc<dyn TableProvider>]) -> SchemaRef {
     let first = tables[0].schema();
     let fields = first.fields().iter().map(|field| {
         let allows = |table: &Arc<dyn TableProvider>| {
-            table.schema().field_with_name(field.name()).is_ok_and(|own| own.is_nullable())
+            table
+                .schema()
+                .field_with_name(field.name())
+                .is_ok_and(|own| own.is_nullable())
         };
-        field.as_ref().clone().with_nullable(tables.iter().any(allows))
+        field
+            .as_ref()
+            .clone()
+            .with_nullable(tables.iter().any(allows))
     });
-    Arc::new(Schema::new_with_metadata(fields.collect::<Vec<_>>(), first.metadata().clone()))
+    Arc::new(Schema::new_with_metadata(
+        fields.collect::<Vec<_>>(),
+        first.metadata().clone(),
+    ))
 }
 
 /// The position in `table` of each declared column. The list may leave out the partition columns, which come last.
 fn declared_sources(table: &Arc<dyn TableProvider>, declared: &SchemaRef) -> Result<Vec<usize>> {
-    let partitions = table.downcast_ref::<ListingTable>().map_or(0, |table| table.options().table_partition_cols.len());
+    let partitions = table
+        .downcast_ref::<ListingTable>()
+        .map_or(0, |table| table.options().table_partition_cols.len());
     let schema = table.schema();
     let names = names(&schema);
     match_names(&names, declared)
-        .or_else(|cause| match_names(&names[..names.len() - partitions], declared).map_err(|_| cause))
+        .or_else(|cause| {
+            match_names(&names[..names.len() - partitions], declared).map_err(|_| cause)
+        })
         .or_else(|cause| plan_err!("{cause}"))
 }
 
 fn conform(batch: &RecordBatch, sources: &[usize], schema: &SchemaRef) -> Result<RecordBatch> {
-    let strict = CastOptions { safe: false, ..CastOptions::default() };
-    let columns = sources
-        .iter()
-        .zip(schema.fields())
-        .map(|(&source, field)| cast_with_options(batch.column(source), field.data_type(), &strict));
-    Ok(RecordBatch::try_new(Arc::clone(schema), columns.collect::<Result<_, _>>()?)?)
+    let strict = CastOptions {
+        safe: false,
+        ..CastOptions::default()
+    };
+    let columns = sources.iter().zip(schema.fields()).map(|(&source, field)| {
+        cast_with_options(batch.column(source), field.data_type(), &strict)
+    });
+    Ok(RecordBatch::try_new(
+        Arc::clone(schema),
+        columns.collect::<Result<_, _>>()?,
+    )?)
 }

@@ -24,22 +24,32 @@ pub fn read(
     settings: &Settings,
     mut proceed: impl FnMut(usize) -> bool,
 ) -> Result<RecordBatch, Fault> {
-    let lines = std::fs::File::open(path).and_then(|file| Lines::new(Box::new(file), settings.encoding));
-    let (mut lines, mut line, mut record) = (lines.map_err(Fault::of_file)?, Line::default(), Record::default());
+    let lines =
+        std::fs::File::open(path).and_then(|file| Lines::new(Box::new(file), settings.encoding));
+    let (mut lines, mut line, mut record) = (
+        lines.map_err(Fault::of_file)?,
+        Line::default(),
+        Record::default(),
+    );
     for _ in 0..settings.skip_rows.unwrap_or(0) {
         if !lines.read(&mut line)? {
             break;
         }
     }
-    let declared_names: Vec<&str> =
-        declared.iter().flat_map(|schema| schema.fields()).map(|field| field.name().as_str()).collect();
+    let declared_names: Vec<&str> = declared
+        .iter()
+        .flat_map(|schema| schema.fields())
+        .map(|field| field.name().as_str())
+        .collect();
     let mut table = Table::start(lines.sample(SAMPLE_LINES)?, settings, &declared_names)?;
     let mut unreported = 0;
     while lines.read(&mut line)? {
         if settings.is_comment(&line.text) {
             table.note_comment(&mut line);
         } else {
-            record.split(&mut line, table.delimiter, settings.quote, |line| lines.read(line))?;
+            record.split(&mut line, table.delimiter, settings.quote, |line| {
+                lines.read(line)
+            })?;
             table.push(&record)?;
         }
         unreported += 1;
@@ -79,16 +89,33 @@ impl Matrix {
             }
             _ => return Ok(None),
         };
-        let size = records.first().ok_or_else(|| Fault::at(banner.number, "the matrix has no size line"))?;
+        let size = records
+            .first()
+            .ok_or_else(|| Fault::at(banner.number, "the matrix has no size line"))?;
         let entries = std::str::from_utf8(size.field(2))
             .ok()
             .and_then(|entries| entries.parse().ok())
             .filter(|_| size.len() == 3);
-        let entries =
-            entries.ok_or_else(|| Fault::at(size.line, "expected the numbers of rows, columns and entries"))?;
+        let entries = entries.ok_or_else(|| {
+            Fault::at(
+                size.line,
+                "expected the numbers of rows, columns and entries",
+            )
+        })?;
         let mirrored = (symmetry != "general").then_some(symmetry == "skew-symmetric");
-        let layout = Layout { width: if field == "pattern" { 2 } else { 3 }, names: None, last_heading: size.line };
-        Ok(Some((Self { entries, seen: 0, mirrored }, layout)))
+        let layout = Layout {
+            width: if field == "pattern" { 2 } else { 3 },
+            names: None,
+            last_heading: size.line,
+        };
+        Ok(Some((
+            Self {
+                entries,
+                seen: 0,
+                mirrored,
+            },
+            layout,
+        )))
     }
 }
 
@@ -107,12 +134,20 @@ struct Table<'a> {
 }
 
 impl<'a> Table<'a> {
-    fn start(mut sample: Vec<Line>, settings: &'a Settings, declared: &[&str]) -> Result<Self, Fault> {
+    fn start(
+        mut sample: Vec<Line>,
+        settings: &'a Settings,
+        declared: &[&str],
+    ) -> Result<Self, Fault> {
         let banner = sample.first().cloned().unwrap_or_default();
         // Excel's way to name the delimiter.
-        let named =
-            if let [b's', b'e', b'p', b'=', byte] = banner.text[..] { Some(Delimiter::Byte(byte)) } else { None };
-        let mut is_row = |line: &Line| !line.text.trim_ascii().is_empty() && !settings.is_comment(&line.text);
+        let named = if let [b's', b'e', b'p', b'=', byte] = banner.text[..] {
+            Some(Delimiter::Byte(byte))
+        } else {
+            None
+        };
+        let mut is_row =
+            |line: &Line| !line.text.trim_ascii().is_empty() && !settings.is_comment(&line.text);
         let end = sample
             .iter()
             .enumerate()
@@ -121,15 +156,25 @@ impl<'a> Table<'a> {
             .map_or(sample.len(), |(index, _)| index);
         sample.truncate(end);
         let sample = &sample[usize::from(named.is_some())..];
-        let delimiter = settings.delimiter.or(named).unwrap_or_else(|| guess_delimiter(sample, settings));
+        let delimiter = settings
+            .delimiter
+            .or(named)
+            .unwrap_or_else(|| guess_delimiter(sample, settings));
         let records = sample_records(sample, delimiter, settings);
         let (matrix, mut layout) = match Matrix::read(&banner, &records)? {
             Some((matrix, layout)) => (Some(matrix), layout),
-            None => (None, Layout::guess(&records, delimiter, settings, declared)?),
+            None => (
+                None,
+                Layout::guess(&records, delimiter, settings, declared)?,
+            ),
         };
         layout.last_heading = layout.last_heading.max(named.map_or(0, |_| banner.number));
         if layout.width == 0 && !sample.iter().any(&mut is_row) {
-            layout.width = if declared.is_empty() { 2 } else { declared.len() };
+            layout.width = if declared.is_empty() {
+                2
+            } else {
+                declared.len()
+            };
         }
         let columns = (0..layout.width).map(|_| ColumnBuilder::new()).collect();
         Ok(Self {
@@ -159,7 +204,9 @@ impl<'a> Table<'a> {
             return;
         }
         let mut record = Record::default();
-        if record.split(line, self.delimiter, self.settings.quote, |_| Ok(false)).is_ok()
+        if record
+            .split(line, self.delimiter, self.settings.quote, |_| Ok(false))
+            .is_ok()
             && record.len() == self.layout.width
             && !names_of(&record).iter().all(|name| is_column_word(name))
         {
@@ -182,9 +229,14 @@ impl<'a> Table<'a> {
         self.add_row(record.line, |column| record.field(column));
         if let Some(matrix) = &mut self.matrix {
             matrix.seen += 1;
-            if let Some(negated) = matrix.mirrored.filter(|_| record.field(0) != record.field(1)) {
+            if let Some(negated) = matrix
+                .mirrored
+                .filter(|_| record.field(0) != record.field(1))
+            {
                 let value = record.field(2);
-                let opposite = value.strip_prefix(b"-").map_or_else(|| [b"-", value].concat(), Vec::from);
+                let opposite = value
+                    .strip_prefix(b"-")
+                    .map_or_else(|| [b"-", value].concat(), Vec::from);
                 self.add_row(record.line, |column| {
                     if column < 2 {
                         record.field(1 - column)
@@ -205,7 +257,8 @@ impl<'a> Table<'a> {
         let fits = match &self.layout.names {
             _ if record.len() > width => {
                 record.filled() <= width
-                    || (self.delimiter == Delimiter::Blanks && self.settings.is_comment(record.field(width)))
+                    || (self.delimiter == Delimiter::Blanks
+                        && self.settings.is_comment(record.field(width)))
             }
             Some(names) => names[record.len()..].iter().all(String::is_empty),
             None => false,
@@ -221,44 +274,73 @@ impl<'a> Table<'a> {
                 excerpt(record.field(0))
             )
         };
-        if fits { Ok(()) } else { Err(Fault::at(record.line, cause())) }
+        if fits {
+            Ok(())
+        } else {
+            Err(Fault::at(record.line, cause()))
+        }
     }
 
     /// Files that were joined together repeat their header, which would turn every column into text.
     fn check_not_header(&self, record: &Record) -> Result<(), Fault> {
-        let Some(names) = self.layout.names.as_ref().filter(|_| self.columns.iter().any(|column| !column.is_text()))
+        let Some(names) = self
+            .layout
+            .names
+            .as_ref()
+            .filter(|_| self.columns.iter().any(|column| !column.is_text()))
         else {
             return Ok(());
         };
         if names.len() > 1
-            && names.iter().zip(record.fields()).all(|(name, field)| name.as_bytes().eq_ignore_ascii_case(field))
+            && names
+                .iter()
+                .zip(record.fields())
+                .all(|(name, field)| name.as_bytes().eq_ignore_ascii_case(field))
         {
-            return Err(Fault::at(record.line, "the header is repeated here; remove this line"));
+            return Err(Fault::at(
+                record.line,
+                "the header is repeated here; remove this line",
+            ));
         }
         Ok(())
     }
 
     #[inline]
     fn add_row<'r>(&mut self, line: u64, field: impl Fn(usize) -> &'r [u8]) {
-        if self.line_jumps.last().is_none_or(|&(row, start)| start + (self.rows - row) as u64 != line) {
+        if self
+            .line_jumps
+            .last()
+            .is_none_or(|&(row, start)| start + (self.rows - row) as u64 != line)
+        {
             self.line_jumps.push((self.rows, line));
         }
         for (index, column) in self.columns.iter_mut().enumerate() {
             let value = field(index);
-            column.push(if self.settings.null_value.as_deref() == Some(value) { &[] } else { value });
+            column.push(if self.settings.null_value.as_deref() == Some(value) {
+                &[]
+            } else {
+                value
+            });
         }
         self.rows += 1;
     }
 
     fn finish(mut self, declared: Option<SchemaRef>) -> Result<RecordBatch, Fault> {
-        if let Some(Matrix { entries, seen, .. }) = self.matrix.as_ref().filter(|matrix| matrix.entries != matrix.seen)
+        if let Some(Matrix { entries, seen, .. }) = self
+            .matrix
+            .as_ref()
+            .filter(|matrix| matrix.entries != matrix.seen)
         {
             return Err(Fault::at(
                 self.layout.last_heading,
                 format!("the size line promises {entries} entries, but there are {seen}"),
             ));
         }
-        if let Some(line) = self.row_like_comment.as_ref().filter(|_| self.columns[0].is_text()) {
+        if let Some(line) = self
+            .row_like_comment
+            .as_ref()
+            .filter(|_| self.columns[0].is_text())
+        {
             let cause = format!(
                 "cannot tell whether {} is a comment or a row; set the option 'comment' to '#%' or to ''",
                 excerpt(&line.text)
@@ -269,7 +351,9 @@ impl<'a> Table<'a> {
         let mut names = self.layout.names.clone().unwrap_or_default();
         // A delimiter at the end of every line leaves a column with no name and no value.
         while arrays.len() > 1
-            && names.get(arrays.len() - 1).map_or(self.rows > 0, String::is_empty)
+            && names
+                .get(arrays.len() - 1)
+                .map_or(self.rows > 0, String::is_empty)
             && arrays[arrays.len() - 1].null_count() == self.rows
         {
             arrays.pop();
@@ -277,10 +361,14 @@ impl<'a> Table<'a> {
         names.resize(arrays.len(), String::new());
         let numbers = Numbers {
             separator: self.settings.decimal_separator,
-            comma_is_free: self.delimiter != Delimiter::Byte(b',') || self.settings.decimal_separator.is_some(),
+            comma_is_free: self.delimiter != Delimiter::Byte(b',')
+                || self.settings.decimal_separator.is_some(),
         };
         let (schema, arrays) = match declared {
-            Some(schema) => (Arc::clone(&schema), self.as_declared(&schema, &names, &arrays, numbers)?),
+            Some(schema) => (
+                Arc::clone(&schema),
+                self.as_declared(&schema, &names, &arrays, numbers)?,
+            ),
             None => self.as_inferred(names, arrays, numbers)?,
         };
         RecordBatch::try_new(schema, arrays).map_err(Fault::of_file)
@@ -301,20 +389,32 @@ impl<'a> Table<'a> {
         arrays: &[ArrayRef],
         numbers: Numbers,
     ) -> Result<Vec<ArrayRef>, Fault> {
-        let names: Vec<&str> = names.iter().map(|name| if name.is_empty() { "(unnamed)" } else { name }).collect();
-        let sources = match_names(&names, schema)
-            .map_err(|cause| Fault { line: self.line_jumps.first().map(|jump| jump.1), cause })?;
+        let names: Vec<&str> = names
+            .iter()
+            .map(|name| if name.is_empty() { "(unnamed)" } else { name })
+            .collect();
+        let sources = match_names(&names, schema).map_err(|cause| Fault {
+            line: self.line_jumps.first().map(|jump| jump.1),
+            cause,
+        })?;
         let convert = |(source, field): (usize, &Arc<Field>)| {
             let array = column::convert(Arc::clone(&arrays[source]), field.data_type(), numbers);
             let array = array.and_then(|array| {
                 match (0..array.len()).find(|&row| !field.is_nullable() && array.is_null(row)) {
-                    Some(row) => Err(BadValue { row, cause: "which is NOT NULL, a value is missing".to_owned() }),
+                    Some(row) => Err(BadValue {
+                        row,
+                        cause: "which is NOT NULL, a value is missing".to_owned(),
+                    }),
                     None => Ok(array),
                 }
             });
             array.map_err(|bad| self.fault_in(field.name(), bad))
         };
-        sources.into_iter().zip(schema.fields()).map(convert).collect()
+        sources
+            .into_iter()
+            .zip(schema.fields())
+            .map(convert)
+            .collect()
     }
 
     fn as_inferred(
@@ -323,13 +423,28 @@ impl<'a> Table<'a> {
         mut arrays: Vec<ArrayRef>,
         numbers: Numbers,
     ) -> Result<(SchemaRef, Vec<ArrayRef>), Fault> {
-        let endpoints = self.layout.endpoints().filter(|ends| ends.iter().all(|&end| end < arrays.len()));
-        if let Some(ends) = endpoints.filter(|ends| ends.iter().any(|&end| *arrays[end].data_type() != DataType::Int64))
-        {
+        let endpoints = self
+            .layout
+            .endpoints()
+            .filter(|ends| ends.iter().all(|&end| end < arrays.len()));
+        if let Some(ends) = endpoints.filter(|ends| {
+            ends.iter()
+                .any(|&end| *arrays[end].data_type() != DataType::Int64)
+        }) {
             // Both ends get one type, or a join of them would cast `007` to 7.
-            let unsigned: Option<Vec<ArrayRef>> = ends.iter().map(|&end| column::as_unsigned(&arrays[end])).collect();
-            let as_text = || ends.iter().map(|&end| column::strict_cast(&arrays[end], &DataType::Utf8View)).collect();
-            for (end, array) in ends.into_iter().zip(unsigned.map_or_else(as_text, Ok).map_err(Fault::of_file)?) {
+            let unsigned: Option<Vec<ArrayRef>> = ends
+                .iter()
+                .map(|&end| column::as_unsigned(&arrays[end]))
+                .collect();
+            let as_text = || {
+                ends.iter()
+                    .map(|&end| column::strict_cast(&arrays[end], &DataType::Utf8View))
+                    .collect()
+            };
+            for (end, array) in ends
+                .into_iter()
+                .zip(unsigned.map_or_else(as_text, Ok).map_err(Fault::of_file)?)
+            {
                 arrays[end] = array;
             }
         }
@@ -337,11 +452,15 @@ impl<'a> Table<'a> {
             let number = format!("column{}", index + 1);
             if endpoints.is_none_or(|ends| !ends.contains(&index)) {
                 let (name, may_be_id) = (
-                    if names[index].is_empty() { &number } else { &names[index] },
+                    if names[index].is_empty() {
+                        &number
+                    } else {
+                        &names[index]
+                    },
                     index < 2 || names[index].ends_with("id"),
                 );
-                *array =
-                    column::infer(Arc::clone(array), numbers, may_be_id).map_err(|bad| self.fault_in(name, bad))?;
+                *array = column::infer(Arc::clone(array), numbers, may_be_id)
+                    .map_err(|bad| self.fault_in(name, bad))?;
             }
             if names[index].is_empty() {
                 let mut name = match (index, &self.layout.names) {

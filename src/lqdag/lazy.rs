@@ -47,8 +47,17 @@ pub struct Lqdag {
 
 impl Lqdag {
     /// `axes` gives the variable of each axis and its number of codes. Every weight is `scale` times the formula's.
-    pub fn new(root: Functor, qdags: Vec<Qdag>, axes: &[(Var, u32)], scale: u64, leases: Vec<Lease>) -> Self {
-        let widest = axes.iter().map(|(_, size)| bit_width(size.saturating_sub(1).into())).max();
+    pub fn new(
+        root: Functor,
+        qdags: Vec<Qdag>,
+        axes: &[(Var, u32)],
+        scale: u64,
+        leases: Vec<Lease>,
+    ) -> Self {
+        let widest = axes
+            .iter()
+            .map(|(_, size)| bit_width(size.saturating_sub(1).into()))
+            .max();
         Self {
             weighted: root.adds() || qdags.iter().any(|qdag| qdag.counted),
             root,

@@ -15,8 +15,14 @@ pub struct ChildValues {
 }
 
 impl ChildValues {
-    pub const EMPTY: Self = Self { possible: 0, full: 0 };
-    const FULL: Self = Self { possible: u64::MAX, full: u64::MAX };
+    pub const EMPTY: Self = Self {
+        possible: 0,
+        full: 0,
+    };
+    const FULL: Self = Self {
+        possible: u64::MAX,
+        full: u64::MAX,
+    };
 
     /// Gives the `children` a value.
     #[inline]
@@ -73,7 +79,10 @@ impl Position {
             Functor::Qtree(index) => self.qdag_values(lqdag, *index, step),
             Functor::Not(index) => {
                 let inner = self.qdag_values(lqdag, *index, step);
-                ChildValues { possible: !inner.full, full: !inner.possible }
+                ChildValues {
+                    possible: !inner.full,
+                    full: !inner.possible,
+                }
             }
             Functor::And(parts) => {
                 let mut all = ChildValues::FULL;
@@ -83,7 +92,10 @@ impl Position {
                     } else {
                         self.values(lqdag, part, step)
                     };
-                    all = ChildValues { possible: all.possible & next.possible, full: all.full & next.full };
+                    all = ChildValues {
+                        possible: all.possible & next.possible,
+                        full: all.full & next.full,
+                    };
                     if all.possible == 0 {
                         break;
                     }
@@ -92,7 +104,10 @@ impl Position {
             }
             Functor::Or(parts, _) => parts.iter().fold(ChildValues::EMPTY, |any, part| {
                 let next = self.values(lqdag, part, step);
-                ChildValues { possible: any.possible | next.possible, full: any.full | next.full }
+                ChildValues {
+                    possible: any.possible | next.possible,
+                    full: any.full | next.full,
+                }
             }),
             Functor::In(axis, set) => {
                 let halves = self.halves(*axis, step).into_iter();
@@ -101,8 +116,10 @@ impl Position {
                 })
             }
             Functor::Compare(a, comparison, b) => {
-                let pairs =
-                    self.halves(*a, step).into_iter().flat_map(|left| self.halves(*b, step).map(|right| (left, right)));
+                let pairs = self
+                    .halves(*a, step)
+                    .into_iter()
+                    .flat_map(|left| self.halves(*b, step).map(|right| (left, right)));
                 pairs.fold(ChildValues::EMPTY, |values, (left, right)| {
                     values.with(left.0 & right.0, comparison.overlap(left.1, right.1))
                 })
@@ -117,15 +134,21 @@ impl Position {
             return ChildValues::FULL;
         }
         let (shift, lifted) = (step.group * GROUP, &qdag.lifted[step.group]);
-        let (decided, undecided) = (qdag.axis_bits & ((1 << shift) - 1), qdag.axis_bits >> shift >> GROUP != 0);
+        let (decided, undecided) = (
+            qdag.axis_bits & ((1 << shift) - 1),
+            qdag.axis_bits >> shift >> GROUP != 0,
+        );
         let children = cursor.children(qdag, self.simd, step.level).iter();
-        children.filter(|(number, _)| (number ^ step.chosen) & decided == 0).fold(
-            ChildValues::EMPTY,
-            |values, &(number, content)| {
-                let value = if undecided { Overlap::Partial } else { Cursor::value(content, step.level - 1) };
+        children
+            .filter(|(number, _)| (number ^ step.chosen) & decided == 0)
+            .fold(ChildValues::EMPTY, |values, &(number, content)| {
+                let value = if undecided {
+                    Overlap::Partial
+                } else {
+                    Cursor::value(content, step.level - 1)
+                };
                 values.with(lifted[(number >> shift) as usize % 64], value)
-            },
-        )
+            })
     }
 
     /// The weight of the point that the walk has reached.
@@ -133,11 +156,15 @@ impl Position {
         let of = |part| self.weight(lqdag, part);
         match functor {
             Functor::Qtree(index) => self.cursors[*index].weight(&lqdag.qdags[*index]),
-            Functor::Not(index) => u64::from(matches!(self.cursors[*index].content(0), Content::Empty)),
+            Functor::Not(index) => {
+                u64::from(matches!(self.cursors[*index].content(0), Content::Empty))
+            }
             Functor::And(parts) => parts.iter().map(of).fold(1, u64::saturating_mul),
             Functor::Or(parts, Semantics::Bag) => parts.iter().map(of).fold(0, u64::saturating_add),
             Functor::Or(parts, Semantics::Set) => parts.iter().any(|part| of(part) > 0).into(),
-            Functor::Compare(a, comparison, b) => comparison.holds(self.origin[*a], self.origin[*b]).into(),
+            Functor::Compare(a, comparison, b) => {
+                comparison.holds(self.origin[*a], self.origin[*b]).into()
+            }
             Functor::In(axis, set) => set.contains(self.origin[*axis]).into(),
         }
     }

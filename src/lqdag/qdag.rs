@@ -35,10 +35,24 @@ pub struct Qdag {
 
 impl Qdag {
     /// EXTEND: lifts `tree`, whose dimensions lie along `axes`, to a grid of `dimensions`.
-    pub fn extend(tree: Arc<Quadtree>, axes: Vec<usize>, dimensions: usize, semantics: Semantics) -> Self {
+    pub fn extend(
+        tree: Arc<Quadtree>,
+        axes: Vec<usize>,
+        dimensions: usize,
+        semantics: Semantics,
+    ) -> Self {
         let lift = |group: usize, child: usize| {
-            let own = axes.iter().filter(|&axis| axis / GROUP == group).map(|axis| axis % GROUP);
-            own.fold(u64::MAX, |mask, at| mask & if child >> at & 1 == 1 { UPPER_HALF[at] } else { !UPPER_HALF[at] })
+            let own = axes
+                .iter()
+                .filter(|&axis| axis / GROUP == group)
+                .map(|axis| axis % GROUP);
+            own.fold(u64::MAX, |mask, at| {
+                mask & if child >> at & 1 == 1 {
+                    UPPER_HALF[at]
+                } else {
+                    !UPPER_HALF[at]
+                }
+            })
         };
         Self {
             lifted: (0..dimensions.div_ceil(GROUP))
@@ -86,8 +100,18 @@ impl Cursor {
     /// A tree lower than the grid sits in its first cell: heights align virtually.
     pub fn at_root(qdag: &Qdag, height: usize) -> Self {
         let arity = qdag.axes.len();
-        let mut path = vec![Visit { content: Content::Empty, children: Vec::new(), decoded: 0 }; height + 2];
-        path[height].content = qdag.tree.root().map_or(Content::Empty, |root| content_of(qdag, root, 0, height));
+        let mut path = vec![
+            Visit {
+                content: Content::Empty,
+                children: Vec::new(),
+                decoded: 0
+            };
+            height + 2
+        ];
+        path[height].content = qdag
+            .tree
+            .root()
+            .map_or(Content::Empty, |root| content_of(qdag, root, 0, height));
         Self {
             path,
             columns: vec![Vec::new(); arity],
@@ -116,13 +140,17 @@ impl Cursor {
     /// CHILD-AT: moves from the cell at `level` to its child numbered `child`.
     #[inline]
     pub fn child_at(&mut self, qdag: &Qdag, level: usize, child: u64) {
-        let [below, visit] = &mut self.path[level - 1..=level] else { return };
+        let [below, visit] = &mut self.path[level - 1..=level] else {
+            return;
+        };
         let own = child & qdag.axis_bits;
         below.content = match visit.content {
             Content::Full => Content::Full,
-            _ => {
-                visit.children.iter().find(|(number, _)| *number == own).map_or(Content::Empty, |(_, content)| *content)
-            }
+            _ => visit
+                .children
+                .iter()
+                .find(|(number, _)| *number == own)
+                .map_or(Content::Empty, |(_, content)| *content),
         };
         below.children.clear();
         below.decoded = visit.decoded;
@@ -175,13 +203,17 @@ impl Cursor {
     fn forget_points(&mut self, level: usize) {
         let kept = self.path[level].decoded;
         self.numbers.truncate(kept);
-        self.columns.iter_mut().for_each(|column| column.truncate(kept));
+        self.columns
+            .iter_mut()
+            .for_each(|column| column.truncate(kept));
     }
 
     fn decode(&mut self, qdag: &Qdag, simd: Simd, node: Node, depth: usize) {
         if let Some(leaf) = qdag.tree.leaf(node, depth) {
             simd.decode_leaf(&leaf, &self.origin, &self.dims, &mut self.columns);
-            return self.numbers.extend(leaf.first..leaf.first + leaf.len as u32);
+            return self
+                .numbers
+                .extend(leaf.first..leaf.first + leaf.len as u32);
         }
         let step = qdag.tree.grid().steps()[depth];
         for half in qdag.tree.halves(node, depth) {
@@ -191,9 +223,25 @@ impl Cursor {
     }
 
     /// Follows the binary splits that make up one quadtree level.
-    fn split_node(&mut self, qdag: &Qdag, simd: Simd, level: usize, number: u64, node: Node, depth: usize) {
-        let Some(step) = qdag.tree.grid().steps().get(depth).filter(|step| step.bit as usize + 1 == level) else {
-            return self.path[level].children.push((number, content_of(qdag, node, depth, level - 1)));
+    fn split_node(
+        &mut self,
+        qdag: &Qdag,
+        simd: Simd,
+        level: usize,
+        number: u64,
+        node: Node,
+        depth: usize,
+    ) {
+        let Some(step) = qdag
+            .tree
+            .grid()
+            .steps()
+            .get(depth)
+            .filter(|step| step.bit as usize + 1 == level)
+        else {
+            return self.path[level]
+                .children
+                .push((number, content_of(qdag, node, depth, level - 1)));
         };
         if matches!(node, Node::Leaf { .. }) {
             let start = self.numbers.len() as u32;
@@ -202,7 +250,14 @@ impl Cursor {
         }
         for (side, half) in qdag.tree.halves(node, depth).into_iter().enumerate() {
             half.inspect(|&half| {
-                self.split_node(qdag, simd, level, number | (side as u64) << qdag.axes[step.dim], half, depth + 1)
+                self.split_node(
+                    qdag,
+                    simd,
+                    level,
+                    number | (side as u64) << qdag.axes[step.dim],
+                    half,
+                    depth + 1,
+                )
             });
         }
     }
@@ -226,7 +281,13 @@ impl Cursor {
 
 /// A full node fills the walk's cell only if none of its dimensions is narrower than the cell.
 fn content_of(qdag: &Qdag, node: Node, depth: usize, level: usize) -> Content {
-    let fills = || qdag.tree.grid().open_bits(depth).iter().all(|&bits| usize::from(bits) == level);
+    let fills = || {
+        qdag.tree
+            .grid()
+            .open_bits(depth)
+            .iter()
+            .all(|&bits| usize::from(bits) == level)
+    };
     match node {
         Node::Full { .. } if !qdag.counted && fills() => Content::Full,
         _ => Content::Node(node, depth as u32),

@@ -40,20 +40,30 @@ pub struct Tile {
 /// Where an axis's three bits lie in a point's number: the cube's nine bits come last.
 fn shift(axis: usize, axes: usize) -> usize {
     let outer = axes.saturating_sub(3);
-    if axis < outer { 9 + 3 * axis } else { 6 - 3 * (axis - outer) }
+    if axis < outer {
+        9 + 3 * axis
+    } else {
+        6 - 3 * (axis - outer)
+    }
 }
 
 impl Tile {
     /// Gives `emit` each cube of the formula in the tile at `position`, with its origin.
     /// Returns how many there are.
     #[inline]
-    pub fn evaluate(&mut self, lqdag: &Lqdag, position: &mut Position, mut emit: impl FnMut(&[u32], &Cube)) -> u64 {
+    pub fn evaluate(
+        &mut self,
+        lqdag: &Lqdag,
+        position: &mut Position,
+        mut emit: impl FnMut(&[u32], &Cube),
+    ) -> u64 {
         let axes = lqdag.vars.len();
         self.cubes.clear();
         self.program.clear();
         self.compile(lqdag, position, &lqdag.root);
         let outer = axes.saturating_sub(3);
-        let mut origin: [u32; MAX_TILE_AXES] = std::array::from_fn(|axis| position.side(axis, TILE_LEVEL)[0]);
+        let mut origin: [u32; MAX_TILE_AXES] =
+            std::array::from_fn(|axis| position.side(axis, TILE_LEVEL)[0]);
         // With fewer than three axes, the cube's other coordinates stay zero.
         let whole = Cube::ORIGIN.extend([true, axes > 1, axes > 2]);
         position.simd.run(
@@ -74,7 +84,9 @@ impl Tile {
                             Instruction::PopOr => top.or(self.stack.pop().unwrap_or(top)),
                         };
                     }
-                    (0..outer).for_each(|axis| origin[axis] = origin[axis] & !7 | (selection >> (3 * axis) & 7) as u32);
+                    (0..outer).for_each(|axis| {
+                        origin[axis] = origin[axis] & !7 | (selection >> (3 * axis) & 7) as u32
+                    });
                     emit(&origin, &top);
                 }
             },
@@ -87,7 +99,9 @@ impl Tile {
         let axes = lqdag.vars.len();
         let side = |axis: usize| position.side(axis, TILE_LEVEL);
         match functor {
-            Functor::And(parts) => parts.iter().for_each(|part| self.compile(lqdag, position, part)),
+            Functor::And(parts) => parts
+                .iter()
+                .for_each(|part| self.compile(lqdag, position, part)),
             Functor::Or(parts, _) => {
                 self.program.push(Instruction::Push(Cube::EMPTY));
                 for part in parts {
@@ -100,22 +114,40 @@ impl Tile {
             Functor::Qtree(index) | Functor::Not(index) => {
                 let (qdag, cursor) = (&lqdag.qdags[*index], &mut position.cursors[*index]);
                 // A full qdag is the complement of no points.
-                let negated = matches!(functor, Functor::Not(_)) != matches!(cursor.content(TILE_LEVEL), Content::Full);
+                let negated = matches!(functor, Functor::Not(_))
+                    != matches!(cursor.content(TILE_LEVEL), Content::Full);
                 let points = cursor.points(qdag, position.simd, TILE_LEVEL).map(|point| {
                     let coordinates = cursor.columns.iter().zip(&qdag.axes);
-                    coordinates
-                        .fold(0, |number, (column, &axis)| number | (column[point] as usize & 7) << shift(axis, axes))
+                    coordinates.fold(0, |number, (column, &axis)| {
+                        number | (column[point] as usize & 7) << shift(axis, axes)
+                    })
                 });
                 self.operand(&qdag.axes, axes, points, negated);
             }
-            Functor::In(axis, set) if set.overlap(side(*axis)[0], side(*axis)[1]) != Overlap::Inside => {
+            Functor::In(axis, set)
+                if set.overlap(side(*axis)[0], side(*axis)[1]) != Overlap::Inside =>
+            {
                 let inside = (0..8).filter(|&low| set.contains(side(*axis)[0] | low as u32));
-                self.operand(&[*axis], axes, inside.map(|low| low << shift(*axis, axes)), false);
+                self.operand(
+                    &[*axis],
+                    axes,
+                    inside.map(|low| low << shift(*axis, axes)),
+                    false,
+                );
             }
-            Functor::Compare(a, comparison, b) if comparison.overlap(side(*a), side(*b)) != Overlap::Inside => {
+            Functor::Compare(a, comparison, b)
+                if comparison.overlap(side(*a), side(*b)) != Overlap::Inside =>
+            {
                 let pairs = (0..64).map(|pair| (pair / 8, pair % 8));
-                let holding = pairs.filter(|&(x, y)| comparison.holds(side(*a)[0] | x as u32, side(*b)[0] | y as u32));
-                self.operand(&[*a, *b], axes, holding.map(|(x, y)| x << shift(*a, axes) | y << shift(*b, axes)), false);
+                let holding = pairs.filter(|&(x, y)| {
+                    comparison.holds(side(*a)[0] | x as u32, side(*b)[0] | y as u32)
+                });
+                self.operand(
+                    &[*a, *b],
+                    axes,
+                    holding.map(|(x, y)| x << shift(*a, axes) | y << shift(*b, axes)),
+                    false,
+                );
             }
             Functor::In(..) | Functor::Compare(..) => {}
         }
@@ -123,10 +155,22 @@ impl Tile {
 
     /// Adds the relation that holds `points` on the `own` axes, extended along the others.
     #[inline]
-    fn operand(&mut self, own: &[usize], axes: usize, points: impl Iterator<Item = usize>, negated: bool) {
-        let used = own.iter().fold(0, |used, &axis| used | 7 << shift(axis, axes));
-        let operand = Cubes { first: self.cubes.len(), selectors: used >> 9 };
-        self.cubes.resize(operand.first + operand.selectors + 1, Cube::EMPTY);
+    fn operand(
+        &mut self,
+        own: &[usize],
+        axes: usize,
+        points: impl Iterator<Item = usize>,
+        negated: bool,
+    ) {
+        let used = own
+            .iter()
+            .fold(0, |used, &axis| used | 7 << shift(axis, axes));
+        let operand = Cubes {
+            first: self.cubes.len(),
+            selectors: used >> 9,
+        };
+        self.cubes
+            .resize(operand.first + operand.selectors + 1, Cube::EMPTY);
         let cubes = &mut self.cubes[operand.first..];
         points.for_each(|point| cubes[point >> 9].insert(point));
         for cube in cubes {

@@ -41,9 +41,17 @@ pub struct Walk {
 
 impl Walk {
     pub fn new(context: &Context, lqdag: Arc<Lqdag>) -> Self {
-        let cursors = lqdag.qdags.iter().map(|qdag| Cursor::at_root(qdag, lqdag.height)).collect();
+        let cursors = lqdag
+            .qdags
+            .iter()
+            .map(|qdag| Cursor::at_root(qdag, lqdag.height))
+            .collect();
         Self {
-            position: Position { cursors, origin: [0; MAX_AXES], simd: context.simd },
+            position: Position {
+                cursors,
+                origin: [0; MAX_AXES],
+                simd: context.simd,
+            },
             path: Vec::new(),
             tile: Tile::default(),
             started: lqdag.scale == 0,
@@ -56,7 +64,10 @@ impl Walk {
 
     /// Appends the next points, on the variables `output`, to `out`.
     pub fn list(&mut self, context: &Context, output: &[Var], out: &mut Collector) -> Progress {
-        let axes: Vec<usize> = output.iter().map(|var| self.lqdag.vars.partition_point(|own| own < var)).collect();
+        let axes: Vec<usize> = output
+            .iter()
+            .map(|var| self.lqdag.vars.partition_point(|own| own < var))
+            .collect();
         self.super_completion(context, Target::List(&axes, out))
     }
 
@@ -70,18 +81,32 @@ impl Walk {
 
     /// Visits, for one time slice, the cells whose value is not known to be 0.
     fn super_completion(&mut self, context: &Context, mut target: Target) -> Progress {
-        let Self { lqdag, position, path, tile, .. } = self;
+        let Self {
+            lqdag,
+            position,
+            path,
+            tile,
+            ..
+        } = self;
         let (lqdag, axes) = (&**lqdag, lqdag.vars.len());
         let groups = axes.div_ceil(GROUP);
         let width = |group: usize| (axes - group * GROUP).min(GROUP);
         let tiled = !lqdag.weighted && axes <= MAX_TILE_AXES;
-        let task_depth = TASK_SPLITS.div_ceil(axes.min(GROUP)).min((lqdag.height - TILE_LEVEL) * groups);
+        let task_depth = TASK_SPLITS
+            .div_ceil(axes.min(GROUP))
+            .min((lqdag.height - TILE_LEVEL) * groups);
         let (mut visited, mut pruned, mut cubes, mut work) = (0, 0, 0, 0);
 
-        let mut entering = (!std::mem::replace(&mut self.started, true)).then_some((lqdag.height, 0, 0));
+        let mut entering =
+            (!std::mem::replace(&mut self.started, true)).then_some((lqdag.height, 0, 0));
         let progress = loop {
             if let Some((level, group, chosen)) = entering.take() {
-                let mut step = Split { level, group, chosen, values: ChildValues::EMPTY };
+                let mut step = Split {
+                    level,
+                    group,
+                    chosen,
+                    values: ChildValues::EMPTY,
+                };
                 step.values = position.values(lqdag, &lqdag.root, &step);
                 step.values.possible &= u64::MAX >> (64 - (1 << width(group)));
                 if self.is_leader || path.len() >= task_depth {
@@ -91,11 +116,15 @@ impl Walk {
                 path.push(step);
             }
             work += 1;
-            if work + cubes > CELLS_PER_SLICE || matches!(&target, Target::List(_, out) if out.is_full()) {
+            if work + cubes > CELLS_PER_SLICE
+                || matches!(&target, Target::List(_, out) if out.is_full())
+            {
                 break Progress::Paused;
             }
             let depth = path.len();
-            let Some(step) = path.last_mut() else { break Progress::Done };
+            let Some(step) = path.last_mut() else {
+                break Progress::Done;
+            };
             if step.values.possible == 0 {
                 path.pop();
                 continue;
@@ -120,10 +149,17 @@ impl Walk {
             {
                 let open_bits = (level - 1) * axes + axes.saturating_sub((group + 1) * GROUP);
                 let volume = 1u64.checked_shl(open_bits as u32).unwrap_or(u64::MAX);
-                **count = count.saturating_add(if self.is_leader || depth >= task_depth { volume } else { 0 });
+                **count = count.saturating_add(if self.is_leader || depth >= task_depth {
+                    volume
+                } else {
+                    0
+                });
                 continue;
             }
-            for (at, origin) in position.origin[group * GROUP..][..width(group)].iter_mut().enumerate() {
+            for (at, origin) in position.origin[group * GROUP..][..width(group)]
+                .iter_mut()
+                .enumerate()
+            {
                 *origin = *origin & !(1 << (level - 1)) | (child >> at & 1) << (level - 1);
             }
             if group + 1 < groups {
@@ -145,8 +181,9 @@ impl Walk {
                         Target::List(output, out) => {
                             let inner = axes.saturating_sub(3);
                             for point in cube.points() {
-                                let value =
-                                    |axis: usize| origin[axis] | axis.checked_sub(inner).map_or(0, |at| point[at]);
+                                let value = |axis: usize| {
+                                    origin[axis] | axis.checked_sub(inner).map_or(0, |at| point[at])
+                                };
                                 out.push(output.iter().map(|&axis| value(axis)), lqdag.scale);
                             }
                         }
@@ -155,12 +192,17 @@ impl Walk {
             } else if level > 1 {
                 entering = Some((level - 1, 0, 0));
             } else {
-                let weight = if lqdag.weighted { position.weight(lqdag, &lqdag.root) } else { 1 };
+                let weight = if lqdag.weighted {
+                    position.weight(lqdag, &lqdag.root)
+                } else {
+                    1
+                };
                 match &mut target {
                     Target::Count(count) => **count = count.saturating_add(weight),
-                    Target::List(output, out) => {
-                        out.push(output.iter().map(|&axis| position.origin[axis]), weight.saturating_mul(lqdag.scale))
-                    }
+                    Target::List(output, out) => out.push(
+                        output.iter().map(|&axis| position.origin[axis]),
+                        weight.saturating_mul(lqdag.scale),
+                    ),
                 }
             }
         };

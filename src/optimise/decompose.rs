@@ -10,21 +10,44 @@ pub fn smallest_part(shape: &Shape, keep: VarSet) -> Option<Part> {
     let factors = &edges[..shape.factors.len()];
     let is_usable = |part: &Part| {
         // A variable that only a test ties to the part would range over its whole domain.
-        let bound = part.separator.len() > 1 || part.separator.within(part.vars.neighbours(factors));
+        let bound =
+            part.separator.len() > 1 || part.separator.within(part.vars.neighbours(factors));
         // The search counts a lone variable of a small core in place, which is faster.
-        let counted_in_place = part.separator.len() > 1 && vars.len() <= 4 && !shape.semantics.is_set();
+        let counted_in_place =
+            part.separator.len() > 1 && vars.len() <= 4 && !shape.semantics.is_set();
         !part.vars.meets(keep) && (part.vars | part.separator) != vars && bound && !counted_in_place
     };
     let price = |part: &Part| {
-        let touching = shape.factors.iter().zip(factors).filter(|(_, vars)| vars.meets(part.vars));
-        (part.vars.len(), part.separator.len(), touching.map(|(factor, _)| factor.rows.tuples).sum::<f64>() as u64)
+        let touching = shape
+            .factors
+            .iter()
+            .zip(factors)
+            .filter(|(_, vars)| vars.meets(part.vars));
+        (
+            part.vars.len(),
+            part.separator.len(),
+            touching.map(|(factor, _)| factor.rows.tuples).sum::<f64>() as u64,
+        )
     };
-    let part_of = |vars: VarSet| Part { vars, separator: vars.neighbours(&edges) };
-    let is_separated =
-        |part: &Part| part.separator.len() <= 1 || factors.iter().any(|&vars| part.separator.within(vars));
-    let lone = vars.iter().map(VarSet::single).map(part_of).filter(is_separated);
+    let part_of = |vars: VarSet| Part {
+        vars,
+        separator: vars.neighbours(&edges),
+    };
+    let is_separated = |part: &Part| {
+        part.separator.len() <= 1 || factors.iter().any(|&vars| part.separator.within(vars))
+    };
+    let lone = vars
+        .iter()
+        .map(VarSet::single)
+        .map(part_of)
+        .filter(is_separated);
     lone.filter(is_usable).min_by_key(price).or_else(|| {
-        let cuts = std::iter::once(VarSet::EMPTY).chain(vars.iter().map(VarSet::single)).chain(factors.iter().copied());
-        cuts.flat_map(|cut| (vars - cut).components(&edges)).map(part_of).filter(is_usable).min_by_key(price)
+        let cuts = std::iter::once(VarSet::EMPTY)
+            .chain(vars.iter().map(VarSet::single))
+            .chain(factors.iter().copied());
+        cuts.flat_map(|cut| (vars - cut).components(&edges))
+            .map(part_of)
+            .filter(is_usable)
+            .min_by_key(price)
     })
 }

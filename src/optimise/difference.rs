@@ -32,14 +32,24 @@ impl Difference {
                 }
             }
             Self::Equal(var, others) => {
-                terms[0].tests.retain(|test| test.differs_from(*var).is_none());
+                terms[0]
+                    .tests
+                    .retain(|test| test.differs_from(*var).is_none());
                 for (position, &kept) in others.iter().enumerate() {
                     let mut equal = terms[0].clone();
-                    equal.merge(*var, kept).map_or(Ok(()), |unary| add_unary(&mut equal, kept, unary))?;
+                    equal
+                        .merge(*var, kept)
+                        .map_or(Ok(()), |unary| add_unary(&mut equal, kept, unary))?;
                     // Where the others need not differ, a result belongs to the first that it equals.
                     for &earlier in &others[..position] {
-                        if equal.tests.iter().all(|test| test.differs_from(kept) != Some(earlier)) {
-                            equal.tests.push(Test::Compare(kept, Comparison::NotEqual, earlier));
+                        if equal
+                            .tests
+                            .iter()
+                            .all(|test| test.differs_from(kept) != Some(earlier))
+                        {
+                            equal
+                                .tests
+                                .push(Test::Compare(kept, Comparison::NotEqual, earlier));
                         }
                     }
                     terms.push(equal);
@@ -51,7 +61,13 @@ impl Difference {
 
     /// A variable that only `<>` keeps from being split off, and that differs from the fewest.
     pub(super) fn of_unequal(shape: &Shape) -> Option<Self> {
-        let unequal = |var: Var| shape.tests.iter().filter_map(|test| test.differs_from(var)).collect::<VarSet>();
+        let unequal = |var: Var| {
+            shape
+                .tests
+                .iter()
+                .filter_map(|test| test.differs_from(var))
+                .collect::<VarSet>()
+        };
         let frees = |&(var, others): &(Var, VarSet)| {
             let mut wider = shape.clone();
             wider.tests.retain(|test| test.differs_from(var).is_none());
@@ -61,10 +77,16 @@ impl Difference {
             let is_close = shape.tests.len() == 1 && near.meets(others.neighbours(&edges));
             !near.meets(others) && !is_close && smallest_part(&wider, VarSet::EMPTY).is_some()
         };
-        let mut tied: Vec<_> =
-            shape.vars().iter().map(|var| (var, unequal(var))).filter(|(_, others)| !others.is_empty()).collect();
+        let mut tied: Vec<_> = shape
+            .vars()
+            .iter()
+            .map(|var| (var, unequal(var)))
+            .filter(|(_, others)| !others.is_empty())
+            .collect();
         tied.sort_by_key(|(_, others)| others.len());
-        tied.into_iter().find(frees).map(|(var, others)| Self::Equal(var, others.iter().collect()))
+        tied.into_iter()
+            .find(frees)
+            .map(|(var, others)| Self::Equal(var, others.iter().collect()))
     }
 
     /// A missing edge of a pattern that has few.
@@ -75,13 +97,21 @@ impl Difference {
         const FEWEST_VARS: usize = 4;
         /// A denser relation is left to prune the search.
         const DENSEST: f64 = 0.125;
-        let negated = shape.tests.iter().enumerate().filter_map(|(index, test)| match test {
-            Test::Absent(factor) => Some((index, factor)),
-            _ => None,
-        });
+        let negated = shape
+            .tests
+            .iter()
+            .enumerate()
+            .filter_map(|(index, test)| match test {
+                Test::Absent(factor) => Some((index, factor)),
+                _ => None,
+            });
         let edges = shape.edges();
         let prunes_little = |&(index, factor): &(usize, &Factor<Summary>)| {
-            let volume: f64 = factor.vars.iter().map(|&var| f64::from(shape.sizes[var])).product();
+            let volume: f64 = factor
+                .vars
+                .iter()
+                .map(|&var| f64::from(shape.sizes[var]))
+                .product();
             let is_implied = |(other, vars): (usize, &VarSet)| {
                 other != shape.factors.len() + index
                     && factor.var_set().within(*vars)

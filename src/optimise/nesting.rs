@@ -19,7 +19,10 @@ pub struct Choice {
 
 impl Choice {
     pub fn flat(order: Order) -> Self {
-        Self { order, nested: Vec::new() }
+        Self {
+            order,
+            nested: Vec::new(),
+        }
     }
 
     /// The cheapest way found to sum `shape` by the goal's output.
@@ -32,39 +35,72 @@ impl Choice {
         };
         let mut best = flat;
         for root in roots.iter() {
-            let goal = Goal { first: VarSet::single(root), ..goal.clone() };
+            let goal = Goal {
+                first: VarSet::single(root),
+                ..goal.clone()
+            };
             let tried = goal.beam.min(if roots == goal.first { 2 } else { 4 });
             for start in nestable_parts(shape, &goal).into_iter().take(tried) {
                 let nesting = Self::nest(shape.clone(), start, statistics, goal.clone());
-                best = if nesting.cost() < best.cost() { nesting } else { best };
+                best = if nesting.cost() < best.cost() {
+                    nesting
+                } else {
+                    best
+                };
             }
         }
         best
     }
 
     /// Nests `start`, and then the smallest part as long as there is one.
-    fn nest(mut shape: Shape, start: (VarSet, Var), statistics: &dyn Statistics, mut goal: Goal) -> Self {
+    fn nest(
+        mut shape: Shape,
+        start: (VarSet, Var),
+        statistics: &dyn Statistics,
+        mut goal: Goal,
+    ) -> Self {
         let (mut nested, mut next) = (Vec::new(), Some(start));
         while let Some((part, end)) = next {
-            let inner_goal = Goal { output: goal.first | VarSet::single(end), nested: Vec::new(), ..goal.clone() };
+            let inner_goal = Goal {
+                output: goal.first | VarSet::single(end),
+                nested: Vec::new(),
+                ..goal.clone()
+            };
             let inner = Self::with_nesting(&shape.split_off(part), statistics, &inner_goal);
             let bindings = &inner.order.bindings;
-            goal.nested
-                .push((end, (bindings[bindings.len() - 1] / bindings[0]).min(f64::from(shape.sizes[end]) / 4.0)));
+            goal.nested.push((
+                end,
+                (bindings[bindings.len() - 1] / bindings[0]).min(f64::from(shape.sizes[end]) / 4.0),
+            ));
             goal.tries.clone_from(&inner.order.tries);
             nested.push((part, end, inner));
             next = nestable_parts(&shape, &goal).into_iter().next();
         }
-        Self { order: order::choose(&shape, statistics, &goal), nested }
+        Self {
+            order: order::choose(&shape, statistics, &goal),
+            nested,
+        }
     }
 
     pub fn cost(&self) -> f64 {
-        self.order.cost + self.nested.iter().map(|(_, _, inner)| inner.cost()).sum::<f64>()
+        self.order.cost
+            + self
+                .nested
+                .iter()
+                .map(|(_, _, inner)| inner.cost())
+                .sum::<f64>()
     }
 
     pub fn outline(self) -> Outline {
-        let nest = |(part, end, inner): (VarSet, Var, Self)| Nest { part, end, outline: inner.outline() };
-        Outline { order: self.order.vars, nested: self.nested.into_iter().map(nest).collect() }
+        let nest = |(part, end, inner): (VarSet, Var, Self)| Nest {
+            part,
+            end,
+            outline: inner.outline(),
+        };
+        Outline {
+            order: self.order.vars,
+            nested: self.nested.into_iter().map(nest).collect(),
+        }
     }
 }
 
@@ -73,7 +109,10 @@ impl Choice {
 fn nestable_parts(shape: &Shape, goal: &Goal) -> Vec<(VarSet, Var)> {
     /// A part nests within a part at most this deep, and each level tries several.
     const LARGEST: usize = 8;
-    let (vars, edges) = (shape.vars() | goal.nested_vars() | goal.first, shape.edges());
+    let (vars, edges) = (
+        shape.vars() | goal.nested_vars() | goal.first,
+        shape.edges(),
+    );
     let factors = &edges[..shape.factors.len()];
     let mut parts = Vec::new();
     for end in (vars - goal.first - goal.first.neighbours(factors)).iter() {
@@ -86,7 +125,13 @@ fn nestable_parts(shape: &Shape, goal: &Goal) -> Vec<(VarSet, Var)> {
                 && part.neighbours(&edges) == separator
                 && part.neighbours(factors) == separator
         };
-        parts.extend((vars - separator).components(&edges).into_iter().filter(is_nestable).map(|part| (part, end)));
+        parts.extend(
+            (vars - separator)
+                .components(&edges)
+                .into_iter()
+                .filter(is_nestable)
+                .map(|part| (part, end)),
+        );
     }
     parts.sort_by_key(|(part, _)| part.len());
     parts

@@ -54,7 +54,10 @@ pub enum Action {
     Propagate,
     /// Binds one variable at a time, and the `stages` one after another. The outline is chosen
     /// again from the tuples themselves, just before it runs.
-    Search { outline: Outline, stages: Vec<VarSet> },
+    Search {
+        outline: Outline,
+        stages: Vec<VarSet>,
+    },
 }
 
 /// How far semi-joins go.

@@ -34,11 +34,17 @@ pub struct Planner<'a> {
 impl<'a> Planner<'a> {
     /// One that is quick, for searches whose orders will be chosen again.
     pub fn rough(statistics: &'a dyn Statistics) -> Self {
-        Self { statistics, beam: 1 }
+        Self {
+            statistics,
+            beam: 1,
+        }
     }
 
     pub fn thorough(statistics: &'a dyn Statistics) -> Self {
-        Self { statistics, beam: 10 }
+        Self {
+            statistics,
+            beam: 10,
+        }
     }
 
     pub fn plan(&self, shape: &Shape, task: &Task, progression: Progression) -> Plan {
@@ -50,13 +56,26 @@ impl<'a> Planner<'a> {
         let mut plan = self.steps(shape.clone(), task, if may_reduce { 1 } else { MOST_TERMS });
         let cost = PASSES * PASS_COST * shape.tuples();
         if may_reduce && plan.cost() > 4.0 * cost {
-            plan.steps.insert(0, PlanStep { action: Action::Reduce(Reach::FixedPoint), rows: shape.tuples(), cost });
+            plan.steps.insert(
+                0,
+                PlanStep {
+                    action: Action::Reduce(Reach::FixedPoint),
+                    rows: shape.tuples(),
+                    cost,
+                },
+            );
         }
         plan
     }
 
     /// A search of all of `shape`. The tries in `built`, each given as its columns in order, cost nothing.
-    pub fn search(&self, shape: &Shape, task: &Task, stages: Vec<VarSet>, built: Vec<Vec<ColumnId>>) -> PlanStep {
+    pub fn search(
+        &self,
+        shape: &Shape,
+        task: &Task,
+        stages: Vec<VarSet>,
+        built: Vec<Vec<ColumnId>>,
+    ) -> PlanStep {
         let output = VarSet::of(task.output());
         // With the first level among several outputs, workers never hold parts of one group.
         let first = match *task {
@@ -64,14 +83,32 @@ impl<'a> Planner<'a> {
             Task::Feed { leads, .. } if !leads.is_empty() => leads,
             _ => shape.vars(),
         };
-        let goal = Goal { output, first, stages: &stages, nested: Vec::new(), tries: built, beam: self.beam };
+        let goal = Goal {
+            output,
+            first,
+            stages: &stages,
+            nested: Vec::new(),
+            tries: built,
+            beam: self.beam,
+        };
         let choice = match task {
             Task::Sum(_) | Task::Feed { .. } => Choice::with_nesting(shape, self.statistics, &goal),
             Task::List(_) => Choice::flat(order::choose(shape, self.statistics, &goal)),
         };
         let bindings = choice.order.bindings.last().copied().unwrap_or(1.0);
-        let rows = if matches!(task, Task::Sum(_)) { bindings.min(most_groups(shape, output)) } else { bindings };
-        PlanStep { rows, cost: choice.cost(), action: Action::Search { outline: choice.outline(), stages } }
+        let rows = if matches!(task, Task::Sum(_)) {
+            bindings.min(most_groups(shape, output))
+        } else {
+            bindings
+        };
+        PlanStep {
+            rows,
+            cost: choice.cost(),
+            action: Action::Search {
+                outline: choice.outline(),
+                stages,
+            },
+        }
     }
 
     fn steps(&self, mut shape: Shape, task: &Task, terms: usize) -> Plan {
@@ -79,52 +116,99 @@ impl<'a> Planner<'a> {
         while let Some(part) = smallest_part(&shape, VarSet::of(task.output())) {
             let (plan, result) = self.solve_part(&mut shape, &part);
             shape.add_factor(result);
-            steps.push(PlanStep { rows: plan.rows(), cost: plan.cost(), action: Action::Eliminate(part, plan) });
+            steps.push(PlanStep {
+                rows: plan.rows(),
+                cost: plan.cost(),
+                action: Action::Eliminate(part, plan),
+            });
         }
-        let stages = if matches!(task, Task::List(_)) { self.restrict(&mut shape, &mut steps) } else { Vec::new() };
+        let stages = if matches!(task, Task::List(_)) {
+            self.restrict(&mut shape, &mut steps)
+        } else {
+            Vec::new()
+        };
         if matches!(task, Task::Sum(_)) && is_one_pass(&shape, task.output()) {
             let rows = most_groups(&shape, VarSet::of(task.output()));
-            steps.push(PlanStep { action: Action::Pass, rows, cost: PASS_COST * shape.tuples() });
-            return Plan { task: task.clone(), steps };
+            steps.push(PlanStep {
+                action: Action::Pass,
+                rows,
+                cost: PASS_COST * shape.tuples(),
+            });
+            return Plan {
+                task: task.clone(),
+                steps,
+            };
         }
         let search = self.search(&shape, task, stages, Vec::new());
         match self.subtraction(&shape, task, terms, search.cost) {
             Some(subtraction) => steps.push(subtraction),
             None => {
                 let search = if is_labelled_pattern(&shape, task) {
-                    PlanStep { action: Action::Propagate, ..search }
+                    PlanStep {
+                        action: Action::Propagate,
+                        ..search
+                    }
                 } else {
                     search
                 };
-                let reduction =
-                    PlanStep { action: Action::Reduce(Reach::WhileItPays), rows: shape.tuples(), cost: 0.0 };
-                steps.extend(Some(reduction).filter(|_| !shape.unaries.is_empty()).into_iter().chain([search]));
+                let reduction = PlanStep {
+                    action: Action::Reduce(Reach::WhileItPays),
+                    rows: shape.tuples(),
+                    cost: 0.0,
+                };
+                steps.extend(
+                    Some(reduction)
+                        .filter(|_| !shape.unaries.is_empty())
+                        .into_iter()
+                        .chain([search]),
+                );
             }
         }
-        Plan { task: task.clone(), steps }
+        Plan {
+            task: task.clone(),
+            steps,
+        }
     }
 
     /// Takes `part` out of `shape`. Returns its plan, and the relation that this yields.
     fn solve_part(&self, shape: &mut Shape, part: &Part) -> (Plan, Factor<Summary>) {
         let inner = shape.take_part(part);
-        let holder = inner.factors.iter().find(|factor| part.separator.within(factor.var_set()));
-        let columns = holder.map_or_else(Vec::new, |holder| holder.shadow(part.separator).rows.columns);
+        let holder = inner
+            .factors
+            .iter()
+            .find(|factor| part.separator.within(factor.var_set()));
+        let columns = holder.map_or_else(Vec::new, |holder| {
+            holder.shadow(part.separator).rows.columns
+        });
         let plan = self.steps(inner, &Task::Sum(part.separator.iter().collect()), 1);
-        let result =
-            Factor::new(Summary { tuples: plan.rows(), columns }, part.separator.iter().collect(), shape.semantics);
+        let result = Factor::new(
+            Summary {
+                tuples: plan.rows(),
+                columns,
+            },
+            part.separator.iter().collect(),
+            shape.semantics,
+        );
         (plan, result)
     }
 
     /// Adds the steps that remove dead ends. Returns the parts from the root outward, in which
     /// order they must be bound.
     fn restrict(&self, shape: &mut Shape, steps: &mut Vec<PlanStep>) -> Vec<VarSet> {
-        let (Ok(mut support), mut stages) = (shape.support(|&values| Ok::<_, Infallible>(values)), Vec::new());
+        let (Ok(mut support), mut stages) = (
+            shape.support(|&values| Ok::<_, Infallible>(values)),
+            Vec::new(),
+        );
         while let Some(part) = smallest_part(&support, VarSet::EMPTY) {
             let (plan, result) = self.solve_part(&mut support, &part);
             shape.add_factor(result.clone().under(Semantics::Set));
             support.add_factor(result);
             stages.push(part.vars);
-            steps.push(PlanStep { rows: plan.rows(), cost: plan.cost(), action: Action::Restrict(part, plan) });
+            steps.push(PlanStep {
+                rows: plan.rows(),
+                cost: plan.cost(),
+                action: Action::Restrict(part, plan),
+            });
         }
         stages.push(support.vars());
         stages.reverse();
@@ -132,7 +216,13 @@ impl<'a> Planner<'a> {
     }
 
     /// A count as a difference of at most `terms` joins, if that beats a search that costs `rival`.
-    fn subtraction(&self, shape: &Shape, task: &Task, terms: usize, rival: f64) -> Option<PlanStep> {
+    fn subtraction(
+        &self,
+        shape: &Shape,
+        task: &Task,
+        terms: usize,
+        rival: f64,
+    ) -> Option<PlanStep> {
         let difference = match task {
             _ if shape.semantics.is_set() || terms < 2 => None,
             Task::Sum(output) if output.is_empty() => {
@@ -154,32 +244,50 @@ impl<'a> Planner<'a> {
         if each == 0 || (!is_sure && rival < 4.0 * overhead) {
             return None;
         }
-        let plans: Vec<Plan> = joins.into_iter().map(|join| self.steps(join, task, each)).collect();
+        let plans: Vec<Plan> = joins
+            .into_iter()
+            .map(|join| self.steps(join, task, each))
+            .collect();
         let cost = overhead + plans.iter().map(Plan::cost).sum::<f64>();
         let rows = plans[0].rows();
-        (is_sure || cost < rival).then_some(PlanStep { action: Action::Subtract(difference, plans), rows, cost })
+        (is_sure || cost < rival).then_some(PlanStep {
+            action: Action::Subtract(difference, plans),
+            rows,
+            cost,
+        })
     }
 }
 
 /// The most tuples that a join can have on `output`.
 fn most_groups(shape: &Shape, output: VarSet) -> f64 {
-    let covers = shape.factors.iter().filter(|factor| output.within(factor.var_set()));
-    covers.map(|factor| factor.rows.tuples).fold(output.iter().map(|var| shape.candidates(var)).product(), f64::min)
+    let covers = shape
+        .factors
+        .iter()
+        .filter(|factor| output.within(factor.var_set()));
+    covers.map(|factor| factor.rows.tuples).fold(
+        output.iter().map(|var| shape.candidates(var)).product(),
+        f64::min,
+    )
 }
 
 /// Whether it counts a large pattern of pairs, whose variables have few candidates and must differ.
 fn is_labelled_pattern(shape: &Shape, task: &Task) -> bool {
     const VARS: std::ops::RangeInclusive<usize> = 10..=64;
     const MOST_CANDIDATES: f64 = 1024.0;
-    let (vars, differs) =
-        (shape.vars(), |test: &Test<Summary>| matches!(test, Test::Compare(_, Comparison::NotEqual, _)));
+    let (vars, differs) = (shape.vars(), |test: &Test<Summary>| {
+        matches!(test, Test::Compare(_, Comparison::NotEqual, _))
+    });
     *task == Task::Sum(Vec::new())
         && !shape.semantics.is_set()
         && VARS.contains(&vars.len())
         && !shape.tests.is_empty()
         && shape.tests.iter().all(differs)
         && shape.factors.iter().all(|factor| factor.vars.len() == 2)
-        && vars.iter().all(|var| shape.unary(var).is_some_and(|&values| values <= MOST_CANDIDATES))
+        && vars.iter().all(|var| {
+            shape
+                .unary(var)
+                .is_some_and(|&values| values <= MOST_CANDIDATES)
+        })
 }
 
 fn is_one_pass(shape: &Shape, output: &[Var]) -> bool {

@@ -35,13 +35,22 @@ impl Router<'_> {
     pub fn starting_with_a_table(&self, leads: VarSet) -> Route {
         const MOST_STARTS: usize = 12;
         let factors = &self.shape.factors;
-        let mut starts: Vec<usize> =
-            (0..factors.len()).filter(|&table| leads.is_empty() || leads.meets(factors[table].var_set())).collect();
+        let mut starts: Vec<usize> = (0..factors.len())
+            .filter(|&table| leads.is_empty() || leads.meets(factors[table].var_set()))
+            .collect();
         starts.sort_by(|&a, &b| factors[a].rows.tuples.total_cmp(&factors[b].rows.tuples));
         let from = |first: usize| {
-            let (table, others) = (&factors[first], (0..factors.len()).filter(|&other| other != first));
+            let (table, others) = (
+                &factors[first],
+                (0..factors.len()).filter(|&other| other != first),
+            );
             let lead = table.vars.iter().copied().find(|&var| leads.contains(var));
-            let cost = table.rows.tuples * if lead.is_some() { INDEX_COST } else { PAIR_COST };
+            let cost = table.rows.tuples
+                * if lead.is_some() {
+                    INDEX_COST
+                } else {
+                    PAIR_COST
+                };
             self.complete(
                 Route {
                     visits: vec![(first, table.vars.clone())],
@@ -53,16 +62,28 @@ impl Router<'_> {
                 others.collect(),
             )
         };
-        starts.into_iter().take(MOST_STARTS).map(from).min_by(|a, b| a.cost.total_cmp(&b.cost)).unwrap_or_default()
+        starts
+            .into_iter()
+            .take(MOST_STARTS)
+            .map(from)
+            .min_by(|a, b| a.cost.total_cmp(&b.cost))
+            .unwrap_or_default()
     }
 
     /// Goes on to the tables that are `left`, each time to the one that leaves the fewest tuples.
     pub fn complete(&self, mut route: Route, mut left: Vec<usize>) -> Route {
         while !left.is_empty() {
-            let options = left.iter().enumerate().map(|(at, &table)| (at, self.visit(&route, table)));
-            let Some((at, [rows, cost])) = options.min_by(|a, b| a.1[0].total_cmp(&b.1[0])) else { break };
+            let options = left
+                .iter()
+                .enumerate()
+                .map(|(at, &table)| (at, self.visit(&route, table)));
+            let Some((at, [rows, cost])) = options.min_by(|a, b| a.1[0].total_cmp(&b.1[0])) else {
+                break;
+            };
             let table = left.remove(at);
-            route.visits.push((table, self.shape.factors[table].vars.clone()));
+            route
+                .visits
+                .push((table, self.shape.factors[table].vars.clone()));
             (route.rows, route.cost) = (rows, route.cost + cost);
         }
         route
@@ -70,21 +91,35 @@ impl Router<'_> {
 
     /// The tuples after a visit, and its cost.
     fn visit(&self, route: &Route, number: usize) -> [f64; 2] {
-        let (table, before): (_, Vec<usize>) =
-            (&self.shape.factors[number], route.visits.iter().map(|(table, _)| *table).collect());
+        let (table, before): (_, Vec<usize>) = (
+            &self.shape.factors[number],
+            route.visits.iter().map(|(table, _)| *table).collect(),
+        );
         // A value comes about as often as in the largest table that has it.
         let source = |var: Var| {
             let earlier = before.iter().map(|&earlier| &self.shape.factors[earlier]);
-            let holders =
-                earlier.filter_map(|factor| Some((factor.rows.tuples, factor.rows.columns[factor.column_of(var)?])));
-            holders.max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, column)| column)
+            let holders = earlier.filter_map(|factor| {
+                Some((
+                    factor.rows.tuples,
+                    factor.rows.columns[factor.column_of(var)?],
+                ))
+            });
+            holders
+                .max_by(|a, b| a.0.total_cmp(&b.0))
+                .map(|(_, column)| column)
         };
         let fan_out = |(&var, &own): (&Var, &usize)| {
             let from = source(var).or(route.searched.contains(&var).then_some(own))?;
-            let contained = (self.statistics.distinct(own) / self.statistics.distinct(from)).min(1.0);
+            let contained =
+                (self.statistics.distinct(own) / self.statistics.distinct(from)).min(1.0);
             Some(self.statistics.fan_out(from, own) * contained)
         };
-        let fan_outs: Vec<f64> = table.vars.iter().zip(&table.rows.columns).filter_map(fan_out).collect();
+        let fan_outs: Vec<f64> = table
+            .vars
+            .iter()
+            .zip(&table.rows.columns)
+            .filter_map(fan_out)
+            .collect();
         let least = fan_outs.iter().copied().fold(table.rows.tuples, f64::min);
         let matches = match fan_outs.len() {
             // The search has found that there are rows.

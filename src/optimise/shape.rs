@@ -14,7 +14,10 @@ pub struct Summary {
 
 impl Tuples for Summary {
     fn project(&self, columns: &[usize]) -> Self {
-        Self { tuples: self.tuples, columns: columns.iter().map(|&column| self.columns[column]).collect() }
+        Self {
+            tuples: self.tuples,
+            columns: columns.iter().map(|&column| self.columns[column]).collect(),
+        }
     }
 
     fn without_weights(self) -> Self {
@@ -28,7 +31,9 @@ pub type Shape = Join<Summary, f64>;
 impl Shape {
     /// How many values of `var` its unary lets through.
     pub fn candidates(&self, var: Var) -> f64 {
-        self.unary(var).copied().unwrap_or(f64::from(self.sizes[var]))
+        self.unary(var)
+            .copied()
+            .unwrap_or(f64::from(self.sizes[var]))
     }
 
     pub fn tuples(&self) -> f64 {
@@ -77,7 +82,9 @@ impl ColumnSummary {
     /// How much more than the mean degree the value of a random tuple has. On skewed data, that
     /// degree is near the geometric mean of the mean and the greatest.
     fn skew(&self) -> f64 {
-        self.heaviest.map_or(1.0, |heaviest| (heaviest / self.mean_degree()).sqrt().max(1.0))
+        self.heaviest.map_or(1.0, |heaviest| {
+            (heaviest / self.mean_degree()).sqrt().max(1.0)
+        })
     }
 }
 

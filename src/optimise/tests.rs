@@ -6,16 +6,29 @@ use crate::quadtree::Comparison;
 
 /// The plan of a pattern in a graph of a million edges.
 fn plan_of(edges: &[[Var; 2]], conditions: Vec<Clause<()>>, task: Task) -> Plan {
-    let atom =
-        |vars: &[Var; 2]| Atom { relation: Relation::Input { index: 0, columns: vec![0, 1] }, vars: vars.to_vec() };
+    let atom = |vars: &[Var; 2]| Atom {
+        relation: Relation::Input {
+            index: 0,
+            columns: vec![0, 1],
+        },
+        vars: vars.to_vec(),
+    };
     let block = Block {
         atoms: edges.iter().map(atom).collect(),
         conditions,
         output: task.output().to_vec(),
         ..Block::default()
     };
-    let column = ColumnSummary { tuples: 1e6, distinct: 1e5, heaviest: Some(3000.0) };
-    let input = InputSummary { tuples: 1e6, full: 0.0, columns: vec![column; 2] };
+    let column = ColumnSummary {
+        tuples: 1e6,
+        distinct: 1e5,
+        heaviest: Some(3000.0),
+    };
+    let input = InputSummary {
+        tuples: 1e6,
+        full: 0.0,
+        columns: vec![column; 2],
+    };
     match BlockPlan::new(&block, &task, &[input], &|(), _| 1.0).method {
         Method::Rows(plan) => plan,
         other => panic!("a pattern in a sparse graph is not searched: {other}"),
@@ -30,7 +43,10 @@ fn cores(plan: &Plan) -> Vec<VarSet> {
         Action::Search { outline, .. } => vec![VarSet::of(&outline.order)],
         Action::Reduce(_) | Action::Pass | Action::Propagate => Vec::new(),
     };
-    plan.steps.iter().flat_map(|step| of_step(&step.action)).collect()
+    plan.steps
+        .iter()
+        .flat_map(|step| of_step(&step.action))
+        .collect()
 }
 
 const PATH: &[[Var; 2]] = &[[0, 1], [1, 2], [2, 3], [3, 4]];
@@ -46,7 +62,10 @@ fn a_path_is_eliminated_along_its_tree() {
             _ => None,
         })
         .collect();
-    assert_eq!(parts, [0, 1, 2].map(|var| (VarSet::single(var), VarSet::single(var + 1))));
+    assert_eq!(
+        parts,
+        [0, 1, 2].map(|var| (VarSet::single(var), VarSet::single(var + 1)))
+    );
     assert!(cores(&plan).is_empty() && plan.cost() < 2e7, "{plan}");
 }
 
@@ -61,14 +80,25 @@ fn a_barbell_has_two_cores() {
 #[test]
 fn a_listing_removes_its_dead_ends_first() {
     let plan = plan_of(PATH, Vec::new(), Task::List((0..5).collect()));
-    assert_eq!(plan.steps.iter().filter(|step| matches!(step.action, Action::Restrict(..))).count(), 3, "{plan}");
+    assert_eq!(
+        plan.steps
+            .iter()
+            .filter(|step| matches!(step.action, Action::Restrict(..)))
+            .count(),
+        3,
+        "{plan}"
+    );
     assert!(plan.rows() > 1e8);
 }
 
 #[test]
 fn all_different_does_not_prevent_decomposition() {
-    let different = [(0, 2), (0, 4), (2, 4)].map(|(a, b)| Clause::Compare(a, Comparison::NotEqual, b));
+    let different =
+        [(0, 2), (0, 4), (2, 4)].map(|(a, b)| Clause::Compare(a, Comparison::NotEqual, b));
     let plan = plan_of(PATH, different.to_vec(), Task::Sum(Vec::new()));
-    assert!(matches!(plan.steps[0].action, Action::Subtract(..)), "{plan}");
+    assert!(
+        matches!(plan.steps[0].action, Action::Subtract(..)),
+        "{plan}"
+    );
     assert!(cores(&plan).iter().all(|core| core.len() < 5), "{plan}");
 }

@@ -28,34 +28,59 @@ pub fn roughly(number: f64) -> String {
 fn search_text(outline: &Outline) -> String {
     let order: Vec<String> = outline.order.iter().map(|var| format!("v{var}")).collect();
     let nested = outline.nested.iter().map(|nest| {
-        format!(", summing out {} for each v{} ({})", names(nest.part), outline.order[0], search_text(&nest.outline))
+        format!(
+            ", summing out {} for each v{} ({})",
+            names(nest.part),
+            outline.order[0],
+            search_text(&nest.outline)
+        )
     });
-    format!("bind {}{}", order.join(" then "), nested.collect::<String>())
+    format!(
+        "bind {}{}",
+        order.join(" then "),
+        nested.collect::<String>()
+    )
 }
 
 impl Display for PlanStep {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         match &self.action {
-            Action::Reduce(Reach::FixedPoint) => return f.write_str("narrow the candidates until nothing changes"),
+            Action::Reduce(Reach::FixedPoint) => {
+                return f.write_str("narrow the candidates until nothing changes");
+            }
             Action::Reduce(_) => return f.write_str("drop rows that cannot match"),
             Action::Eliminate(part, plan) if part.separator.is_empty() => {
                 return write!(f, "count {} apart ({plan})", names(part.vars));
             }
             Action::Eliminate(part, plan) => {
-                return write!(f, "sum out {} onto {} ({plan})", names(part.vars), names(part.separator));
+                return write!(
+                    f,
+                    "sum out {} onto {} ({plan})",
+                    names(part.vars),
+                    names(part.separator)
+                );
             }
             Action::Restrict(part, plan) if part.separator.is_empty() => {
                 return write!(f, "check that {} can match ({plan})", names(part.vars));
             }
             Action::Restrict(part, plan) => {
-                return write!(f, "keep the {} that reach {} ({plan})", names(part.separator), names(part.vars));
+                return write!(
+                    f,
+                    "keep the {} that reach {} ({plan})",
+                    names(part.separator),
+                    names(part.vars)
+                );
             }
             Action::Subtract(difference, plans) => {
                 let surplus: Vec<String> = plans[1..].iter().map(Plan::to_string).collect();
                 let surplus = surplus.join(" | ");
                 return match difference {
                     Difference::Present(_) => {
-                        write!(f, "count without a NOT ({}), less the rows that break it ({surplus})", plans[0])
+                        write!(
+                            f,
+                            "count without a NOT ({}), less the rows that break it ({surplus})",
+                            plans[0]
+                        )
                     }
                     Difference::Equal(var, others) => {
                         write!(
@@ -68,18 +93,32 @@ impl Display for PlanStep {
                 };
             }
             Action::Propagate => {
-                return f.write_str("bind the variable with the fewest candidates, and count apart what that frees");
+                return f.write_str(
+                    "bind the variable with the fewest candidates, and count apart what that frees",
+                );
             }
             Action::Pass => f.write_str("one pass")?,
             Action::Search { outline, .. } => f.write_str(&search_text(outline))?,
         }
-        write!(f, ": ~{} rows, cost {}", roughly(self.rows), roughly(self.cost))
+        write!(
+            f,
+            ": ~{} rows, cost {}",
+            roughly(self.rows),
+            roughly(self.cost)
+        )
     }
 }
 
 impl Display for Plan {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
-        f.write_str(&self.steps.iter().map(PlanStep::to_string).collect::<Vec<_>>().join("; "))
+        f.write_str(
+            &self
+                .steps
+                .iter()
+                .map(PlanStep::to_string)
+                .collect::<Vec<_>>()
+                .join("; "),
+        )
     }
 }
 
@@ -89,14 +128,32 @@ impl Display for Method {
             Self::Walk => f.write_str("walk the trees together"),
             Self::Rows(plan) => plan.fmt(f),
             Self::Frames { summed_out, route } => {
-                summed_out.iter().try_for_each(|&part| write!(f, "sum out {}; ", names(part)))?;
-                let search = Outline { order: route.searched.clone(), nested: Vec::new() };
-                let visits = route.visits.iter().map(|(_, vars)| format!("the rows of ({})", var_list(vars)));
-                let steps: Vec<String> =
-                    Some(search_text(&search)).filter(|_| !search.order.is_empty()).into_iter().chain(visits).collect();
+                summed_out
+                    .iter()
+                    .try_for_each(|&part| write!(f, "sum out {}; ", names(part)))?;
+                let search = Outline {
+                    order: route.searched.clone(),
+                    nested: Vec::new(),
+                };
+                let visits = route
+                    .visits
+                    .iter()
+                    .map(|(_, vars)| format!("the rows of ({})", var_list(vars)));
+                let steps: Vec<String> = Some(search_text(&search))
+                    .filter(|_| !search.order.is_empty())
+                    .into_iter()
+                    .chain(visits)
+                    .collect();
                 f.write_str(&steps.join(", then "))?;
-                route.lead.map_or(Ok(()), |lead| write!(f, ", one v{lead} at a time"))?;
-                write!(f, ": ~{} rows, cost {}", roughly(route.rows), roughly(route.cost))
+                route
+                    .lead
+                    .map_or(Ok(()), |lead| write!(f, ", one v{lead} at a time"))?;
+                write!(
+                    f,
+                    ": ~{} rows, cost {}",
+                    roughly(route.rows),
+                    roughly(route.cost)
+                )
             }
         }
     }
@@ -104,7 +161,9 @@ impl Display for Method {
 
 impl Display for BlockPlan {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
-        self.inner.iter().try_for_each(|inner| write!(f, "solve a subquery ({inner}); "))?;
+        self.inner
+            .iter()
+            .try_for_each(|inner| write!(f, "solve a subquery ({inner}); "))?;
         self.method.fmt(f)
     }
 }

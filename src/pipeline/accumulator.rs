@@ -15,7 +15,11 @@ pub enum Tap {
     /// The fold of some lanes of the tables, all of this kind.
     Lanes(Lane, Vec<usize>),
     /// The fold of an expression on joined tuples.
-    Evaluated { expr: ExprId, fold: Fold, repr: Repr },
+    Evaluated {
+        expr: ExprId,
+        fold: Fold,
+        repr: Repr,
+    },
     /// The rows on which the tap before it was not NULL.
     Present,
     /// The number of values of a variable.
@@ -27,7 +31,11 @@ impl Tap {
     pub fn lane(&self) -> Lane {
         match *self {
             Self::Lanes(lane, _) => lane,
-            Self::Evaluated { fold, repr, .. } => Lane { fold, repr, ..Lane::COUNT },
+            Self::Evaluated { fold, repr, .. } => Lane {
+                fold,
+                repr,
+                ..Lane::COUNT
+            },
             Self::Present | Self::Distinct { .. } => Lane::COUNT,
         }
     }
@@ -47,9 +55,16 @@ impl Share<'_> {
     /// The product of all weights of a frame's tuples, unless all are one.
     pub fn weights(frame: &Frame, shares: &[Self]) -> Option<Vec<u64>> {
         let own = Some(&frame.weights).filter(|own| !own.is_empty());
-        let mut factors = shares.iter().filter_map(|share| share.weights.as_ref()).chain(own);
+        let mut factors = shares
+            .iter()
+            .filter_map(|share| share.weights.as_ref())
+            .chain(own);
         let mut all = factors.next()?.clone();
-        factors.for_each(|next| all.iter_mut().zip(next).for_each(|(all, next)| *all = all.saturating_mul(*next)));
+        factors.for_each(|next| {
+            all.iter_mut()
+                .zip(next)
+                .for_each(|(all, next)| *all = all.saturating_mul(*next))
+        });
         Some(all)
     }
 }
@@ -81,20 +96,31 @@ pub struct LaneFold(pub Lane, pub Vec<usize>);
 
 impl Accumulator for LaneFold {
     fn add(&mut self, input: &Grouped, totals: &mut Numbers) -> Outcome<()> {
-        let Lane { repr, fold, combine } = self.0;
+        let Lane {
+            repr,
+            fold,
+            combine,
+        } = self.0;
         for &lane in &self.1 {
             let own = |share: &Share| {
                 let values = share.lanes.get(lane)?.as_ref()?;
-                Some(share.ends.map_or_else(|| values.gather(share.rows), |ends| values.range_sums(share.rows, ends)))
+                Some(share.ends.map_or_else(
+                    || values.gather(share.rows),
+                    |ends| values.range_sums(share.rows, ends),
+                ))
             };
             let combined = input.shares.iter().filter_map(own).reduce(|mut all, next| {
                 all.combine(&next, combine);
                 all
             });
-            let mut values =
-                combined.unwrap_or_else(|| Numbers::of_weights(repr, std::iter::repeat_n(1, input.frame.len)));
+            let mut values = combined.unwrap_or_else(|| {
+                Numbers::of_weights(repr, std::iter::repeat_n(1, input.frame.len))
+            });
             if fold == Fold::Sum {
-                let others = input.shares.iter().filter(|share| !matches!(share.lanes.get(lane), Some(Some(_))));
+                let others = input
+                    .shares
+                    .iter()
+                    .filter(|share| !matches!(share.lanes.get(lane), Some(Some(_))));
                 others
                     .filter_map(|share| share.weights.as_ref())
                     .chain([&input.frame.weights])
@@ -115,11 +141,20 @@ pub struct ExpressionFold {
 impl Accumulator for ExpressionFold {
     fn add(&mut self, input: &Grouped, totals: &mut Numbers) -> Outcome<()> {
         let slots: &[Slot] = &self.expressions.reads[self.expr];
-        let Vector { values, valid } =
-            self.expressions.evaluator.evaluate(self.expr, &input.frame.columns(slots), input.frame.len)?;
+        let Vector { values, valid } = self.expressions.evaluator.evaluate(
+            self.expr,
+            &input.frame.columns(slots),
+            input.frame.len,
+        )?;
         let mut values = values.into_repr(self.lane.repr);
-        valid.iter().for_each(|valid| values.mask(valid, self.lane.fold));
-        input.weights.iter().filter(|_| self.lane.fold == Fold::Sum).for_each(|weights| values.scale(weights));
+        valid
+            .iter()
+            .for_each(|valid| values.mask(valid, self.lane.fold));
+        input
+            .weights
+            .iter()
+            .filter(|_| self.lane.fold == Fold::Sum)
+            .for_each(|weights| values.scale(weights));
         totals.fold_in(input.groups, &values, self.lane.fold);
         input.last_valid.replace(valid);
         Ok(())
@@ -134,7 +169,11 @@ impl Accumulator for PresentCount {
             Some(weights) => Numbers::of_weights(Repr::Int, weights.iter().copied()),
             None => Numbers::Int(vec![1; input.frame.len]),
         };
-        input.last_valid.borrow().iter().for_each(|valid| counts.mask(valid, Fold::Sum));
+        input
+            .last_valid
+            .borrow()
+            .iter()
+            .for_each(|valid| counts.mask(valid, Fold::Sum));
         totals.fold_in(input.groups, &counts, Fold::Sum);
         Ok(())
     }

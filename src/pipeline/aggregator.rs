@@ -3,7 +3,9 @@
 
 use std::cell::RefCell;
 
-use super::accumulator::{Accumulator, ExpressionFold, Grouped, LaneFold, PresentCount, Share, Tap};
+use super::accumulator::{
+    Accumulator, ExpressionFold, Grouped, LaneFold, PresentCount, Share, Tap,
+};
 use super::distinct::DistinctCount;
 use super::evaluator::Expressions;
 use super::frame::{FRAME_ROWS, Frame, gather};
@@ -43,7 +45,13 @@ impl Summed {
     }
 
     pub fn bytes(&self) -> usize {
-        self.len() * (8 + 4 * self.keys.len()) + self.totals.iter().flatten().map(Numbers::bytes).sum::<usize>()
+        self.len() * (8 + 4 * self.keys.len())
+            + self
+                .totals
+                .iter()
+                .flatten()
+                .map(Numbers::bytes)
+                .sum::<usize>()
     }
 
     /// The groups at `positions`.
@@ -54,9 +62,17 @@ impl Summed {
             picked
         }
         Self {
-            keys: self.keys.iter().map(|keys| picked(keys, positions)).collect(),
+            keys: self
+                .keys
+                .iter()
+                .map(|keys| picked(keys, positions))
+                .collect(),
             counts: picked(&self.counts, positions),
-            totals: self.totals.iter().map(|totals| totals.as_ref().map(|totals| totals.gather(positions))).collect(),
+            totals: self
+                .totals
+                .iter()
+                .map(|totals| totals.as_ref().map(|totals| totals.gather(positions)))
+                .collect(),
         }
     }
 
@@ -66,7 +82,10 @@ impl Summed {
             *self = other;
             return;
         }
-        self.keys.iter_mut().zip(other.keys).for_each(|(ours, theirs)| ours.extend(theirs));
+        self.keys
+            .iter_mut()
+            .zip(other.keys)
+            .for_each(|(ours, theirs)| ours.extend(theirs));
         self.counts.extend(other.counts);
         self.totals
             .iter_mut()
@@ -79,10 +98,22 @@ impl Summed {
     pub fn into_table(self, context: &Context, vars: Vec<Var>) -> Outcome<Factor<Table>> {
         let chunk = |start: usize| {
             let span = start..self.len().min(start + CHUNK_ROWS);
-            let columns = self.keys.iter().map(|keys| keys[span.clone()].to_vec()).collect();
-            Chunk::new(context, columns, Some(self.counts[span.clone()].to_vec()), span.len())
+            let columns = self
+                .keys
+                .iter()
+                .map(|keys| keys[span.clone()].to_vec())
+                .collect();
+            Chunk::new(
+                context,
+                columns,
+                Some(self.counts[span.clone()].to_vec()),
+                span.len(),
+            )
         };
-        let chunks = (0..self.len()).step_by(CHUNK_ROWS).map(chunk).collect::<Outcome<_>>()?;
+        let chunks = (0..self.len())
+            .step_by(CHUNK_ROWS)
+            .map(chunk)
+            .collect::<Outcome<_>>()?;
         let mut table = Table::plain(Rows::bag(chunks, vars.len()));
         for (lane, totals) in self.totals.into_iter().enumerate() {
             totals.map_or(Ok(()), |totals| table.set_lane(context, lane, totals))?;
@@ -113,30 +144,60 @@ pub struct Aggregator {
 
 impl Aggregator {
     pub fn new(context: &Context, totals: &Totals) -> Outcome<Self> {
-        let others: Vec<Var> = totals.groups.iter().copied().filter(|&var| Some(var) != totals.lead).collect();
-        let most_entries = (totals.tuples.saturating_mul(16) + 4096)
-            .min(context.pool.available().map_or(usize::MAX, |bytes| bytes / 32 / context.threads));
-        let numbering =
-            |vars: &[Var]| Numbering::new(&vars.iter().map(|&var| totals.sizes[var]).collect::<Vec<_>>(), most_entries);
+        let others: Vec<Var> = totals
+            .groups
+            .iter()
+            .copied()
+            .filter(|&var| Some(var) != totals.lead)
+            .collect();
+        let most_entries = (totals.tuples.saturating_mul(16) + 4096).min(
+            context
+                .pool
+                .available()
+                .map_or(usize::MAX, |bytes| bytes / 32 / context.threads),
+        );
+        let numbering = |vars: &[Var]| {
+            Numbering::new(
+                &vars
+                    .iter()
+                    .map(|&var| totals.sizes[var])
+                    .collect::<Vec<_>>(),
+                most_entries,
+            )
+        };
         let column = |tap: &Tap| {
             let accumulator: Box<dyn Accumulator> = match tap.clone() {
                 Tap::Lanes(lane, numbers) => Box::new(LaneFold(lane, numbers)),
-                Tap::Evaluated { expr, .. } => {
-                    Box::new(ExpressionFold { expressions: totals.expressions.clone(), expr, lane: tap.lane() })
-                }
+                Tap::Evaluated { expr, .. } => Box::new(ExpressionFold {
+                    expressions: totals.expressions.clone(),
+                    expr,
+                    lane: tap.lane(),
+                }),
                 Tap::Present => Box::new(PresentCount),
                 Tap::Distinct { var, null } => {
                     let vars = [&others[..], &[var]].concat();
-                    Box::new(DistinctCount { seen: numbering(&vars), vars, null })
+                    Box::new(DistinctCount {
+                        seen: numbering(&vars),
+                        vars,
+                        null,
+                    })
                 }
             };
-            Column { lane: tap.lane(), accumulator, totals: Numbers::empty(tap.lane().repr) }
+            Column {
+                lane: tap.lane(),
+                accumulator,
+                totals: Numbers::empty(tap.lane().repr),
+            }
         };
         let mut aggregator = Self {
             groups: totals.groups.clone(),
             lead: totals.lead,
             numbering: numbering(&others),
-            columns: totals.taps.iter().map(|tap| tap.as_ref().map(column)).collect(),
+            columns: totals
+                .taps
+                .iter()
+                .map(|tap| tap.as_ref().map(column))
+                .collect(),
             others,
             leads: Vec::new(),
             counts: Vec::new(),
@@ -148,9 +209,14 @@ impl Aggregator {
     }
 
     fn reserve(&mut self) -> Outcome<()> {
-        let columns: usize =
-            self.columns.iter().flatten().map(|column| column.totals.bytes() + column.accumulator.bytes()).sum();
-        self.lease.resize(self.numbering.bytes() + 4 * self.leads.len() + 8 * self.counts.len() + columns)
+        let columns: usize = self
+            .columns
+            .iter()
+            .flatten()
+            .map(|column| column.totals.bytes() + column.accumulator.bytes())
+            .sum();
+        self.lease
+            .resize(self.numbering.bytes() + 4 * self.leads.len() + 8 * self.counts.len() + columns)
     }
 
     /// The groups that no later tuple can be in.
@@ -169,14 +235,17 @@ impl Aggregator {
         while let Some(start) = Some(self.numbers.len()).filter(|&start| start < frame.len) {
             let leads = self.lead.map(|lead| &frame.slots[lead][start..]);
             // The tuples of one value come together, so this finds their end.
-            let end = leads
-                .map_or(frame.len, |leads| start + crate::quadtree::gallop(0..leads.len(), |at| leads[at] == leads[0]));
+            let end = leads.map_or(frame.len, |leads| {
+                start + crate::quadtree::gallop(0..leads.len(), |at| leads[at] == leads[0])
+            });
             let is_new = leads.is_some_and(|leads| self.leads.last() != Some(&leads[0]));
             if is_new {
                 self.numbering.next_round();
             }
             self.numbering.number(&keys, start..end, &mut self.numbers);
-            leads.iter().for_each(|leads| self.leads.resize(self.numbering.len(), leads[0]));
+            leads
+                .iter()
+                .for_each(|leads| self.leads.resize(self.numbering.len(), leads[0]));
             rounds.push((start..end, is_new));
         }
 
@@ -184,13 +253,21 @@ impl Aggregator {
         self.counts.resize(self.numbering.len(), 0);
         match (&mut self.counts[..], &weights) {
             (counts, None) if self.others.is_empty() => {
-                rounds.iter().for_each(|(span, _)| counts[self.numbers[span.start] as usize] += span.len() as u64);
-            }
-            (counts, None) => self.numbers.iter().for_each(|&group| counts[group as usize] += 1),
-            (counts, Some(weights)) => {
-                self.numbers.iter().zip(weights).for_each(|(&group, &weight)| {
-                    counts[group as usize] = counts[group as usize].saturating_add(weight)
+                rounds.iter().for_each(|(span, _)| {
+                    counts[self.numbers[span.start] as usize] += span.len() as u64
                 });
+            }
+            (counts, None) => self
+                .numbers
+                .iter()
+                .for_each(|&group| counts[group as usize] += 1),
+            (counts, Some(weights)) => {
+                self.numbers
+                    .iter()
+                    .zip(weights)
+                    .for_each(|(&group, &weight)| {
+                        counts[group as usize] = counts[group as usize].saturating_add(weight)
+                    });
             }
         }
         let input = Grouped {
@@ -201,7 +278,12 @@ impl Aggregator {
             weights: weights.as_deref(),
             last_valid: RefCell::default(),
         };
-        for Column { lane, accumulator, totals } in self.columns.iter_mut().flatten() {
+        for Column {
+            lane,
+            accumulator,
+            totals,
+        } in self.columns.iter_mut().flatten()
+        {
             totals.grow(self.counts.len(), lane.fold);
             accumulator.add(&input, totals)?;
         }
@@ -210,9 +292,18 @@ impl Aggregator {
 
     pub fn take_complete(&mut self) -> Summed {
         let len = self.complete();
-        let (mut others, mut leads) =
-            (self.numbering.take_settled().into_iter(), self.lead.map(|_| take_front(&mut self.leads, len)));
-        let key = |&var: &Var| if Some(var) == self.lead { leads.take() } else { others.next() }.unwrap_or_default();
+        let (mut others, mut leads) = (
+            self.numbering.take_settled().into_iter(),
+            self.lead.map(|_| take_front(&mut self.leads, len)),
+        );
+        let key = |&var: &Var| {
+            if Some(var) == self.lead {
+                leads.take()
+            } else {
+                others.next()
+            }
+            .unwrap_or_default()
+        };
         Summed {
             keys: self.groups.iter().map(key).collect(),
             counts: take_front(&mut self.counts, len),
@@ -231,12 +322,25 @@ impl Aggregator {
 
     /// Merges groups that were summed apart, over `vars`, by `totals.groups`. Those are all of
     /// `vars` but the ones that a tap counts the values of.
-    pub fn merge(context: &Context, totals: &Totals, vars: &[Var], parts: Vec<Summed>) -> Outcome<Summed> {
+    pub fn merge(
+        context: &Context,
+        totals: &Totals,
+        vars: &[Var],
+        parts: Vec<Summed>,
+    ) -> Outcome<Summed> {
         let merging = |(number, tap): (usize, &Option<Tap>)| match tap {
             Some(Tap::Distinct { .. }) => tap.clone(),
-            _ if parts.iter().all(|part| part.totals.get(number).is_none_or(Option::is_none)) => None,
+            _ if parts
+                .iter()
+                .all(|part| part.totals.get(number).is_none_or(Option::is_none)) =>
+            {
+                None
+            }
             // A count of the rows that have a value is absent where all do.
-            tap => Some(Tap::Lanes(tap.as_ref().map_or(Lane::COUNT, Tap::lane), vec![number])),
+            tap => Some(Tap::Lanes(
+                tap.as_ref().map_or(Lane::COUNT, Tap::lane),
+                vec![number],
+            )),
         };
         let tuples = parts.iter().map(Summed::len).sum();
         let totals = Totals {
@@ -245,12 +349,15 @@ impl Aggregator {
             tuples,
             ..totals.clone()
         };
-        let (mut merged, mut frame) = (Self::new(context, &totals)?, Frame::new(totals.sizes.len()));
+        let (mut merged, mut frame) =
+            (Self::new(context, &totals)?, Frame::new(totals.sizes.len()));
         for part in parts {
             for start in (0..part.len()).step_by(FRAME_ROWS) {
                 context.check_cancelled()?;
                 let span = start..part.len().min(start + FRAME_ROWS);
-                vars.iter().zip(&part.keys).for_each(|(&var, keys)| frame.slots[var] = keys[span.clone()].to_vec());
+                vars.iter()
+                    .zip(&part.keys)
+                    .for_each(|(&var, keys)| frame.slots[var] = keys[span.clone()].to_vec());
                 frame.len = span.len();
                 let rows: Vec<u32> = (span.start as u32..span.end as u32).collect();
                 merged.add(

@@ -53,15 +53,17 @@ impl Bands {
                 let low = this.column(context, expressions, band.low, tables)?;
                 let sides = low.zip(this.column(context, expressions, band.high, tables)?);
                 let sides = sides.filter(|&(low, high)| this.is_sound(band, low, high));
-                this.inequalities.extend(sides.map(|(low, high)| Inequality {
-                    low,
-                    high,
-                    slack: band.slack,
-                    is_implied: false,
-                }));
+                this.inequalities
+                    .extend(sides.map(|(low, high)| Inequality {
+                        low,
+                        high,
+                        slack: band.slack,
+                        is_implied: false,
+                    }));
                 is_covered &= sides.is_some() && band.premise != Premise::Finite;
             }
-            this.predicates.extend(Some(check.predicate).filter(|_| !is_covered));
+            this.predicates
+                .extend(Some(check.predicate).filter(|_| !is_covered));
         }
         this.add_implied();
         Ok(this)
@@ -77,39 +79,62 @@ impl Bands {
         if let Some(known) = self.columns.iter().position(|column| column.expr == expr) {
             return Ok(Some(known));
         }
-        let Some(table) = tables.iter().position(|table| expressions.vars(expr).within(table.var_set())) else {
+        let Some(table) = tables
+            .iter()
+            .position(|table| expressions.vars(expr).within(table.var_set()))
+        else {
             return Ok(None);
         };
-        let Some(Vector { values, valid }) = expressions.on_factor(context, expr, &tables[table].keys())? else {
+        let Some(Vector { values, valid }) =
+            expressions.on_factor(context, expr, &tables[table].keys())?
+        else {
             return Ok(None);
         };
         let ends = values.ends();
         let mut keys: Vec<i64> = match values {
             // Adding zero makes the two zeros one, as DataFusion's comparisons do. It would change a NaN.
-            Numbers::Float(values) => {
-                values.into_iter().map(|value| float_rank(if value == 0.0 { 0.0 } else { value })).collect()
-            }
+            Numbers::Float(values) => values
+                .into_iter()
+                .map(|value| float_rank(if value == 0.0 { 0.0 } else { value }))
+                .collect(),
             _ if ends[0].abs().max(ends[1].abs()) > 2f64.powi(62) => return Ok(None),
             Numbers::Wide(values) => values.into_iter().map(|value| value as i64).collect(),
             Numbers::Int(values) => values,
         };
-        if keys.iter().any(|key| key.unsigned_abs() > i64::MAX as u64 - 64) {
+        if keys
+            .iter()
+            .any(|key| key.unsigned_abs() > i64::MAX as u64 - 64)
+        {
             return Ok(None);
         }
-        keys.iter_mut().zip(valid.iter().flatten()).filter(|(_, valid)| !**valid).for_each(|(key, _)| *key = NULL_KEY);
-        self.columns.push(BandColumn { expr, table, keys: Held::new(context, keys.len() * 8, keys)?, ends });
+        keys.iter_mut()
+            .zip(valid.iter().flatten())
+            .filter(|(_, valid)| !**valid)
+            .for_each(|(key, _)| *key = NULL_KEY);
+        self.columns.push(BandColumn {
+            expr,
+            table,
+            keys: Held::new(context, keys.len() * 8, keys)?,
+            ends,
+        });
         Ok(Some(self.columns.len() - 1))
     }
 
     fn is_sound(&self, band: &Band, low: usize, high: usize) -> bool {
         let (low, high) = (&self.columns[low], &self.columns[high]);
-        let widest = (low.ends[1] - high.ends[0]).abs().max((high.ends[1] - low.ends[0]).abs());
+        let widest = (low.ends[1] - high.ends[0])
+            .abs()
+            .max((high.ends[1] - low.ends[0]).abs());
         let holds = match band.premise {
             Premise::None => true,
             Premise::DifferenceFits(bits) => {
                 widest * (1.0 + 1e-9) + 4096.0 * f64::from(bits > 52) < 2f64.powi(bits as i32)
             }
-            Premise::Finite => low.ends.iter().chain(&high.ends).all(|end| end.abs() < 1e300),
+            Premise::Finite => low
+                .ends
+                .iter()
+                .chain(&high.ends)
+                .all(|end| end.abs() < 1e300),
         };
         holds && low.table != high.table && band.slack.unsigned_abs() < 1 << 60
     }
@@ -118,9 +143,16 @@ impl Bands {
     fn add_implied(&mut self) {
         const MOST: usize = 64;
         let mut next = 0;
-        while let Some(&first) = self.inequalities.get(next).filter(|_| self.inequalities.len() < MOST) {
-            for second in
-                self.inequalities.clone().into_iter().filter(|second| second.low == first.high && !second.is_implied)
+        while let Some(&first) = self
+            .inequalities
+            .get(next)
+            .filter(|_| self.inequalities.len() < MOST)
+        {
+            for second in self
+                .inequalities
+                .clone()
+                .into_iter()
+                .filter(|second| second.low == first.high && !second.is_implied)
             {
                 let chained = Inequality {
                     low: first.low,
@@ -128,8 +160,10 @@ impl Bands {
                     slack: first.slack + second.slack,
                     is_implied: true,
                 };
-                let is_known =
-                    self.inequalities.iter().any(|known| (known.low, known.high) == (chained.low, chained.high));
+                let is_known = self
+                    .inequalities
+                    .iter()
+                    .any(|known| (known.low, known.high) == (chained.low, chained.high));
                 if !is_known
                     && self.columns[chained.low].table != self.columns[chained.high].table
                     && chained.slack.unsigned_abs() < 1 << 60
@@ -158,8 +192,11 @@ impl Bands {
                 .copied()
                 .unwrap_or(NULL_KEY)
         };
-        let passes =
-            |&pair: &u64| inequalities.iter().all(|own| holds(key(own.low, pair), key(own.high, pair), own.slack));
+        let passes = |&pair: &u64| {
+            inequalities
+                .iter()
+                .all(|own| holds(key(own.low, pair), key(own.high, pair), own.slack))
+        };
         ((0..PAIRS).filter(passes).count() as f64 + 0.25) / (PAIRS as f64 + 0.25)
     }
 }

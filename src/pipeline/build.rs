@@ -69,7 +69,12 @@ struct Pending<'a> {
 
 impl<'a> Pending<'a> {
     fn new(tests: Vec<CodeTest>, bands: &'a Bands) -> Self {
-        Self { tests, bands, inequalities: bands.inequalities.clone(), predicates: bands.predicates.clone() }
+        Self {
+            tests,
+            bands,
+            inequalities: bands.inequalities.clone(),
+            predicates: bands.predicates.clone(),
+        }
     }
 }
 
@@ -91,17 +96,41 @@ impl Assembly<'_> {
             Start::Scan(lead) => (Vec::new(), *lead),
         };
         let indexes = vec![None; feed.tables.len()];
-        let mut builder = Builder { assembly: self, feed, permutations: Permutations::default(), bound, indexes };
-        let (mut pending, mut probed) = (Pending::new(feed.tests.clone(), feed.bands), feed.probed.iter().collect());
+        let mut builder = Builder {
+            assembly: self,
+            feed,
+            permutations: Permutations::default(),
+            bound,
+            indexes,
+        };
+        let (mut pending, mut probed) = (
+            Pending::new(feed.tests.clone(), feed.bands),
+            feed.probed.iter().collect(),
+        );
         let (mut again, mut visits) = (Vec::new(), Vec::<Visit>::new());
         let is_scan = matches!(feed.start, Start::Scan(_));
-        let mut filters = if is_scan { Vec::new() } else { builder.place(&mut pending, &mut probed, &mut again)? };
+        let mut filters = if is_scan {
+            Vec::new()
+        } else {
+            builder.place(&mut pending, &mut probed, &mut again)?
+        };
         for &table in &feed.visits {
-            let first_key =
-                lead.or(feed.tables[table].vars.first().copied().filter(|_| !feed.tables[table].rows.rows.ordered));
-            let probe = builder.probe(table, first_key.filter(|_| is_scan && visits.is_empty()), &mut pending)?;
-            let added: Vec<Var> =
-                feed.tables[table].vars.iter().copied().filter(|var| !builder.bound.contains(var)).collect();
+            let first_key = lead.or(feed.tables[table]
+                .vars
+                .first()
+                .copied()
+                .filter(|_| !feed.tables[table].rows.rows.ordered));
+            let probe = builder.probe(
+                table,
+                first_key.filter(|_| is_scan && visits.is_empty()),
+                &mut pending,
+            )?;
+            let added: Vec<Var> = feed.tables[table]
+                .vars
+                .iter()
+                .copied()
+                .filter(|var| !builder.bound.contains(var))
+                .collect();
             builder.bound.extend(&added);
             let filters = builder.place(&mut pending, &mut probed, &mut again)?;
             visits.push(Visit {
@@ -115,16 +144,27 @@ impl Assembly<'_> {
         }
         // In their own order, as each may keep from the next a row on which that fails.
         again.sort_by_key(|(expr, _)| feed.bands.predicates.iter().position(|own| own == expr));
-        let again = again.into_iter().map(|(expr, timing)| builder.predicate(expr, timing));
-        visits.last_mut().map_or(&mut filters, |last| &mut last.filters).extend(again);
+        let again = again
+            .into_iter()
+            .map(|(expr, timing)| builder.predicate(expr, timing));
+        visits
+            .last_mut()
+            .map_or(&mut filters, |last| &mut last.filters)
+            .extend(again);
         self.keep_what_is_read(&mut visits, feed.output, usize::from(is_scan));
         let source = match &feed.start {
             Start::Search(program, vars) => Source::Search(Arc::clone(program), vars.clone()),
-            Start::Scan(_) => {
-                Source::Rows(morsels(&visits[0].probe.index, lead, self.context.threads), AtomicUsize::new(0))
-            }
+            Start::Scan(_) => Source::Rows(
+                morsels(&visits[0].probe.index, lead, self.context.threads),
+                AtomicUsize::new(0),
+            ),
         };
-        Ok(Pipeline { source, filters, visits, slots: builder.row_slot(feed.tables.len()) })
+        Ok(Pipeline {
+            source,
+            filters,
+            visits,
+            slots: builder.row_slot(feed.tables.len()),
+        })
     }
 
     /// Has each visit pass on only the slots that are read later. One from `first` on whose rows
@@ -136,8 +176,11 @@ impl Assembly<'_> {
             read.extend(visit.filters.iter().flat_map(|filter| filter.reads()));
             let has_rows = !visit.added.is_empty();
             visit.added.retain(|var| read.contains(var));
-            if position >= first && has_rows && visit.added.is_empty() && !read.contains(&visit.row) {
-                visit.pairing = self.totals_of(&visit.probe.index).unwrap_or(Pairing::Expand);
+            if position >= first && has_rows && visit.added.is_empty() && !read.contains(&visit.row)
+            {
+                visit.pairing = self
+                    .totals_of(&visit.probe.index)
+                    .unwrap_or(Pairing::Expand);
             }
             read.retain(|slot| *slot != visit.row && !visit.added.contains(slot));
             read.sort_unstable();
@@ -146,10 +189,17 @@ impl Assembly<'_> {
             read.extend(visit.probe.reads().filter(|_| position >= first));
         }
         for (visit, mut carried) in visits.iter_mut().zip(passed_on.into_iter().rev()) {
-            carried.extend(shares.iter().filter(|slot| !carried.contains(slot)).collect::<Vec<_>>());
+            carried.extend(
+                shares
+                    .iter()
+                    .filter(|slot| !carried.contains(slot))
+                    .collect::<Vec<_>>(),
+            );
             visit.carried = carried;
             shares.extend(Some(visit.row).filter(|_| visit.has_share()));
-            shares.extend(Some(visit.row + 1).filter(|_| matches!(visit.pairing, Pairing::Total(..))));
+            shares.extend(
+                Some(visit.row + 1).filter(|_| matches!(visit.pairing, Pairing::Total(..))),
+            );
         }
     }
 
@@ -158,13 +208,25 @@ impl Assembly<'_> {
         let subtracts = |(values, lane): (&Option<Numbers>, &Lane)| {
             values.is_none() || (lane.fold == Fold::Sum && lane.repr != Repr::Float)
         };
-        index.lanes.iter().zip(self.lanes).all(subtracts).then_some(())?;
+        index
+            .lanes
+            .iter()
+            .zip(self.lanes)
+            .all(subtracts)
+            .then_some(())?;
         let mut sums = None;
         for &weight in index.weights.iter().flatten() {
             let sums: &mut Vec<u64> = sums.get_or_insert_with(|| vec![0]);
             sums.push(sums[sums.len() - 1].checked_add(weight)?);
         }
-        Some(Pairing::Total(sums, index.lanes.iter().map(|values| values.as_ref().map(Numbers::prefix_sums)).collect()))
+        Some(Pairing::Total(
+            sums,
+            index
+                .lanes
+                .iter()
+                .map(|values| values.as_ref().map(Numbers::prefix_sums))
+                .collect(),
+        ))
     }
 }
 
@@ -175,7 +237,9 @@ fn morsels(index: &Index, lead: Option<Var>, threads: usize) -> Vec<std::ops::Ra
     let (width, mut start) = ((len / (threads * MORSELS_PER_THREAD) as u32).max(256), 0);
     while start < len {
         let last = len.min(start.saturating_add(width)) - 1;
-        let end = lead.map_or(last + 1, |lead| index.starts[index.column(lead)[last as usize] as usize + 1]);
+        let end = lead.map_or(last + 1, |lead| {
+            index.starts[index.column(lead)[last as usize] as usize + 1]
+        });
         morsels.push(std::mem::replace(&mut start, end)..end);
     }
     morsels
@@ -188,36 +252,67 @@ impl Builder<'_> {
 
     /// The band columns of a table, of all conditions.
     fn band_columns(&self, table: usize) -> Vec<&super::index::Keys> {
-        let all = std::iter::once(self.feed.bands).chain(self.feed.probed.iter().map(|probed| &probed.bands));
-        all.flat_map(|bands| &bands.columns).filter(|column| column.table == table).map(|column| &column.keys).collect()
+        let all = std::iter::once(self.feed.bands)
+            .chain(self.feed.probed.iter().map(|probed| &probed.bands));
+        all.flat_map(|bands| &bands.columns)
+            .filter(|column| column.table == table)
+            .map(|column| &column.keys)
+            .collect()
     }
 
     /// A band column, if its table has been indexed.
     fn key(&self, bands: &Bands, column: usize) -> Option<Key> {
         let (table, keys) = (bands.columns[column].table, &bands.columns[column].keys);
-        let position = self.band_columns(table).into_iter().position(|own| Arc::ptr_eq(own, keys))?;
-        Some(Key::Band(self.row_slot(table), self.indexes[table].clone()?, position))
+        let position = self
+            .band_columns(table)
+            .into_iter()
+            .position(|own| Arc::ptr_eq(own, keys))?;
+        Some(Key::Band(
+            self.row_slot(table),
+            self.indexes[table].clone()?,
+            position,
+        ))
     }
 
     /// Indexes a table by the variables that are bound, or by `scanned_by`. The conditions that
     /// its order can answer are taken from `pending`.
-    fn probe(&mut self, number: usize, scanned_by: Option<Var>, pending: &mut Pending) -> Outcome<Probe> {
+    fn probe(
+        &mut self,
+        number: usize,
+        scanned_by: Option<Var>,
+        pending: &mut Pending,
+    ) -> Outcome<Probe> {
         let (table, bands) = (self.feed.tables[number], pending.bands);
-        let keys: Vec<Var> =
-            self.bound.iter().copied().filter(|var| table.vars.contains(var)).chain(scanned_by).collect();
+        let keys: Vec<Var> = self
+            .bound
+            .iter()
+            .copied()
+            .filter(|var| table.vars.contains(var))
+            .chain(scanned_by)
+            .collect();
         // An inequality as this table's column, the end that it limits, and the other column.
         let facing = |own: &Inequality| match bands.tables_of(own) {
-            [low, high] if low == number && self.indexes[high].is_some() => Some((own.low, End::Upper, own.high)),
-            [low, high] if high == number && self.indexes[low].is_some() => Some((own.high, End::Lower, own.low)),
+            [low, high] if low == number && self.indexes[high].is_some() => {
+                Some((own.low, End::Upper, own.high))
+            }
+            [low, high] if high == number && self.indexes[low].is_some() => {
+                Some((own.high, End::Lower, own.low))
+            }
             _ => None,
         };
         let share_of = |column: usize| {
-            let on_it = pending.inequalities.iter().filter(|own| facing(own).is_some_and(|(own, ..)| own == column));
+            let on_it = pending
+                .inequalities
+                .iter()
+                .filter(|own| facing(own).is_some_and(|(own, ..)| own == column));
             bands.share(&on_it.copied().collect::<Vec<_>>())
         };
         let faced: Vec<_> = pending.inequalities.iter().map(facing).collect();
-        let narrowest =
-            faced.iter().flatten().map(|(column, ..)| (share_of(*column), *column)).min_by(|a, b| a.0.total_cmp(&b.0));
+        let narrowest = faced
+            .iter()
+            .flatten()
+            .map(|(column, ..)| (share_of(*column), *column))
+            .min_by(|a, b| a.0.total_cmp(&b.0));
         let comparison = |test: &CodeTest| self.ordering(test, table);
         let ascending = match (narrowest, pending.tests.iter().find_map(comparison)) {
             (Some((_, column)), _) => Ascending::Band(&bands.columns[column].keys),
@@ -225,17 +320,35 @@ impl Builder<'_> {
             (None, None) => Ascending::Any,
         };
         let mut limits = Vec::new();
-        pending.tests.retain(|test| match (comparison(test), ascending) {
-            (Some((var, end, other, slack)), Ascending::Var(sorted)) if var == sorted => {
-                limits.push(Limit { own: Key::Code(var), end, other: Key::Code(other), slack });
-                false
-            }
-            _ => true,
-        });
+        pending
+            .tests
+            .retain(|test| match (comparison(test), ascending) {
+                (Some((var, end, other, slack)), Ascending::Var(sorted)) if var == sorted => {
+                    limits.push(Limit {
+                        own: Key::Code(var),
+                        end,
+                        other: Key::Code(other),
+                        slack,
+                    });
+                    false
+                }
+                _ => true,
+            });
 
-        let (Assembly { context, sizes, lanes, .. }, mut permutations) =
-            (*self.assembly, std::mem::take(&mut self.permutations));
-        let sorting = Sorting { keys: keys.clone(), ascending, bands: self.band_columns(number) };
+        let (
+            Assembly {
+                context,
+                sizes,
+                lanes,
+                ..
+            },
+            mut permutations,
+        ) = (*self.assembly, std::mem::take(&mut self.permutations));
+        let sorting = Sorting {
+            keys: keys.clone(),
+            ascending,
+            bands: self.band_columns(number),
+        };
         let index = Arc::new(Index::build(
             context,
             table,
@@ -249,8 +362,13 @@ impl Builder<'_> {
         // Another column may ascend too, as `t + 60` does with `t`.
         let boundaries = std::cell::LazyCell::new(|| index.changes(&keys));
         let ascends = |column: usize, key: &Key| {
-            let Key::Band(_, _, band) = key else { return false };
-            let (values, is_sorted) = (&index.bands[*band], narrowest.is_some_and(|(_, sorted)| sorted == column));
+            let Key::Band(_, _, band) = key else {
+                return false;
+            };
+            let (values, is_sorted) = (
+                &index.bands[*band],
+                narrowest.is_some_and(|(_, sorted)| sorted == column),
+            );
             let rises = |(pair, &is_new): (&[i64], &bool)| is_new | (pair[0] <= pair[1]);
             is_sorted
                 || (!values.contains(&super::band::NULL_KEY)
@@ -258,10 +376,20 @@ impl Builder<'_> {
         };
         let mut faced = faced.into_iter();
         pending.inequalities.retain(|inequality| {
-            let Some((column, end, other)) = faced.next().flatten() else { return true };
-            let sides = self.key(bands, column).filter(|own| ascends(column, own)).zip(self.key(bands, other));
+            let Some((column, end, other)) = faced.next().flatten() else {
+                return true;
+            };
+            let sides = self
+                .key(bands, column)
+                .filter(|own| ascends(column, own))
+                .zip(self.key(bands, other));
             let is_taken = sides.is_some();
-            limits.extend(sides.map(|(own, other)| Limit { own, end, other, slack: inequality.slack }));
+            limits.extend(sides.map(|(own, other)| Limit {
+                own,
+                end,
+                other,
+                slack: inequality.slack,
+            }));
             !is_taken
         });
         drop(boundaries);
@@ -271,9 +399,14 @@ impl Builder<'_> {
     /// A test that orders a new variable of `table` and a bound one: those two, the end that it
     /// limits, and the slack.
     fn ordering(&self, test: &CodeTest, table: &Factor<Table>) -> Option<(Var, End, Var, i64)> {
-        let Condition::Compare(a, comparison, b) = *test else { return None };
-        let (own, comparison, other) =
-            if self.bound.contains(&a) { (b, comparison.swapped(), a) } else { (a, comparison, b) };
+        let Condition::Compare(a, comparison, b) = *test else {
+            return None;
+        };
+        let (own, comparison, other) = if self.bound.contains(&a) {
+            (b, comparison.swapped(), a)
+        } else {
+            (a, comparison, b)
+        };
         let (end, slack) = match comparison {
             Comparison::Less => (End::Upper, -1),
             Comparison::LessOrEqual => (End::Upper, 0),
@@ -289,20 +422,36 @@ impl Builder<'_> {
     fn native_filters(&self, pending: &mut Pending, vars: VarSet) -> Vec<Box<dyn Filter>> {
         let mut filters: Vec<Box<dyn Filter>> = Vec::new();
         pending.inequalities.retain(|own| {
-            let Some((low, high)) = self.key(pending.bands, own.low).zip(self.key(pending.bands, own.high)) else {
+            let Some((low, high)) = self
+                .key(pending.bands, own.low)
+                .zip(self.key(pending.bands, own.high))
+            else {
                 return true;
             };
-            filters.extend((!own.is_implied).then(|| Box::new(WithinBand { low, high, slack: own.slack }) as _));
+            filters.extend((!own.is_implied).then(|| {
+                Box::new(WithinBand {
+                    low,
+                    high,
+                    slack: own.slack,
+                }) as _
+            }));
             false
         });
         filters.extend(
-            pending.tests.extract_if(.., |test| VarSet::of(&test.reads()).within(vars)).map(|test| Box::new(test) as _),
+            pending
+                .tests
+                .extract_if(.., |test| VarSet::of(&test.reads()).within(vars))
+                .map(|test| Box::new(test) as _),
         );
         filters
     }
 
     fn predicate(&self, expr: ExprId, timing: Timing) -> Box<dyn Filter> {
-        Box::new(Predicate { expressions: self.assembly.expressions.clone(), expr, timing })
+        Box::new(Predicate {
+            expressions: self.assembly.expressions.clone(),
+            expr,
+            timing,
+        })
     }
 
     /// The filters that can be applied now. Those that must be applied `again` at the end go there.
@@ -314,30 +463,46 @@ impl Builder<'_> {
     ) -> Outcome<Vec<Box<dyn Filter>>> {
         let (bound, expressions) = (VarSet::of(&self.bound), self.assembly.expressions);
         let mut filters = self.native_filters(pending, bound);
-        for expr in pending.predicates.extract_if(.., |expr| expressions.vars(*expr).within(bound)) {
+        for expr in pending
+            .predicates
+            .extract_if(.., |expr| expressions.vars(*expr).within(bound))
+        {
             let has_failed = Arc::default();
-            filters.push(self.predicate(expr, Timing::Early { has_failed: Arc::clone(&has_failed) }));
+            filters.push(self.predicate(
+                expr,
+                Timing::Early {
+                    has_failed: Arc::clone(&has_failed),
+                },
+            ));
             again.push((expr, Timing::Again { has_failed }));
         }
-        let joined = self.feed.visits.iter().fold(bound, |vars, &table| vars | self.feed.tables[table].var_set());
-        let is_ready = |own: &mut &Probed| {
-            let tested = own
-                .tests
-                .iter()
-                .flat_map(Filter::reads)
-                .chain(own.bands.predicates.iter().flat_map(|&expr| expressions.vars(expr).iter()));
-            let vars: VarSet = tested.chain(self.feed.tables[own.table].vars.iter().copied()).collect();
-            // A predicate may fail, so it waits for the whole join.
-            let is_whole =
-                own.bands.predicates.is_empty() || self.feed.visits.iter().all(|&table| self.indexes[table].is_some());
-            is_whole
-                && (vars & joined).within(bound)
-                && own
-                    .bands
-                    .columns
-                    .iter()
-                    .all(|column| column.table == own.table || self.indexes[column.table].is_some())
-        };
+        let joined = self.feed.visits.iter().fold(bound, |vars, &table| {
+            vars | self.feed.tables[table].var_set()
+        });
+        let is_ready =
+            |own: &mut &Probed| {
+                let tested = own.tests.iter().flat_map(Filter::reads).chain(
+                    own.bands
+                        .predicates
+                        .iter()
+                        .flat_map(|&expr| expressions.vars(expr).iter()),
+                );
+                let vars: VarSet = tested
+                    .chain(self.feed.tables[own.table].vars.iter().copied())
+                    .collect();
+                // A predicate may fail, so it waits for the whole join.
+                let is_whole = own.bands.predicates.is_empty()
+                    || self
+                        .feed
+                        .visits
+                        .iter()
+                        .all(|&table| self.indexes[table].is_some());
+                is_whole
+                    && (vars & joined).within(bound)
+                    && own.bands.columns.iter().all(|column| {
+                        column.table == own.table || self.indexes[column.table].is_some()
+                    })
+            };
         for ready in probed.extract_if(.., is_ready).collect::<Vec<_>>() {
             filters.push(Box::new(self.exists(ready)?));
         }
@@ -350,7 +515,12 @@ impl Builder<'_> {
         let gates = self.native_filters(&mut pending, bound);
         let probe = self.probe(probed.table, None, &mut pending)?;
         let mut filters = self.native_filters(&mut pending, bound | table.var_set());
-        filters.extend(pending.predicates.into_iter().map(|expr| self.predicate(expr, Timing::Last)));
+        filters.extend(
+            pending
+                .predicates
+                .into_iter()
+                .map(|expr| self.predicate(expr, Timing::Last)),
+        );
         let own = (table.var_set() - bound).iter().collect();
         Ok(Exists {
             context: self.assembly.context.clone(),

@@ -15,8 +15,13 @@ pub struct DistinctCount {
 
 impl Accumulator for DistinctCount {
     fn add(&mut self, input: &Grouped, totals: &mut Numbers) -> Outcome<()> {
-        let Numbers::Int(totals) = totals else { unreachable!("a count is an integer") };
-        let (columns, mut numbers) = (input.frame.columns(&self.vars), Vec::with_capacity(input.frame.len));
+        let Numbers::Int(totals) = totals else {
+            unreachable!("a count is an integer")
+        };
+        let (columns, mut numbers) = (
+            input.frame.columns(&self.vars),
+            Vec::with_capacity(input.frame.len),
+        );
         for (span, is_new) in input.rounds {
             if *is_new {
                 self.seen.next_round();
@@ -26,12 +31,16 @@ impl Accumulator for DistinctCount {
             let values = &columns[columns.len() - 1][span.clone()];
             if columns.len() == 1 {
                 let news = &self.seen.keys[0][before..];
-                totals[input.groups[span.start] as usize] +=
-                    (news.len() - usize::from(self.null.is_some_and(|null| news.contains(&null)))) as i64;
+                totals[input.groups[span.start] as usize] += (news.len()
+                    - usize::from(self.null.is_some_and(|null| news.contains(&null))))
+                    as i64;
                 continue;
             }
             let mut next = before as u32;
-            for ((&number, &group), &value) in numbers[span.clone()].iter().zip(&input.groups[span.clone()]).zip(values)
+            for ((&number, &group), &value) in numbers[span.clone()]
+                .iter()
+                .zip(&input.groups[span.clone()])
+                .zip(values)
             {
                 totals[group as usize] += i64::from((number == next) & (Some(value) != self.null));
                 next += u32::from(number == next);

@@ -20,7 +20,13 @@ pub trait Evaluator: Debug + Send + Sync {
     fn evaluate(&self, expr: ExprId, columns: &[&[u32]], len: usize) -> Outcome<Vector>;
 
     /// Appends the positions at which a predicate is true.
-    fn select(&self, expr: ExprId, columns: &[&[u32]], len: usize, kept: &mut Vec<u32>) -> Outcome<()>;
+    fn select(
+        &self,
+        expr: ExprId,
+        columns: &[&[u32]],
+        len: usize,
+        kept: &mut Vec<u32>,
+    ) -> Outcome<()>;
 }
 
 /// The expressions of a question.
@@ -38,24 +44,44 @@ impl Expressions {
 
     /// The values of `expr` on every tuple of a factor that has its variables. `None` if it
     /// fails on any: that tuple may be in no result.
-    pub fn on_factor(&self, context: &Context, expr: ExprId, factor: &Factor<Rows>) -> Outcome<Option<Vector>> {
+    pub fn on_factor(
+        &self,
+        context: &Context,
+        expr: ExprId,
+        factor: &Factor<Rows>,
+    ) -> Outcome<Option<Vector>> {
         let rows = &factor.rows;
-        let columns: Vec<usize> = self.reads[expr].iter().filter_map(|&var| factor.column_of(var)).collect();
-        let parts = context.map(context.threads_for(rows.len()), rows.chunks.iter(), |chunk| {
-            self.evaluator.evaluate(
-                expr,
-                &columns.iter().map(|&column| chunk.column(column)).collect::<Vec<_>>(),
-                chunk.len,
-            )
-        });
+        let columns: Vec<usize> = self.reads[expr]
+            .iter()
+            .filter_map(|&var| factor.column_of(var))
+            .collect();
+        let parts = context.map(
+            context.threads_for(rows.len()),
+            rows.chunks.iter(),
+            |chunk| {
+                self.evaluator.evaluate(
+                    expr,
+                    &columns
+                        .iter()
+                        .map(|&column| chunk.column(column))
+                        .collect::<Vec<_>>(),
+                    chunk.len,
+                )
+            },
+        );
         let mut parts = match parts {
             Err(Halt::Failed(_)) => return Ok(None),
             parts => parts?.into_iter(),
         };
-        let mut whole = parts.next().unwrap_or(Vector { values: Numbers::Int(Vec::new()), valid: None });
+        let mut whole = parts.next().unwrap_or(Vector {
+            values: Numbers::Int(Vec::new()),
+            valid: None,
+        });
         for part in parts {
             if whole.valid.is_some() || part.valid.is_some() {
-                let valid = whole.valid.get_or_insert_with(|| vec![true; whole.values.len()]);
+                let valid = whole
+                    .valid
+                    .get_or_insert_with(|| vec![true; whole.values.len()]);
                 valid.extend(part.valid.unwrap_or_else(|| vec![true; part.values.len()]));
             }
             whole.values.append(&part.values);

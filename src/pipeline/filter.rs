@@ -52,9 +52,13 @@ impl Filter for CodeTest {
         }
         match *self {
             Self::Compare(a, comparison, b) => {
-                let [below, equal, above] = [(0, 1), (0, 0), (1, 0)].map(|(a, b)| comparison.holds(a, b));
+                let [below, equal, above] =
+                    [(0, 1), (0, 0), (1, 0)].map(|(a, b)| comparison.holds(a, b));
                 let pairs = frame.slots[a].iter().zip(&frame.slots[b]);
-                positions_where(pairs.map(|(a, b)| (below & (a < b)) | (equal & (a == b)) | (above & (a > b))), kept);
+                positions_where(
+                    pairs.map(|(a, b)| (below & (a < b)) | (equal & (a == b)) | (above & (a > b))),
+                    kept,
+                );
             }
             _ => positions_where((0..frame.len).map(|tuple| passes(self, frame, tuple)), kept),
         }
@@ -75,7 +79,11 @@ impl Filter for WithinBand {
     }
 
     fn select(&self, frame: &Frame, kept: &mut Vec<u32>) -> Outcome<()> {
-        let pairs = self.low.of_frame(frame).into_iter().zip(self.high.of_frame(frame));
+        let pairs = self
+            .low
+            .of_frame(frame)
+            .into_iter()
+            .zip(self.high.of_frame(frame));
         positions_where(pairs.map(|(low, high)| holds(low, high, self.slack)), kept);
         Ok(())
     }
@@ -104,8 +112,15 @@ impl Filter for Predicate {
     fn select(&self, frame: &Frame, kept: &mut Vec<u32>) -> Outcome<()> {
         if !matches!(&self.timing, Timing::Again { has_failed } if !has_failed.load(Relaxed)) {
             let columns = frame.columns(&self.expressions.reads[self.expr]);
-            match (self.expressions.evaluator.select(self.expr, &columns, frame.len, kept), &self.timing) {
-                (Err(Halt::Failed(_)), Timing::Early { has_failed }) => has_failed.store(true, Relaxed),
+            match (
+                self.expressions
+                    .evaluator
+                    .select(self.expr, &columns, frame.len, kept),
+                &self.timing,
+            ) {
+                (Err(Halt::Failed(_)), Timing::Early { has_failed }) => {
+                    has_failed.store(true, Relaxed)
+                }
                 (outcome, _) => return outcome,
             }
         }

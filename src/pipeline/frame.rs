@@ -20,14 +20,20 @@ pub struct Frame {
 
 impl Frame {
     pub fn new(slots: usize) -> Self {
-        Self { len: 0, slots: vec![Vec::new(); slots], weights: Vec::new() }
+        Self {
+            len: 0,
+            slots: vec![Vec::new(); slots],
+            weights: Vec::new(),
+        }
     }
 
     /// Becomes the tuples of `parent` at `positions`, with the `carried` slots.
     pub fn fill_from(&mut self, parent: &Self, positions: &[u32], carried: &[Slot]) {
         self.len = positions.len();
         self.slots.iter_mut().for_each(Vec::clear);
-        carried.iter().for_each(|&slot| gather(&parent.slots[slot], positions, &mut self.slots[slot]));
+        carried
+            .iter()
+            .for_each(|&slot| gather(&parent.slots[slot], positions, &mut self.slots[slot]));
         self.weights.clear();
         if !parent.weights.is_empty() {
             gather(&parent.weights, positions, &mut self.weights);
@@ -41,7 +47,9 @@ impl Frame {
         }
         self.len = positions.len();
         self.slots.iter_mut().for_each(Vec::clear);
-        carried.iter().for_each(|&slot| std::mem::swap(&mut self.slots[slot], &mut parent.slots[slot]));
+        carried
+            .iter()
+            .for_each(|&slot| std::mem::swap(&mut self.slots[slot], &mut parent.slots[slot]));
         self.weights.clone_from(&parent.weights);
     }
 
@@ -53,7 +61,9 @@ impl Frame {
             return;
         }
         let runs = ((self.len - kept.len()) * RARE < self.len).then(|| runs_of(kept));
-        self.slots.iter_mut().for_each(|slot| compact(slot, kept, runs.as_deref()));
+        self.slots
+            .iter_mut()
+            .for_each(|slot| compact(slot, kept, runs.as_deref()));
         compact(&mut self.weights, kept, runs.as_deref());
         self.len = kept.len();
     }
@@ -83,7 +93,10 @@ fn compact<T: Copy>(values: &mut Vec<T>, kept: &[u32], runs: Option<&[Range<usiz
                 values.copy_within(from..from + run.len(), run.start);
             }
         }
-        None => kept.iter().enumerate().for_each(|(to, &from)| values[to] = values[from as usize]),
+        None => kept
+            .iter()
+            .enumerate()
+            .for_each(|(to, &from)| values[to] = values[from as usize]),
     }
     values.truncate(kept.len());
 }

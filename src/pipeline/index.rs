@@ -68,12 +68,23 @@ impl Permutations {
         }
         let _lease = context.lease(rows.len() * (4 * rows.arity + 8) + size as usize * 4)?;
         let mut tier = match keys {
-            0 => Tier { starts: vec![0, rows.len() as u32], values: (0..rows.len() as u32).collect() },
+            0 => Tier {
+                starts: vec![0, rows.len() as u32],
+                values: (0..rows.len() as u32).collect(),
+            },
             _ => positions_by_key(context, &rows, size)?,
         };
-        let columns: Vec<Vec<u32>> = (keys.min(1)..rows.arity).map(|column| rows.column(column)).collect();
-        let mut order: Vec<SortKey> = columns.iter().map(|column| SortKey::Codes(column)).collect();
-        order.splice(keys.saturating_sub(1)..keys.saturating_sub(1), band.map(|band| SortKey::Keys(&band.values)));
+        let columns: Vec<Vec<u32>> = (keys.min(1)..rows.arity)
+            .map(|column| rows.column(column))
+            .collect();
+        let mut order: Vec<SortKey> = columns
+            .iter()
+            .map(|column| SortKey::Codes(column))
+            .collect();
+        order.splice(
+            keys.saturating_sub(1)..keys.saturating_sub(1),
+            band.map(|band| SortKey::Keys(&band.values)),
+        );
         if !order.is_empty() {
             sort_rows(context, &mut tier, |positions| {
                 refine(positions, &order);
@@ -104,13 +115,21 @@ impl SortKey<'_> {
 
 fn refine(positions: &mut [u32], order: &[SortKey]) {
     const FEW: usize = 12;
-    let Some((&key, later)) = order.split_first() else { return };
+    let Some((&key, later)) = order.split_first() else {
+        return;
+    };
     if positions.len() <= FEW {
         positions.sort_unstable_by_key(|&position| key.at(position));
     } else {
-        let mut pairs: Vec<(i64, u32)> = positions.iter().map(|&position| (key.at(position), position)).collect();
+        let mut pairs: Vec<(i64, u32)> = positions
+            .iter()
+            .map(|&position| (key.at(position), position))
+            .collect();
         pairs.sort_unstable_by_key(|pair| pair.0);
-        positions.iter_mut().zip(pairs).for_each(|(position, pair)| *position = pair.1);
+        positions
+            .iter_mut()
+            .zip(pairs)
+            .for_each(|(position, pair)| *position = pair.1);
     }
     if !later.is_empty() {
         positions
@@ -138,14 +157,39 @@ impl Index {
         };
         let mut sorted_by: Vec<Var> = sorting.keys.iter().copied().chain(by_var).collect();
         if !rows.ordered {
-            sorted_by.extend(table.vars.iter().copied().filter(|var| !sorted_by.contains(var)).collect::<Vec<_>>());
+            sorted_by.extend(
+                table
+                    .vars
+                    .iter()
+                    .copied()
+                    .filter(|var| !sorted_by.contains(var))
+                    .collect::<Vec<_>>(),
+            );
         }
-        let sort_columns: Vec<usize> = sorted_by.iter().filter_map(|&var| table.column_of(var)).collect();
-        let tier = known.get(context, rows.project(&sort_columns), sorting.keys.len(), by_band, size)?;
+        let sort_columns: Vec<usize> = sorted_by
+            .iter()
+            .filter_map(|&var| table.column_of(var))
+            .collect();
+        let tier = known.get(
+            context,
+            rows.project(&sort_columns),
+            sorting.keys.len(),
+            by_band,
+            size,
+        )?;
 
-        let lane_bytes: usize = table.rows.lanes.iter().flatten().map(|lane| lane.values.bytes()).sum();
-        let _lease = context
-            .lease(rows.len() * (4 * rows.arity + 8 * sorting.bands.len() + 8) + lane_bytes + tier.starts.len() * 4)?;
+        let lane_bytes: usize = table
+            .rows
+            .lanes
+            .iter()
+            .flatten()
+            .map(|lane| lane.values.bytes())
+            .sum();
+        let _lease = context.lease(
+            rows.len() * (4 * rows.arity + 8 * sorting.bands.len() + 8)
+                + lane_bytes
+                + tier.starts.len() * 4,
+        )?;
         let (mut starts, mut order) = (tier.starts.clone(), tier.values.clone());
         if let Some(band) = by_band.filter(|band| band.values.contains(&NULL_KEY)) {
             let is_kept = |position: u32| band.values[position as usize] != NULL_KEY;
@@ -153,12 +197,27 @@ impl Index {
             retain(&mut order, is_kept);
         }
         let threads = context.threads_for(rows.len());
-        let columns = context.map(threads, 0..rows.arity, |column| Ok(permuted(&rows.column(column), &order)))?;
-        let bands = context.map(threads, sorting.bands.iter(), |band| Ok(permuted(&band.values, &order)))?;
-        let values = context
-            .map(threads, table.rows.lanes.iter(), |lane| Ok(lane.as_ref().map(|lane| lane.values.gather(&order))))?;
-        let weights = rows.is_weighted().then(|| permuted(&rows.weights(), &order));
-        let mut index = Self { vars: table.vars.clone(), starts, columns, bands, weights, lanes: values, _lease };
+        let columns = context.map(threads, 0..rows.arity, |column| {
+            Ok(permuted(&rows.column(column), &order))
+        })?;
+        let bands = context.map(threads, sorting.bands.iter(), |band| {
+            Ok(permuted(&band.values, &order))
+        })?;
+        let values = context.map(threads, table.rows.lanes.iter(), |lane| {
+            Ok(lane.as_ref().map(|lane| lane.values.gather(&order)))
+        })?;
+        let weights = rows
+            .is_weighted()
+            .then(|| permuted(&rows.weights(), &order));
+        let mut index = Self {
+            vars: table.vars.clone(),
+            starts,
+            columns,
+            bands,
+            weights,
+            lanes: values,
+            _lease,
+        };
         if !rows.ordered {
             index.merge_repeats(lanes, table);
         }
@@ -177,7 +236,11 @@ impl Index {
     pub fn changes(&self, vars: &[Var]) -> Vec<bool> {
         let mut is_new = vec![false; self.len()];
         for column in vars.iter().map(|&var| self.column(var)) {
-            is_new.iter_mut().skip(1).zip(column.windows(2)).for_each(|(is_new, pair)| *is_new |= pair[0] != pair[1]);
+            is_new
+                .iter_mut()
+                .skip(1)
+                .zip(column.windows(2))
+                .for_each(|(is_new, pair)| *is_new |= pair[0] != pair[1]);
         }
         is_new.iter_mut().take(1).for_each(|first| *first = true);
         is_new
@@ -195,10 +258,16 @@ impl Index {
                 Some(*seen - 1)
             })
             .collect();
-        let firsts: Vec<u32> = (0..is_new.len() as u32).filter(|&row| is_new[row as usize]).collect();
+        let firsts: Vec<u32> = (0..is_new.len() as u32)
+            .filter(|&row| is_new[row as usize])
+            .collect();
         renumber(&mut self.starts, is_new.into_iter());
-        self.columns.iter_mut().for_each(|column| *column = permuted(column, &firsts));
-        self.bands.iter_mut().for_each(|band| *band = permuted(band, &firsts));
+        self.columns
+            .iter_mut()
+            .for_each(|column| *column = permuted(column, &firsts));
+        self.bands
+            .iter_mut()
+            .for_each(|band| *band = permuted(band, &firsts));
         for (values, lane) in self.lanes.iter_mut().zip(lanes) {
             let Some(values) = values else { continue };
             let mut merged = Numbers::empty(lane.repr);
@@ -227,7 +296,11 @@ fn permuted<T: Copy>(values: &[T], order: &[u32]) -> Vec<T> {
 fn renumber(starts: &mut [u32], mut is_kept: impl Iterator<Item = bool>) {
     let (mut read, mut kept) = (0, 0);
     for start in starts {
-        kept += is_kept.by_ref().take((*start - read) as usize).filter(|&is_kept| is_kept).count() as u32;
+        kept += is_kept
+            .by_ref()
+            .take((*start - read) as usize)
+            .filter(|&is_kept| is_kept)
+            .count() as u32;
         read = std::mem::replace(start, kept);
     }
 }

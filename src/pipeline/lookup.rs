@@ -25,10 +25,18 @@ impl Exists {
         let (carried, origin) = (self.reads(), self.row + 1);
         let (mut found, mut pairs) = (vec![false; frame.len], Frame::new(frame.slots.len()));
         let (mut tuples, mut rows, mut kept) = (Vec::new(), Vec::new(), Vec::new());
-        let mut round = Ranges { starts: ranges.starts.clone(), ends: ranges.starts.clone(), next: 0 };
+        let mut round = Ranges {
+            starts: ranges.starts.clone(),
+            ends: ranges.starts.clone(),
+            next: 0,
+        };
         for length in (0..32).map(|doublings| 1u32 << doublings) {
             for ((end, &last), &found) in round.ends.iter_mut().zip(&ranges.ends).zip(&found) {
-                *end = if found { *end } else { last.min(end.saturating_add(length)) };
+                *end = if found {
+                    *end
+                } else {
+                    last.min(end.saturating_add(length))
+                };
             }
             if round.starts == round.ends {
                 break;
@@ -38,11 +46,15 @@ impl Exists {
                 self.context.check_cancelled()?;
                 round.take_pairs(&mut tuples, &mut rows);
                 pairs.fill_from(frame, &tuples, &carried);
-                self.own.iter().for_each(|&var| gather(self.probe.index.column(var), &rows, &mut pairs.slots[var]));
+                self.own.iter().for_each(|&var| {
+                    gather(self.probe.index.column(var), &rows, &mut pairs.slots[var])
+                });
                 pairs.slots[self.row].clone_from(&rows);
                 pairs.slots[origin].clone_from(&tuples);
                 apply(&self.filters, &mut pairs, &mut kept)?;
-                pairs.slots[origin].iter().for_each(|&tuple| found[tuple as usize] = true);
+                pairs.slots[origin]
+                    .iter()
+                    .for_each(|&tuple| found[tuple as usize] = true);
             }
         }
         Ok(found)
@@ -51,9 +63,17 @@ impl Exists {
 
 impl Filter for Exists {
     fn reads(&self) -> Vec<Slot> {
-        let tested = self.gates.iter().chain(&self.filters).flat_map(|filter| filter.reads());
-        let mut slots: Vec<Slot> =
-            self.probe.reads().chain(tested).filter(|slot| *slot != self.row && !self.own.contains(slot)).collect();
+        let tested = self
+            .gates
+            .iter()
+            .chain(&self.filters)
+            .flat_map(|filter| filter.reads());
+        let mut slots: Vec<Slot> = self
+            .probe
+            .reads()
+            .chain(tested)
+            .filter(|slot| *slot != self.row && !self.own.contains(slot))
+            .collect();
         slots.sort_unstable();
         slots.dedup();
         slots
@@ -66,13 +86,24 @@ impl Filter for Exists {
             let mut open = Vec::new();
             gate.select(frame, &mut open)?;
             let ends = std::mem::replace(&mut ranges.ends, ranges.starts.clone());
-            open.into_iter().for_each(|tuple| ranges.ends[tuple as usize] = ends[tuple as usize]);
+            open.into_iter()
+                .for_each(|tuple| ranges.ends[tuple as usize] = ends[tuple as usize]);
         }
         let found = match self.filters[..] {
-            [] => ranges.starts.iter().zip(&ranges.ends).map(|(start, end)| start < end).collect(),
+            [] => ranges
+                .starts
+                .iter()
+                .zip(&ranges.ends)
+                .map(|(start, end)| start < end)
+                .collect(),
             _ => self.search(frame, &ranges)?,
         };
-        positions_where(found.into_iter().map(|found| found == (self.sign == Sign::Member)), kept);
+        positions_where(
+            found
+                .into_iter()
+                .map(|found| found == (self.sign == Sign::Member)),
+            kept,
+        );
         Ok(())
     }
 }

@@ -33,19 +33,39 @@ impl Measures {
             let taps = match *measure {
                 Measure::Distinct(var) => {
                     this.vars |= VarSet::single(var);
-                    [Some(Tap::Distinct { var, null: null_of(var) }), None]
+                    [
+                        Some(Tap::Distinct {
+                            var,
+                            null: null_of(var),
+                        }),
+                        None,
+                    ]
                 }
-                Measure::Folded { fold, repr, argument, ref split } => {
+                Measure::Folded {
+                    fold,
+                    repr,
+                    argument,
+                    ref split,
+                } => {
                     let evaluated = match split {
                         Some(split) => Evaluated::new(context, expressions, split, tables)?
                             .filter(|found| found.is_exact(fold, repr)),
                         None => None,
                     };
                     match evaluated {
-                        Some(evaluated) => this.add_lanes(context, evaluated, fold, repr, tables)?,
+                        Some(evaluated) => {
+                            this.add_lanes(context, evaluated, fold, repr, tables)?
+                        }
                         None => {
                             this.vars |= expressions.vars(argument);
-                            [Some(Tap::Evaluated { expr: argument, fold, repr }), Some(Tap::Present)]
+                            [
+                                Some(Tap::Evaluated {
+                                    expr: argument,
+                                    fold,
+                                    repr,
+                                }),
+                                Some(Tap::Present),
+                            ]
                         }
                     }
                 }
@@ -57,8 +77,14 @@ impl Measures {
 
     /// The taps that pass every lane on as it is, for a part of the join. `tables` are the part's.
     pub fn passing_on(&self, tables: &[Factor<Table>]) -> Vec<Option<Tap>> {
-        let is_there = |lane: usize| tables.iter().any(|table| matches!(table.rows.lanes.get(lane), Some(Some(_))));
-        let tap = |(number, &lane): (usize, &Lane)| is_there(number).then(|| Tap::Lanes(lane, vec![number]));
+        let is_there = |lane: usize| {
+            tables
+                .iter()
+                .any(|table| matches!(table.rows.lanes.get(lane), Some(Some(_))))
+        };
+        let tap = |(number, &lane): (usize, &Lane)| {
+            is_there(number).then(|| Tap::Lanes(lane, vec![number]))
+        };
         self.lanes.iter().enumerate().map(tap).collect()
     }
 
@@ -70,28 +96,48 @@ impl Measures {
         repr: Repr,
         tables: &mut [Factor<Table>],
     ) -> Outcome<[Option<Tap>; 2]> {
-        let lane = Lane { repr, fold, combine: found.split.combine };
+        let lane = Lane {
+            repr,
+            fold,
+            combine: found.split.combine,
+        };
         let terms = self.lanes.len()..self.lanes.len() + found.split.terms.len();
         self.lanes.extend(terms.clone().map(|_| lane));
-        let present = found.valid.iter().any(Option::is_some).then_some(self.lanes.len());
+        let present = found
+            .valid
+            .iter()
+            .any(Option::is_some)
+            .then_some(self.lanes.len());
         self.lanes.extend(present.map(|_| Lane::COUNT));
         for (home, (table, valid)) in tables.iter_mut().zip(&found.valid).enumerate() {
-            let (len, weights) =
-                (table.rows.rows.len(), table.rows.rows.is_weighted().then(|| table.rows.rows.weights()));
+            let (len, weights) = (
+                table.rows.rows.len(),
+                table
+                    .rows
+                    .rows
+                    .is_weighted()
+                    .then(|| table.rows.rows.weights()),
+            );
             let mut store = |number: usize, mut values: Numbers, fold: Fold| {
                 valid.iter().for_each(|valid| values.mask(valid, fold));
-                weights.iter().filter(|_| fold == Fold::Sum).for_each(|weights| values.scale(weights));
+                weights
+                    .iter()
+                    .filter(|_| fold == Fold::Sum)
+                    .for_each(|weights| values.scale(weights));
                 table.rows.set_lane(context, number, values)
             };
             let ones = |repr| Numbers::of_weights(repr, std::iter::repeat_n(1, len));
             for (number, term) in terms.clone().zip(&found.split.terms) {
-                let own = term.iter().filter(|operand| found.operand(operand.expr).home == home).map(|operand| {
-                    let mut values = found.operand(operand.expr).values.clone().into_repr(repr);
-                    if operand.is_negated {
-                        values.negate();
-                    }
-                    values
-                });
+                let own = term
+                    .iter()
+                    .filter(|operand| found.operand(operand.expr).home == home)
+                    .map(|operand| {
+                        let mut values = found.operand(operand.expr).values.clone().into_repr(repr);
+                        if operand.is_negated {
+                            values.negate();
+                        }
+                        values
+                    });
                 let combined = own.reduce(|mut all, next| {
                     all.combine(&next, lane.combine);
                     all
@@ -104,7 +150,10 @@ impl Measures {
                 store(number, ones(Repr::Int), Fold::Sum)?;
             }
         }
-        Ok([Some(Tap::Lanes(lane, terms.collect())), present.map(|number| Tap::Lanes(Lane::COUNT, vec![number]))])
+        Ok([
+            Some(Tap::Lanes(lane, terms.collect())),
+            present.map(|number| Tap::Lanes(Lane::COUNT, vec![number])),
+        ])
     }
 }
 
@@ -131,31 +180,56 @@ impl<'a> Evaluated<'a> {
         split: &'a Polynomial,
         tables: &[Factor<Table>],
     ) -> Outcome<Option<Self>> {
-        let mut this = Self { split, operands: Vec::new(), valid: vec![None; tables.len()] };
+        let mut this = Self {
+            split,
+            operands: Vec::new(),
+            valid: vec![None; tables.len()],
+        };
         let evaluate = |expr: ExprId| {
             // Of several tables that have its variables, the smallest will do.
-            let holders = tables
-                .iter()
-                .enumerate()
-                .filter(|(_, table)| !table.semantics.is_set() && expressions.vars(expr).within(table.var_set()));
-            let Some((home, table)) = holders.min_by_key(|(_, table)| table.rows.rows.len()) else { return Ok(None) };
-            Outcome::Ok(expressions.on_factor(context, expr, &table.keys())?.map(|vector| (home, vector)))
+            let holders = tables.iter().enumerate().filter(|(_, table)| {
+                !table.semantics.is_set() && expressions.vars(expr).within(table.var_set())
+            });
+            let Some((home, table)) = holders.min_by_key(|(_, table)| table.rows.rows.len()) else {
+                return Ok(None);
+            };
+            Outcome::Ok(
+                expressions
+                    .on_factor(context, expr, &table.keys())?
+                    .map(|vector| (home, vector)),
+            )
         };
         for &guard in &split.guards {
-            let Some((home, Vector { values: Numbers::Int(truths), .. })) = evaluate(guard)? else { return Ok(None) };
+            let Some((
+                home,
+                Vector {
+                    values: Numbers::Int(truths),
+                    ..
+                },
+            )) = evaluate(guard)?
+            else {
+                return Ok(None);
+            };
             this.restrict(home, truths.into_iter().map(|truth| truth != 0).collect());
         }
         for operand in split.terms.iter().flatten() {
             if this.operands.iter().any(|known| known.expr == operand.expr) {
                 continue;
             }
-            let Some((home, Vector { values, valid })) = evaluate(operand.expr)? else { return Ok(None) };
+            let Some((home, Vector { values, valid })) = evaluate(operand.expr)? else {
+                return Ok(None);
+            };
             match valid {
                 Some(_) if !split.is_strict => return Ok(None),
                 Some(valid) => this.restrict(home, valid),
                 None => {}
             }
-            this.operands.push(EvaluatedOperand { expr: operand.expr, home, ends: values.ends(), values });
+            this.operands.push(EvaluatedOperand {
+                expr: operand.expr,
+                home,
+                ends: values.ends(),
+                values,
+            });
         }
         Ok(Some(this))
     }
@@ -169,15 +243,25 @@ impl<'a> Evaluated<'a> {
     }
 
     fn operand(&self, expr: ExprId) -> &EvaluatedOperand {
-        self.operands.iter().find(|operand| operand.expr == expr).expect("every operand was evaluated")
+        self.operands
+            .iter()
+            .find(|operand| operand.expr == expr)
+            .expect("every operand was evaluated")
     }
 
     /// Whether folding table by table gives what folding the joined rows would.
     fn is_exact(&self, fold: Fold, repr: Repr) -> bool {
-        let Polynomial { terms, combine, bits, .. } = self.split;
+        let Polynomial {
+            terms,
+            combine,
+            bits,
+            ..
+        } = self.split;
         let is_lone = matches!(&terms[..], [term] if term.len() == 1);
         // Only in a sum of finite values does a lane's "none" outlast being combined with another.
-        let spoils = |table: usize| self.valid[table].is_some() && !(is_lone && self.operands[0].home == table);
+        let spoils = |table: usize| {
+            self.valid[table].is_some() && !(is_lone && self.operands[0].home == table)
+        };
         let is_spoilt = (0..self.valid.len()).any(spoils);
         if is_lone && !is_spoilt && repr == Repr::Float {
             return true;
@@ -192,20 +276,31 @@ impl<'a> Evaluated<'a> {
             self.operand(expr)
                 .ends
                 .into_iter()
-                .map(|end| if end.is_nan() { f64::INFINITY } else { end.abs() })
+                .map(|end| {
+                    if end.is_nan() {
+                        f64::INFINITY
+                    } else {
+                        end.abs()
+                    }
+                })
                 .fold(1.0, f64::max)
         };
         let of_term = |term: &Vec<crate::formula::Operand>| {
             let magnitudes = term.iter().map(|operand| magnitude(operand.expr));
-            if *combine == Combine::Times { magnitudes.product::<f64>() } else { magnitudes.sum() }
+            if *combine == Combine::Times {
+                magnitudes.product::<f64>()
+            } else {
+                magnitudes.sum()
+            }
         };
         let bound: f64 = terms.iter().map(of_term).sum();
         if repr != Repr::Float {
             return bits.is_none_or(|bits| bound * (1.0 + 1e-9) < 2f64.powi(bits as i32));
         }
         // Terms of unlike sign could cancel, and leave only their rounding errors.
-        let is_positive =
-            |operand: &crate::formula::Operand| !operand.is_negated && self.operand(operand.expr).ends[0] >= 0.0;
+        let is_positive = |operand: &crate::formula::Operand| {
+            !operand.is_negated && self.operand(operand.expr).ends[0] >= 0.0
+        };
         bound < 1e200 && (terms.len() == 1 || terms.iter().flatten().all(is_positive))
     }
 }

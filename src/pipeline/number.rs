@@ -82,7 +82,9 @@ macro_rules! number {
             }
 
             fn within(numbers: &Numbers) -> &[Self] {
-                let Numbers::$variant(values) = numbers else { unreachable!("a lane has one representation") };
+                let Numbers::$variant(values) = numbers else {
+                    unreachable!("a lane has one representation")
+                };
                 values
             }
         }
@@ -147,7 +149,11 @@ pub struct Lane {
 }
 
 impl Lane {
-    pub const COUNT: Self = Self { repr: Repr::Int, fold: Fold::Sum, combine: Combine::Times };
+    pub const COUNT: Self = Self {
+        repr: Repr::Int,
+        fold: Fold::Sum,
+        combine: Combine::Times,
+    };
 }
 
 impl Numbers {
@@ -175,10 +181,18 @@ impl Numbers {
 
     pub fn into_repr(self, repr: Repr) -> Self {
         match (self, repr) {
-            (Self::Int(values), Repr::Wide) => Self::Wide(values.into_iter().map(i128::from).collect()),
-            (Self::Wide(values), Repr::Int) => Self::Int(values.into_iter().map(|value| value as i64).collect()),
-            (Self::Int(values), Repr::Float) => Self::Float(values.into_iter().map(Number::approximately).collect()),
-            (Self::Wide(values), Repr::Float) => Self::Float(values.into_iter().map(Number::approximately).collect()),
+            (Self::Int(values), Repr::Wide) => {
+                Self::Wide(values.into_iter().map(i128::from).collect())
+            }
+            (Self::Wide(values), Repr::Int) => {
+                Self::Int(values.into_iter().map(|value| value as i64).collect())
+            }
+            (Self::Int(values), Repr::Float) => {
+                Self::Float(values.into_iter().map(Number::approximately).collect())
+            }
+            (Self::Wide(values), Repr::Float) => {
+                Self::Float(values.into_iter().map(Number::approximately).collect())
+            }
             (same, _) => same,
         }
     }
@@ -228,7 +242,9 @@ impl Numbers {
 
     pub fn combine(&mut self, other: &Self, combine: Combine) {
         fn apply<T: Number>(ours: &mut [T], theirs: &[T], operation: impl Fn(T, T) -> T) {
-            ours.iter_mut().zip(theirs).for_each(|(ours, &theirs)| *ours = operation(*ours, theirs));
+            ours.iter_mut()
+                .zip(theirs)
+                .for_each(|(ours, &theirs)| *ours = operation(*ours, theirs));
         }
         each!(self, values => match combine {
             Combine::Times => apply(values, Number::within(other), Number::times),
@@ -240,15 +256,21 @@ impl Numbers {
 
     /// Folds each of `other` into the value at its position in `groups`.
     pub fn fold_in(&mut self, groups: &[u32], other: &Self, fold: Fold) {
-        fn apply<T: Number>(totals: &mut [T], groups: &[u32], values: &[T], operation: impl Fn(T, T) -> T) {
+        fn apply<T: Number>(
+            totals: &mut [T],
+            groups: &[u32],
+            values: &[T],
+            operation: impl Fn(T, T) -> T,
+        ) {
             if let [total] = totals {
-                *total = values.iter().fold(*total, |total, &value| operation(total, value));
+                *total = values
+                    .iter()
+                    .fold(*total, |total, &value| operation(total, value));
                 return;
             }
-            groups
-                .iter()
-                .zip(values)
-                .for_each(|(&group, &value)| totals[group as usize] = operation(totals[group as usize], value));
+            groups.iter().zip(values).for_each(|(&group, &value)| {
+                totals[group as usize] = operation(totals[group as usize], value)
+            });
         }
         each!(self, totals => match fold {
             Fold::Sum => apply(totals, groups, Number::within(other), Number::plus),

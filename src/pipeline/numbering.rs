@@ -26,10 +26,27 @@ pub struct Numbering {
 impl Numbering {
     /// For keys whose columns have `sizes` codes. An array is used if it takes no more than `most_entries`.
     pub fn new(sizes: &[u32], most_entries: usize) -> Self {
-        let volume = sizes.iter().fold(1u128, |volume, &size| volume.saturating_mul(size.into()));
+        let volume = sizes
+            .iter()
+            .fold(1u128, |volume, &size| volume.saturating_mul(size.into()));
         let radices = (volume <= DENSEST.min(most_entries as u128)).then(|| sizes.to_vec());
-        let table = vec![0; if radices.is_some() { volume as usize } else { 1 << 10 }];
-        Self { radices, table, keys: vec![Vec::new(); sizes.len()], taken: 0, round: 1, next: 1, places: Vec::new() }
+        let table = vec![
+            0;
+            if radices.is_some() {
+                volume as usize
+            } else {
+                1 << 10
+            }
+        ];
+        Self {
+            radices,
+            table,
+            keys: vec![Vec::new(); sizes.len()],
+            taken: 0,
+            round: 1,
+            next: 1,
+            places: Vec::new(),
+        }
     }
 
     /// How many numbers there are.
@@ -55,10 +72,16 @@ impl Numbering {
         let settled = self.settled();
         self.taken += settled as u32;
         if self.taken > 1 << 30 {
-            self.table.iter_mut().for_each(|entry| *entry = entry.saturating_sub(self.taken));
-            (self.round, self.next, self.taken) = (self.round - self.taken, self.next - self.taken, 0);
+            self.table
+                .iter_mut()
+                .for_each(|entry| *entry = entry.saturating_sub(self.taken));
+            (self.round, self.next, self.taken) =
+                (self.round - self.taken, self.next - self.taken, 0);
         }
-        self.keys.iter_mut().map(|column| take_front(column, settled)).collect()
+        self.keys
+            .iter_mut()
+            .map(|column| take_front(column, settled))
+            .collect()
     }
 
     /// Appends the number of each tuple of `columns` within `span`.
@@ -84,13 +107,17 @@ impl Numbering {
                         .zip(&column[span.clone()])
                         .for_each(|(place, code)| *place = *place * radix + code);
                 }
-                self.number_places(&places, numbers, &mut firsts, |tuple, _| (span.start + tuple) as u32);
+                self.number_places(&places, numbers, &mut firsts, |tuple, _| {
+                    (span.start + tuple) as u32
+                });
                 for (keys, column) in self.keys.iter_mut().zip(columns) {
                     keys.extend(firsts.iter().map(|&tuple| column[tuple as usize]));
                 }
                 self.places = places;
             }
-            (None, _) => span.for_each(|tuple| numbers.push(self.number_hashed(columns, tuple) - first)),
+            (None, _) => {
+                span.for_each(|tuple| numbers.push(self.number_hashed(columns, tuple) - first))
+            }
         }
     }
 
@@ -103,7 +130,8 @@ impl Numbering {
         news: &mut Vec<u32>,
         note: impl Fn(usize, u32) -> u32,
     ) {
-        let (first, round, before, table) = (self.taken + 1, self.round, self.next, &mut self.table[..]);
+        let (first, round, before, table) =
+            (self.taken + 1, self.round, self.next, &mut self.table[..]);
         let (known, mut next) = (news.len(), self.next);
         news.resize(known + places.len(), 0);
         let notes = &mut news[known..];
@@ -128,7 +156,10 @@ impl Numbering {
         loop {
             let entry = self.table[place];
             if entry < self.round {
-                self.keys.iter_mut().zip(columns).for_each(|(keys, column)| keys.push(column[tuple]));
+                self.keys
+                    .iter_mut()
+                    .zip(columns)
+                    .for_each(|(keys, column)| keys.push(column[tuple]));
                 self.table[place] = self.next;
                 self.next += 1;
                 return self.next - 1;
@@ -147,8 +178,9 @@ impl Numbering {
 
     #[inline]
     fn place_of(&self, key: impl Iterator<Item = u32>) -> usize {
-        let hash =
-            key.fold(0u64, |hash, code| (hash.rotate_left(29) ^ u64::from(code)).wrapping_mul(0x9E37_79B9_7F4A_7C15));
+        let hash = key.fold(0u64, |hash, code| {
+            (hash.rotate_left(29) ^ u64::from(code)).wrapping_mul(0x9E37_79B9_7F4A_7C15)
+        });
         (hash >> (64 - self.table.len().trailing_zeros())) as usize
     }
 
@@ -156,7 +188,11 @@ impl Numbering {
     fn grow(&mut self) {
         self.table = vec![0; self.table.len() * 4];
         for number in self.round..self.next {
-            let mut place = self.place_of(self.keys.iter().map(|keys| keys[(number - self.taken - 1) as usize]));
+            let mut place = self.place_of(
+                self.keys
+                    .iter()
+                    .map(|keys| keys[(number - self.taken - 1) as usize]),
+            );
             while self.table[place] != 0 {
                 place = (place + 1) & (self.table.len() - 1);
             }

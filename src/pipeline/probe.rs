@@ -26,9 +26,10 @@ impl Key {
     pub fn of_frame(&self, frame: &Frame) -> Vec<i64> {
         match self {
             Self::Code(var) => frame.slots[*var].iter().map(|&code| code.into()).collect(),
-            Self::Band(slot, index, band) => {
-                frame.slots[*slot].iter().map(|&row| index.bands[*band][row as usize]).collect()
-            }
+            Self::Band(slot, index, band) => frame.slots[*slot]
+                .iter()
+                .map(|&row| index.bands[*band][row as usize])
+                .collect(),
         }
     }
 }
@@ -68,22 +69,40 @@ pub struct Ranges {
 }
 
 impl Probe {
-    pub fn new(context: &Context, index: Arc<Index>, keys: Vec<Var>, limits: Vec<Limit>) -> Outcome<Self> {
+    pub fn new(
+        context: &Context,
+        index: Arc<Index>,
+        keys: Vec<Var>,
+        limits: Vec<Limit>,
+    ) -> Outcome<Self> {
         let _lease = context.lease(4 * index.len() * keys.len().saturating_sub(1))?;
         let run_ends = |columns: usize| {
-            let (is_new, mut ends, mut end) =
-                (index.changes(&keys[..columns]), vec![0; index.len()], index.len() as u32);
+            let (is_new, mut ends, mut end) = (
+                index.changes(&keys[..columns]),
+                vec![0; index.len()],
+                index.len() as u32,
+            );
             for (row, (own, is_new)) in ends.iter_mut().zip(is_new).enumerate().rev() {
                 *own = end;
                 end = if is_new { row as u32 } else { end };
             }
             ends
         };
-        Ok(Self { run_ends: (2..=keys.len()).map(run_ends).collect(), index, keys, limits, simd: context.simd, _lease })
+        Ok(Self {
+            run_ends: (2..=keys.len()).map(run_ends).collect(),
+            index,
+            keys,
+            limits,
+            simd: context.simd,
+            _lease,
+        })
     }
 
     pub fn reads(&self) -> impl Iterator<Item = Slot> {
-        self.keys.iter().copied().chain(self.limits.iter().map(|limit| limit.other.slot()))
+        self.keys
+            .iter()
+            .copied()
+            .chain(self.limits.iter().map(|limit| limit.other.slot()))
     }
 
     pub fn find(&self, frame: &Frame, ranges: &mut Ranges) {
@@ -102,14 +121,33 @@ impl Probe {
             }
         }
         let mut found = Vec::new();
-        for (&key, run_ends) in self.keys.iter().skip(1).zip(&self.run_ends).filter(|_| index.len() > 0) {
+        for (&key, run_ends) in self
+            .keys
+            .iter()
+            .skip(1)
+            .zip(&self.run_ends)
+            .filter(|_| index.len() > 0)
+        {
             let (values, keys) = (index.column(key), &frame.slots[key][..]);
             found.clear();
-            u32::lower_bounds(self.simd, &Searches { values, keys, starts, ends }, &mut found);
+            u32::lower_bounds(
+                self.simd,
+                &Searches {
+                    values,
+                    keys,
+                    starts,
+                    ends,
+                },
+                &mut found,
+            );
             std::mem::swap(starts, &mut found);
             for ((&start, end), &code) in starts.iter().zip(&mut *ends).zip(keys) {
                 let row = (start as usize).min(values.len() - 1);
-                *end = std::hint::select_unpredictable((start < *end) & (values[row] == code), run_ends[row], start);
+                *end = std::hint::select_unpredictable(
+                    (start < *end) & (values[row] == code),
+                    run_ends[row],
+                    start,
+                );
             }
         }
         for limit in &self.limits {
@@ -117,16 +155,36 @@ impl Probe {
             found.clear();
             match &limit.own {
                 Key::Code(var) => {
-                    let keys: Vec<u32> = keys.iter().map(|&key| key.clamp(0, u32::MAX.into()) as u32).collect();
-                    let searches = Searches { values: index.column(*var), keys: &keys, starts, ends };
+                    let keys: Vec<u32> = keys
+                        .iter()
+                        .map(|&key| key.clamp(0, u32::MAX.into()) as u32)
+                        .collect();
+                    let searches = Searches {
+                        values: index.column(*var),
+                        keys: &keys,
+                        starts,
+                        ends,
+                    };
                     u32::lower_bounds(self.simd, &searches, &mut found);
                 }
                 Key::Band(_, _, band) => {
-                    let searches = Searches { values: &index.bands[*band], keys: &keys, starts, ends };
+                    let searches = Searches {
+                        values: &index.bands[*band],
+                        keys: &keys,
+                        starts,
+                        ends,
+                    };
                     i64::lower_bounds(self.simd, &searches, &mut found);
                 }
             }
-            std::mem::swap(if limit.end == End::Lower { starts } else { ends }, &mut found);
+            std::mem::swap(
+                if limit.end == End::Lower {
+                    starts
+                } else {
+                    ends
+                },
+                &mut found,
+            );
         }
     }
 }
@@ -135,8 +193,18 @@ impl Limit {
     /// For each tuple: the least key that is not before its end of the range. A NULL leaves no range.
     fn first_keys_beyond(&self, frame: &Frame) -> Vec<i64> {
         let (mut keys, slack) = (self.other.of_frame(frame), self.slack);
-        let (shift, of_null) = if self.end == End::Lower { (-slack, i64::MAX) } else { (slack + 1, i64::MIN) };
-        keys.iter_mut().for_each(|key| *key = if *key == NULL_KEY { of_null } else { key.saturating_add(shift) });
+        let (shift, of_null) = if self.end == End::Lower {
+            (-slack, i64::MAX)
+        } else {
+            (slack + 1, i64::MIN)
+        };
+        keys.iter_mut().for_each(|key| {
+            *key = if *key == NULL_KEY {
+                of_null
+            } else {
+                key.saturating_add(shift)
+            }
+        });
         keys
     }
 }
@@ -144,7 +212,13 @@ impl Limit {
 impl Ranges {
     /// Whether none has been taken from, and each has at most one row.
     pub fn are_single(&self) -> bool {
-        self.next == 0 && self.starts.iter().zip(&self.ends).fold(0, |all, (start, end)| all | (end - start)) <= 1
+        self.next == 0
+            && self
+                .starts
+                .iter()
+                .zip(&self.ends)
+                .fold(0, |all, (start, end)| all | (end - start))
+                <= 1
     }
 
     pub fn is_done(&self) -> bool {
@@ -159,14 +233,18 @@ impl Ranges {
         rows.resize(FRAME_ROWS + WIDTH, 0);
         let (mut len, mut next) = (0, self.next);
         while len < FRAME_ROWS && next < self.starts.len() {
-            let (start, left) = (self.starts[next], (self.ends[next] - self.starts[next]) as usize);
+            let (start, left) = (
+                self.starts[next],
+                (self.ends[next] - self.starts[next]) as usize,
+            );
             let taken = left.min(FRAME_ROWS - len);
             let mut written = 0;
             loop {
                 let first = start.wrapping_add(written as u32);
                 tuples[len + written..][..WIDTH].fill(next as u32);
-                rows[len + written..][..WIDTH]
-                    .copy_from_slice(&std::array::from_fn::<_, WIDTH, _>(|at| first.wrapping_add(at as u32)));
+                rows[len + written..][..WIDTH].copy_from_slice(
+                    &std::array::from_fn::<_, WIDTH, _>(|at| first.wrapping_add(at as u32)),
+                );
                 written += WIDTH;
                 if written >= taken {
                     break;

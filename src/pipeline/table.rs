@@ -16,7 +16,10 @@ pub struct Held<T> {
 
 impl<T> Held<T> {
     pub fn new(context: &Context, bytes: usize, values: T) -> Outcome<Arc<Self>> {
-        Ok(Arc::new(Self { _lease: context.lease(bytes)?, values }))
+        Ok(Arc::new(Self {
+            _lease: context.lease(bytes)?,
+            values,
+        }))
     }
 }
 
@@ -29,7 +32,10 @@ pub struct Table {
 
 impl Table {
     pub fn plain(rows: Rows) -> Self {
-        Self { rows, lanes: Vec::new() }
+        Self {
+            rows,
+            lanes: Vec::new(),
+        }
     }
 
     pub fn has_lanes(&self) -> bool {
@@ -45,7 +51,10 @@ impl Table {
 
 impl Tuples for Table {
     fn project(&self, columns: &[usize]) -> Self {
-        Self { rows: self.rows.project(columns), lanes: self.lanes.clone() }
+        Self {
+            rows: self.rows.project(columns),
+            lanes: self.lanes.clone(),
+        }
     }
 
     fn without_weights(self) -> Self {

@@ -49,21 +49,39 @@ impl Visit {
     /// Whether its table has a part in a tuple's weight or measures.
     pub fn has_share(&self) -> bool {
         let Index { weights, lanes, .. } = &*self.probe.index;
-        weights.is_some() || lanes.iter().any(Option::is_some) || matches!(self.pairing, Pairing::Total(..))
+        weights.is_some()
+            || lanes.iter().any(Option::is_some)
+            || matches!(self.pairing, Pairing::Total(..))
     }
 
     fn share<'a>(&'a self, frame: &'a Frame) -> Share<'a> {
-        let (index, rows, ends) = (&*self.probe.index, &frame.slots[self.row][..], &frame.slots[self.row + 1][..]);
+        let (index, rows, ends) = (
+            &*self.probe.index,
+            &frame.slots[self.row][..],
+            &frame.slots[self.row + 1][..],
+        );
         match &self.pairing {
             Pairing::Expand => {
-                let weights =
-                    index.weights.as_ref().map(|weights| rows.iter().map(|&row| weights[row as usize]).collect());
-                Share { weights, lanes: &index.lanes, rows, ends: None }
+                let weights = index
+                    .weights
+                    .as_ref()
+                    .map(|weights| rows.iter().map(|&row| weights[row as usize]).collect());
+                Share {
+                    weights,
+                    lanes: &index.lanes,
+                    rows,
+                    ends: None,
+                }
             }
             Pairing::Total(sums, lanes) => {
                 let before = |row: u32| sums.as_ref().map_or(row.into(), |sums| sums[row as usize]);
                 Share {
-                    weights: Some(rows.iter().zip(ends).map(|(&start, &end)| before(end) - before(start)).collect()),
+                    weights: Some(
+                        rows.iter()
+                            .zip(ends)
+                            .map(|(&start, &end)| before(end) - before(start))
+                            .collect(),
+                    ),
                     lanes,
                     rows,
                     ends: Some(ends),
@@ -86,8 +104,10 @@ impl Pipeline {
     /// Runs it to the end, and returns the groups of each worker.
     pub fn sum(self: Arc<Self>, context: &Context, totals: &Totals) -> Outcome<Vec<Summed>> {
         context.share(context.threads_for(totals.tuples / 16), || {
-            let (mut worker, mut aggregator) =
-                (Worker::new(context, Arc::clone(&self))?, Aggregator::new(context, totals)?);
+            let (mut worker, mut aggregator) = (
+                Worker::new(context, Arc::clone(&self))?,
+                Aggregator::new(context, totals)?,
+            );
             while worker.sum(context, &mut aggregator, usize::MAX)? == Progress::Paused {
                 context.check_cancelled()?;
             }
@@ -98,8 +118,16 @@ impl Pipeline {
     /// The memory that a worker reserves for its frames. Like a batch in flight, they are hardly
     /// charged for tiny tables, which any limit should leave room for.
     pub fn worker_bytes(&self) -> usize {
-        let columns: usize = self.visits.iter().map(|visit| visit.carried.len() + visit.added.len() + 4).sum();
-        let rows: usize = self.visits.iter().map(|visit| visit.probe.index.len()).sum();
+        let columns: usize = self
+            .visits
+            .iter()
+            .map(|visit| visit.carried.len() + visit.added.len() + 4)
+            .sum();
+        let rows: usize = self
+            .visits
+            .iter()
+            .map(|visit| visit.probe.index.len())
+            .sum();
         4 * columns * FRAME_ROWS.min(rows)
     }
 }
@@ -119,14 +147,17 @@ pub struct Worker {
 impl Worker {
     pub fn new(context: &Context, pipeline: Arc<Pipeline>) -> Outcome<Self> {
         let search = match &pipeline.source {
-            Source::Search(program, vars) => {
-                Some((Search::new(context, Arc::clone(program))?, Collector::new(vars.len(), FRAME_ROWS)))
-            }
+            Source::Search(program, vars) => Some((
+                Search::new(context, Arc::clone(program))?,
+                Collector::new(vars.len(), FRAME_ROWS),
+            )),
             Source::Rows(..) => None,
         };
         Ok(Self {
             search,
-            frames: (0..=pipeline.visits.len()).map(|_| Frame::new(pipeline.slots)).collect(),
+            frames: (0..=pipeline.visits.len())
+                .map(|_| Frame::new(pipeline.slots))
+                .collect(),
             ranges: pipeline.visits.iter().map(|_| Ranges::default()).collect(),
             scratch: Default::default(),
             is_drained: false,
@@ -136,21 +167,42 @@ impl Worker {
     }
 
     /// Aggregates for one time slice, or until `enough` groups are complete.
-    pub fn sum(&mut self, context: &Context, aggregator: &mut Aggregator, enough: usize) -> Outcome<Progress> {
-        self.run(context, |frame, shares| aggregator.add(frame, shares).map(|()| aggregator.complete() >= enough))
+    pub fn sum(
+        &mut self,
+        context: &Context,
+        aggregator: &mut Aggregator,
+        enough: usize,
+    ) -> Outcome<Progress> {
+        self.run(context, |frame, shares| {
+            aggregator
+                .add(frame, shares)
+                .map(|()| aggregator.complete() >= enough)
+        })
     }
 
     /// Appends tuples on `output` to `out`, until it is full or a time slice has passed.
-    pub fn list(&mut self, context: &Context, output: &[Var], out: &mut Collector) -> Outcome<Progress> {
+    pub fn list(
+        &mut self,
+        context: &Context,
+        output: &[Var],
+        out: &mut Collector,
+    ) -> Outcome<Progress> {
         self.run(context, |frame, shares| {
-            out.columns.iter_mut().zip(output).for_each(|(column, &var)| column.extend_from_slice(&frame.slots[var]));
+            out.columns
+                .iter_mut()
+                .zip(output)
+                .for_each(|(column, &var)| column.extend_from_slice(&frame.slots[var]));
             out.commit(frame.len, 1, Share::weights(frame, shares).as_deref());
             Ok(out.is_full())
         })
     }
 
     /// Gives `sink` finished frames, until it has had enough or a time slice has passed.
-    fn run(&mut self, context: &Context, mut sink: impl FnMut(&Frame, &[Share]) -> Outcome<bool>) -> Outcome<Progress> {
+    fn run(
+        &mut self,
+        context: &Context,
+        mut sink: impl FnMut(&Frame, &[Share]) -> Outcome<bool>,
+    ) -> Outcome<Progress> {
         let (pipeline, mut work) = (Arc::clone(&self.pipeline), 0);
         let progress = loop {
             let depth = match self.ranges.iter().rposition(|ranges| !ranges.is_done()) {
@@ -168,7 +220,9 @@ impl Worker {
             let frame = &mut self.frames[depth];
             work += frame.len + 64;
             apply(
-                depth.checked_sub(1).map_or(&pipeline.filters, |visit| &pipeline.visits[visit].filters),
+                depth
+                    .checked_sub(1)
+                    .map_or(&pipeline.filters, |visit| &pipeline.visits[visit].filters),
                 frame,
                 &mut self.scratch[0],
             )?;
@@ -178,8 +232,12 @@ impl Worker {
                 next.probe.find(frame, &mut self.ranges[depth]);
                 continue;
             }
-            let shares: Vec<Share> =
-                pipeline.visits.iter().filter(|visit| visit.has_share()).map(|visit| visit.share(frame)).collect();
+            let shares: Vec<Share> = pipeline
+                .visits
+                .iter()
+                .filter(|visit| visit.has_share())
+                .map(|visit| visit.share(frame))
+                .collect();
             if sink(frame, &shares)? {
                 break Progress::Paused;
             }
@@ -200,12 +258,20 @@ impl Worker {
                     .for_each(|(&var, column)| std::mem::swap(&mut frame.slots[var], column));
                 std::mem::swap(&mut frame.weights, &mut out.weights);
                 frame.len = out.len;
-                Some(if out.is_full() || self.is_drained { 0 } else { TUPLES_PER_SLICE })
+                Some(if out.is_full() || self.is_drained {
+                    0
+                } else {
+                    TUPLES_PER_SLICE
+                })
             }
             (Source::Rows(morsels, next), _) => {
                 match morsels.get(next.fetch_add(1, Relaxed)) {
                     Some(morsel) => {
-                        self.ranges[0] = Ranges { starts: vec![morsel.start], ends: vec![morsel.end], next: 0 }
+                        self.ranges[0] = Ranges {
+                            starts: vec![morsel.start],
+                            ends: vec![morsel.end],
+                            next: 0,
+                        }
                     }
                     None => self.is_drained = true,
                 }
@@ -225,7 +291,14 @@ impl Worker {
         if is_total || ranges.are_single() {
             tuples.clear();
             rows.clear();
-            positions_where(ranges.starts.iter().zip(&ranges.ends).map(|(start, end)| start < end), tuples);
+            positions_where(
+                ranges
+                    .starts
+                    .iter()
+                    .zip(&ranges.ends)
+                    .map(|(start, end)| start < end),
+                tuples,
+            );
             frame.take_from(parent, tuples, &visit.carried);
             gather(&ranges.starts, tuples, rows);
             if is_total {
@@ -236,7 +309,10 @@ impl Worker {
             ranges.take_pairs(tuples, rows);
             frame.fill_from(parent, tuples, &visit.carried);
         }
-        visit.added.iter().for_each(|&var| gather(visit.probe.index.column(var), rows, &mut frame.slots[var]));
+        visit
+            .added
+            .iter()
+            .for_each(|&var| gather(visit.probe.index.column(var), rows, &mut frame.slots[var]));
         std::mem::swap(&mut frame.slots[visit.row], rows);
         position + 1
     }

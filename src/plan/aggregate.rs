@@ -17,8 +17,8 @@ use datafusion::logical_expr::expr::{AggregateFunction, Case};
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, cast, lit};
 
 use super::draft::{
-    Abilities, Aggregation, Draft, Fused, Home, Merge, OrRefuse, Origin, TermId, merged_column, part_column, term_expr,
-    terms_in,
+    Abilities, Aggregation, Draft, Fused, Home, Merge, OrRefuse, Origin, TermId, merged_column,
+    part_column, term_expr, terms_in,
 };
 use super::recognise::{IMMOVABLE, Recogniser, over};
 use crate::exec::{Completeness, Output};
@@ -49,9 +49,11 @@ impl Call {
     /// The argument, or NULL where the filter does not hold.
     fn filtered(&self) -> Expr {
         match &self.filter {
-            Some(filter) => {
-                Expr::Case(Case::new(None, vec![(Box::new(filter.clone()), Box::new(self.argument.clone()))], None))
-            }
+            Some(filter) => Expr::Case(Case::new(
+                None,
+                vec![(Box::new(filter.clone()), Box::new(self.argument.clone()))],
+                None,
+            )),
             None => self.argument.clone(),
         }
     }
@@ -76,81 +78,163 @@ enum Partial {
 }
 
 impl<'a> Recogniser<'a> {
-    pub fn aggregate(&mut self, plan: &'a LogicalPlan, aggregate: &'a Aggregate) -> Fused<'a, Draft> {
-        let is_plain = aggregate.group_expr.len() + aggregate.aggr_expr.len() == aggregate.schema.fields().len()
+    pub fn aggregate(
+        &mut self,
+        plan: &'a LogicalPlan,
+        aggregate: &'a Aggregate,
+    ) -> Fused<'a, Draft> {
+        let is_plain = aggregate.group_expr.len() + aggregate.aggr_expr.len()
+            == aggregate.schema.fields().len()
             && !plan.schema().fields().is_empty();
-        is_plain.then_some(()).or_refuse(plan, "it has grouping sets")?;
-        aggregate.aggr_expr.iter().all(|expr| function_of(expr).is_some()).then_some(()).or_refuse(plan, UNKNOWN)?;
+        is_plain
+            .then_some(())
+            .or_refuse(plan, "it has grouping sets")?;
+        aggregate
+            .aggr_expr
+            .iter()
+            .all(|expr| function_of(expr).is_some())
+            .then_some(())
+            .or_refuse(plan, UNKNOWN)?;
         let inner = self.distinct_under(aggregate);
         let input = &inner.unwrap_or(aggregate).input;
         let mut draft = self.draft(input)?;
         let through = |exprs: &[Expr]| {
-            exprs.iter().map(|expr| over(expr, input.schema(), &draft.columns)).collect::<Option<Vec<_>>>()
+            exprs
+                .iter()
+                .map(|expr| over(expr, input.schema(), &draft.columns))
+                .collect::<Option<Vec<_>>>()
         };
         let columns = inner
-            .map_or_else(|| Some(draft.columns.clone()), |inner| through(&inner.group_expr))
+            .map_or_else(
+                || Some(draft.columns.clone()),
+                |inner| through(&inner.group_expr),
+            )
             .or_refuse(plan, IMMOVABLE)?;
         let meaning = |expr: &Expr| over(expr, aggregate.input.schema(), &columns);
-        let groups: Vec<Expr> =
-            aggregate.group_expr.iter().map(meaning).collect::<Option<_>>().or_refuse(plan, IMMOVABLE)?;
+        let groups: Vec<Expr> = aggregate
+            .group_expr
+            .iter()
+            .map(meaning)
+            .collect::<Option<_>>()
+            .or_refuse(plan, IMMOVABLE)?;
         let call = |(expr, field): (&Expr, &Arc<Field>)| {
             let (function, original) = function_of(expr)?;
-            let filter = original.params.filter.as_deref().map_or(Some(None), |filter| meaning(filter).map(Some))?;
-            let (argument, is_distinct) =
-                (meaning(&original.params.args[0])?, original.params.distinct || inner.is_some());
+            let filter = original
+                .params
+                .filter
+                .as_deref()
+                .map_or(Some(None), |filter| meaning(filter).map(Some))?;
+            let (argument, is_distinct) = (
+                meaning(&original.params.args[0])?,
+                original.params.distinct || inner.is_some(),
+            );
             let mut original = original.clone();
             original.params.distinct = is_distinct;
-            Some(Call { function, original, argument, filter, is_distinct, result: field.data_type().clone() })
+            Some(Call {
+                function,
+                original,
+                argument,
+                filter,
+                is_distinct,
+                result: field.data_type().clone(),
+            })
         };
-        let calls = aggregate.aggr_expr.iter().zip(&aggregate.schema.fields()[groups.len()..]).map(call);
+        let calls = aggregate
+            .aggr_expr
+            .iter()
+            .zip(&aggregate.schema.fields()[groups.len()..])
+            .map(call);
         let calls: Vec<Call> = calls.collect::<Option<_>>().or_refuse(plan, IMMOVABLE)?;
-        for expr in groups.iter().cloned().chain(calls.iter().map(Call::filtered)) {
-            terms_in(&expr).into_iter().try_for_each(|term| self.terms.require_value(term).map(drop))?;
-            self.terms.is_evaluable(&expr).then_some(()).or_refuse(plan, IMMOVABLE)?;
+        for expr in groups
+            .iter()
+            .cloned()
+            .chain(calls.iter().map(Call::filtered))
+        {
+            terms_in(&expr)
+                .into_iter()
+                .try_for_each(|term| self.terms.require_value(term).map(drop))?;
+            self.terms
+                .is_evaluable(&expr)
+                .then_some(())
+                .or_refuse(plan, IMMOVABLE)?;
         }
         // DataFusion counts the two zeros of a float as one value or as two, depending on its plan.
         let counts_floats = |call: &Call| {
             call.is_distinct
                 && call.function == Function::Count
-                && !self.terms.type_of(&call.argument).is_some_and(|own| is_exact_key(&own))
+                && !self
+                    .terms
+                    .type_of(&call.argument)
+                    .is_some_and(|own| is_exact_key(&own))
         };
-        (!calls.iter().any(counts_floats)).then_some(()).or_refuse(plan, UNKNOWN)?;
-        let stays_above = |residual: &Expr| self.abilities == Abilities::Counts || !self.terms.is_evaluable(residual);
+        (!calls.iter().any(counts_floats))
+            .then_some(())
+            .or_refuse(plan, UNKNOWN)?;
+        let stays_above = |residual: &Expr| {
+            self.abilities == Abilities::Counts || !self.terms.is_evaluable(residual)
+        };
         (!draft.residuals.iter().any(stays_above))
             .then_some(())
             .or_refuse(plan, "a predicate under it cannot be fused")?;
         self.note_fused();
-        self.measure(&mut draft, groups, &calls).or_refuse(plan, UNKNOWN)?;
+        self.measure(&mut draft, groups, &calls)
+            .or_refuse(plan, UNKNOWN)?;
         Ok(draft)
     }
 
     /// The DISTINCT that DataFusion makes of `count(DISTINCT x)`, if `outer` is the count above it.
     fn distinct_under(&self, outer: &'a Aggregate) -> Option<&'a Aggregate> {
-        let LogicalPlan::Aggregate(inner) = &*outer.input else { return None };
-        let position = |expr: &Expr| inner.schema.maybe_index_of_column(expr.clone().unalias().try_as_col()?);
-        let groups: Vec<usize> = outer.group_expr.iter().map(position).collect::<Option<_>>()?;
-        let rest: Vec<usize> = (0..inner.schema.fields().len()).filter(|column| !groups.contains(column)).collect();
+        let LogicalPlan::Aggregate(inner) = &*outer.input else {
+            return None;
+        };
+        let position = |expr: &Expr| {
+            inner
+                .schema
+                .maybe_index_of_column(expr.clone().unalias().try_as_col()?)
+        };
+        let groups: Vec<usize> = outer
+            .group_expr
+            .iter()
+            .map(position)
+            .collect::<Option<_>>()?;
+        let rest: Vec<usize> = (0..inner.schema.fields().len())
+            .filter(|column| !groups.contains(column))
+            .collect();
         let counts_the_rest = |expr: &Expr| {
-            let is_plain = |call: &AggregateFunction| !call.params.distinct && call.params.filter.is_none();
+            let is_plain =
+                |call: &AggregateFunction| !call.params.distinct && call.params.filter.is_none();
             function_of(expr).is_some_and(|(function, call)| {
-                function == Function::Count && is_plain(call) && position(&call.params.args[0]).as_slice() == rest
+                function == Function::Count
+                    && is_plain(call)
+                    && position(&call.params.args[0]).as_slice() == rest
             })
         };
-        let is_distinct =
-            inner.aggr_expr.is_empty() && inner.group_expr.len() == inner.schema.fields().len() && rest.len() == 1;
-        let is_wanted = self.abilities == Abilities::Questions && !groups.is_empty() && !self.is_opaque(&outer.input);
-        (is_distinct && is_wanted && !outer.aggr_expr.is_empty() && outer.aggr_expr.iter().all(counts_the_rest))
-            .then_some(inner)
+        let is_distinct = inner.aggr_expr.is_empty()
+            && inner.group_expr.len() == inner.schema.fields().len()
+            && rest.len() == 1;
+        let is_wanted = self.abilities == Abilities::Questions
+            && !groups.is_empty()
+            && !self.is_opaque(&outer.input);
+        (is_distinct
+            && is_wanted
+            && !outer.aggr_expr.is_empty()
+            && outer.aggr_expr.iter().all(counts_the_rest))
+        .then_some(inner)
     }
 
     /// Gives the draft its aggregation, and the columns that are computed from the operator's.
     fn measure(&mut self, draft: &mut Draft, groups: Vec<Expr>, calls: &[Call]) -> Option<()> {
-        let groups: Vec<Expr> = groups.into_iter().map(|group| self.with_computed_keys(group)).collect();
+        let groups: Vec<Expr> = groups
+            .into_iter()
+            .map(|group| self.with_computed_keys(group))
+            .collect();
         let keys: Option<Vec<TermId>> = groups.iter().map(|group| self.exact_key(group)).collect();
         let is_count = |call: &Call| self.counts_rows(&draft.block, call);
         let only_counts = calls.iter().all(is_count);
         let is_native = |call: &Call| match call.function {
-            Function::Count if call.is_distinct => call.filter.is_none() && self.exact_key(&call.argument).is_some(),
+            Function::Count if call.is_distinct => {
+                call.filter.is_none() && self.exact_key(&call.argument).is_some()
+            }
             Function::Extreme(_) => extreme_repr(&call.result).is_some(),
             _ => !call.is_distinct,
         };
@@ -168,17 +252,23 @@ impl<'a> Recogniser<'a> {
 
         let counted: Vec<bool> = calls.iter().map(is_count).collect();
         let mut aggregation = Aggregation {
-            groups: keys.clone().unwrap_or_else(|| groups.iter().flat_map(terms_in).collect()),
+            groups: keys
+                .clone()
+                .unwrap_or_else(|| groups.iter().flat_map(terms_in).collect()),
             ..Aggregation::default()
         };
         let mut partials = Vec::new();
         for (call, counts_rows) in calls.iter().zip(counted) {
-            let stays_whole = call.ignores_repeats() && (call.is_distinct || extreme_repr(&call.result).is_none());
+            let stays_whole = call.ignores_repeats()
+                && (call.is_distinct || extreme_repr(&call.result).is_none());
             partials.push(match self.exact_key(&call.argument) {
                 _ if counts_rows => Partial::Count(self.result(Output::Count, DataType::Int64)),
                 Some(term) if call.is_distinct && is_final => {
                     aggregation.measures.push(Measure::Distinct(term));
-                    Partial::Count(self.result(Output::Total(aggregation.measures.len() - 1), DataType::Int64))
+                    Partial::Count(self.result(
+                        Output::Total(aggregation.measures.len() - 1),
+                        DataType::Int64,
+                    ))
                 }
                 _ if stays_whole => {
                     let argument = self.with_computed_keys(call.filtered());
@@ -188,14 +278,24 @@ impl<'a> Recogniser<'a> {
                 _ => self.fold(
                     call,
                     &mut aggregation,
-                    if is_final { Completeness::Final } else { Completeness::Partial },
+                    if is_final {
+                        Completeness::Final
+                    } else {
+                        Completeness::Partial
+                    },
                 )?,
             });
         }
-        let is_weightless = aggregation.measures.iter().all(|measure| matches!(measure, Measure::Distinct(_)))
+        let is_weightless = aggregation
+            .measures
+            .iter()
+            .all(|measure| matches!(measure, Measure::Distinct(_)))
             && calls.iter().all(Call::ignores_repeats);
-        draft.block.semantics =
-            if is_weightless && !aggregation.groups.is_empty() { Semantics::Set } else { Semantics::Bag };
+        draft.block.semantics = if is_weightless && !aggregation.groups.is_empty() {
+            Semantics::Set
+        } else {
+            Semantics::Bag
+        };
         if !draft.block.semantics.is_set() {
             // Without a total among its columns, the operator would list.
             self.result(Output::Count, DataType::Int64);
@@ -209,8 +309,14 @@ impl<'a> Recogniser<'a> {
                 }
             };
             let groups = groups.into_iter().zip(keys?).map(group);
-            draft.columns =
-                groups.chain(partials.into_iter().zip(calls).map(|(partial, call)| finished(partial, call))).collect();
+            draft.columns = groups
+                .chain(
+                    partials
+                        .into_iter()
+                        .zip(calls)
+                        .map(|(partial, call)| finished(partial, call)),
+                )
+                .collect();
         } else {
             (draft.columns, aggregation.merge) = merged(groups, partials, calls);
         }
@@ -219,13 +325,25 @@ impl<'a> Recogniser<'a> {
     }
 
     /// Adds the measure of a call that folds values, unless its type is one that no lane holds.
-    fn fold(&mut self, call: &Call, aggregation: &mut Aggregation, completeness: Completeness) -> Option<Partial> {
-        let (number, argument_type) = (aggregation.measures.len(), self.terms.type_of(&call.argument)?);
+    fn fold(
+        &mut self,
+        call: &Call,
+        aggregation: &mut Aggregation,
+        completeness: Completeness,
+    ) -> Option<Partial> {
+        let (number, argument_type) = (
+            aggregation.measures.len(),
+            self.terms.type_of(&call.argument)?,
+        );
         let (fold, repr, total_type) = match (call.function, &argument_type) {
             (Function::Count, _) => (Fold::Sum, Repr::Int, DataType::Int64),
-            (Function::Extreme(fold), _) => (fold, extreme_repr(&argument_type)?, call.result.clone()),
+            (Function::Extreme(fold), _) => {
+                (fold, extreme_repr(&argument_type)?, call.result.clone())
+            }
             (_, DataType::Float64) => (Fold::Sum, Repr::Float, DataType::Float64),
-            (Function::Sum, DataType::Decimal128(..)) => (Fold::Sum, Repr::Wide, call.result.clone()),
+            (Function::Sum, DataType::Decimal128(..)) => {
+                (Fold::Sum, Repr::Wide, call.result.clone())
+            }
             (
                 Function::Sum,
                 DataType::Int64
@@ -234,9 +352,11 @@ impl<'a> Recogniser<'a> {
                 | DataType::Decimal32(..)
                 | DataType::Decimal64(..),
             ) => (Fold::Sum, Repr::Int, call.result.clone()),
-            (Function::Avg, &DataType::Decimal128(_, scale @ 0..=34)) => {
-                (Fold::Sum, Repr::Wide, DataType::Decimal128(DECIMAL128_MAX_PRECISION, scale))
-            }
+            (Function::Avg, &DataType::Decimal128(_, scale @ 0..=34)) => (
+                Fold::Sum,
+                Repr::Wide,
+                DataType::Decimal128(DECIMAL128_MAX_PRECISION, scale),
+            ),
             _ => return None,
         };
         // The padded side of an outer join.
@@ -244,14 +364,20 @@ impl<'a> Recogniser<'a> {
             let (null, zero) = (lit(ScalarValue::try_new_null(&total_type).ok()?), lit(0i64));
             return Some(partial_of(
                 call.function,
-                if call.function == Function::Count { zero.clone() } else { null },
+                if call.function == Function::Count {
+                    zero.clone()
+                } else {
+                    null
+                },
                 zero,
             ));
         }
         let (argument, repr) = match &call.argument {
             // Integers of several tables are summed exactly, and only then become a float.
             Expr::Cast(inner)
-                if fold == Fold::Sum && repr == Repr::Float && self.terms.home_of(&inner.expr) == Home::Several =>
+                if fold == Fold::Sum
+                    && repr == Repr::Float
+                    && self.terms.home_of(&inner.expr) == Home::Several =>
             {
                 if self.terms.type_of(&inner.expr)?.is_integer() {
                     (Expr::clone(&inner.expr), Repr::Wide)
@@ -262,9 +388,14 @@ impl<'a> Recogniser<'a> {
             argument => (argument.clone(), repr),
         };
         let (whole, split) = match call.function {
-            Function::Count => (call.filtered().is_not_null(), self.terms.count_form(&argument, call.filter.as_ref())),
+            Function::Count => (
+                call.filtered().is_not_null(),
+                self.terms.count_form(&argument, call.filter.as_ref()),
+            ),
             _ => {
-                let split = self.terms.polynomial(&argument, call.filter.as_ref(), fold, repr);
+                let split = self
+                    .terms
+                    .polynomial(&argument, call.filter.as_ref(), fold, repr);
                 (
                     Call {
                         argument,
@@ -278,12 +409,25 @@ impl<'a> Recogniser<'a> {
                 )
             }
         };
-        let measure = Measure::Folded { fold, repr, argument: self.terms.intern(whole), split };
-        let number = aggregation.measures.iter().position(|known| *known == measure).unwrap_or(number);
-        aggregation.measures.extend(Some(measure).filter(|_| number == aggregation.measures.len()));
+        let measure = Measure::Folded {
+            fold,
+            repr,
+            argument: self.terms.intern(whole),
+            split,
+        };
+        let number = aggregation
+            .measures
+            .iter()
+            .position(|known| *known == measure)
+            .unwrap_or(number);
+        aggregation
+            .measures
+            .extend(Some(measure).filter(|_| number == aggregation.measures.len()));
         let output = match call.function {
             Function::Count => Output::Total(number),
-            Function::Extreme(fold) if repr == Repr::Float && completeness == Completeness::Final => {
+            Function::Extreme(fold)
+                if repr == Repr::Float && completeness == Completeness::Final =>
+            {
                 Output::FoldedFromFinite(number, fold)
             }
             _ => Output::Folded(number),
@@ -300,12 +444,16 @@ impl<'a> Recogniser<'a> {
     /// The term for a column of the operator's result.
     fn result(&mut self, output: Output, data_type: DataType) -> Expr {
         let is_same = |term: &super::draft::Term| {
-            matches!(term.origin, Origin::Result(own) if own == output) && *term.field.data_type() == data_type
+            matches!(term.origin, Origin::Result(own) if own == output)
+                && *term.field.data_type() == data_type
         };
         let known = self.terms.terms.iter().position(is_same);
         let is_nullable = matches!(output, Output::Folded(_) | Output::FoldedFromFinite(..));
         term_expr(known.unwrap_or_else(|| {
-            self.terms.add(Arc::new(Field::new("total", data_type, is_nullable)), Origin::Result(output))
+            self.terms.add(
+                Arc::new(Field::new("total", data_type, is_nullable)),
+                Origin::Result(output),
+            )
         }))
     }
 
@@ -315,25 +463,43 @@ impl<'a> Recogniser<'a> {
             let is_key = self.terms.key_term(&part).is_some();
             let is_wanted = !is_key
                 && self.abilities == Abilities::Questions
-                && self.terms.type_of(&part).is_some_and(|own| is_exact_key(&own));
-            Ok(match is_wanted.then(|| self.terms.computed_column(&part)).flatten() {
-                Some(term) => Transformed::new(term_expr(term), true, TreeNodeRecursion::Jump),
-                None => Transformed::no(part),
-            })
+                && self
+                    .terms
+                    .type_of(&part)
+                    .is_some_and(|own| is_exact_key(&own));
+            Ok(
+                match is_wanted
+                    .then(|| self.terms.computed_column(&part))
+                    .flatten()
+                {
+                    Some(term) => Transformed::new(term_expr(term), true, TreeNodeRecursion::Jump),
+                    None => Transformed::no(part),
+                },
+            )
         };
-        expr.clone().transform_down(compute).map_or(expr, |computed| computed.data)
+        expr.clone()
+            .transform_down(compute)
+            .map_or(expr, |computed| computed.data)
     }
 
     pub fn exact_key(&self, expr: &Expr) -> Option<TermId> {
-        self.terms.key_term(expr).filter(|&term| is_exact_key(self.terms.data_type(term)))
+        self.terms
+            .key_term(expr)
+            .filter(|&term| is_exact_key(self.terms.data_type(term)))
     }
 
     fn counts_rows(&self, block: &Block<ValueSet>, call: &Call) -> bool {
         let is_never_null = || match &call.argument {
             Expr::Literal(value, _) => !value.is_null(),
-            argument => self.terms.key_term(argument).is_some_and(|term| self.is_never_null(block, term)),
+            argument => self
+                .terms
+                .key_term(argument)
+                .is_some_and(|term| self.is_never_null(block, term)),
         };
-        call.function == Function::Count && !call.is_distinct && call.filter.is_none() && is_never_null()
+        call.function == Function::Count
+            && !call.is_distinct
+            && call.filter.is_none()
+            && is_never_null()
     }
 
     /// Whether a condition keeps NULL from a term, or from the branch outputs that it stands for.
@@ -342,10 +508,15 @@ impl<'a> Recogniser<'a> {
         let in_every_branch = |atom: &Atom<ValueSet>| {
             let position = atom.vars.iter().position(|&var| same(var));
             position.is_some_and(|position| {
-                atom.branches().iter().all(|branch| self.is_never_null(branch, branch.output[position]))
+                atom.branches()
+                    .iter()
+                    .all(|branch| self.is_never_null(branch, branch.output[position]))
             })
         };
-        block.conditions.iter().any(|condition| matches!(condition, Clause::In(var, ValueSet::NotNull) if same(*var)))
+        block
+            .conditions
+            .iter()
+            .any(|condition| matches!(condition, Clause::In(var, ValueSet::NotNull) if same(*var)))
             || block.atoms.iter().any(in_every_branch)
     }
 }
@@ -354,7 +525,9 @@ fn function_of(mut expr: &Expr) -> Option<(Function, &AggregateFunction)> {
     while let Expr::Alias(alias) = expr {
         expr = &alias.expr;
     }
-    let Expr::AggregateFunction(call) = expr else { return None };
+    let Expr::AggregateFunction(call) = expr else {
+        return None;
+    };
     let own = call.func.inner();
     let known = [
         (own.is::<Count>(), Function::Count),
@@ -363,9 +536,13 @@ fn function_of(mut expr: &Expr) -> Option<(Function, &AggregateFunction)> {
         (own.is::<Min>(), Function::Extreme(Fold::Min)),
         (own.is::<Max>(), Function::Extreme(Fold::Max)),
     ];
-    let is_plain =
-        call.params.args.len() == 1 && call.params.order_by.is_empty() && call.params.null_treatment.is_none();
-    known.into_iter().find(|(is_it, _)| *is_it && is_plain).map(|(_, function)| (function, call))
+    let is_plain = call.params.args.len() == 1
+        && call.params.order_by.is_empty()
+        && call.params.null_treatment.is_none();
+    known
+        .into_iter()
+        .find(|(is_it, _)| *is_it && is_plain)
+        .map(|(_, function)| (function, call))
 }
 
 /// The lane that holds the least or greatest of a type's values, if there is one.
@@ -382,7 +559,10 @@ fn partial_of(function: Function, total: Expr, present: Expr) -> Partial {
     match function {
         Function::Count => Partial::Count(total),
         Function::Sum => Partial::Sum(total),
-        Function::Avg => Partial::Average { sum: total, count: present },
+        Function::Avg => Partial::Average {
+            sum: total,
+            count: present,
+        },
         Function::Extreme(fold) => Partial::Extreme(fold, total),
     }
 }
@@ -390,17 +570,28 @@ fn partial_of(function: Function, total: Expr, present: Expr) -> Partial {
 /// A call's result, from the totals of a whole group.
 fn finished(partial: Partial, call: &Call) -> Expr {
     match partial {
-        Partial::Average { sum, count } if call.result == DataType::Float64 => sum / cast(count, DataType::Float64),
+        Partial::Average { sum, count } if call.result == DataType::Float64 => {
+            sum / cast(count, DataType::Float64)
+        }
         // A decimal quotient has four more places and is cut off, like an average.
-        Partial::Average { sum, count } => cast(sum / cast(count, DataType::Decimal128(20, 0)), call.result.clone()),
-        Partial::Count(total) | Partial::Sum(total) | Partial::Extreme(_, total) | Partial::Argument(total) => total,
+        Partial::Average { sum, count } => cast(
+            sum / cast(count, DataType::Decimal128(20, 0)),
+            call.result.clone(),
+        ),
+        Partial::Count(total)
+        | Partial::Sum(total)
+        | Partial::Extreme(_, total)
+        | Partial::Argument(total) => total,
     }
 }
 
 /// The columns of the parts of groups, and the aggregate that merges them.
 fn merged(groups: Vec<Expr>, partials: Vec<Partial>, calls: &[Call]) -> (Vec<Expr>, Option<Merge>) {
-    let mut merge =
-        Merge { groups: groups.len(), calls: Vec::new(), columns: (0..groups.len()).map(part_column).collect() };
+    let mut merge = Merge {
+        groups: groups.len(),
+        calls: Vec::new(),
+        columns: (0..groups.len()).map(part_column).collect(),
+    };
     let mut parts = groups;
     for (partial, call) in partials.into_iter().zip(calls) {
         let mut add = |part: Expr, function: &dyn Fn(Expr) -> Expr| {
@@ -426,12 +617,14 @@ fn merged(groups: Vec<Expr>, partials: Vec<Partial>, calls: &[Call]) -> (Vec<Exp
                 Partial::Sum(cast(add(total, &sum), call.result.clone()))
             }
             Partial::Sum(total) => Partial::Sum(add(total, &sum)),
-            Partial::Average { sum: total, count } => {
-                Partial::Average { sum: add(total, &sum), count: add(count, &sum) }
-            }
-            Partial::Extreme(fold, total) => {
-                Partial::Extreme(fold, add(total, if fold == Fold::Min { &min } else { &max }))
-            }
+            Partial::Average { sum: total, count } => Partial::Average {
+                sum: add(total, &sum),
+                count: add(count, &sum),
+            },
+            Partial::Extreme(fold, total) => Partial::Extreme(
+                fold,
+                add(total, if fold == Fold::Min { &min } else { &max }),
+            ),
             Partial::Argument(argument) => Partial::Argument(add(argument, &original)),
         };
         merge.columns.push(finished(whole, call));

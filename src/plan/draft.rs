@@ -126,8 +126,12 @@ impl Side<'_> {
     /// An expression over the columns of both sides, in terms.
     pub fn meaning_with(&self, other: &Self, expr: &Expr) -> Option<Expr> {
         substitute(expr, |column| {
-            let found = [self, other]
-                .map(|side| side.plan.schema().maybe_index_of_column(column).map(|index| &side.draft.columns[index]));
+            let found = [self, other].map(|side| {
+                side.plan
+                    .schema()
+                    .maybe_index_of_column(column)
+                    .map(|index| &side.draft.columns[index])
+            });
             found[0].xor(found[1]).cloned()
         })
     }
@@ -191,17 +195,38 @@ impl<'a> Terms<'a> {
     /// A draft that just reads `plan`.
     pub fn leaf(&mut self, plan: &'a LogicalPlan) -> Draft {
         let leaf = self.leaves.len();
-        self.leaves.push(Leaf { plan, columns: Vec::new(), terms: Vec::new() });
-        let columns = plan
-            .schema()
-            .iter()
-            .map(|(table, field)| (Expr::Column(Column::new(table.cloned(), field.name())), Arc::clone(field)));
-        let columns = columns.map(|(expr, field)| term_expr(self.add_column(leaf, expr, field))).collect();
-        Draft { block: Block { atoms: vec![leaf_atom(leaf)], ..Block::default() }, columns, ..Draft::default() }
+        self.leaves.push(Leaf {
+            plan,
+            columns: Vec::new(),
+            terms: Vec::new(),
+        });
+        let columns = plan.schema().iter().map(|(table, field)| {
+            (
+                Expr::Column(Column::new(table.cloned(), field.name())),
+                Arc::clone(field),
+            )
+        });
+        let columns = columns
+            .map(|(expr, field)| term_expr(self.add_column(leaf, expr, field)))
+            .collect();
+        Draft {
+            block: Block {
+                atoms: vec![leaf_atom(leaf)],
+                ..Block::default()
+            },
+            columns,
+            ..Draft::default()
+        }
     }
 
     pub fn add_column(&mut self, leaf: usize, expr: Expr, field: FieldRef) -> TermId {
-        let term = self.add(field, Origin::Leaf { leaf, column: self.leaves[leaf].columns.len() });
+        let term = self.add(
+            field,
+            Origin::Leaf {
+                leaf,
+                column: self.leaves[leaf].columns.len(),
+            },
+        );
         self.leaves[leaf].columns.push(expr);
         self.leaves[leaf].terms.push(term);
         term
@@ -218,24 +243,40 @@ impl<'a> Terms<'a> {
 
     pub fn home_of(&self, expr: &Expr) -> Home {
         let home = |term: TermId| {
-            if let Origin::Leaf { leaf, .. } = self.terms[term].origin { leaf } else { usize::MAX - term }
+            if let Origin::Leaf { leaf, .. } = self.terms[term].origin {
+                leaf
+            } else {
+                usize::MAX - term
+            }
         };
-        terms_in(expr).into_iter().map(home).fold(Home::None, |found, own| {
-            if matches!(found, Home::None) || found == Home::One(own) { Home::One(own) } else { Home::Several }
-        })
+        terms_in(expr)
+            .into_iter()
+            .map(home)
+            .fold(Home::None, |found, own| {
+                if matches!(found, Home::None) || found == Home::One(own) {
+                    Home::One(own)
+                } else {
+                    Home::Several
+                }
+            })
     }
 
     /// The number by which the operator knows an expression.
     pub fn intern(&mut self, expr: Expr) -> ExprId {
-        self.expressions.iter().position(|known| *known == expr).unwrap_or_else(|| {
-            self.expressions.push(expr);
-            self.expressions.len() - 1
-        })
+        self.expressions
+            .iter()
+            .position(|known| *known == expr)
+            .unwrap_or_else(|| {
+                self.expressions.push(expr);
+                self.expressions.len() - 1
+            })
     }
 
     /// Whether the operator can evaluate it. It has the types of columns, but not their metadata.
     pub fn is_evaluable(&self, expr: &Expr) -> bool {
-        let has_metadata = terms_in(expr).into_iter().any(|term| !self.terms[term].field.metadata().is_empty());
+        let has_metadata = terms_in(expr)
+            .into_iter()
+            .any(|term| !self.terms[term].field.metadata().is_empty());
         is_self_contained(expr) && !(has_metadata && calls_a_function(expr))
     }
 
@@ -243,32 +284,58 @@ impl<'a> Terms<'a> {
     pub fn column_for(&mut self, expr: &Expr) -> Option<TermId> {
         let terms = terms_in(expr);
         let place = |term: TermId| {
-            if let Origin::Leaf { leaf, column } = self.terms[term].origin { Some((leaf, column)) } else { None }
+            if let Origin::Leaf { leaf, column } = self.terms[term].origin {
+                Some((leaf, column))
+            } else {
+                None
+            }
         };
         let leaf = place(*terms.first()?)?.0;
         let in_leaf = |column: &Column| {
-            place(term_of(column)?).filter(|(own, _)| *own == leaf).map(|(_, at)| self.leaves[leaf].columns[at].clone())
+            place(term_of(column)?)
+                .filter(|(own, _)| *own == leaf)
+                .map(|(_, at)| self.leaves[leaf].columns[at].clone())
         };
-        let (computed, field) = (substitute(expr, in_leaf)?, expr.to_field(&self.schema_of(&terms)?).ok()?.1);
+        let (computed, field) = (
+            substitute(expr, in_leaf)?,
+            expr.to_field(&self.schema_of(&terms)?).ok()?.1,
+        );
         Some(self.add_column(leaf, computed, field))
     }
 
     /// As [`Self::column_for`], if that would raise no new error.
     pub fn computed_column(&mut self, expr: &Expr) -> Option<TermId> {
-        if self.may_fail(expr) { None } else { self.column_for(expr) }
+        if self.may_fail(expr) {
+            None
+        } else {
+            self.column_for(expr)
+        }
     }
 
     /// The schema of `terms`.
     pub fn schema_of(&self, terms: &[TermId]) -> Option<DFSchema> {
-        let field = |&term: &TermId| self.terms[term].field.as_ref().clone().with_name(term_name(term));
-        DFSchema::from_unqualified_fields(terms.iter().map(field).collect(), Default::default()).ok()
+        let field = |&term: &TermId| {
+            self.terms[term]
+                .field
+                .as_ref()
+                .clone()
+                .with_name(term_name(term))
+        };
+        DFSchema::from_unqualified_fields(terms.iter().map(field).collect(), Default::default())
+            .ok()
     }
 
     /// Refuses the join that a term comes from, if the term has no value.
     pub fn require_value(&self, term: TermId) -> Fused<'a, TermId> {
         match self.terms[term].origin {
-            Origin::Mark(_, node) => Err(Refusal { node, reason: "the result of an EXISTS or IN is used as a value" }),
-            Origin::Unused(node) => Err(Refusal { node, reason: "the right columns of an outer join are used" }),
+            Origin::Mark(_, node) => Err(Refusal {
+                node,
+                reason: "the result of an EXISTS or IN is used as a value",
+            }),
+            Origin::Unused(node) => Err(Refusal {
+                node,
+                reason: "the right columns of an outer join are used",
+            }),
             Origin::Leaf { .. } | Origin::Derived | Origin::Result(_) => Ok(term),
         }
     }
@@ -276,10 +343,13 @@ impl<'a> Terms<'a> {
     /// The term whose keys are those of `expr`.
     pub fn key_term(&self, expr: &Expr) -> Option<TermId> {
         let term = match expr {
-            Expr::Column(column) => {
-                term_of(column).filter(|&term| crate::table::encoding::KeyKind::of(self.data_type(term)).is_some())
-            }
-            _ => term_of(ValueSet::key_column(expr, &self.schema_of(&terms_in(expr))?)?),
+            Expr::Column(column) => term_of(column).filter(|&term| {
+                crate::table::encoding::KeyKind::of(self.data_type(term)).is_some()
+            }),
+            _ => term_of(ValueSet::key_column(
+                expr,
+                &self.schema_of(&terms_in(expr))?,
+            )?),
         };
         term.filter(|&term| self.require_value(term).is_ok())
     }
@@ -288,7 +358,10 @@ impl<'a> Terms<'a> {
     pub fn equate(&mut self, draft: &mut Draft, a: TermId, b: TermId, nulls: NullEquality) {
         self.classes.unite(a, b);
         if nulls == NullEquality::NullEqualsNothing {
-            draft.block.conditions.push(Clause::In(a, ValueSet::NotNull));
+            draft
+                .block
+                .conditions
+                .push(Clause::In(a, ValueSet::NotNull));
         }
     }
 }
@@ -296,7 +369,13 @@ impl<'a> Terms<'a> {
 /// An atom over all columns of a leaf. Its variables are filled in at the end, as a leaf
 /// may gain columns until then.
 pub fn leaf_atom(leaf: usize) -> Atom<ValueSet> {
-    Atom { relation: Relation::Input { index: leaf, columns: Vec::new() }, vars: Vec::new() }
+    Atom {
+        relation: Relation::Input {
+            index: leaf,
+            columns: Vec::new(),
+        },
+        vars: Vec::new(),
+    }
 }
 
 /// `expr` over terms, where `column` gives the meaning of each of its columns. `None` if it
@@ -310,15 +389,25 @@ pub fn substitute(expr: &Expr, column: impl Fn(&Column) -> Option<Expr>) -> Opti
             Expr::Column(own)
         }))),
         other => {
-            movable &= !other.is_volatile_node() && !matches!(other, Expr::ScalarSubquery(_) | Expr::Alias(_));
+            movable &= !other.is_volatile_node()
+                && !matches!(other, Expr::ScalarSubquery(_) | Expr::Alias(_));
             Ok(Transformed::no(other))
         }
     });
-    substituted.ok().filter(|_| movable).map(|substituted| substituted.data)
+    substituted
+        .ok()
+        .filter(|_| movable)
+        .map(|substituted| substituted.data)
 }
 
 pub fn calls_a_function(expr: &Expr) -> bool {
-    expr.exists(|part| Ok(matches!(part, Expr::ScalarFunction(_) | Expr::HigherOrderFunction(_)))).unwrap_or(true)
+    expr.exists(|part| {
+        Ok(matches!(
+            part,
+            Expr::ScalarFunction(_) | Expr::HigherOrderFunction(_)
+        ))
+    })
+    .unwrap_or(true)
 }
 
 /// Whether an expression needs nothing of a session or a plan but its columns.
@@ -327,7 +416,10 @@ pub fn is_self_contained(expr: &Expr) -> bool {
         Expr::ScalarFunction(call) => Ok(call.func.as_async().is_some()),
         part => Ok(matches!(
             part,
-            Expr::ScalarVariable(..) | Expr::HigherOrderFunction(_) | Expr::GroupingSet(_) | Expr::Unnest(_)
+            Expr::ScalarVariable(..)
+                | Expr::HigherOrderFunction(_)
+                | Expr::GroupingSet(_)
+                | Expr::Unnest(_)
         )),
     };
     !expr.exists(needs_more).unwrap_or(true)
@@ -348,18 +440,28 @@ pub fn can_fail(expr: &Expr, schema: &DFSchema) -> bool {
         | Expr::TryCast(_) => false,
         Expr::BinaryExpr(binary) => {
             use Operator::*;
-            let is_number = |side: &Expr| side.get_type(schema).is_ok_and(|own| own.is_integer() || own.is_floating());
-            let is_positive =
-                |value: &ScalarValue| ScalarValue::new_zero(&value.data_type()).is_ok_and(|zero| *value > zero);
+            let is_number = |side: &Expr| {
+                side.get_type(schema)
+                    .is_ok_and(|own| own.is_integer() || own.is_floating())
+            };
+            let is_positive = |value: &ScalarValue| {
+                ScalarValue::new_zero(&value.data_type()).is_ok_and(|zero| *value > zero)
+            };
             match binary.op {
-                Eq | NotEq | Lt | LtEq | Gt | GtEq | And | Or | IsDistinctFrom | IsNotDistinctFrom => false,
+                Eq | NotEq | Lt | LtEq | Gt | GtEq | And | Or | IsDistinctFrom
+                | IsNotDistinctFrom => false,
                 // These wrap.
                 Plus | Minus | Multiply => !is_number(&binary.left) || !is_number(&binary.right),
-                Divide | Modulo => !is_number(&binary.left) || !binary.right.as_literal().is_some_and(is_positive),
+                Divide | Modulo => {
+                    !is_number(&binary.left) || !binary.right.as_literal().is_some_and(is_positive)
+                }
                 _ => true,
             }
         }
-        Expr::Cast(cast) => !cast.expr.get_type(schema).is_ok_and(|from| always_casts(&from, cast.field.data_type())),
+        Expr::Cast(cast) => !cast
+            .expr
+            .get_type(schema)
+            .is_ok_and(|from| always_casts(&from, cast.field.data_type())),
         _ => true,
     };
     expr.exists(|expr| Ok(fails(expr))).unwrap_or(true)

@@ -26,7 +26,11 @@ impl OptimizerRule for EarlyRule {
         "qdag_join_early"
     }
 
-    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+    fn rewrite(
+        &self,
+        plan: LogicalPlan,
+        config: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
         let is_on = QdagOptions::of(&config.options()).mode != Mode::Off && is_analyzed(config);
         if !is_on || !is_plain(&plan)? || !is_ready(&plan)? {
             return Ok(Transformed::no(plan));
@@ -39,7 +43,10 @@ impl OptimizerRule for EarlyRule {
 fn is_plain(plan: &LogicalPlan) -> Result<bool> {
     let is_special = |node: &LogicalPlan| match node {
         LogicalPlan::Join(join) => Ok(join.join_type != JoinType::Inner),
-        node => Ok(matches!(node, LogicalPlan::Extension(_) | LogicalPlan::Distinct(_))),
+        node => Ok(matches!(
+            node,
+            LogicalPlan::Extension(_) | LogicalPlan::Distinct(_)
+        )),
     };
     Ok(!plan.exists(is_special)? && !has_null_safe_join(plan)?)
 }
@@ -79,17 +86,41 @@ fn replace(plan: &LogicalPlan, config: &ConfigOptions) -> Result<Option<LogicalP
 /// Whether the other rules could add nothing: no input has more to it than a scan, no function may
 /// need simplifying, and no constant is left for a scan that is not a quadtree's to filter by.
 fn is_whole(fusion: &Fusion) -> bool {
-    let Fusion { query, columns, predicate, .. } = fusion;
-    let mut computed = columns.iter().flatten().chain(query.expressions.iter().map(|expression| &expression.expr));
-    let has_checks = predicate.is_some() || query.question.as_ref().is_some_and(|question| !question.checks.is_empty());
-    let is_constant =
-        |clause: &Clause<ValueSet>| !matches!(clause, Clause::In(_, ValueSet::NotNull) | Clause::Compare(..));
-    let has_constants = fusion.query.block.all_blocks().iter().any(|block| block.conditions.iter().any(is_constant));
+    let Fusion {
+        query,
+        columns,
+        predicate,
+        ..
+    } = fusion;
+    let mut computed = columns
+        .iter()
+        .flatten()
+        .chain(query.expressions.iter().map(|expression| &expression.expr));
+    let has_checks = predicate.is_some()
+        || query
+            .question
+            .as_ref()
+            .is_some_and(|question| !question.checks.is_empty());
+    let is_constant = |clause: &Clause<ValueSet>| {
+        !matches!(
+            clause,
+            Clause::In(_, ValueSet::NotNull) | Clause::Compare(..)
+        )
+    };
+    let has_constants = fusion
+        .query
+        .block
+        .all_blocks()
+        .iter()
+        .any(|block| block.conditions.iter().any(is_constant));
     !has_checks
         && !computed.any(calls_a_function)
         && fusion.inputs.iter().enumerate().all(|(index, input)| {
             let is_scan = matches!(input.plan, LogicalPlan::TableScan(_))
-                && input.columns.iter().all(|column| column.try_as_col().is_some());
+                && input
+                    .columns
+                    .iter()
+                    .all(|column| column.try_as_col().is_some());
             is_scan && (!has_constants || fusion.is_read_in_place(index))
         })
 }

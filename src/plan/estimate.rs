@@ -19,32 +19,58 @@ const SHARE: f64 = 0.4;
 pub fn summary(input: &FusionInput, spec: &InputSpec) -> Option<InputSummary> {
     let tuples = rows(input.plan)?.max(1.0);
     let column = |key: &Option<usize>| {
-        let unique = ColumnSummary { tuples, distinct: tuples, heaviest: None };
-        let Some(whole) = key.and_then(|key| column(input.plan, &input.columns[key])) else { return unique };
+        let unique = ColumnSummary {
+            tuples,
+            distinct: tuples,
+            heaviest: None,
+        };
+        let Some(whole) = key.and_then(|key| column(input.plan, &input.columns[key])) else {
+            return unique;
+        };
         ColumnSummary {
             tuples,
             distinct: whole.distinct.min(tuples),
-            heaviest: whole.heaviest.map(|heaviest| heaviest * tuples / whole.tuples),
+            heaviest: whole
+                .heaviest
+                .map(|heaviest| heaviest * tuples / whole.tuples),
         }
     };
-    Some(InputSummary { tuples, full: 0.0, columns: spec.keys.iter().map(column).collect() })
+    Some(InputSummary {
+        tuples,
+        full: 0.0,
+        columns: spec.keys.iter().map(column).collect(),
+    })
 }
 
 fn rows(plan: &LogicalPlan) -> Option<f64> {
     let share = |predicate: &Expr, source: &LogicalPlan| {
         let of_conjunct = |conjunct: &Expr| match conjunct {
-            Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) if right.as_literal().is_some() => {
+            Expr::BinaryExpr(BinaryExpr {
+                left,
+                op: Operator::Eq,
+                right,
+            }) if right.as_literal().is_some() => {
                 column(source, left).map_or(SHARE, |column| 1.0 / column.distinct.max(1.0))
             }
             _ => SHARE,
         };
-        split_conjunction(predicate).into_iter().map(of_conjunct).product::<f64>()
+        split_conjunction(predicate)
+            .into_iter()
+            .map(of_conjunct)
+            .product::<f64>()
     };
     match plan {
-        LogicalPlan::TableScan(scan) => {
-            Some(rows_in_memory(plan)? as f64 * scan.filters.iter().map(|filter| share(filter, plan)).product::<f64>())
+        LogicalPlan::TableScan(scan) => Some(
+            rows_in_memory(plan)? as f64
+                * scan
+                    .filters
+                    .iter()
+                    .map(|filter| share(filter, plan))
+                    .product::<f64>(),
+        ),
+        LogicalPlan::Filter(filter) => {
+            Some(rows(&filter.input)? * share(&filter.predicate, &filter.input))
         }
-        LogicalPlan::Filter(filter) => Some(rows(&filter.input)? * share(&filter.predicate, &filter.input)),
         LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) => rows(plan.inputs()[0]),
         LogicalPlan::Aggregate(aggregate) => {
             let all = rows(&aggregate.input)?;
@@ -70,14 +96,25 @@ fn column(plan: &LogicalPlan, expr: &Expr) -> Option<ColumnSummary> {
     };
     let position = || plan.schema().maybe_index_of_column(name);
     match plan {
-        LogicalPlan::TableScan(scan) => of_table(scan, scan.source.schema().index_of(&name.name).ok()?),
-        LogicalPlan::Filter(filter) => column(&filter.input, expr),
-        LogicalPlan::Projection(projection) => column(&projection.input, &projection.expr[position()?]),
-        LogicalPlan::SubqueryAlias(alias) => {
-            column(&alias.input, &Expr::Column(alias.input.schema().columns().swap_remove(position()?)))
+        LogicalPlan::TableScan(scan) => {
+            of_table(scan, scan.source.schema().index_of(&name.name).ok()?)
         }
-        LogicalPlan::Aggregate(aggregate) => column(&aggregate.input, aggregate.group_expr.get(position()?)?)
-            .map(|own| ColumnSummary { heaviest: None, ..own }),
+        LogicalPlan::Filter(filter) => column(&filter.input, expr),
+        LogicalPlan::Projection(projection) => {
+            column(&projection.input, &projection.expr[position()?])
+        }
+        LogicalPlan::SubqueryAlias(alias) => column(
+            &alias.input,
+            &Expr::Column(alias.input.schema().columns().swap_remove(position()?)),
+        ),
+        LogicalPlan::Aggregate(aggregate) => {
+            column(&aggregate.input, aggregate.group_expr.get(position()?)?).map(|own| {
+                ColumnSummary {
+                    heaviest: None,
+                    ..own
+                }
+            })
+        }
         _ => None,
     }
 }
@@ -92,30 +129,60 @@ fn of_table(scan: &TableScan, field: usize) -> Option<ColumnSummary> {
             heaviest: Some(profile.heaviest.into()),
         });
     }
-    let partitions =
-        provider_of(scan)?.downcast_ref::<MemTable>()?.batches.iter().map(|partition| partition.try_read().ok());
+    let partitions = provider_of(scan)?
+        .downcast_ref::<MemTable>()?
+        .batches
+        .iter()
+        .map(|partition| partition.try_read().ok());
     let partitions: Vec<_> = partitions.collect::<Option<_>>()?;
-    let arrays = || partitions.iter().flat_map(|batches| batches.iter()).map(|batch| batch.column(field));
+    let arrays = || {
+        partitions
+            .iter()
+            .flat_map(|batches| batches.iter())
+            .map(|batch| batch.column(field))
+    };
     let tuples = arrays().map(|array| array.len()).sum::<usize>();
     // Rows are drawn at random: a table that is sorted by the column would fool a regular stride.
-    let (gap, hasher, mut state, mut next, mut sample) =
-        (tuples.isqrt() / 2 + 1, hashbrown::DefaultHashBuilder::default(), 1u64, 0, Vec::new());
+    let (gap, hasher, mut state, mut next, mut sample) = (
+        tuples.isqrt() / 2 + 1,
+        hashbrown::DefaultHashBuilder::default(),
+        1u64,
+        0,
+        Vec::new(),
+    );
     for array in arrays() {
         let mut rows = Vec::new();
         while next < array.len() {
             rows.push(next as u32);
-            state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-            next += 1 + (-(((state >> 11) + 1) as f64 / (1u64 << 53) as f64).ln() * (gap - 1) as f64) as usize;
+            state = state
+                .wrapping_mul(6_364_136_223_846_793_005)
+                .wrapping_add(1_442_695_040_888_963_407);
+            next += 1
+                + (-(((state >> 11) + 1) as f64 / (1u64 << 53) as f64).ln() * (gap - 1) as f64)
+                    as usize;
         }
         next -= array.len();
         if !rows.is_empty() {
             let taken = arrow::compute::take(array, &UInt32Array::from(rows), None).ok()?;
-            sample.extend(fingerprints(&without_dictionary(&taken).ok()?, |bytes| hasher.hash_one(bytes)).ok()?);
+            sample.extend(
+                fingerprints(&without_dictionary(&taken).ok()?, |bytes| {
+                    hasher.hash_one(bytes)
+                })
+                .ok()?,
+            );
         }
     }
     sample.sort_unstable();
     // How many rows share the value of a random one.
-    let meetings: usize = sample.chunk_by(|a, b| a == b).map(|run| run.len() * (run.len() - 1)).sum();
-    let degree = 1.0 + meetings as f64 * tuples as f64 / (sample.len() * sample.len()).max(1) as f64;
-    Some(ColumnSummary { tuples: tuples as f64, distinct: (tuples as f64 / degree).max(1.0), heaviest: None })
+    let meetings: usize = sample
+        .chunk_by(|a, b| a == b)
+        .map(|run| run.len() * (run.len() - 1))
+        .sum();
+    let degree =
+        1.0 + meetings as f64 * tuples as f64 / (sample.len() * sample.len()).max(1) as f64;
+    Some(ColumnSummary {
+        tuples: tuples as f64,
+        distinct: (tuples as f64 / degree).max(1.0),
+        heaviest: None,
+    })
 }

@@ -8,7 +8,9 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan};
 use datafusion::prelude::ident;
 
-use super::draft::{Abilities, Aggregation, Draft, Fused, Merge, OrRefuse, Origin, TermId, Terms, term_of, terms_in};
+use super::draft::{
+    Abilities, Aggregation, Draft, Fused, Merge, OrRefuse, Origin, TermId, Terms, term_of, terms_in,
+};
 use super::leaves::{self, is_exact_dim, is_in_place};
 use super::node::{QdagJoin, extension};
 use super::numbering::{FusionInput, Numberer, position_or_push};
@@ -43,57 +45,103 @@ impl<'a> Fusion<'a> {
         if abilities == Abilities::Questions {
             terms.order_by_bands(&mut draft);
             // A predicate that stays above must not see rows that an earlier one keeps from it.
-            let inside = draft.residuals.iter().take_while(|residual| terms.is_evaluable(residual)).count();
-            checks = draft.residuals.drain(..inside).map(|residual| terms.check(residual)).collect();
+            let inside = draft
+                .residuals
+                .iter()
+                .take_while(|residual| terms.is_evaluable(residual))
+                .count();
+            checks = draft
+                .residuals
+                .drain(..inside)
+                .map(|residual| terms.check(residual))
+                .collect();
             lookup_checks = std::mem::take(&mut draft.lookup_checks)
                 .into_iter()
                 .map(|own| own.into_iter().map(|check| terms.check(check)).collect())
                 .collect();
         }
-        let Draft { mut block, columns, residuals, aggregation, .. } = draft;
+        let Draft {
+            mut block,
+            columns,
+            residuals,
+            aggregation,
+            ..
+        } = draft;
         // Above the operator, they would stand side by side.
         (residuals.len() < 2 || !terms.has_guarded_predicate)
             .then_some(())
-            .or_refuse(root, "a predicate that can fail follows another that stays outside")?;
+            .or_refuse(
+                root,
+                "a predicate that can fail follows another that stays outside",
+            )?;
         let terms = &*terms;
-        let direct = target
-            .filter(|_| residuals.is_empty())
-            .and_then(|target| Some((plain_terms(terms, &columns, target, aggregation.as_ref())?, target)));
+        let direct = target.filter(|_| residuals.is_empty()).and_then(|target| {
+            Some((
+                plain_terms(terms, &columns, target, aggregation.as_ref())?,
+                target,
+            ))
+        });
         let (wanted, schema, columns) = match direct {
             Some((wanted, target)) => (wanted, Arc::clone(target), None),
             None => {
-                let results =
-                    (0..terms.terms.len()).filter(|&term| matches!(terms.terms[term].origin, Origin::Result(_)));
-                let mut wanted: Vec<TermId> =
-                    columns.iter().chain(&residuals).flat_map(terms_in).chain(results).collect();
+                let results = (0..terms.terms.len())
+                    .filter(|&term| matches!(terms.terms[term].origin, Origin::Result(_)));
+                let mut wanted: Vec<TermId> = columns
+                    .iter()
+                    .chain(&residuals)
+                    .flat_map(terms_in)
+                    .chain(results)
+                    .collect();
                 wanted.sort_unstable();
                 wanted.dedup();
-                let schema = Arc::new(terms.schema_of(&wanted).or_refuse(root, "its columns have no schema")?);
+                let schema = Arc::new(
+                    terms
+                        .schema_of(&wanted)
+                        .or_refuse(root, "its columns have no schema")?,
+                );
                 (wanted, schema, Some(columns))
             }
         };
         let read: Vec<TermId> = terms.expressions.iter().flat_map(terms_in).collect();
-        wanted.iter().chain(&read).try_for_each(|&term| terms.require_value(term).map(drop))?;
+        wanted
+            .iter()
+            .chain(&read)
+            .try_for_each(|&term| terms.require_value(term).map(drop))?;
 
         let mut numberer = Numberer::new(terms);
         numberer.fill_leaves(&mut block);
         let carriers = Carriers::new(&numberer, &block, aggregation.as_ref(), abilities);
-        let listed = aggregation.as_ref().map_or(&wanted, |aggregation| &aggregation.groups);
+        let listed = aggregation
+            .as_ref()
+            .map_or(&wanted, |aggregation| &aggregation.groups);
         block.output.clear();
-        listed.iter().for_each(|&term| _ = position_or_push(&mut block.output, carriers.of(&numberer, term)));
+        listed.iter().for_each(|&term| {
+            _ = position_or_push(&mut block.output, carriers.of(&numberer, term))
+        });
         let output = block.output.clone();
-        let carried: Vec<usize> =
-            read.iter().map(|&term| carriers.of(&numberer, term)).chain(carriers.keys.iter().copied()).collect();
+        let carried: Vec<usize> = read
+            .iter()
+            .map(|&term| carriers.of(&numberer, term))
+            .chain(carriers.keys.iter().copied())
+            .collect();
         let block = numberer.prune(block, &carried).or_refuse(root, TOO_LARGE)?;
 
-        let outputs = wanted.iter().map(|&term| carriers.column(&mut numberer, term, &mut output.clone())).collect();
-        let (expressions, reads): (Vec<_>, Vec<_>) =
-            terms.expressions.iter().map(|expr| carriers.expression(&mut numberer, expr)).unzip();
+        let outputs = wanted
+            .iter()
+            .map(|&term| carriers.column(&mut numberer, term, &mut output.clone()))
+            .collect();
+        let (expressions, reads): (Vec<_>, Vec<_>) = terms
+            .expressions
+            .iter()
+            .map(|expr| carriers.expression(&mut numberer, expr))
+            .unzip();
         let all_checks = checks.iter().chain(lookup_checks.iter().flatten());
-        let checked: Vec<TermId> =
-            all_checks.flat_map(|check: &Check| terms_in(&terms.expressions[check.predicate])).collect();
+        let checked: Vec<TermId> = all_checks
+            .flat_map(|check: &Check| terms_in(&terms.expressions[check.predicate]))
+            .collect();
         let is_attribute = |term: &&TermId| {
-            abilities == Abilities::Questions && carriers.is_attribute(&numberer, &block, **term, &checked)
+            abilities == Abilities::Questions
+                && carriers.is_attribute(&numberer, &block, **term, &checked)
         };
         let mut attributes: Vec<usize> = listed
             .iter()
@@ -103,7 +151,11 @@ impl<'a> Fusion<'a> {
             .collect();
         attributes.sort_unstable();
         attributes.dedup();
-        let Aggregation { mut measures, merge, .. } = aggregation.clone().unwrap_or_default();
+        let Aggregation {
+            mut measures,
+            merge,
+            ..
+        } = aggregation.clone().unwrap_or_default();
         for measure in &mut measures {
             if let Measure::Distinct(term) = measure {
                 *term = numberer.number_of(terms.classes.find(*term));
@@ -111,8 +163,16 @@ impl<'a> Fusion<'a> {
         }
 
         let (inputs, specs) = numberer.into_inputs();
-        let completeness = if merge.is_some() { Completeness::Partial } else { Completeness::Final };
-        let mut query = Query { expressions, completeness, ..Query::plain(block, specs, outputs) };
+        let completeness = if merge.is_some() {
+            Completeness::Partial
+        } else {
+            Completeness::Final
+        };
+        let mut query = Query {
+            expressions,
+            completeness,
+            ..Query::plain(block, specs, outputs)
+        };
         if aggregation.is_none() && reads.is_empty() && attributes.is_empty() {
             query.block = unwrap_distinct(query.block);
         }
@@ -121,12 +181,31 @@ impl<'a> Fusion<'a> {
             && query.block.distinct_output().len() > 1
             && query.block.output.len() == query.block.distinct_output().len();
         if streams_groups
-            || !(reads.is_empty() && attributes.is_empty() && measures.is_empty() && query.block.lookups.is_empty())
+            || !(reads.is_empty()
+                && attributes.is_empty()
+                && measures.is_empty()
+                && query.block.lookups.is_empty())
         {
-            let grouping = (aggregation.is_some() || streams_groups).then_some(Grouping { measures, lead: None });
-            query.question = Some(Question { reads, attributes, checks, lookup_checks, grouping });
+            let grouping = (aggregation.is_some() || streams_groups).then_some(Grouping {
+                measures,
+                lead: None,
+            });
+            query.question = Some(Question {
+                reads,
+                attributes,
+                checks,
+                lookup_checks,
+                grouping,
+            });
         }
-        Ok(Self { query, inputs, schema, columns, predicate: conjunction(residuals), merge })
+        Ok(Self {
+            query,
+            inputs,
+            schema,
+            columns,
+            predicate: conjunction(residuals),
+            merge,
+        })
     }
 
     /// The operator, under the predicate that stays above it. `refine` rewrites each input.
@@ -136,22 +215,39 @@ impl<'a> Fusion<'a> {
         refine: &mut dyn FnMut(LogicalPlan) -> Result<LogicalPlan>,
     ) -> Result<LogicalPlan> {
         let (mut query, mut inputs) = (self.query.clone(), Vec::new());
-        let is_step = self.inputs.iter().any(|input| leaves::reads_work_table(input.plan));
+        let is_step = self
+            .inputs
+            .iter()
+            .any(|input| leaves::reads_work_table(input.plan));
         for (index, input) in self.inputs.iter().enumerate() {
             let (plan, positions) = leaves::with_columns(input.plan, &input.columns)?;
-            query.inputs[index].keys.iter_mut().flatten().for_each(|key| *key = positions[*key]);
+            query.inputs[index]
+                .keys
+                .iter_mut()
+                .flatten()
+                .for_each(|key| *key = positions[*key]);
             query.inputs[index].is_steady = is_step && leaves::is_repeatable(input.plan);
             for output in query.columns_mut() {
                 match output {
-                    Output::Payload { input, column, .. } if *input == index => *column = positions[*column],
+                    Output::Payload { input, column, .. } if *input == index => {
+                        *column = positions[*column]
+                    }
                     _ => {}
                 }
             }
             inputs.push(refine(plan)?);
         }
-        let plan = extension(QdagJoin { query: Arc::new(query), inputs, schema: Arc::clone(&self.schema), reason });
+        let plan = extension(QdagJoin {
+            query: Arc::new(query),
+            inputs,
+            schema: Arc::clone(&self.schema),
+            reason,
+        });
         match &self.predicate {
-            Some(predicate) => Ok(LogicalPlan::Filter(Filter::try_new(predicate.clone(), Arc::new(plan))?)),
+            Some(predicate) => Ok(LogicalPlan::Filter(Filter::try_new(
+                predicate.clone(),
+                Arc::new(plan),
+            )?)),
             None => Ok(plan),
         }
     }
@@ -167,22 +263,34 @@ fn plain_terms(
     let has_groups = aggregation.is_some();
     let term = |(expr, field): (&Expr, &arrow::datatypes::FieldRef)| {
         let term = if has_groups {
-            expr.try_as_col().and_then(term_of).or_else(|| terms.key_term(expr))?
+            expr.try_as_col()
+                .and_then(term_of)
+                .or_else(|| terms.key_term(expr))?
         } else {
             term_of(expr.try_as_col()?)?
         };
         let (from, to) = (terms.data_type(term), field.data_type());
         (from == to || (has_groups && keeps_keys(from, to))).then_some(term)
     };
-    let wanted: Vec<TermId> = columns.iter().zip(target.fields()).map(term).collect::<Option<_>>()?;
+    let wanted: Vec<TermId> = columns
+        .iter()
+        .zip(target.fields())
+        .map(term)
+        .collect::<Option<_>>()?;
     let is_result = |term: &TermId| matches!(terms.terms[*term].origin, Origin::Result(_));
-    Some(wanted).filter(|wanted| wanted.iter().any(is_result) || !(0..terms.terms.len()).any(|term| is_result(&term)))
+    Some(wanted).filter(|wanted| {
+        wanted.iter().any(is_result) || !(0..terms.terms.len()).any(|term| is_result(&term))
+    })
 }
 
 /// A block that only passes on the columns of a DISTINCT becomes that DISTINCT.
 fn unwrap_distinct(block: Block<ValueSet>) -> Block<ValueSet> {
     match &block.atoms[..] {
-        [atom] if block.all_atoms().len() == 1 && block.conditions.is_empty() && atom.vars == block.output => {
+        [atom]
+            if block.all_atoms().len() == 1
+                && block.conditions.is_empty()
+                && atom.vars == block.output =>
+        {
             match atom.branches() {
                 [only] => only.clone(),
                 _ => block,
@@ -207,10 +315,17 @@ impl Carriers {
         abilities: Abilities,
     ) -> Self {
         let (terms, mut keys) = (numberer.terms, numberer.constrained(block));
-        for Aggregation { groups, measures, .. } in aggregation.into_iter() {
-            let counted = measures
-                .iter()
-                .filter_map(|measure| if let Measure::Distinct(term) = measure { Some(term) } else { None });
+        for Aggregation {
+            groups, measures, ..
+        } in aggregation.into_iter()
+        {
+            let counted = measures.iter().filter_map(|measure| {
+                if let Measure::Distinct(term) = measure {
+                    Some(term)
+                } else {
+                    None
+                }
+            });
             keys.extend(
                 groups
                     .iter()
@@ -225,20 +340,36 @@ impl Carriers {
     /// Its own if it has codes anyway and they are exact, and otherwise its leaf's row number.
     fn of(&self, numberer: &Numberer, term: TermId) -> usize {
         let (terms, class) = (numberer.terms, numberer.terms.classes.find(term));
-        let Origin::Leaf { leaf, column } = terms.terms[term].origin else { return class };
+        let Origin::Leaf { leaf, column } = terms.terms[term].origin else {
+            return class;
+        };
         let (plan, expr) = (terms.leaves[leaf].plan, &terms.leaves[leaf].columns[column]);
         let has_codes = self.keys.contains(&class)
             || is_in_place(plan, expr)
             || (self.abilities == Abilities::Questions && is_exact_dim(plan, expr));
-        if has_codes && is_exact_key(terms.data_type(term)) { class } else { numberer.row_number(leaf) }
+        if has_codes && is_exact_key(terms.data_type(term)) {
+            class
+        } else {
+            numberer.row_number(leaf)
+        }
     }
 
     /// Whether a term's variable is carried and not searched. The second column of a relation of two is searched.
-    fn is_attribute(&self, numberer: &Numberer, block: &Block<ValueSet>, term: TermId, checked: &[TermId]) -> bool {
+    fn is_attribute(
+        &self,
+        numberer: &Numberer,
+        block: &Block<ValueSet>,
+        term: TermId,
+        checked: &[TermId],
+    ) -> bool {
         let (terms, var) = (numberer.terms, self.of(numberer, term));
-        let Origin::Leaf { leaf, column } = terms.terms[term].origin else { return false };
-        let is_wide =
-            block.all_atoms().iter().any(|atom| atom.vars.len() > 2 && atom.vars.contains(&numberer.number_of(var)));
+        let Origin::Leaf { leaf, column } = terms.terms[term].origin else {
+            return false;
+        };
+        let is_wide = block
+            .all_atoms()
+            .iter()
+            .any(|atom| atom.vars.len() > 2 && atom.vars.contains(&numberer.number_of(var)));
         let is_dense = var != numberer.row_number(leaf)
             && is_in_place(terms.leaves[leaf].plan, &terms.leaves[leaf].columns[column]);
         !self.keys.contains(&var) && (checked.contains(&term) || is_wide || !is_dense)
@@ -265,16 +396,37 @@ impl Carriers {
     fn expression(&self, numberer: &mut Numberer, expr: &Expr) -> (Expression, Vec<usize>) {
         let (mut read, mut vars) = (terms_in(expr), Vec::new());
         read.dedup();
-        let columns = read.iter().map(|&term| self.column(numberer, term, &mut vars)).collect();
-        let types = read.iter().map(|&term| numberer.terms.data_type(term).clone()).collect();
+        let columns = read
+            .iter()
+            .map(|&term| self.column(numberer, term, &mut vars))
+            .collect();
+        let types = read
+            .iter()
+            .map(|&term| numberer.terms.data_type(term).clone())
+            .collect();
         let rename = |part: Expr| {
-            let position =
-                part.try_as_col().and_then(term_of).and_then(|term| read.iter().position(|&own| own == term));
-            Ok(position
-                .map_or(Transformed::no(part), |position| Transformed::yes(ident(Expression::column_name(position)))))
+            let position = part
+                .try_as_col()
+                .and_then(term_of)
+                .and_then(|term| read.iter().position(|&own| own == term));
+            Ok(position.map_or(Transformed::no(part), |position| {
+                Transformed::yes(ident(Expression::column_name(position)))
+            }))
         };
-        let expr = expr.clone().transform_up(rename).map_or_else(|_| expr.clone(), |renamed| renamed.data);
-        (Expression { expr, columns, types }, vars.into_iter().map(|var| numberer.number_of(var)).collect())
+        let expr = expr
+            .clone()
+            .transform_up(rename)
+            .map_or_else(|_| expr.clone(), |renamed| renamed.data);
+        (
+            Expression {
+                expr,
+                columns,
+                types,
+            },
+            vars.into_iter()
+                .map(|var| numberer.number_of(var))
+                .collect(),
+        )
     }
 }
 
@@ -283,32 +435,74 @@ impl Terms<'_> {
     /// condition on variables if each side is a key anyway, or the second column of a relation of two.
     fn order_by_bands(&self, draft: &mut Draft) {
         let class = |term: TermId| self.classes.find(term);
-        let in_atoms = |term: TermId| (0..self.terms.len()).filter(|&other| class(other) == class(term)).count();
-        let mut kept: Vec<TermId> =
-            draft.aggregation.iter().flat_map(|aggregation| aggregation.groups.iter().copied()).collect();
-        kept.extend(draft.block.all_atoms().into_iter().flat_map(|atom| &atom.vars));
+        let in_atoms = |term: TermId| {
+            (0..self.terms.len())
+                .filter(|&other| class(other) == class(term))
+                .count()
+        };
+        let mut kept: Vec<TermId> = draft
+            .aggregation
+            .iter()
+            .flat_map(|aggregation| aggregation.groups.iter().copied())
+            .collect();
+        kept.extend(
+            draft
+                .block
+                .all_atoms()
+                .into_iter()
+                .flat_map(|atom| &atom.vars),
+        );
         let is_key = |term: TermId| in_atoms(term) > 1 || kept.contains(&term);
-        let mut read: Vec<TermId> = draft.residuals.iter().chain(&self.expressions).flat_map(terms_in).collect();
+        let mut read: Vec<TermId> = draft
+            .residuals
+            .iter()
+            .chain(&self.expressions)
+            .flat_map(terms_in)
+            .collect();
         let compared: Vec<TermId> = draft
             .block
             .conditions
             .iter()
-            .flat_map(|own| if let Clause::Compare(a, _, b) = *own { vec![a, b] } else { Vec::new() })
+            .flat_map(|own| {
+                if let Clause::Compare(a, _, b) = *own {
+                    vec![a, b]
+                } else {
+                    Vec::new()
+                }
+            })
             .collect();
         let is_attribute = |term: TermId, read: &[TermId]| {
-            let Origin::Leaf { leaf, .. } = self.terms[term].origin else { return false };
-            let others = || self.leaves[leaf].terms.iter().copied().filter(|&other| other != term);
+            let Origin::Leaf { leaf, .. } = self.terms[term].origin else {
+                return false;
+            };
+            let others = || {
+                self.leaves[leaf]
+                    .terms
+                    .iter()
+                    .copied()
+                    .filter(|&other| other != term)
+            };
             let is_second = others().filter(|&other| is_key(other)).count() == 1
                 && others().all(|other| is_key(other) || !compared.contains(&other));
-            !is_key(term) && (!is_second || self.leaves[leaf].terms.iter().any(|own| read.contains(own)))
+            !is_key(term)
+                && (!is_second || self.leaves[leaf].terms.iter().any(|own| read.contains(own)))
         };
         let is_band = |(terms, predicate): &([TermId; 2], Expr), read: &[TermId]| {
             self.orders_numbers(predicate) && terms.iter().any(|&term| is_attribute(term, read))
         };
-        while let Some(position) = draft.orderings.iter().position(|ordering| is_band(ordering, &read)) {
+        while let Some(position) = draft
+            .orderings
+            .iter()
+            .position(|ordering| is_band(ordering, &read))
+        {
             let (terms, predicate) = draft.orderings.remove(position);
-            for clause in self.condition(&predicate, true).into_iter().flat_map(Clause::into_conjuncts) {
-                if let Some(position) = draft.block.conditions.iter().position(|own| *own == clause) {
+            for clause in self
+                .condition(&predicate, true)
+                .into_iter()
+                .flat_map(Clause::into_conjuncts)
+            {
+                if let Some(position) = draft.block.conditions.iter().position(|own| *own == clause)
+                {
                     draft.block.conditions.remove(position);
                 }
             }

@@ -40,20 +40,29 @@ impl PhysicalOptimizerRule for GatherRule {
             let has_operator = |plan: &Plan| plan.exists(|node| Ok(node.is::<QdagJoinExec>()));
             if plan.is::<NestedLoopJoinExec>() && has_operator(plan.children()[0])? {
                 let mut is_left = true;
-                return plan.map_children(|side| match std::mem::take(&mut is_left) && !side.is::<QdagRestartExec>() {
-                    true => Ok(Transformed::yes(Arc::new(QdagRestartExec::new(side)) as Plan)),
-                    false => Ok(Transformed::no(side)),
+                return plan.map_children(|side| {
+                    match std::mem::take(&mut is_left) && !side.is::<QdagRestartExec>() {
+                        true => Ok(Transformed::yes(
+                            Arc::new(QdagRestartExec::new(side)) as Plan
+                        )),
+                        false => Ok(Transformed::no(side)),
+                    }
                 });
             }
             if plan.is::<RecursiveQueryExec>() && has_operator(plan.children()[1])? {
-                return Ok(Transformed::yes(Arc::new(QdagRetainExec { input: plan }) as Plan));
+                return Ok(Transformed::yes(
+                    Arc::new(QdagRetainExec { input: plan }) as Plan
+                ));
             }
             let is_needless = |exec: &&RepartitionExec| {
                 matches!(exec.partitioning(), Partitioning::RoundRobinBatch(_))
                     && exec.input().output_partitioning().partition_count() == 1
                     && operator_fetch(exec.input()).is_some_and(|rows| rows <= batch_size)
             };
-            let input = plan.downcast_ref().filter(is_needless).map(|exec| Arc::clone(exec.input()));
+            let input = plan
+                .downcast_ref()
+                .filter(is_needless)
+                .map(|exec| Arc::clone(exec.input()));
             Ok(input.map_or_else(|| Transformed::no(plan), Transformed::yes))
         };
         Ok(plan.transform_up(remove)?.data)

@@ -15,7 +15,9 @@ use super::node::{Sealed, node_of};
 use crate::table::QuadtreeTable;
 
 pub fn provider_of(scan: &TableScan) -> Option<&Arc<dyn TableProvider>> {
-    scan.source.downcast_ref::<DefaultTableSource>().map(|source| &source.table_provider)
+    scan.source
+        .downcast_ref::<DefaultTableSource>()
+        .map(|source| &source.table_provider)
 }
 
 pub fn quadtree_of(scan: &TableScan) -> Option<&QuadtreeTable> {
@@ -24,13 +26,21 @@ pub fn quadtree_of(scan: &TableScan) -> Option<&QuadtreeTable> {
 
 /// The position in its table of a column that `plan` scans.
 fn table_field(scan: &TableScan, expr: &Expr) -> Option<usize> {
-    let index = scan.projected_schema.maybe_index_of_column(expr.try_as_col()?)?;
-    Some(scan.projection.as_ref().map_or(index, |projection| projection[index]))
+    let index = scan
+        .projected_schema
+        .maybe_index_of_column(expr.try_as_col()?)?;
+    Some(
+        scan.projection
+            .as_ref()
+            .map_or(index, |projection| projection[index]),
+    )
 }
 
 /// Whether `plan` is a scan whose column `expr` a join can read straight from a quadtree.
 pub fn is_in_place(plan: &LogicalPlan, expr: &Expr) -> bool {
-    let LogicalPlan::TableScan(scan @ TableScan { fetch: None, .. }) = plan else { return false };
+    let LogicalPlan::TableScan(scan @ TableScan { fetch: None, .. }) = plan else {
+        return false;
+    };
     quadtree_of(scan)
         .zip(table_field(scan, expr))
         .is_some_and(|(table, field)| table.loaded().is_joinable_in_place(field))
@@ -38,31 +48,53 @@ pub fn is_in_place(plan: &LogicalPlan, expr: &Expr) -> bool {
 
 /// Whether `plan` is a scan whose column `expr` is an exact dimension of a quadtree, dense or not.
 pub fn is_exact_dim(plan: &LogicalPlan, expr: &Expr) -> bool {
-    let LogicalPlan::TableScan(scan @ TableScan { fetch: None, .. }) = plan else { return false };
-    quadtree_of(scan).zip(table_field(scan, expr)).is_some_and(|(table, field)| table.loaded().is_exact_dim(field))
+    let LogicalPlan::TableScan(scan @ TableScan { fetch: None, .. }) = plan else {
+        return false;
+    };
+    quadtree_of(scan)
+        .zip(table_field(scan, expr))
+        .is_some_and(|(table, field)| table.loaded().is_exact_dim(field))
 }
 
 /// Whether `plan` is a scan whose column `expr` is payload of a quadtree.
 pub fn is_payload(plan: &LogicalPlan, expr: &Expr) -> bool {
-    let LogicalPlan::TableScan(scan @ TableScan { fetch: None, .. }) = plan else { return false };
-    quadtree_of(scan).zip(table_field(scan, expr)).is_some_and(|(table, field)| table.loaded().dim_of(field).is_none())
+    let LogicalPlan::TableScan(scan @ TableScan { fetch: None, .. }) = plan else {
+        return false;
+    };
+    quadtree_of(scan)
+        .zip(table_field(scan, expr))
+        .is_some_and(|(table, field)| table.loaded().dim_of(field).is_none())
 }
 
 /// Whether `plan` reads the rows that the last step of a recursive query around it found.
 pub fn reads_work_table(plan: &LogicalPlan) -> bool {
     let mut own = Vec::new();
     for_each_node(plan, &mut |node| {
-        own.extend(if let LogicalPlan::RecursiveQuery(query) = node { Some(query.name.clone()) } else { None })
+        own.extend(if let LogicalPlan::RecursiveQuery(query) = node {
+            Some(query.name.clone())
+        } else {
+            None
+        })
     });
     let is_outer = |table: &CteWorkTable| own.iter().all(|name| name != table.name());
-    scans(plan).iter().any(|scan| provider_of(scan).and_then(|provider| provider.downcast_ref()).is_some_and(is_outer))
+    scans(plan).iter().any(|scan| {
+        provider_of(scan)
+            .and_then(|provider| provider.downcast_ref())
+            .is_some_and(is_outer)
+    })
 }
 
 /// The rows that hold the most frequent value of a column, if a quadtree knows.
 pub fn heaviest_value(plan: &LogicalPlan, expr: &Expr) -> Option<usize> {
-    let LogicalPlan::TableScan(scan) = plan else { return None };
+    let LogicalPlan::TableScan(scan) = plan else {
+        return None;
+    };
     let snapshot = quadtree_of(scan)?.loaded();
-    Some(snapshot.keys[snapshot.dim_of(table_field(scan, expr)?)?].profile.heaviest as usize)
+    Some(
+        snapshot.keys[snapshot.dim_of(table_field(scan, expr)?)?]
+            .profile
+            .heaviest as usize,
+    )
 }
 
 /// Calls `visit` on every node, also within subqueries and sealed nodes.
@@ -91,9 +123,21 @@ pub fn rows_in_memory(plan: &LogicalPlan) -> Option<usize> {
     let rows = |scan: &TableScan| match quadtree_of(scan) {
         Some(table) => Some(table.row_count()),
         None => {
-            let partitions = provider_of(scan)?.downcast_ref::<MemTable>()?.batches.iter();
+            let partitions = provider_of(scan)?
+                .downcast_ref::<MemTable>()?
+                .batches
+                .iter();
             partitions
-                .map(|partition| Some(partition.try_read().ok()?.iter().map(|batch| batch.num_rows()).sum::<usize>()))
+                .map(|partition| {
+                    Some(
+                        partition
+                            .try_read()
+                            .ok()?
+                            .iter()
+                            .map(|batch| batch.num_rows())
+                            .sum::<usize>(),
+                    )
+                })
                 .sum()
         }
     };
@@ -102,11 +146,18 @@ pub fn rows_in_memory(plan: &LogicalPlan) -> Option<usize> {
 
 /// The name of the one table that `plan` reads.
 pub fn table_name(plan: &LogicalPlan) -> Option<String> {
-    if let [scan] = &scans(plan)[..] { Some(scan.table_name.table().to_owned()) } else { None }
+    if let [scan] = &scans(plan)[..] {
+        Some(scan.table_name.table().to_owned())
+    } else {
+        None
+    }
 }
 
 fn is_same_table(a: &TableScan, b: &TableScan) -> bool {
-    Arc::ptr_eq(&a.source, &b.source) || provider_of(a).zip(provider_of(b)).is_some_and(|(a, b)| Arc::ptr_eq(a, b))
+    Arc::ptr_eq(&a.source, &b.source)
+        || provider_of(a)
+            .zip(provider_of(b))
+            .is_some_and(|(a, b)| Arc::ptr_eq(a, b))
 }
 
 /// Whether both read the same tables, in the same order.
@@ -133,7 +184,10 @@ pub fn is_repeatable(plan: &LogicalPlan) -> bool {
 pub fn can_share(a: &LogicalPlan, b: &LogicalPlan) -> bool {
     let same = match (a, b) {
         (LogicalPlan::TableScan(a), LogicalPlan::TableScan(b)) => {
-            is_same_table(a, b) && a.table_name == b.table_name && a.filters == b.filters && a.fetch == b.fetch
+            is_same_table(a, b)
+                && a.table_name == b.table_name
+                && a.filters == b.filters
+                && a.fetch == b.fetch
         }
         _ => a == b && read_same_tables(a, b),
     };
@@ -147,21 +201,39 @@ pub fn with_columns(plan: &LogicalPlan, columns: &[Expr]) -> Result<(LogicalPlan
     if let LogicalPlan::TableScan(scan) = &plan {
         let read: Vec<&Column> = columns.iter().flat_map(Expr::column_refs).collect();
         let schema = scan.source.schema();
-        let fields = (0..schema.fields().len())
-            .filter(|&field| read.iter().any(|column| column.name == *schema.field(field).name()));
+        let fields = (0..schema.fields().len()).filter(|&field| {
+            read.iter()
+                .any(|column| column.name == *schema.field(field).name())
+        });
         let builder = TableScanBuilder::new(scan.table_name.clone(), Arc::clone(&scan.source))
             .with_projection(Some(fields.collect()));
-        plan = LogicalPlan::TableScan(builder.with_filters(scan.filters.clone()).with_fetch(scan.fetch).build()?);
+        plan = LogicalPlan::TableScan(
+            builder
+                .with_filters(scan.filters.clone())
+                .with_fetch(scan.fetch)
+                .build()?,
+        );
     }
-    let positions: Option<Vec<usize>> =
-        columns.iter().map(|expr| plan.schema().maybe_index_of_column(expr.try_as_col()?)).collect();
-    if let Some(positions) = positions.filter(|positions| positions.len() == plan.schema().fields().len()) {
+    let positions: Option<Vec<usize>> = columns
+        .iter()
+        .map(|expr| plan.schema().maybe_index_of_column(expr.try_as_col()?))
+        .collect();
+    if let Some(positions) =
+        positions.filter(|positions| positions.len() == plan.schema().fields().len())
+    {
         return Ok((plan, positions));
     }
     let named = columns.iter().enumerate().map(|(at, expr)| {
-        if expr.try_as_col().is_some() { expr.clone() } else { expr.clone().alias(format!("__qdag_key_{at}")) }
+        if expr.try_as_col().is_some() {
+            expr.clone()
+        } else {
+            expr.clone().alias(format!("__qdag_key_{at}"))
+        }
     });
-    Ok((LogicalPlan::Projection(Projection::try_new(named.collect(), Arc::new(plan))?), (0..columns.len()).collect()))
+    Ok((
+        LogicalPlan::Projection(Projection::try_new(named.collect(), Arc::new(plan))?),
+        (0..columns.len()).collect(),
+    ))
 }
 
 /// Whether `plan` is known to end. Other providers say so only through their physical plans.
@@ -172,5 +244,7 @@ pub fn is_surely_bounded(plan: &LogicalPlan) -> bool {
             || provider.is::<ListingTable>()
             || provider.is::<CteWorkTable>()
     };
-    scans(plan).iter().all(|scan| provider_of(scan).is_some_and(is_known))
+    scans(plan)
+        .iter()
+        .all(|scan| provider_of(scan).is_some_and(is_known))
 }

@@ -6,22 +6,32 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchemaRef, Result};
-use datafusion::logical_expr::{Expr, Extension, LogicalPlan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore};
+use datafusion::logical_expr::{
+    Expr, Extension, LogicalPlan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore,
+};
 
 use crate::exec::Query;
 
 pub fn extension(node: impl UserDefinedLogicalNode + 'static) -> LogicalPlan {
-    LogicalPlan::Extension(Extension { node: Arc::new(node) })
+    LogicalPlan::Extension(Extension {
+        node: Arc::new(node),
+    })
 }
 
 /// The node of type `T` that `plan` is.
 pub fn node_of<T: 'static>(plan: &LogicalPlan) -> Option<&T> {
-    if let LogicalPlan::Extension(extension) = plan { extension.node.as_any().downcast_ref() } else { None }
+    if let LogicalPlan::Extension(extension) = plan {
+        extension.node.as_any().downcast_ref()
+    } else {
+        None
+    }
 }
 
 /// Whether the rule made this node.
 pub fn is_own(plan: &LogicalPlan) -> bool {
-    node_of::<Sealed>(plan).is_some() || node_of::<QdagJoin>(plan).is_some() || node_of::<Note>(plan).is_some()
+    node_of::<Sealed>(plan).is_some()
+        || node_of::<QdagJoin>(plan).is_some()
+        || node_of::<Note>(plan).is_some()
 }
 
 /// A rewritten subplan, which other rules see as a leaf. Physical planning opens it.
@@ -122,11 +132,21 @@ impl UserDefinedLogicalNodeCore for QdagJoin {
     }
 
     fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "QdagJoin: {}, because {}", self.query.describe(), self.reason)
+        write!(
+            f,
+            "QdagJoin: {}, because {}",
+            self.query.describe(),
+            self.reason
+        )
     }
 
     fn with_exprs_and_inputs(&self, _: Vec<Expr>, inputs: Vec<LogicalPlan>) -> Result<Self> {
-        Ok(Self { query: Arc::clone(&self.query), inputs, schema: Arc::clone(&self.schema), reason: self.reason })
+        Ok(Self {
+            query: Arc::clone(&self.query),
+            inputs,
+            schema: Arc::clone(&self.schema),
+            reason: self.reason,
+        })
     }
 }
 
@@ -143,14 +163,20 @@ pub enum Remark {
     Kept(&'static str),
     /// The `original` plan is run instead if an input turns out to be unbounded, or if it
     /// `spills` where the operator cannot and memory is limited. Occurs only within a [`Sealed`] node.
-    Fallback { original: Arc<LogicalPlan>, spills: bool },
+    Fallback {
+        original: Arc<LogicalPlan>,
+        spills: bool,
+    },
     /// This original is run instead if the plan under it does not fit in memory.
     Retry(Arc<LogicalPlan>),
 }
 
 impl Remark {
     pub fn on(self, input: LogicalPlan) -> LogicalPlan {
-        extension(Note { input, remark: self })
+        extension(Note {
+            input,
+            remark: self,
+        })
     }
 }
 
@@ -174,7 +200,9 @@ impl UserDefinedLogicalNodeCore for Note {
     fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match &self.remark {
             Remark::Kept(reason) => write!(f, "QdagNote: left to DataFusion, because {reason}"),
-            Remark::Retry(_) => f.write_str("QdagNote: rewritten, unless it does not fit in memory"),
+            Remark::Retry(_) => {
+                f.write_str("QdagNote: rewritten, unless it does not fit in memory")
+            }
             Remark::Fallback { spills, .. } => write!(
                 f,
                 "QdagNote: rewritten, unless an input is unbounded{}",
@@ -184,6 +212,9 @@ impl UserDefinedLogicalNodeCore for Note {
     }
 
     fn with_exprs_and_inputs(&self, _: Vec<Expr>, mut inputs: Vec<LogicalPlan>) -> Result<Self> {
-        Ok(Self { input: inputs.swap_remove(0), remark: self.remark.clone() })
+        Ok(Self {
+            input: inputs.swap_remove(0),
+            remark: self.remark.clone(),
+        })
     }
 }

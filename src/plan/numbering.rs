@@ -31,7 +31,14 @@ pub struct Numberer<'t, 'a> {
 
 impl<'t, 'a> Numberer<'t, 'a> {
     pub fn new(terms: &'t Terms<'a>) -> Self {
-        Self { terms, inputs: Vec::new(), specs: Vec::new(), vars: Vec::new(), input_of: Vec::new(), atoms: 0 }
+        Self {
+            terms,
+            inputs: Vec::new(),
+            specs: Vec::new(),
+            vars: Vec::new(),
+            input_of: Vec::new(),
+            atoms: 0,
+        }
     }
 
     pub fn into_inputs(self) -> (Vec<FusionInput<'a>>, Vec<InputSpec>) {
@@ -53,7 +60,9 @@ impl<'t, 'a> Numberer<'t, 'a> {
 
     /// Gives leaf atoms their variables, and replaces every term by its class.
     pub fn fill_leaves(&self, block: &mut Block<ValueSet>) {
-        *block = block.translate(&|term| self.class(term), &|var, set| Clause::In(var, set.clone()));
+        *block = block.translate(&|term| self.class(term), &|var, set| {
+            Clause::In(var, set.clone())
+        });
         block.for_each_atom_mut(&mut |atom| {
             if let Relation::Input { index, .. } = atom.relation {
                 atom.vars = self.terms.leaves[index]
@@ -68,15 +77,36 @@ impl<'t, 'a> Numberer<'t, 'a> {
 
     /// The variables that a block joins or tests.
     pub fn constrained(&self, block: &Block<ValueSet>) -> Vec<usize> {
-        let mut occurrences: Vec<usize> = block.atoms.iter().flat_map(|atom| atom.vars.iter().copied()).collect();
+        let mut occurrences: Vec<usize> = block
+            .atoms
+            .iter()
+            .flat_map(|atom| atom.vars.iter().copied())
+            .collect();
         occurrences.sort_unstable();
-        let mut used: Vec<usize> =
-            occurrences.chunk_by(|a, b| a == b).filter(|run| run.len() > 1).map(|run| run[0]).collect();
+        let mut used: Vec<usize> = occurrences
+            .chunk_by(|a, b| a == b)
+            .filter(|run| run.len() > 1)
+            .map(|run| run[0])
+            .collect();
         used.extend(
-            block.optional.iter().chain(block.conditions.iter().flat_map(Clause::atoms)).flat_map(|atom| &atom.vars),
+            block
+                .optional
+                .iter()
+                .chain(block.conditions.iter().flat_map(Clause::atoms))
+                .flat_map(|atom| &atom.vars),
         );
-        used.extend(block.lookups.iter().flat_map(|lookup| &lookup.atom.vars).filter(|var| occurrences.contains(var)));
-        for condition in block.conditions.iter().chain(block.lookups.iter().flat_map(|lookup| &lookup.conditions)) {
+        used.extend(
+            block
+                .lookups
+                .iter()
+                .flat_map(|lookup| &lookup.atom.vars)
+                .filter(|var| occurrences.contains(var)),
+        );
+        for condition in block
+            .conditions
+            .iter()
+            .chain(block.lookups.iter().flat_map(|lookup| &lookup.conditions))
+        {
             condition.for_each_leaf(&mut |leaf| match leaf {
                 Clause::Compare(a, _, b) => used.extend([a, b]),
                 Clause::In(var, _) => used.push(*var),
@@ -94,20 +124,39 @@ impl<'t, 'a> Numberer<'t, 'a> {
     pub fn prune(&mut self, block: Block<ValueSet>, carried: &[usize]) -> Option<Block<ValueSet>> {
         let mut used = self.constrained(&block);
         used.extend(block.output.iter().chain(carried));
-        let atoms = block.atoms.iter().map(|atom| self.prune_atom(atom, &used)).collect::<Option<_>>()?;
-        let optional = block.optional.iter().map(|atom| self.prune_atom(atom, &used)).collect::<Option<_>>()?;
-        let sought: Vec<_> =
-            block.lookups.iter().map(|lookup| self.prune_atom(&lookup.atom, &used)).collect::<Option<_>>()?;
+        let atoms = block
+            .atoms
+            .iter()
+            .map(|atom| self.prune_atom(atom, &used))
+            .collect::<Option<_>>()?;
+        let optional = block
+            .optional
+            .iter()
+            .map(|atom| self.prune_atom(atom, &used))
+            .collect::<Option<_>>()?;
+        let sought: Vec<_> = block
+            .lookups
+            .iter()
+            .map(|lookup| self.prune_atom(&lookup.atom, &used))
+            .collect::<Option<_>>()?;
         let numbers = self.vars.clone();
         let number = |var: usize| numbers.iter().take_while(|&&own| own != var).count();
         let mut conditions = Vec::new();
         for condition in &block.conditions {
             let mut atom = |atom: &Atom<ValueSet>, sign| {
-                self.prune_atom(atom, &used).map(|atom| Clause::membership(atom, sign)).ok_or(())
+                self.prune_atom(atom, &used)
+                    .map(|atom| Clause::membership(atom, sign))
+                    .ok_or(())
             };
             position_or_push(
                 &mut conditions,
-                condition.try_map(&number, &mut |var, set| Ok(Clause::In(var, set.clone())), &mut atom).ok()?,
+                condition
+                    .try_map(
+                        &number,
+                        &mut |var, set| Ok(Clause::In(var, set.clone())),
+                        &mut atom,
+                    )
+                    .ok()?,
             );
         }
         let renumbered = |clause: &Clause<ValueSet>| {
@@ -134,19 +183,32 @@ impl<'t, 'a> Numberer<'t, 'a> {
 
     fn prune_atom(&mut self, atom: &Atom<ValueSet>, used: &[usize]) -> Option<Atom<ValueSet>> {
         // Dropping a column under DISTINCT would merge rows.
-        let keeps_all = atom.branches().iter().any(|branch| branch.semantics.is_set());
-        let kept: Vec<usize> = (0..atom.vars.len()).filter(|&at| keeps_all || used.contains(&atom.vars[at])).collect();
-        let vars = kept.iter().map(|&at| self.number(atom.vars[at])).collect::<Option<_>>()?;
+        let keeps_all = atom
+            .branches()
+            .iter()
+            .any(|branch| branch.semantics.is_set());
+        let kept: Vec<usize> = (0..atom.vars.len())
+            .filter(|&at| keeps_all || used.contains(&atom.vars[at]))
+            .collect();
+        let vars = kept
+            .iter()
+            .map(|&at| self.number(atom.vars[at]))
+            .collect::<Option<_>>()?;
         let relation = match &atom.relation {
             Relation::Input { index: leaf, .. } => {
                 self.atoms += 1;
                 (self.atoms <= MAX_ATOMS).then_some(())?;
                 let (index, leaf) = (self.input_for(*leaf), &self.terms.leaves[*leaf]);
-                let keys: Vec<Option<usize>> =
-                    kept.iter().map(|&at| leaf.columns.get(at).map(|expr| self.column_in(index, expr))).collect();
+                let keys: Vec<Option<usize>> = kept
+                    .iter()
+                    .map(|&at| leaf.columns.get(at).map(|expr| self.column_in(index, expr)))
+                    .collect();
                 Relation::Input {
                     index,
-                    columns: keys.into_iter().map(|key| position_or_push(&mut self.specs[index].keys, key)).collect(),
+                    columns: keys
+                        .into_iter()
+                        .map(|key| position_or_push(&mut self.specs[index].keys, key))
+                        .collect(),
                 }
             }
             Relation::Union(branches) => {
@@ -154,7 +216,12 @@ impl<'t, 'a> Numberer<'t, 'a> {
                     output: kept.iter().map(|&at| branch.output[at]).collect(),
                     ..branch.clone()
                 };
-                Relation::Union(branches.iter().map(|branch| self.prune(narrowed(branch), &[])).collect::<Option<_>>()?)
+                Relation::Union(
+                    branches
+                        .iter()
+                        .map(|branch| self.prune(narrowed(branch), &[]))
+                        .collect::<Option<_>>()?,
+                )
             }
         };
         Some(Atom { relation, vars })
@@ -165,17 +232,32 @@ impl<'t, 'a> Numberer<'t, 'a> {
             return input;
         }
         let plan = self.terms.leaves[leaf].plan;
-        let input = self.inputs.iter().position(|input| can_share(input.plan, plan)).unwrap_or_else(|| {
-            let name = leaves::table_name(plan).unwrap_or_else(|| "input".to_owned());
-            let twins = self.specs.iter().filter(|spec| spec.name.split('#').next() == Some(&name)).count();
-            self.specs.push(InputSpec {
-                name: if twins == 0 { name } else { format!("{name}#{}", twins + 1) },
-                keys: Vec::new(),
-                is_steady: false,
+        let input = self
+            .inputs
+            .iter()
+            .position(|input| can_share(input.plan, plan))
+            .unwrap_or_else(|| {
+                let name = leaves::table_name(plan).unwrap_or_else(|| "input".to_owned());
+                let twins = self
+                    .specs
+                    .iter()
+                    .filter(|spec| spec.name.split('#').next() == Some(&name))
+                    .count();
+                self.specs.push(InputSpec {
+                    name: if twins == 0 {
+                        name
+                    } else {
+                        format!("{name}#{}", twins + 1)
+                    },
+                    keys: Vec::new(),
+                    is_steady: false,
+                });
+                self.inputs.push(FusionInput {
+                    plan,
+                    columns: Vec::new(),
+                });
+                self.inputs.len() - 1
             });
-            self.inputs.push(FusionInput { plan, columns: Vec::new() });
-            self.inputs.len() - 1
-        });
         self.input_of.push((leaf, input));
         input
     }
@@ -186,8 +268,11 @@ impl<'t, 'a> Numberer<'t, 'a> {
 }
 
 pub fn position_or_push<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
-    items.iter().position(|own| *own == item).unwrap_or_else(|| {
-        items.push(item);
-        items.len() - 1
-    })
+    items
+        .iter()
+        .position(|own| *own == item)
+        .unwrap_or_else(|| {
+            items.push(item);
+            items.len() - 1
+        })
 }

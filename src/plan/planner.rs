@@ -13,7 +13,9 @@ use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
-use datafusion::logical_expr::{Expr, Extension, LogicalPlan, TableScan, TableType, UserDefinedLogicalNode};
+use datafusion::logical_expr::{
+    Expr, Extension, LogicalPlan, TableScan, TableType, UserDefinedLogicalNode,
+};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 
@@ -68,7 +70,9 @@ async fn plan_node(
     if let Some(sealed) = node.as_any().downcast_ref::<Sealed>() {
         let opened = open(extension(sealed.clone()), session)?;
         return match &opened {
-            LogicalPlan::Extension(Extension { node }) if is_own(&opened) => plan_with_inputs(&**node, session).await,
+            LogicalPlan::Extension(Extension { node }) if is_own(&opened) => {
+                plan_with_inputs(&**node, session).await
+            }
             plan => plan_apart(plan, session).await,
         }
         .map(Some);
@@ -79,27 +83,58 @@ async fn plan_node(
                 plan_apart(original, session).await.map(Some)
             }
             Remark::Retry(original) => {
-                let Some(mut session) = session.as_any().downcast_ref::<SessionState>().cloned() else {
+                let Some(mut session) = session.as_any().downcast_ref::<SessionState>().cloned()
+                else {
                     return Ok(inputs.first().cloned());
                 };
                 let options = QdagOptions::of(session.config_options()).turned_off();
-                session.config_mut().options_mut().extensions.insert(options);
-                let stock = Arc::new(Stock { plan: Arc::clone(original), session });
-                Ok(Some(Arc::new(QdagFallbackExec::new(Arc::clone(&inputs[0]), stock))))
+                session
+                    .config_mut()
+                    .options_mut()
+                    .extensions
+                    .insert(options);
+                let stock = Arc::new(Stock {
+                    plan: Arc::clone(original),
+                    session,
+                });
+                Ok(Some(Arc::new(QdagFallbackExec::new(
+                    Arc::clone(&inputs[0]),
+                    stock,
+                ))))
             }
             _ => Ok(inputs.first().cloned()),
         };
     }
-    let Some(QdagJoin { query, .. }) = node.as_any().downcast_ref() else { return Ok(None) };
-    let strategy =
-        if QdagOptions::of(session.config_options()).mode == Mode::Paper { Strategy::Walk } else { Strategy::Adaptive };
-    let inputs = inputs.iter().enumerate().map(|(index, plan)| Input::new(Arc::clone(plan), query, index)).collect();
-    let (definition, schema) = (Definition::new(Query::clone(query), strategy), Arc::clone(node.schema().inner()));
-    Ok(Some(Arc::new(QdagJoinExec::new(definition, inputs, schema, session.config().target_partitions()))))
+    let Some(QdagJoin { query, .. }) = node.as_any().downcast_ref() else {
+        return Ok(None);
+    };
+    let strategy = if QdagOptions::of(session.config_options()).mode == Mode::Paper {
+        Strategy::Walk
+    } else {
+        Strategy::Adaptive
+    };
+    let inputs = inputs
+        .iter()
+        .enumerate()
+        .map(|(index, plan)| Input::new(Arc::clone(plan), query, index))
+        .collect();
+    let (definition, schema) = (
+        Definition::new(Query::clone(query), strategy),
+        Arc::clone(node.schema().inner()),
+    );
+    Ok(Some(Arc::new(QdagJoinExec::new(
+        definition,
+        inputs,
+        schema,
+        session.config().target_partitions(),
+    ))))
 }
 
 /// Plans a node of the rule's whose inputs no planner has seen.
-async fn plan_with_inputs(node: &dyn UserDefinedLogicalNode, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+async fn plan_with_inputs(
+    node: &dyn UserDefinedLogicalNode,
+    session: &dyn Session,
+) -> Result<Arc<dyn ExecutionPlan>> {
     let mut inputs = Vec::new();
     for input in node.inputs() {
         inputs.push(plan_apart(input, session).await?);
@@ -113,24 +148,54 @@ async fn plan_apart(plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn
     match plan {
         LogicalPlan::TableScan(scan) if quadtree_of(scan).is_some() => {
             let filters = unnormalize_cols(scan.filters.iter().cloned());
-            source_as_provider(&scan.source)?.scan(session, scan.projection.as_ref(), &filters, scan.fetch).await
+            source_as_provider(&scan.source)?
+                .scan(session, scan.projection.as_ref(), &filters, scan.fetch)
+                .await
         }
-        plan => session.query_planner().create_physical_plan(plan, session).await,
+        plan => {
+            session
+                .query_planner()
+                .create_physical_plan(plan, session)
+                .await
+        }
     }
 }
 
 /// Shows what sealed nodes hide, now that no logical rule will run.
 fn open(plan: LogicalPlan, session: &dyn Session) -> Result<LogicalPlan> {
-    let is_limited = matches!(session.runtime_env().memory_pool.memory_limit(), MemoryLimit::Finite(_));
+    let is_limited = matches!(
+        session.runtime_env().memory_pool.memory_limit(),
+        MemoryLimit::Finite(_)
+    );
     let inside = |plan: &LogicalPlan| match (node_of::<Sealed>(plan), node_of::<Note>(plan)) {
-        (Some(Sealed { rewritten, original, .. }), _) => {
-            let can_run_again = || node_of::<Note>(rewritten).is_none() && !reads_work_table(original);
+        (
+            Some(Sealed {
+                rewritten,
+                original,
+                ..
+            }),
+            _,
+        ) => {
+            let can_run_again =
+                || node_of::<Note>(rewritten).is_none() && !reads_work_table(original);
             let plan = LogicalPlan::clone(rewritten);
-            Some(if is_limited && can_run_again() { Remark::Retry(Arc::clone(original)).on(plan) } else { plan })
+            Some(if is_limited && can_run_again() {
+                Remark::Retry(Arc::clone(original)).on(plan)
+            } else {
+                plan
+            })
         }
-        (_, Some(Note { remark: Remark::Fallback { original, spills: true }, .. })) if is_limited => {
-            Some(LogicalPlan::clone(original))
-        }
+        (
+            _,
+            Some(Note {
+                remark:
+                    Remark::Fallback {
+                        original,
+                        spills: true,
+                    },
+                ..
+            }),
+        ) if is_limited => Some(LogicalPlan::clone(original)),
         _ => None,
     };
     let opened = plan.transform_down_with_subqueries(|plan| {
@@ -141,8 +206,10 @@ fn open(plan: LogicalPlan, session: &dyn Session) -> Result<LogicalPlan> {
 }
 
 fn has_unbounded_join(plan: &Arc<dyn ExecutionPlan>) -> bool {
-    plan.downcast_ref::<QdagJoinExec>()
-        .map_or_else(|| plan.children().into_iter().any(has_unbounded_join), QdagJoinExec::has_unbounded_input)
+    plan.downcast_ref::<QdagJoinExec>().map_or_else(
+        || plan.children().into_iter().any(has_unbounded_join),
+        QdagJoinExec::has_unbounded_input,
+    )
 }
 
 type SharedPlanner = Arc<dyn QueryPlanner + Send + Sync>;
@@ -164,7 +231,11 @@ struct QdagQueryPlanner {
 
 #[async_trait]
 impl QueryPlanner for QdagQueryPlanner {
-    async fn create_physical_plan(&self, plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+    async fn create_physical_plan(
+        &self,
+        plan: &LogicalPlan,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         let plan = open(plan.clone(), session)?;
         match &self.other {
             Some(other) => other.create_physical_plan(&as_scans(plan)?, session).await,

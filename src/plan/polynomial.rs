@@ -16,24 +16,40 @@ type Product = Vec<Operand>;
 
 impl Terms<'_> {
     /// The split form of `fold(argument) FILTER (WHERE filter)`, if it has one.
-    pub fn polynomial(&mut self, argument: &Expr, filter: Option<&Expr>, fold: Fold, repr: Repr) -> Option<Polynomial> {
+    pub fn polynomial(
+        &mut self,
+        argument: &Expr,
+        filter: Option<&Expr>,
+        fold: Fold,
+        repr: Repr,
+    ) -> Option<Polynomial> {
         let (argument, mut form) = self.guarded(argument, filter)?;
         form.terms = match (fold, argument) {
             (Fold::Sum, _) => self.sum_of_products(argument, repr, &mut form)?,
             (_, Expr::ScalarFunction(call)) if self.home_of(argument) == Home::Several => {
                 let bottlenecks = [("least", Combine::Least), ("greatest", Combine::Greatest)];
-                let (_, combine) = bottlenecks.into_iter().find(|(name, _)| is_built_in(&call.func, name))?;
+                let (_, combine) = bottlenecks
+                    .into_iter()
+                    .find(|(name, _)| is_built_in(&call.func, name))?;
                 (form.combine, form.is_strict) = (combine, false);
-                vec![call.args.iter().map(|argument| self.operand(argument)).collect::<Option<_>>()?]
+                vec![
+                    call.args
+                        .iter()
+                        .map(|argument| self.operand(argument))
+                        .collect::<Option<_>>()?,
+                ]
             }
             _ => {
                 // Each term of a sum of single operands is one operand of the tropical product.
                 let terms = self.sum_of_products(argument, Repr::Wide, &mut form)?;
                 // Floats round in the order of their additions, which is only one for two.
-                let is_sum = terms.iter().all(|term| term.len() == 1) && (repr != Repr::Float || terms.len() <= 2);
+                let is_sum = terms.iter().all(|term| term.len() == 1)
+                    && (repr != Repr::Float || terms.len() <= 2);
                 let is_lone = self.home_of(argument) != Home::Several;
-                (form.combine, _) =
-                    (Combine::Plus, (is_sum && form.is_strict && (is_lone || terms.len() > 1)).then_some(())?);
+                (form.combine, _) = (
+                    Combine::Plus,
+                    (is_sum && form.is_strict && (is_lone || terms.len() > 1)).then_some(())?,
+                );
                 vec![terms.concat()]
             }
         };
@@ -44,15 +60,24 @@ impl Terms<'_> {
     pub fn count_form(&mut self, argument: &Expr, filter: Option<&Expr>) -> Option<Polynomial> {
         let (argument, mut form) = self.guarded(argument, filter)?;
         if !matches!(argument, Expr::Literal(value, _) if !value.is_null()) {
-            form.guards.push(self.operand(&argument.clone().is_not_null())?.expr);
+            form.guards
+                .push(self.operand(&argument.clone().is_not_null())?.expr);
         }
-        Some(Polynomial { terms: vec![Vec::new()], ..form })
+        Some(Polynomial {
+            terms: vec![Vec::new()],
+            ..form
+        })
     }
 
     /// What is left of `argument` once the conditions under which it is not NULL are guards.
-    fn guarded<'e>(&mut self, mut argument: &'e Expr, filter: Option<&Expr>) -> Option<(&'e Expr, Polynomial)> {
+    fn guarded<'e>(
+        &mut self,
+        mut argument: &'e Expr,
+        filter: Option<&Expr>,
+    ) -> Option<(&'e Expr, Polynomial)> {
         let mut guards = filter.map_or(Some(Vec::new()), |filter| self.conjuncts(filter))?;
-        while let Some((when, then, otherwise)) = one_case(argument).filter(|_| self.home_of(argument) == Home::Several)
+        while let Some((when, then, otherwise)) =
+            one_case(argument).filter(|_| self.home_of(argument) == Home::Several)
         {
             if otherwise.is_some_and(|value| !value.is_null()) {
                 break;
@@ -60,24 +85,48 @@ impl Terms<'_> {
             guards.extend(self.conjuncts(when)?);
             argument = then;
         }
-        Some((argument, Polynomial { guards, terms: Vec::new(), combine: Combine::Times, is_strict: true, bits: None }))
+        Some((
+            argument,
+            Polynomial {
+                guards,
+                terms: Vec::new(),
+                combine: Combine::Times,
+                is_strict: true,
+                bits: None,
+            },
+        ))
     }
 
     fn conjuncts(&mut self, predicate: &Expr) -> Option<Vec<ExprId>> {
-        split_conjunction(predicate).into_iter().map(|part| Some(self.operand(&part.clone().is_true())?.expr)).collect()
+        split_conjunction(predicate)
+            .into_iter()
+            .map(|part| Some(self.operand(&part.clone().is_true())?.expr))
+            .collect()
     }
 
     fn operand(&mut self, expr: &Expr) -> Option<Operand> {
-        (self.home_of(expr) != Home::Several).then(|| Operand { expr: self.intern(expr.clone()), is_negated: false })
+        (self.home_of(expr) != Home::Several).then(|| Operand {
+            expr: self.intern(expr.clone()),
+            is_negated: false,
+        })
     }
 
-    fn sum_of_products(&mut self, expr: &Expr, repr: Repr, form: &mut Polynomial) -> Option<Vec<Product>> {
+    fn sum_of_products(
+        &mut self,
+        expr: &Expr,
+        repr: Repr,
+        form: &mut Polynomial,
+    ) -> Option<Vec<Product>> {
         if let Some(operand) = self.operand(expr) {
             return Some(vec![vec![operand]]);
         }
         let data_type = self.type_of(expr)?;
         let limit = |form: &mut Polynomial| {
-            form.bits = form.bits.into_iter().chain(bits_of(&data_type, repr)?).min();
+            form.bits = form
+                .bits
+                .into_iter()
+                .chain(bits_of(&data_type, repr)?)
+                .min();
             Some(())
         };
         let terms = match expr {
@@ -87,12 +136,20 @@ impl Terms<'_> {
             Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
                 let types = [self.type_of(left)?, self.type_of(right)?];
                 is_plain_arithmetic(*op, &types, &data_type).then(|| limit(form))??;
-                let (left, mut right) =
-                    (self.sum_of_products(left, repr, form)?, self.sum_of_products(right, repr, form)?);
+                let (left, mut right) = (
+                    self.sum_of_products(left, repr, form)?,
+                    self.sum_of_products(right, repr, form)?,
+                );
                 if *op == Operator::Multiply {
-                    left.iter().flat_map(|ours| right.iter().map(move |theirs| [&ours[..], theirs].concat())).collect()
+                    left.iter()
+                        .flat_map(|ours| {
+                            right.iter().map(move |theirs| [&ours[..], theirs].concat())
+                        })
+                        .collect()
                 } else {
-                    right.iter_mut().for_each(|term| term[0].is_negated ^= *op == Operator::Minus);
+                    right
+                        .iter_mut()
+                        .for_each(|term| term[0].is_negated ^= *op == Operator::Minus);
                     [left, right].concat()
                 }
             }
@@ -100,8 +157,14 @@ impl Terms<'_> {
                 let (when, then, otherwise) = one_case(expr)?;
                 (otherwise == ScalarValue::new_zero(&data_type).ok().as_ref()).then_some(())?;
                 form.is_strict = false;
-                let conditions: Product =
-                    self.conjuncts(when)?.into_iter().map(|expr| Operand { expr, is_negated: false }).collect();
+                let conditions: Product = self
+                    .conjuncts(when)?
+                    .into_iter()
+                    .map(|expr| Operand {
+                        expr,
+                        is_negated: false,
+                    })
+                    .collect();
                 self.sum_of_products(then, repr, form)?
                     .into_iter()
                     .map(|term| [term, conditions.clone()].concat())
@@ -115,18 +178,39 @@ impl Terms<'_> {
 /// Whether a function is DataFusion's own of that name.
 pub fn is_built_in(function: &datafusion::logical_expr::ScalarUDF, name: &str) -> bool {
     use datafusion::functions::{core, math};
-    function.name() == name && [core::least(), core::greatest(), math::abs()].iter().any(|own| **own == *function)
+    function.name() == name
+        && [core::least(), core::greatest(), math::abs()]
+            .iter()
+            .any(|own| **own == *function)
 }
 
 /// `CASE WHEN a THEN b [ELSE constant] END`.
 fn one_case(expr: &Expr) -> Option<(&Expr, &Expr, Option<&ScalarValue>)> {
-    let Expr::Case(Case { expr: None, when_then_expr, else_expr }) = expr else { return None };
-    let [(when, then)] = &when_then_expr[..] else { return None };
-    Some((when, then, else_expr.as_deref().map_or(Some(None), |otherwise| otherwise.as_literal().map(Some))?))
+    let Expr::Case(Case {
+        expr: None,
+        when_then_expr,
+        else_expr,
+    }) = expr
+    else {
+        return None;
+    };
+    let [(when, then)] = &when_then_expr[..] else {
+        return None;
+    };
+    Some((
+        when,
+        then,
+        else_expr
+            .as_deref()
+            .map_or(Some(None), |otherwise| otherwise.as_literal().map(Some))?,
+    ))
 }
 
 pub fn scale_of(data_type: &DataType) -> Option<i8> {
-    if let DataType::Decimal128(_, scale) | DataType::Decimal64(_, scale) | DataType::Decimal32(_, scale) = data_type {
+    if let DataType::Decimal128(_, scale)
+    | DataType::Decimal64(_, scale)
+    | DataType::Decimal32(_, scale) = data_type
+    {
         Some(*scale)
     } else {
         None
@@ -136,16 +220,25 @@ pub fn scale_of(data_type: &DataType) -> Option<i8> {
 /// Whether a cast leaves every value's integer as it is.
 fn widens(from: &DataType, to: &DataType) -> bool {
     match (from, to) {
-        (DataType::Decimal128(narrow, ours), DataType::Decimal128(wide, theirs)) => ours == theirs && narrow <= wide,
+        (DataType::Decimal128(narrow, ours), DataType::Decimal128(wide, theirs)) => {
+            ours == theirs && narrow <= wide
+        }
         _ => from.is_integer() && keeps_keys(from, to),
     }
 }
 
 /// Whether an operation is that of the numbers behind its operands, but for overflow.
 pub fn is_plain_arithmetic(op: Operator, [left, right]: &[DataType; 2], result: &DataType) -> bool {
-    match (op, scale_of(left).zip(scale_of(right)).zip(scale_of(result))) {
-        (Operator::Multiply, Some(((left, right), result))) => i16::from(left) + i16::from(right) == i16::from(result),
-        (Operator::Plus | Operator::Minus, Some(((left, right), result))) => left == result && right == result,
+    match (
+        op,
+        scale_of(left).zip(scale_of(right)).zip(scale_of(result)),
+    ) {
+        (Operator::Multiply, Some(((left, right), result))) => {
+            i16::from(left) + i16::from(right) == i16::from(result)
+        }
+        (Operator::Plus | Operator::Minus, Some(((left, right), result))) => {
+            left == result && right == result
+        }
         (Operator::Plus | Operator::Multiply, None) => {
             left == right && left == result && (left.is_integer() || left.is_floating())
         }
@@ -153,7 +246,10 @@ pub fn is_plain_arithmetic(op: Operator, [left, right]: &[DataType; 2], result: 
             left == right
                 && (left.is_signed_integer()
                     || left.is_floating()
-                    || matches!(left, DataType::Timestamp(..) | DataType::Duration(_) | DataType::Date32))
+                    || matches!(
+                        left,
+                        DataType::Timestamp(..) | DataType::Duration(_) | DataType::Date32
+                    ))
         }
         _ => false,
     }

@@ -31,17 +31,25 @@ impl<'a> Terms<'a> {
     }
 
     pub fn may_fail(&self, expr: &Expr) -> bool {
-        self.schema_of(&terms_in(expr)).is_none_or(|schema| can_fail(expr, &schema))
+        self.schema_of(&terms_in(expr))
+            .is_none_or(|schema| can_fail(expr, &schema))
     }
 
     /// The two terms that `predicate` makes equal, and whether NULL then equals NULL.
     pub fn equality(&self, predicate: &Expr) -> Option<(TermId, TermId, NullEquality)> {
-        let Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::Eq | Operator::IsNotDistinctFrom), right }) =
-            predicate
+        let Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: op @ (Operator::Eq | Operator::IsNotDistinctFrom),
+            right,
+        }) = predicate
         else {
             return None;
         };
-        let nulls = if *op == Operator::Eq { NullEquality::NullEqualsNothing } else { NullEquality::NullEqualsNull };
+        let nulls = if *op == Operator::Eq {
+            NullEquality::NullEqualsNothing
+        } else {
+            NullEquality::NullEqualsNull
+        };
         self.comparable(left, right).map(|[a, b]| (a, b, nulls))
     }
 
@@ -56,7 +64,9 @@ impl<'a> Terms<'a> {
             return false;
         };
         self.home_of(predicate) == Home::Several
-            && [left, right].iter().all(|side| self.type_of(side).is_some_and(|own| is_number_like(&own)))
+            && [left, right]
+                .iter()
+                .all(|side| self.type_of(side).is_some_and(|own| is_number_like(&own)))
     }
 
     fn comparable(&self, left: &Expr, right: &Expr) -> Option<[TermId; 2]> {
@@ -68,29 +78,47 @@ impl<'a> Terms<'a> {
 
     /// The condition under which `predicate` is `truth`, and not the opposite or NULL.
     pub fn condition(&self, predicate: &Expr, truth: bool) -> Option<Clause<ValueSet>> {
-        if let Some((column, set)) = ValueSet::of(predicate, truth, &self.schema_of(&terms_in(predicate))?)
+        if let Some((column, set)) =
+            ValueSet::of(predicate, truth, &self.schema_of(&terms_in(predicate))?)
             && let Ok(term) = self.require_value(term_of(column)?)
         {
             return Some(Clause::In(term, set));
         }
         match predicate {
             Expr::Column(column) => match &self.terms[term_of(column)?].origin {
-                Origin::Mark(clause, _) => {
-                    Some(if truth { clause.clone() } else { clause.clone().negated(&ValueSet::complement) })
-                }
+                Origin::Mark(clause, _) => Some(if truth {
+                    clause.clone()
+                } else {
+                    clause.clone().negated(&ValueSet::complement)
+                }),
                 _ => None,
             },
             Expr::Not(inner) => self.condition(inner, !truth),
-            Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::And | Operator::Or), right }) => {
-                Some(Clause::combine(
-                    if *op == Operator::And { Connective::And } else { Connective::Or }.for_truth(truth),
-                    [self.condition(left, truth)?, self.condition(right, truth)?],
-                ))
-            }
+            Expr::BinaryExpr(BinaryExpr {
+                left,
+                op: op @ (Operator::And | Operator::Or),
+                right,
+            }) => Some(Clause::combine(
+                if *op == Operator::And {
+                    Connective::And
+                } else {
+                    Connective::Or
+                }
+                .for_truth(truth),
+                [self.condition(left, truth)?, self.condition(right, truth)?],
+            )),
             Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
                 let [a, b] = self.comparable(left, right)?;
                 let compare = |comparison: Comparison| {
-                    Clause::Compare(a, if truth { comparison } else { comparison.negated() }, b)
+                    Clause::Compare(
+                        a,
+                        if truth {
+                            comparison
+                        } else {
+                            comparison.negated()
+                        },
+                        b,
+                    )
                 };
                 Some(match op {
                     Operator::IsNotDistinctFrom => compare(Comparison::Equal),

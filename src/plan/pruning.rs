@@ -9,7 +9,8 @@ use datafusion::functions_window::rank::rank_udwf;
 use datafusion::functions_window::row_number::row_number_udwf;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{
-    BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, SortExpr, Window, WindowFunctionDefinition,
+    BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, SortExpr, Window,
+    WindowFunctionDefinition,
 };
 use datafusion::prelude::ident;
 
@@ -33,10 +34,20 @@ impl Wish {
     /// The same wish, where `columns` are the meanings of those of `schema`.
     fn over(self, schema: &DFSchema, columns: &[Expr]) -> Option<Self> {
         let meaning = |column: &Column| {
-            substitute(&columns[schema.maybe_index_of_column(column)?], |own| Some(Expr::Column(own.clone())))
+            substitute(&columns[schema.maybe_index_of_column(column)?], |own| {
+                Some(Expr::Column(own.clone()))
+            })
         };
-        let each = |exprs: &[Expr]| exprs.iter().map(|expr| substitute(expr, meaning)).collect::<Option<Vec<_>>>();
-        let order = self.order.iter().map(|key| Some(key.with_expr(substitute(&key.expr, meaning)?)));
+        let each = |exprs: &[Expr]| {
+            exprs
+                .iter()
+                .map(|expr| substitute(expr, meaning))
+                .collect::<Option<Vec<_>>>()
+        };
+        let order = self
+            .order
+            .iter()
+            .map(|key| Some(key.with_expr(substitute(&key.expr, meaning)?)));
         Some(Self {
             conjuncts: each(&self.conjuncts)?,
             partition: each(&self.partition)?,
@@ -49,7 +60,11 @@ impl Wish {
 pub fn add_pruning(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     plan.transform_down_with_subqueries(|plan| match &plan {
         LogicalPlan::Sort(sort) if sort.fetch.is_some() => {
-            let wish = Wish { count: sort.fetch, order: sort.expr.clone(), ..Wish::default() };
+            let wish = Wish {
+                count: sort.fetch,
+                order: sort.expr.clone(),
+                ..Wish::default()
+            };
             plan.map_children(|input| push(input, wish.clone()))
         }
         LogicalPlan::Filter(_) => push(plan, Wish::default()),
@@ -62,22 +77,36 @@ fn push(plan: LogicalPlan, mut wish: Wish) -> Result<Transformed<LogicalPlan>> {
     if let Some(sealed) = node_of::<Sealed>(&plan) {
         let inner = push(LogicalPlan::clone(&sealed.rewritten), wish)?;
         return Ok(if inner.transformed {
-            Transformed::yes(extension(Sealed { rewritten: Arc::new(inner.data), ..sealed.clone() }))
+            Transformed::yes(extension(Sealed {
+                rewritten: Arc::new(inner.data),
+                ..sealed.clone()
+            }))
         } else {
             Transformed::no(plan)
         });
     } else if let Some(join) = node_of::<QdagJoin>(&plan) {
-        return Ok(pruned(join, &wish).map_or_else(|| Transformed::no(plan), |join| Transformed::yes(extension(join))));
+        return Ok(pruned(join, &wish).map_or_else(
+            || Transformed::no(plan),
+            |join| Transformed::yes(extension(join)),
+        ));
     }
     let below = match &plan {
         LogicalPlan::Filter(filter) => {
-            wish.conjuncts.extend(split_conjunction(&filter.predicate).into_iter().cloned());
+            wish.conjuncts
+                .extend(split_conjunction(&filter.predicate).into_iter().cloned());
             Some(wish)
         }
         LogicalPlan::Projection(projection) => wish.over(&projection.schema, &projection.expr),
-        LogicalPlan::SubqueryAlias(alias) => {
-            wish.over(&alias.schema, &alias.input.schema().columns().into_iter().map(Expr::Column).collect::<Vec<_>>())
-        }
+        LogicalPlan::SubqueryAlias(alias) => wish.over(
+            &alias.schema,
+            &alias
+                .input
+                .schema()
+                .columns()
+                .into_iter()
+                .map(Expr::Column)
+                .collect::<Vec<_>>(),
+        ),
         LogicalPlan::Window(window) => first_of_each(window, &wish.conjuncts),
         plan => node_of::<Note>(plan).map(|_| wish),
     };
@@ -89,19 +118,34 @@ fn push(plan: LogicalPlan, mut wish: Wish) -> Result<Transformed<LogicalPlan>> {
 
 /// The wish of `row_number() OVER (...) <= k`, if that is all that the window computes.
 fn first_of_each(window: &Window, conjuncts: &[Expr]) -> Option<Wish> {
-    let [only] = &window.window_expr[..] else { return None };
-    let Expr::WindowFunction(call) = only.clone().unalias() else { return None };
-    let WindowFunctionDefinition::WindowUDF(function) = &call.fun else { return None };
-    [row_number_udwf(), rank_udwf()].contains(function).then_some(())?;
+    let [only] = &window.window_expr[..] else {
+        return None;
+    };
+    let Expr::WindowFunction(call) = only.clone().unalias() else {
+        return None;
+    };
+    let WindowFunctionDefinition::WindowUDF(function) = &call.fun else {
+        return None;
+    };
+    [row_number_udwf(), rank_udwf()]
+        .contains(function)
+        .then_some(())?;
     let place = window.schema.columns().pop()?;
     let last_place = |conjunct: &Expr| {
-        let Expr::BinaryExpr(BinaryExpr { left, op, right }) = conjunct else { return None };
+        let Expr::BinaryExpr(BinaryExpr { left, op, right }) = conjunct else {
+            return None;
+        };
         let (op, constant) = if left.try_as_col() == Some(&place) {
             (*op, right)
         } else {
-            (op.swap().filter(|_| right.try_as_col() == Some(&place))?, left)
+            (
+                op.swap().filter(|_| right.try_as_col() == Some(&place))?,
+                left,
+            )
         };
-        let ScalarValue::UInt64(Some(limit)) = constant.as_literal()? else { return None };
+        let ScalarValue::UInt64(Some(limit)) = constant.as_literal()? else {
+            return None;
+        };
         matches!(op, Operator::Lt | Operator::LtEq | Operator::Eq).then_some(*limit as usize)
     };
     let count = conjuncts.iter().filter_map(last_place).min()?;
@@ -118,32 +162,58 @@ fn pruned(join: &QdagJoin, wish: &Wish) -> Option<QdagJoin> {
     /// Beyond this, the heap costs more than it saves.
     const MOST: usize = 1 << 16;
     let query = &join.query;
-    let is_news = query.pruning.best.is_none() && (query.pruning.having.is_none() || wish.count.is_some());
-    (query.grouping().is_some() && query.completeness == Completeness::Final && is_news).then_some(())?;
-    let having =
-        conjunction(wish.conjuncts.iter().cloned()).map_or(Some(None), |having| expression(join, &having).map(Some))?;
-    let key_position = |expr: &Expr| match query.outputs[join.schema.maybe_index_of_column(expr.try_as_col()?)?] {
-        Output::Key(position) => Some(position),
-        _ => None,
-    };
+    let is_news =
+        query.pruning.best.is_none() && (query.pruning.having.is_none() || wish.count.is_some());
+    (query.grouping().is_some() && query.completeness == Completeness::Final && is_news)
+        .then_some(())?;
+    let having = conjunction(wish.conjuncts.iter().cloned())
+        .map_or(Some(None), |having| expression(join, &having).map(Some))?;
+    let key_position =
+        |expr: &Expr| match query.outputs[join.schema.maybe_index_of_column(expr.try_as_col()?)?] {
+            Output::Key(position) => Some(position),
+            _ => None,
+        };
     let order_key = |key: &SortExpr| {
-        let has_ranks = key_position(&key.expr).is_some() || is_number_like(&key.expr.get_type(&join.schema).ok()?);
+        let has_ranks = key_position(&key.expr).is_some()
+            || is_number_like(&key.expr.get_type(&join.schema).ok()?);
         Some(OrderKey {
             value: expression(join, &key.expr).filter(|_| has_ranks)?,
             ascending: key.asc,
             nulls_first: key.nulls_first,
         })
     };
-    let best = wish.count.filter(|count| (1..=MOST).contains(count)).and_then(|count| {
-        let order: Vec<OrderKey> = wish.order.iter().map_while(order_key).take(2).collect();
-        Some(Best { count, partition: wish.partition.iter().map(key_position).collect::<Option<_>>()?, order })
+    let best = wish
+        .count
+        .filter(|count| (1..=MOST).contains(count))
+        .and_then(|count| {
+            let order: Vec<OrderKey> = wish.order.iter().map_while(order_key).take(2).collect();
+            Some(Best {
+                count,
+                partition: wish
+                    .partition
+                    .iter()
+                    .map(key_position)
+                    .collect::<Option<_>>()?,
+                order,
+            })
             .filter(|best| !best.order.is_empty())
-    });
-    let mut query = crate::exec::Query { pruning: Pruning { having, best }, ..query.as_ref().clone() };
-    let lead =
-        query.pruning.best.iter().flat_map(|best| &best.partition).map(|&position| query.block.output[position]).next();
+        });
+    let mut query = crate::exec::Query {
+        pruning: Pruning { having, best },
+        ..query.as_ref().clone()
+    };
+    let lead = query
+        .pruning
+        .best
+        .iter()
+        .flat_map(|best| &best.partition)
+        .map(|&position| query.block.output[position])
+        .next();
     query.question.as_mut()?.grouping.as_mut()?.lead = lead;
-    (query != *join.query).then(|| QdagJoin { query: Arc::new(query), ..join.clone() })
+    (query != *join.query).then(|| QdagJoin {
+        query: Arc::new(query),
+        ..join.clone()
+    })
 }
 
 /// An expression over the operator's columns, as the operator takes it.
@@ -157,10 +227,18 @@ fn expression(join: &QdagJoin, expr: &Expr) -> Option<Expression> {
     };
     let expr = substitute(expr, rename).filter(is_self_contained)?;
     let read = read.into_inner();
-    let is_bare = read.iter().all(|&column| join.schema.field(column).metadata().is_empty());
+    let is_bare = read
+        .iter()
+        .all(|&column| join.schema.field(column).metadata().is_empty());
     is_bare.then(|| Expression {
         expr,
-        columns: read.iter().map(|&column| join.query.outputs[column]).collect(),
-        types: read.iter().map(|&column| join.schema.field(column).data_type().clone()).collect(),
+        columns: read
+            .iter()
+            .map(|&column| join.query.outputs[column])
+            .collect(),
+        types: read
+            .iter()
+            .map(|&column| join.schema.field(column).data_type().clone())
+            .collect(),
     })
 }

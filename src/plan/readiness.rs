@@ -45,28 +45,44 @@ pub fn is_ready(plan: &LogicalPlan) -> Result<bool> {
 /// declared, but ours would produce it.
 fn has_stale_types(node: &LogicalPlan) -> bool {
     let declared = || node.schema().fields().iter().map(|field| field.data_type());
-    let differs_from =
-        |input: &Arc<LogicalPlan>| !declared().eq(input.schema().fields().iter().map(|field| field.data_type()));
+    let differs_from = |input: &Arc<LogicalPlan>| {
+        !declared().eq(input
+            .schema()
+            .fields()
+            .iter()
+            .map(|field| field.data_type()))
+    };
     let any_differs = |exprs: &[Expr], input: &LogicalPlan| {
         let is_stale = |(expr, declared): (&Expr, &DataType)| {
-            expr.get_type(input.schema()).is_ok_and(|actual| actual != *declared)
+            expr.get_type(input.schema())
+                .is_ok_and(|actual| actual != *declared)
         };
-        exprs.iter().zip(declared()).filter(|(expr, _)| !matches!(expr, Expr::GroupingSet(_))).any(is_stale)
+        exprs
+            .iter()
+            .zip(declared())
+            .filter(|(expr, _)| !matches!(expr, Expr::GroupingSet(_)))
+            .any(is_stale)
     };
     match node {
         LogicalPlan::Projection(projection) => any_differs(&projection.expr, &projection.input),
         LogicalPlan::Aggregate(aggregate) => any_differs(&aggregate.group_expr, &aggregate.input),
-        LogicalPlan::Filter(filter) => compares_unlike_types(&filter.predicate, filter.input.schema()),
+        LogicalPlan::Filter(filter) => {
+            compares_unlike_types(&filter.predicate, filter.input.schema())
+        }
         LogicalPlan::SubqueryAlias(alias) => differs_from(&alias.input),
         LogicalPlan::Union(union) => union.inputs.iter().any(differs_from),
         LogicalPlan::Join(join) => {
             let inputs = [&join.left, &join.right].map(|input| input.schema());
             let is_stale = |(table, field): (Option<&TableReference>, &FieldRef)| {
-                let source = inputs.iter().find_map(|schema| schema.field_with_name(table, field.name()).ok());
-                table.is_some() && source.is_some_and(|source| source.data_type() != field.data_type())
+                let source = inputs
+                    .iter()
+                    .find_map(|schema| schema.field_with_name(table, field.name()).ok());
+                table.is_some()
+                    && source.is_some_and(|source| source.data_type() != field.data_type())
             };
-            let is_mismatched =
-                |(left, right): &(Expr, Expr)| left.get_type(inputs[0]).ok() != right.get_type(inputs[1]).ok();
+            let is_mismatched = |(left, right): &(Expr, Expr)| {
+                left.get_type(inputs[0]).ok() != right.get_type(inputs[1]).ok()
+            };
             join.schema.iter().any(is_stale) || join.on.iter().any(is_mismatched)
         }
         _ => false,
@@ -81,9 +97,14 @@ fn compares_unlike_types(predicate: &Expr, schema: &DFSchema) -> bool {
         data_type => Some(data_type).filter(|data_type| !data_type.is_nested()),
     };
     let is_unlike = |expr: &Expr| {
-        let Expr::BinaryExpr(binary) = expr else { return Ok(false) };
+        let Expr::BinaryExpr(binary) = expr else {
+            return Ok(false);
+        };
         let is_comparison = binary.op.swap().is_some() && binary.op.negate().is_some();
-        Ok(is_comparison && compared_as(&binary.left).zip(compared_as(&binary.right)).is_some_and(|(a, b)| a != b))
+        Ok(is_comparison
+            && compared_as(&binary.left)
+                .zip(compared_as(&binary.right))
+                .is_some_and(|(a, b)| a != b))
     };
     predicate.exists(is_unlike).unwrap_or(false)
 }
@@ -97,11 +118,15 @@ pub fn has_null_safe_join(plan: &LogicalPlan) -> Result<bool> {
     };
     plan.exists(|node| match node {
         LogicalPlan::Join(join)
-            if join.join_type == JoinType::Inner && join.null_equality == NullEquality::NullEqualsNull =>
+            if join.join_type == JoinType::Inner
+                && join.null_equality == NullEquality::NullEqualsNull =>
         {
             Ok(true)
         }
-        LogicalPlan::Join(join) => join.filter.as_ref().map_or(Ok(false), |filter| filter.exists(is_null_safe)),
+        LogicalPlan::Join(join) => join
+            .filter
+            .as_ref()
+            .map_or(Ok(false), |filter| filter.exists(is_null_safe)),
         LogicalPlan::Filter(filter) => filter.predicate.exists(is_null_safe),
         _ => Ok(false),
     })

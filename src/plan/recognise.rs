@@ -6,7 +6,9 @@ use datafusion::common::DFSchema;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{Aggregate, Expr, Filter, JoinType, LogicalPlan, Union};
 
-use super::draft::{Abilities, Draft, Fused, OrRefuse, Origin, Refusal, TermId, Terms, substitute, term_expr};
+use super::draft::{
+    Abilities, Draft, Fused, OrRefuse, Origin, Refusal, TermId, Terms, substitute, term_expr,
+};
 use super::finish::Fusion;
 use super::leaves::{is_repeatable, is_surely_bounded, quadtree_of};
 use super::node::{Sealed, node_of};
@@ -50,29 +52,58 @@ pub struct Recogniser<'a> {
 }
 
 /// The largest formula whose root is `root`, or the reason that there is none.
-pub fn recognise(root: &LogicalPlan, abilities: Abilities) -> Result<Replacement<'_>, &'static str> {
-    let lessons = Lessons { must_not_fork: abilities == Abilities::Counts, ..Lessons::default() };
+pub fn recognise(
+    root: &LogicalPlan,
+    abilities: Abilities,
+) -> Result<Replacement<'_>, &'static str> {
+    let lessons = Lessons {
+        must_not_fork: abilities == Abilities::Counts,
+        ..Lessons::default()
+    };
     let mut recogniser = Recogniser::new(abilities, lessons, Vec::new());
-    let mut replacement = Replacement { branches: Vec::new(), root, splits_a_loop: false };
+    let mut replacement = Replacement {
+        branches: Vec::new(),
+        root,
+        splits_a_loop: false,
+    };
     loop {
         if !recogniser.is_compound(root) {
             return Err("there is no join to fuse");
         }
         let outcome = recogniser.fusion(root);
-        let Recogniser { mut lessons, mut choices, forks, splits_a_loop, terms, .. } = recogniser;
-        let can_be_read_again =
-            || terms.leaves.iter().all(|leaf| is_repeatable(leaf.plan) && is_surely_bounded(leaf.plan));
-        let is_among = |nodes: &[&LogicalPlan], node| nodes.iter().any(|&own| std::ptr::eq(own, node));
+        let Recogniser {
+            mut lessons,
+            mut choices,
+            forks,
+            splits_a_loop,
+            terms,
+            ..
+        } = recogniser;
+        let can_be_read_again = || {
+            terms
+                .leaves
+                .iter()
+                .all(|leaf| is_repeatable(leaf.plan) && is_surely_bounded(leaf.plan))
+        };
+        let is_among =
+            |nodes: &[&LogicalPlan], node| nodes.iter().any(|&own| std::ptr::eq(own, node));
         let is_outer_join = |node: &LogicalPlan| matches!(node, LogicalPlan::Join(join) if matches!(join.join_type, JoinType::Left | JoinType::Right));
         match outcome {
-            Ok(_) if !forks.is_empty() && (replacement.branches.len() == MOST_BRANCHES || !can_be_read_again()) => {
+            Ok(_)
+                if !forks.is_empty()
+                    && (replacement.branches.len() == MOST_BRANCHES || !can_be_read_again()) =>
+            {
                 lessons.must_not_fork = true
             }
             Ok(fusion) => {
                 replacement.branches.push(fusion);
                 replacement.splits_a_loop |= splits_a_loop;
                 choices.resize(forks.len(), 0);
-                let Some(last) = choices.iter().zip(&forks).rposition(|(chosen, count)| chosen + 1 < *count) else {
+                let Some(last) = choices
+                    .iter()
+                    .zip(&forks)
+                    .rposition(|(chosen, count)| chosen + 1 < *count)
+                else {
                     return Ok(replacement);
                 };
                 choices.truncate(last + 1);
@@ -80,22 +111,34 @@ pub fn recognise(root: &LogicalPlan, abilities: Abilities) -> Result<Replacement
                 recogniser = Recogniser::new(abilities, lessons, choices);
                 continue;
             }
-            Err(Refusal { node, .. }) if is_outer_join(node) && !is_among(&lessons.refused_once, node) => {
+            Err(Refusal { node, .. })
+                if is_outer_join(node) && !is_among(&lessons.refused_once, node) =>
+            {
                 lessons.refused_once.push(node)
             }
-            Err(Refusal { node, reason }) if std::ptr::eq(node, root) || is_among(&lessons.opaque, node) => {
+            Err(Refusal { node, reason })
+                if std::ptr::eq(node, root) || is_among(&lessons.opaque, node) =>
+            {
                 return Err(reason);
             }
             Err(Refusal { node, .. }) => lessons.opaque.push(node),
         }
-        replacement = Replacement { branches: Vec::new(), root, splits_a_loop: false };
+        replacement = Replacement {
+            branches: Vec::new(),
+            root,
+            splits_a_loop: false,
+        };
         recogniser = Recogniser::new(abilities, lessons, Vec::new());
     }
 }
 
 /// The meaning of an expression over the columns of `schema`, which are `columns`.
 pub fn over(expr: &Expr, schema: &DFSchema, columns: &[Expr]) -> Option<Expr> {
-    substitute(expr, |column| schema.maybe_index_of_column(column).map(|index| columns[index].clone()))
+    substitute(expr, |column| {
+        schema
+            .maybe_index_of_column(column)
+            .map(|index| columns[index].clone())
+    })
 }
 
 pub const IMMOVABLE: &str = "an expression is volatile or holds a subquery";
@@ -122,18 +165,35 @@ impl<'a> Recogniser<'a> {
             LogicalPlan::Aggregate(aggregate) => self.aggregate(root, aggregate)?,
             _ => self.draft(root)?,
         };
-        (self.fused > 0).then_some(()).or_refuse(root, "it is fused already")?;
-        let is_whole =
-            self.forks.is_empty() && draft.aggregation.as_ref().is_none_or(|aggregation| aggregation.merge.is_none());
-        Fusion::finish(&mut self.terms, draft, self.abilities, root, Some(root.schema()).filter(|_| is_whole))
+        (self.fused > 0)
+            .then_some(())
+            .or_refuse(root, "it is fused already")?;
+        let is_whole = self.forks.is_empty()
+            && draft
+                .aggregation
+                .as_ref()
+                .is_none_or(|aggregation| aggregation.merge.is_none());
+        Fusion::finish(
+            &mut self.terms,
+            draft,
+            self.abilities,
+            root,
+            Some(root.schema()).filter(|_| is_whole),
+        )
     }
 
     pub fn is_opaque(&self, plan: &LogicalPlan) -> bool {
-        self.lessons.opaque.iter().any(|&node| std::ptr::eq(node, plan))
+        self.lessons
+            .opaque
+            .iter()
+            .any(|&node| std::ptr::eq(node, plan))
     }
 
     pub fn was_refused(&self, plan: &LogicalPlan) -> bool {
-        self.lessons.refused_once.iter().any(|&node| std::ptr::eq(node, plan))
+        self.lessons
+            .refused_once
+            .iter()
+            .any(|&node| std::ptr::eq(node, plan))
     }
 
     /// Whether the rows of the node in hand each count by themselves toward the root's.
@@ -162,7 +222,9 @@ impl<'a> Recogniser<'a> {
         while !self.is_opaque(plan) {
             plan = match plan {
                 LogicalPlan::Join(_) | LogicalPlan::Union(_) => return true,
-                LogicalPlan::Extension(_) => return node_of(plan).and_then(Sealed::absorbable).is_some(),
+                LogicalPlan::Extension(_) => {
+                    return node_of(plan).and_then(Sealed::absorbable).is_some();
+                }
                 LogicalPlan::Aggregate(aggregate) => &aggregate.input,
                 LogicalPlan::Projection(projection) => &projection.input,
                 LogicalPlan::Filter(filter) => &filter.input,
@@ -176,8 +238,11 @@ impl<'a> Recogniser<'a> {
     #[recursive::recursive]
     pub fn draft(&mut self, plan: &'a LogicalPlan) -> Fused<'a, Draft> {
         self.depth += 1;
-        let draft =
-            if self.depth > MAX_DEPTH || self.is_opaque(plan) { Ok(self.terms.leaf(plan)) } else { self.fuse(plan) };
+        let draft = if self.depth > MAX_DEPTH || self.is_opaque(plan) {
+            Ok(self.terms.leaf(plan))
+        } else {
+            self.fuse(plan)
+        };
         self.depth -= 1;
         draft
     }
@@ -191,24 +256,31 @@ impl<'a> Recogniser<'a> {
             LogicalPlan::SubqueryAlias(alias) => self.draft(&alias.input),
             LogicalPlan::Projection(projection) => {
                 let schema = projection.input.schema();
-                let only_renames =
-                    |expr| matches!(expr, &Expr::Column(_)) || ValueSet::key_column(expr, schema).is_some();
-                if !self.is_compound(&projection.input) && !projection.expr.iter().all(only_renames) {
+                let only_renames = |expr| {
+                    matches!(expr, &Expr::Column(_)) || ValueSet::key_column(expr, schema).is_some()
+                };
+                if !self.is_compound(&projection.input) && !projection.expr.iter().all(only_renames)
+                {
                     return Ok(self.terms.leaf(plan));
                 }
                 let mut draft = self.draft(&projection.input)?;
-                let columns = projection.expr.iter().map(|expr| over(expr, schema, &draft.columns));
+                let columns = projection
+                    .expr
+                    .iter()
+                    .map(|expr| over(expr, schema, &draft.columns));
                 draft.columns = columns.collect::<Option<_>>().or_refuse(plan, IMMOVABLE)?;
                 Ok(draft)
             }
-            LogicalPlan::Filter(filter) if self.is_compound(&filter.input) || only_orders_columns(filter) => {
+            LogicalPlan::Filter(filter)
+                if self.is_compound(&filter.input) || only_orders_columns(filter) =>
+            {
                 let (mut draft, predicate) = match self.left_join_as_anti(filter)? {
                     Some(anti) => anti,
                     None => (self.draft(&filter.input)?, Some(filter.predicate.clone())),
                 };
                 if let Some(predicate) = predicate {
-                    let predicate =
-                        over(&predicate, filter.input.schema(), &draft.columns).or_refuse(plan, IMMOVABLE)?;
+                    let predicate = over(&predicate, filter.input.schema(), &draft.columns)
+                        .or_refuse(plan, IMMOVABLE)?;
                     self.filter(&mut draft, predicate, plan);
                 }
                 Ok(draft)
@@ -233,34 +305,63 @@ impl<'a> Recogniser<'a> {
     }
 
     /// The block whose outputs are `columns`, which must be keys that equality leaves as they are.
-    fn closed(&self, draft: &mut Draft, columns: &[Expr], node: &'a LogicalPlan) -> Fused<'a, Block<ValueSet>> {
-        draft.residuals.is_empty().then_some(()).or_refuse(node, "a predicate under it cannot be fused")?;
+    fn closed(
+        &self,
+        draft: &mut Draft,
+        columns: &[Expr],
+        node: &'a LogicalPlan,
+    ) -> Fused<'a, Block<ValueSet>> {
+        draft
+            .residuals
+            .is_empty()
+            .then_some(())
+            .or_refuse(node, "a predicate under it cannot be fused")?;
         let output = columns
             .iter()
             .map(|expr| self.exact_key(expr))
             .collect::<Option<_>>()
             .or_refuse(node, "a column is computed, a float or of a nested type")?;
-        Ok(Block { output, ..std::mem::take(&mut draft.block) })
+        Ok(Block {
+            output,
+            ..std::mem::take(&mut draft.block)
+        })
     }
 
     /// A draft of one atom, the union of `branches`, with the columns of `plan`.
     fn derived(&mut self, plan: &'a LogicalPlan, branches: Vec<Block<ValueSet>>) -> Draft {
-        let vars: Vec<TermId> =
-            plan.schema().fields().iter().map(|field| self.terms.add(Arc::clone(field), Origin::Derived)).collect();
+        let vars: Vec<TermId> = plan
+            .schema()
+            .fields()
+            .iter()
+            .map(|field| self.terms.add(Arc::clone(field), Origin::Derived))
+            .collect();
         let columns = vars.iter().copied().map(term_expr).collect();
-        let block = Block { atoms: vec![Atom { relation: Relation::Union(branches), vars }], ..Block::default() };
-        Draft { block, columns, ..Draft::default() }
+        let block = Block {
+            atoms: vec![Atom {
+                relation: Relation::Union(branches),
+                vars,
+            }],
+            ..Block::default()
+        };
+        Draft {
+            block,
+            columns,
+            ..Draft::default()
+        }
     }
 
     fn union(&mut self, plan: &'a LogicalPlan, union: &'a Union) -> Fused<'a, Draft> {
         let mut branches = Vec::new();
         for input in &union.inputs {
-            let same_types = input.schema().fields().iter().map(|field| field.data_type()).eq(union
-                .schema
+            let same_types = input
+                .schema()
                 .fields()
                 .iter()
-                .map(|field| field.data_type()));
-            same_types.then_some(()).or_refuse(plan, "the branches of a union differ in type")?;
+                .map(|field| field.data_type())
+                .eq(union.schema.fields().iter().map(|field| field.data_type()));
+            same_types
+                .then_some(())
+                .or_refuse(plan, "the branches of a union differ in type")?;
             let mut draft = self.draft(input)?;
             let columns = std::mem::take(&mut draft.columns);
             branches.push(self.closed(&mut draft, &columns, plan)?);
@@ -270,13 +371,22 @@ impl<'a> Recogniser<'a> {
     }
 
     /// The block of an aggregate's groups.
-    fn grouped(&mut self, plan: &'a LogicalPlan, aggregate: &'a Aggregate) -> Fused<'a, Block<ValueSet>> {
+    fn grouped(
+        &mut self,
+        plan: &'a LogicalPlan,
+        aggregate: &'a Aggregate,
+    ) -> Fused<'a, Block<ValueSet>> {
         let mut draft = self.draft(&aggregate.input)?;
-        let groups = aggregate.group_expr.iter().map(|expr| over(expr, aggregate.input.schema(), &draft.columns));
+        let groups = aggregate
+            .group_expr
+            .iter()
+            .map(|expr| over(expr, aggregate.input.schema(), &draft.columns));
         let groups: Vec<Expr> = groups.collect::<Option<_>>().or_refuse(plan, IMMOVABLE)?;
         let is_plain = groups.len() + aggregate.aggr_expr.len() == aggregate.schema.fields().len()
             && !plan.schema().fields().is_empty();
-        is_plain.then_some(()).or_refuse(plan, "it has grouping sets")?;
+        is_plain
+            .then_some(())
+            .or_refuse(plan, "it has grouping sets")?;
         self.note_fused();
         self.closed(&mut draft, &groups, plan)
     }
@@ -285,15 +395,23 @@ impl<'a> Recogniser<'a> {
 /// Whether a filter on one table only compares its columns with each other. Inside the
 /// formula, that prunes cells and lets a self-join share one scan.
 fn only_orders_columns(filter: &Filter) -> bool {
-    let LogicalPlan::TableScan(scan) = filter.input.as_ref() else { return false };
+    let LogicalPlan::TableScan(scan) = filter.input.as_ref() else {
+        return false;
+    };
     let is_quadtree = quadtree_of(scan).is_some();
     let is_key = |side: &Expr| {
-        let field = ValueSet::key_column(side, &scan.projected_schema)
-            .and_then(|column| scan.projected_schema.qualified_field_from_column(column).ok());
+        let field = ValueSet::key_column(side, &scan.projected_schema).and_then(|column| {
+            scan.projected_schema
+                .qualified_field_from_column(column)
+                .ok()
+        });
         field.is_some_and(|(_, field)| {
             is_exact_key(field.data_type()) && (is_quadtree || field.data_type().is_integer())
         })
     };
     let compares = |conjunct: &Expr| matches!(conjunct, Expr::BinaryExpr(binary) if comparison_of(binary.op).is_some() && is_key(&binary.left) && is_key(&binary.right));
-    (is_quadtree || scan.filters.is_empty()) && split_conjunction(&filter.predicate).into_iter().all(compares)
+    (is_quadtree || scan.filters.is_empty())
+        && split_conjunction(&filter.predicate)
+            .into_iter()
+            .all(compares)
 }

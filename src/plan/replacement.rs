@@ -31,14 +31,21 @@ impl Replacement<'_> {
                 || inputs().any(|input| reads_work_table(input.plan))
         };
         let holds_rows = |branch: &Fusion| {
-            (0..branch.inputs.len())
-                .any(|input| !branch.is_read_in_place(input) && !reads_work_table(branch.inputs[input].plan))
+            (0..branch.inputs.len()).any(|input| {
+                !branch.is_read_in_place(input) && !reads_work_table(branch.inputs[input].plan)
+            })
         };
-        let spills = self.branches.iter().any(|branch| holds_rows(branch) && is_lean(branch));
+        let spills = self
+            .branches
+            .iter()
+            .any(|branch| holds_rows(branch) && is_lean(branch));
         let is_bounded = inputs().all(|input| is_surely_bounded(input.plan));
         // Otherwise the original can still be run once the operator has run out of memory.
         let is_step = inputs().any(|input| reads_work_table(input.plan));
-        ((spills && is_step) || !is_bounded).then(|| Remark::Fallback { original: Arc::new(self.root.clone()), spills })
+        ((spills && is_step) || !is_bounded).then(|| Remark::Fallback {
+            original: Arc::new(self.root.clone()),
+            spills,
+        })
     }
 
     /// `refine` rewrites each input.
@@ -74,15 +81,27 @@ impl Replacement<'_> {
                     Arc::new(LogicalPlan::Union(Union::try_new_with_loose_types(parts)?))
                 };
                 match merge {
-                    Some(Merge { groups, calls, columns }) => {
-                        let calls = calls.iter().enumerate().map(|(at, call)| call.clone().alias(merged_name(at)));
-                        let merged =
-                            Aggregate::try_new(parts, (0..*groups).map(part_column).collect(), calls.collect())?;
+                    Some(Merge {
+                        groups,
+                        calls,
+                        columns,
+                    }) => {
+                        let calls = calls
+                            .iter()
+                            .enumerate()
+                            .map(|(at, call)| call.clone().alias(merged_name(at)));
+                        let merged = Aggregate::try_new(
+                            parts,
+                            (0..*groups).map(part_column).collect(),
+                            calls.collect(),
+                        )?;
                         self.as_root(LogicalPlan::Aggregate(merged), columns.clone())?
                     }
                     None => self.as_root(
                         Arc::unwrap_or_clone(parts),
-                        (0..self.root.schema().fields().len()).map(part_column).collect(),
+                        (0..self.root.schema().fields().len())
+                            .map(part_column)
+                            .collect(),
                     )?,
                 }
             }
@@ -91,8 +110,15 @@ impl Replacement<'_> {
             Some(remark) => remark.on(plan),
             None => plan,
         });
-        let lists = self.branches.iter().all(|branch| !branch.query.has_totals() && branch.merge.is_none());
-        Ok(extension(Sealed { rewritten, original: Arc::new(self.root.clone()), lists }))
+        let lists = self
+            .branches
+            .iter()
+            .all(|branch| !branch.query.has_totals() && branch.merge.is_none());
+        Ok(extension(Sealed {
+            rewritten,
+            original: Arc::new(self.root.clone()),
+            lists,
+        }))
     }
 
     /// `columns` of `plan`, under the names of the root's.

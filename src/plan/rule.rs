@@ -42,14 +42,23 @@ impl QdagRule {
 
     /// `plan` as the other rules leave it after their last pass.
     fn settled(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<LogicalPlan> {
-        self.others.clone().unwrap_or_default().optimize(plan, config, |_, _| {})
+        self.others
+            .clone()
+            .unwrap_or_default()
+            .optimize(plan, config, |_, _| {})
     }
 
-    fn replace(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+    fn replace(
+        &self,
+        plan: LogicalPlan,
+        config: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
         let settings = config.options();
         let options = QdagOptions::of(&settings);
         // No later pass reaches an input. Only one with joins has anything left to gain from it.
-        let refine = |input: LogicalPlan| match input.exists(|node| Ok(matches!(node, LogicalPlan::Join(_))))? {
+        let refine = |input: LogicalPlan| match input
+            .exists(|node| Ok(matches!(node, LogicalPlan::Join(_))))?
+        {
             true => Ok(add_pruning(self.replace(self.settled(input, config)?, config)?.data)?.data),
             false => Ok(add_pruning(self.replace(input, config)?.data)?.data),
         };
@@ -57,29 +66,48 @@ impl QdagRule {
             if is_own(&plan) {
                 return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
             }
-            if let LogicalPlan::RecursiveQuery(query @ RecursiveQuery { is_distinct: true, .. }) = &plan {
+            if let LogicalPlan::RecursiveQuery(
+                query @ RecursiveQuery {
+                    is_distinct: true, ..
+                },
+            ) = &plan
+            {
                 // The query drops repeats anyway, so a step need not make them.
-                let columns = query.recursive_term.schema().columns().into_iter().map(Expr::Column).collect();
-                let distinct = Aggregate::try_new(Arc::clone(&query.recursive_term), columns, Vec::new())
-                    .map(LogicalPlan::Aggregate);
+                let columns = query
+                    .recursive_term
+                    .schema()
+                    .columns()
+                    .into_iter()
+                    .map(Expr::Column)
+                    .collect();
+                let distinct =
+                    Aggregate::try_new(Arc::clone(&query.recursive_term), columns, Vec::new())
+                        .map(LogicalPlan::Aggregate);
                 let is_new = |step: &&LogicalPlan| {
                     !is_own(&query.recursive_term)
-                        && step.schema().fields().len() == query.recursive_term.schema().fields().len()
+                        && step.schema().fields().len()
+                            == query.recursive_term.schema().fields().len()
                 };
-                if let Some(Ok((step, reason))) =
-                    distinct.as_ref().ok().filter(is_new).map(|step| decide(step, options.mode))
+                if let Some(Ok((step, reason))) = distinct
+                    .as_ref()
+                    .ok()
+                    .filter(is_new)
+                    .map(|step| decide(step, options.mode))
                 {
                     let recursive_term = Arc::new(step.to_plan(reason, &settings, refine)?);
-                    return Ok(Transformed::yes(LogicalPlan::RecursiveQuery(RecursiveQuery {
-                        recursive_term,
-                        ..query.clone()
-                    })));
+                    return Ok(Transformed::yes(LogicalPlan::RecursiveQuery(
+                        RecursiveQuery {
+                            recursive_term,
+                            ..query.clone()
+                        },
+                    )));
                 }
             }
             let replacement = match decide(&plan, options.mode) {
                 Ok((replacement, reason)) => replacement.to_plan(reason, &settings, refine)?,
                 Err(reason) if options.explain && matches!(plan, LogicalPlan::Join(_)) => {
-                    Remark::Kept(reason).on(plan.map_children(|input| self.replace(input, config))?.data)
+                    Remark::Kept(reason)
+                        .on(plan.map_children(|input| self.replace(input, config))?.data)
                 }
                 Err(_) => return Ok(Transformed::no(plan)),
             };
@@ -90,7 +118,10 @@ impl QdagRule {
 
 /// Adds the rules to an optimizer's, unless they are there.
 pub fn install_rules(rules: &mut Vec<Arc<dyn OptimizerRule + Send + Sync>>) {
-    if rules.iter().all(|rule| rule.name() != QdagRule::new().name()) {
+    if rules
+        .iter()
+        .all(|rule| rule.name() != QdagRule::new().name())
+    {
         let others = Some(Optimizer::with_rules(rules.clone()));
         rules.insert(0, Arc::new(EarlyRule));
         rules.push(Arc::new(QdagRule { others }));
@@ -102,27 +133,46 @@ impl OptimizerRule for QdagRule {
         "qdag_join"
     }
 
-    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+    fn rewrite(
+        &self,
+        plan: LogicalPlan,
+        config: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
         if QdagOptions::of(&config.options()).mode == Mode::Off || !is_analyzed(config) {
             return Ok(Transformed::no(plan));
         }
-        let fused = if is_ready(&plan)? { self.fuse(plan, config)? } else { Transformed::no(plan) };
+        let fused = if is_ready(&plan)? {
+            self.fuse(plan, config)?
+        } else {
+            Transformed::no(plan)
+        };
         if !fused.data.exists(|node| Ok(is_own(node)))? {
             return Ok(fused);
         }
         let pruned = add_pruning(fused.data)?;
-        Ok(Transformed::new_transformed(pruned.data, pruned.transformed || fused.transformed))
+        Ok(Transformed::new_transformed(
+            pruned.data,
+            pruned.transformed || fused.transformed,
+        ))
     }
 }
 
 impl QdagRule {
-    fn fuse(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+    fn fuse(
+        &self,
+        plan: LogicalPlan,
+        config: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
         if !has_null_safe_join(&plan)? {
             return self.replace(plan, config);
         }
         // DataFusion gives a chain of joins one rule for NULL, and may only find the chain in a
         // later pass. The answer must be that of its final plan.
         let rewritten = self.replace(self.settled(plan.clone(), config)?, config)?;
-        Ok(if rewritten.transformed { rewritten } else { Transformed::no(plan) })
+        Ok(if rewritten.transformed {
+            rewritten
+        } else {
+            Transformed::no(plan)
+        })
     }
 }

@@ -6,7 +6,11 @@ pub struct Corrupt(pub String);
 
 impl Corrupt {
     pub fn unless(sound: bool, cause: &str) -> Result<(), Self> {
-        if sound { Ok(()) } else { Err(Self(cause.to_owned())) }
+        if sound {
+            Ok(())
+        } else {
+            Err(Self(cause.to_owned()))
+        }
     }
 }
 

@@ -41,7 +41,12 @@ impl Grid {
                 current[step.dim] -= 1;
             }
         }
-        Self { arity: widths.len(), steps, open, lanes }
+        Self {
+            arity: widths.len(),
+            steps,
+            open,
+            lanes,
+        }
     }
 
     #[inline]

@@ -40,15 +40,30 @@ impl Layout {
     pub fn new(grid: &Grid, depth: usize, len: usize) -> Self {
         let free = grid.free_bits(depth);
         if grid.is_full(depth, len) {
-            return Self { slots: Slots::All, slot_steps: free, slot_bits: 0, total_bits: 0 };
+            return Self {
+                slots: Slots::All,
+                slot_steps: free,
+                slot_bits: 0,
+                total_bits: 0,
+            };
         }
         let slot_steps = bit_width(len as u64 - 1).min(free);
         let slot_bits = len + (1 << slot_steps) - 1;
         let total_bits = slot_bits + len * (free - slot_steps);
         if free <= 8 && 1 << free <= total_bits {
-            Self { slots: Slots::Bitmap, slot_steps: free, slot_bits: 1 << free, total_bits: 1 << free }
+            Self {
+                slots: Slots::Bitmap,
+                slot_steps: free,
+                slot_bits: 1 << free,
+                total_bits: 1 << free,
+            }
         } else {
-            Self { slots: Slots::Unary, slot_steps, slot_bits, total_bits }
+            Self {
+                slots: Slots::Unary,
+                slot_steps,
+                slot_bits,
+                total_bits,
+            }
         }
     }
 }
@@ -73,19 +88,29 @@ pub(super) fn encode(
     }
     let mut words = [0u64; 4];
     for (index, &slot) in slots[..points.len()].iter().enumerate() {
-        let position = usize::from(slot) + if layout.slots == Slots::Unary { index } else { 0 };
+        let position = usize::from(slot)
+            + if layout.slots == Slots::Unary {
+                index
+            } else {
+                0
+            };
         words[position / 64] |= 1 << (position % 64);
     }
     for start in (0..layout.slot_bits).step_by(64) {
         push_bits(data, words[start / 64], (layout.slot_bits - start).min(64));
     }
-    for (column, &width) in columns.iter().zip(grid.open_bits(depth + layout.slot_steps)) {
+    for (column, &width) in columns
+        .iter()
+        .zip(grid.open_bits(depth + layout.slot_steps))
+    {
         let width = usize::from(width);
         if width == 0 {
             continue;
         }
         for group in column[points.clone()].chunks(64 / width) {
-            let word = group.iter().rev().fold(0, |word, &c| word << width | u64::from(c) & ((1 << width) - 1));
+            let word = group.iter().rev().fold(0, |word, &c| {
+                word << width | u64::from(c) & ((1 << width) - 1)
+            });
             push_bits(data, word, group.len() * width);
         }
     }
@@ -118,8 +143,23 @@ pub struct Field {
 
 impl<'a> Leaf<'a> {
     #[inline]
-    pub(super) fn new(grid: &'a Grid, bytes: &'a [u8], depth: usize, first: u32, len: usize, offset: usize) -> Self {
-        Self { grid, depth, offset, layout: Layout::new(grid, depth, len), bytes, first, len }
+    pub(super) fn new(
+        grid: &'a Grid,
+        bytes: &'a [u8],
+        depth: usize,
+        first: u32,
+        len: usize,
+        offset: usize,
+    ) -> Self {
+        Self {
+            grid,
+            depth,
+            offset,
+            layout: Layout::new(grid, depth, len),
+            bytes,
+            first,
+            len,
+        }
     }
 
     /// Whether the `i`-th set bit of `slot_words` lies `i` places past its slot.
@@ -139,7 +179,9 @@ impl<'a> Leaf<'a> {
                 return mask;
             }
             let position = self.offset + index * 64;
-            let window = self.bytes[position / 8..].first_chunk().expect("the data is padded");
+            let window = self.bytes[position / 8..]
+                .first_chunk()
+                .expect("the data is padded");
             (u128::from_le_bytes(*window) >> (position % 8)) as u64 & mask
         })
     }
@@ -170,11 +212,21 @@ impl<'a> Leaf<'a> {
             }
         }
         for (&dim, column) in dims.iter().zip(columns) {
-            let Field { lanes, offset, width } = self.field(dim);
-            let (high, mask, base) = (&EXTRACT[usize::from(lanes)], (1u64 << width) - 1, origin[dim]);
+            let Field {
+                lanes,
+                offset,
+                width,
+            } = self.field(dim);
+            let (high, mask, base) = (
+                &EXTRACT[usize::from(lanes)],
+                (1u64 << width) - 1,
+                origin[dim],
+            );
             column.extend(slots[..self.len].iter().enumerate().map(|(index, &slot)| {
                 let position = offset + index * width;
-                let window = self.bytes[position / 8..position / 8 + 8].try_into().expect("eight bytes");
+                let window = self.bytes[position / 8..position / 8 + 8]
+                    .try_into()
+                    .expect("eight bytes");
                 let low = u64::from_le_bytes(window) >> (position % 8) & mask;
                 base | (u64::from(high[usize::from(slot)]) << width | low) as u32
             }));
@@ -189,7 +241,11 @@ static EXTRACT: [[u8; 256]; 256] = {
     while entry < 1 << 16 {
         let (lanes, slot) = (entry >> 8, entry & 255);
         let rest = table[lanes >> 1][slot >> 1];
-        table[lanes][slot] = if lanes & 1 == 1 { rest << 1 | (slot & 1) as u8 } else { rest };
+        table[lanes][slot] = if lanes & 1 == 1 {
+            rest << 1 | (slot & 1) as u8
+        } else {
+            rest
+        };
         entry += 1;
     }
     table

@@ -127,16 +127,28 @@ impl Quadtree {
                 let position = 2 * branch as usize;
                 let id = self.children.rank(position) + 1;
                 let before = self.branches.rank(id);
-                let lower = self.children.get(position).then(|| self.node(id, before, depth + 1));
+                let lower = self
+                    .children
+                    .get(position)
+                    .then(|| self.node(id, before, depth + 1));
                 let upper = self.children.get(position + 1).then(|| {
                     let skipped = usize::from(matches!(lower, Some(Node::Branch(_))));
-                    self.node(id + usize::from(lower.is_some()), before + skipped, depth + 1)
+                    self.node(
+                        id + usize::from(lower.is_some()),
+                        before + skipped,
+                        depth + 1,
+                    )
                 });
                 [lower, upper]
             }
             Node::Full { first } => {
                 let half = 1 << self.grid.free_bits(depth + 1);
-                [Some(node), Some(Node::Full { first: first + half })]
+                [
+                    Some(node),
+                    Some(Node::Full {
+                        first: first + half,
+                    }),
+                ]
             }
             Node::Leaf { .. } => [None, None],
         }
@@ -147,11 +159,14 @@ impl Quadtree {
     pub fn leaf(&self, node: Node, depth: usize) -> Option<Leaf<'_>> {
         let (first, len, offset) = match node {
             Node::Branch(_) => return None,
-            Node::Leaf { first, len, index } => (first, len as usize, self.offsets.get(index as usize)),
+            Node::Leaf { first, len, index } => {
+                (first, len as usize, self.offsets.get(index as usize))
+            }
             Node::Full { first } => (first, 1 << self.grid.free_bits(depth), 0),
         };
         let bytes = bytemuck::cast_slice(self.data.words());
-        (len <= MAX_LEAF_POINTS).then(|| Leaf::new(&self.grid, bytes, depth, first, len, offset as usize))
+        (len <= MAX_LEAF_POINTS)
+            .then(|| Leaf::new(&self.grid, bytes, depth, first, len, offset as usize))
     }
 
     /// The number of points under `node`, in time linear in the tree's height.
@@ -183,7 +198,11 @@ impl Quadtree {
         if self.grid.is_full(depth, len as usize) {
             Node::Full { first }
         } else {
-            Node::Leaf { first, len, index: index as u32 }
+            Node::Leaf {
+                first,
+                len,
+                index: index as u32,
+            }
         }
     }
 }
@@ -191,7 +210,8 @@ impl Quadtree {
 /// Appends the low `width` bits of `value`, for a width of at most 64.
 #[inline]
 fn push_bits(bits: &mut BitVector, value: u64, width: usize) {
-    bits.push_bits(value, width).expect("a field is at most one word wide");
+    bits.push_bits(value, width)
+        .expect("a field is at most one word wide");
 }
 
 /// The number of bits that `value` needs.

@@ -15,11 +15,18 @@ pub fn sort(grid: &Grid, columns: &mut [Vec<u32>], len: usize, track: bool) -> O
     let coder = Coder::new(grid);
     if !track && grid.steps().len() <= 64 {
         let longest = (len / (8 * rayon::current_num_threads())).max(GRAIN);
-        sort_in_place(&coder, grid.steps(), columns.iter_mut().map(Vec::as_mut_slice).collect(), longest);
+        sort_in_place(
+            &coder,
+            grid.steps(),
+            columns.iter_mut().map(Vec::as_mut_slice).collect(),
+            longest,
+        );
         return None;
     }
     let points = (0..len).into_par_iter().with_min_len(GRAIN);
-    let mut keyed: Vec<(u64, u32)> = points.map(|point| (coder.key(columns, point), point as u32)).collect();
+    let mut keyed: Vec<(u64, u32)> = points
+        .map(|point| (coder.key(columns, point), point as u32))
+        .collect();
     keyed.par_sort_unstable_by(|a, b| {
         let beyond_the_key = || compare(columns, a.1 as usize, b.1 as usize).then(a.1.cmp(&b.1));
         a.0.cmp(&b.0).then_with(beyond_the_key)
@@ -27,7 +34,11 @@ pub fn sort(grid: &Grid, columns: &mut [Vec<u32>], len: usize, track: bool) -> O
     let order: Vec<u32> = keyed.iter().map(|&(_, point)| point).collect();
     drop(keyed);
     for column in columns {
-        *column = order.par_iter().with_min_len(GRAIN).map(|&point| column[point as usize]).collect();
+        *column = order
+            .par_iter()
+            .with_min_len(GRAIN)
+            .map(|&point| column[point as usize])
+            .collect();
     }
     Some(order)
 }
@@ -35,24 +46,37 @@ pub fn sort(grid: &Grid, columns: &mut [Vec<u32>], len: usize, track: bool) -> O
 /// Sorts points that differ only in the bits of `steps`. It splits them by those bits until
 /// a part has no more than `longest`, so only a few keys exist at a time.
 fn sort_in_place(coder: &Coder, steps: &[Step], mut columns: Vec<&mut [u32]>, longest: usize) {
-    let Some((step, later)) = steps.split_first() else { return };
+    let Some((step, later)) = steps.split_first() else {
+        return;
+    };
     let len = columns[step.dim].len();
     if len <= longest {
         let mut keys: Vec<u64> = (0..len).map(|point| coder.key(&columns, point)).collect();
         keys.sort_unstable();
         for (dim, column) in columns.into_iter().enumerate() {
-            column.iter_mut().zip(&keys).for_each(|(coordinate, &key)| *coordinate = coder.coordinate(key, dim));
+            column
+                .iter_mut()
+                .zip(&keys)
+                .for_each(|(coordinate, &key)| *coordinate = coder.coordinate(key, dim));
         }
         return;
     }
     // Every column gets the same swaps. The deciding one goes last, as the others read it.
     let deciding = std::mem::take(&mut columns[step.dim]);
     let is_lower = |coordinate: u32| coordinate >> step.bit & 1 == 0;
-    columns.iter_mut().for_each(|column| _ = partition(column, |point, _| is_lower(deciding[point])));
+    columns
+        .iter_mut()
+        .for_each(|column| _ = partition(column, |point, _| is_lower(deciding[point])));
     let lower = partition(deciding, |_, coordinate| is_lower(coordinate));
     columns[step.dim] = deciding;
-    let (lower, upper) = columns.into_iter().map(|column| column.split_at_mut(lower)).unzip();
-    rayon::join(|| sort_in_place(coder, later, lower, longest), || sort_in_place(coder, later, upper, longest));
+    let (lower, upper) = columns
+        .into_iter()
+        .map(|column| column.split_at_mut(lower))
+        .unzip();
+    rayon::join(
+        || sort_in_place(coder, later, lower, longest),
+        || sort_in_place(coder, later, upper, longest),
+    );
 }
 
 /// Moves to the front the items that are `chosen` by their position and value. Returns their number.
@@ -67,7 +91,10 @@ fn partition(items: &mut [u32], chosen: impl Fn(usize, u32) -> bool) -> usize {
 
 /// Morton order without keys: the dimension that differs in the highest bit decides.
 pub fn compare(columns: &[Vec<u32>], a: usize, b: usize) -> Ordering {
-    let deciding = columns.iter().rev().max_by_key(|column| bit_width(u64::from(column[a] ^ column[b])));
+    let deciding = columns
+        .iter()
+        .rev()
+        .max_by_key(|column| bit_width(u64::from(column[a] ^ column[b])));
     deciding.map_or(Ordering::Equal, |column| column[a].cmp(&column[b]))
 }
 
@@ -93,15 +120,23 @@ impl Coder {
 
     #[inline]
     fn key(&self, columns: &[impl AsRef<[u32]>], point: usize) -> u64 {
-        columns.iter().zip(&self.spread).fold(0, |key, (column, tables)| {
-            let bytes = column.as_ref()[point].to_le_bytes();
-            tables.iter().zip(bytes).fold(key, |key, (table, byte)| key | table[usize::from(byte)])
-        })
+        columns
+            .iter()
+            .zip(&self.spread)
+            .fold(0, |key, (column, tables)| {
+                let bytes = column.as_ref()[point].to_le_bytes();
+                tables
+                    .iter()
+                    .zip(bytes)
+                    .fold(key, |key, (table, byte)| key | table[usize::from(byte)])
+            })
     }
 
     #[inline]
     fn coordinate(&self, key: u64, dim: usize) -> u32 {
         let parts = self.gather[dim].iter().zip(key.to_le_bytes());
-        parts.fold(0, |coordinate, (table, byte)| coordinate | table[usize::from(byte)])
+        parts.fold(0, |coordinate, (table, byte)| {
+            coordinate | table[usize::from(byte)]
+        })
     }
 }

@@ -36,13 +36,19 @@ impl PackedInts {
                 words[index * width / 64] |= shifted as u64;
                 words[index * width / 64 + 1] |= (shifted >> 64) as u64;
             }
-            words[..width].iter().for_each(|&word| push_bits(&mut bits, word, 64));
+            words[..width]
+                .iter()
+                .for_each(|&word| push_bits(&mut bits, word, 64));
         }
         push_bits(&mut blocks, bits.num_words() as u64, 64);
         (0..2).for_each(|_| push_bits(&mut bits, 0, 64));
         blocks.shrink_to_fit();
         bits.shrink_to_fit();
-        Self { len: values.len(), blocks, bits }
+        Self {
+            len: values.len(),
+            blocks,
+            bits,
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -57,7 +63,12 @@ impl PackedInts {
 
     pub fn to_vec(&self) -> Vec<u64> {
         let mut values = vec![0; self.len.next_multiple_of(BLOCK)];
-        values.as_chunks_mut().0.iter_mut().enumerate().for_each(|(block, out)| self.unpack(block, out));
+        values
+            .as_chunks_mut()
+            .0
+            .iter_mut()
+            .enumerate()
+            .for_each(|(block, out)| self.unpack(block, out));
         values.truncate(self.len);
         values
     }
@@ -67,7 +78,9 @@ impl PackedInts {
     pub fn find_all(&self, wanted: &[u64], mut found: impl FnMut(usize, usize)) {
         /// For fewer values than this, a block is searched where it is.
         const WORTH_UNPACKING: usize = 4;
-        let (blocks, first_of) = (self.len.div_ceil(BLOCK), |block: usize| self.blocks.words()[2 * block + 1]);
+        let (blocks, first_of) = (self.len.div_ceil(BLOCK), |block: usize| {
+            self.blocks.words()[2 * block + 1]
+        });
         let (mut block, mut next, mut unpacked) = (0, 0, [0; BLOCK]);
         while next < wanted.len() && block < blocks {
             block = gallop(block + 1..blocks, |later| first_of(later) <= wanted[next]) - 1;
@@ -104,16 +117,17 @@ impl PackedInts {
         let (base, width, words) = self.block(block);
         // A field of up to 57 bits lies within the eight bytes from its first.
         if width > 57 {
-            return out
-                .iter_mut()
-                .enumerate()
-                .for_each(|(index, value)| *value = base.wrapping_add(field(words, index * width, width)));
+            return out.iter_mut().enumerate().for_each(|(index, value)| {
+                *value = base.wrapping_add(field(words, index * width, width))
+            });
         }
         let (mut padded, mask) = ([0u64; BLOCK + 1], (1 << width) - 1);
         padded[..width].copy_from_slice(&words[..width]);
         let bytes: &[u8] = bytemuck::cast_slice(&padded);
         for (index, value) in out.iter_mut().enumerate() {
-            let window = bytes[index * width / 8 % (8 * BLOCK)..][..8].try_into().expect("eight bytes");
+            let window = bytes[index * width / 8 % (8 * BLOCK)..][..8]
+                .try_into()
+                .expect("eight bytes");
             *value = base.wrapping_add(u64::from_le_bytes(window) >> (index * width % 8) & mask);
         }
     }
@@ -141,8 +155,11 @@ impl PackedInts {
         let bits = BitVector::deserialize_from_bytes(bytes)?;
         let positions = || blocks.words().iter().step_by(2).copied();
         let sound = blocks.num_words() == len.div_ceil(BLOCK) * 2 + 1
-            && positions().zip(positions().skip(1)).all(|(a, b)| a <= b && b - a <= 64)
-            && positions().next_back().and_then(|end| end.checked_add(2)) == Some(bits.num_words() as u64);
+            && positions()
+                .zip(positions().skip(1))
+                .all(|(a, b)| a <= b && b - a <= 64)
+            && positions().next_back().and_then(|end| end.checked_add(2))
+                == Some(bits.num_words() as u64);
         Corrupt::unless(sound, "a packed sequence has a bad directory")?;
         let packed = Self { len, blocks, bits };
         let rises = |index| packed.get(index).checked_sub(packed.get(index - 1)) >= Some(step);
@@ -154,7 +171,11 @@ impl PackedInts {
     #[inline]
     fn block(&self, block: usize) -> (u64, usize, &[u64]) {
         let header = &self.blocks.words()[block * 2..block * 2 + 3];
-        (header[1], (header[2] - header[0]) as usize, &self.bits.words()[header[0] as usize..])
+        (
+            header[1],
+            (header[2] - header[0]) as usize,
+            &self.bits.words()[header[0] as usize..],
+        )
     }
 }
 
@@ -197,7 +218,11 @@ pub fn gallop(range: std::ops::Range<usize>, before: impl Fn(usize) -> bool) -> 
     high = high.min(range.end);
     while low < high {
         let middle = low.midpoint(high);
-        if before(middle) { low = middle + 1 } else { high = middle }
+        if before(middle) {
+            low = middle + 1
+        } else {
+            high = middle
+        }
     }
     low
 }

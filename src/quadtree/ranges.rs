@@ -54,7 +54,9 @@ impl RangeSet {
     pub fn intersect(&self, other: &Self) -> Self {
         let pieces = self.0.iter().flat_map(|ours| {
             let from = other.0.partition_point(|theirs| theirs.end <= ours.start);
-            let touching = other.0[from..].iter().take_while(|theirs| theirs.start < ours.end);
+            let touching = other.0[from..]
+                .iter()
+                .take_while(|theirs| theirs.start < ours.end);
             touching.map(|theirs| ours.start.max(theirs.start)..ours.end.min(theirs.end))
         });
         Self(pieces.collect())
@@ -68,7 +70,10 @@ impl RangeSet {
 
     /// The set with every range's ends moved by a non-decreasing function.
     pub fn map(&self, bound: impl Fn(u32) -> u32) -> Self {
-        self.0.iter().map(|range| bound(range.start)..bound(range.end)).collect()
+        self.0
+            .iter()
+            .map(|range| bound(range.start)..bound(range.end))
+            .collect()
     }
 }
 
@@ -81,7 +86,10 @@ impl From<Range<u32>> for RangeSet {
 /// The union of any ranges.
 impl FromIterator<Range<u32>> for RangeSet {
     fn from_iter<I: IntoIterator<Item = Range<u32>>>(ranges: I) -> Self {
-        let mut ranges: Vec<_> = ranges.into_iter().filter(|range| !range.is_empty()).collect();
+        let mut ranges: Vec<_> = ranges
+            .into_iter()
+            .filter(|range| !range.is_empty())
+            .collect();
         ranges.sort_unstable_by_key(|range| range.start);
         ranges.dedup_by(|next, kept| {
             let touches = next.start <= kept.end;

@@ -42,7 +42,11 @@ impl RankedBits {
     /// The ones before `position`, which may be the length.
     #[inline]
     pub fn rank(&self, position: usize) -> usize {
-        let word = self.bits.words().get(position / 64).map_or(0, |word| word & ((1 << (position % 64)) - 1));
+        let word = self
+            .bits
+            .words()
+            .get(position / 64)
+            .map_or(0, |word| word & ((1 << (position % 64)) - 1));
         (self.ranks[position / 64] + word.count_ones()) as usize
     }
 

@@ -15,29 +15,59 @@ impl Region {
     }
 
     fn set_of(&self, dim: usize) -> Option<&RangeSet> {
-        self.sets.iter().find(|(own, _)| *own == dim).map(|(_, set)| set)
+        self.sets
+            .iter()
+            .find(|(own, _)| *own == dim)
+            .map(|(_, set)| set)
     }
 
     /// Whether it repeats or tightens each condition of `other`.
     pub fn within(&self, other: &Self) -> bool {
-        other.sets.iter().all(|(dim, wider)| self.set_of(*dim).is_some_and(|set| set.intersect(wider) == *set))
-            && other.comparisons.iter().all(|comparison| self.comparisons.contains(comparison))
+        other.sets.iter().all(|(dim, wider)| {
+            self.set_of(*dim)
+                .is_some_and(|set| set.intersect(wider) == *set)
+        }) && other
+            .comparisons
+            .iter()
+            .all(|comparison| self.comparisons.contains(comparison))
     }
 
     /// A region that both lie within.
     pub fn hull(mut self, other: &Self) -> Self {
         let widen = |(dim, set): &(usize, RangeSet)| {
-            Some((*dim, set.ranges().iter().chain(other.set_of(*dim)?.ranges()).cloned().collect()))
+            Some((
+                *dim,
+                set.ranges()
+                    .iter()
+                    .chain(other.set_of(*dim)?.ranges())
+                    .cloned()
+                    .collect(),
+            ))
         };
-        self.comparisons.retain(|comparison| other.comparisons.contains(comparison));
-        Self { sets: self.sets.iter().filter_map(widen).collect(), ..self }
+        self.comparisons
+            .retain(|comparison| other.comparisons.contains(comparison));
+        Self {
+            sets: self.sets.iter().filter_map(widen).collect(),
+            ..self
+        }
     }
 
     #[inline]
     fn overlap(&self, origin: &[u32], open_bits: &[u8]) -> Overlap {
-        let side = |dim: usize| [origin[dim], origin[dim] | ((1u64 << open_bits[dim]) - 1) as u32];
-        let sets = self.sets.iter().map(|(dim, set)| set.overlap(side(*dim)[0], side(*dim)[1]));
-        let comparisons = self.comparisons.iter().map(|&(a, op, b)| op.overlap(side(a), side(b)));
+        let side = |dim: usize| {
+            [
+                origin[dim],
+                origin[dim] | ((1u64 << open_bits[dim]) - 1) as u32,
+            ]
+        };
+        let sets = self
+            .sets
+            .iter()
+            .map(|(dim, set)| set.overlap(side(*dim)[0], side(*dim)[1]));
+        let comparisons = self
+            .comparisons
+            .iter()
+            .map(|&(a, op, b)| op.overlap(side(a), side(b)));
         sets.chain(comparisons).min().unwrap_or(Overlap::Inside)
     }
 }
@@ -62,7 +92,12 @@ impl Quadtree {
             if points > batch_points && self.leaf(node, depth).is_none() {
                 return true;
             }
-            let subtree = Subtree { node, depth, origin: origin.to_vec(), points };
+            let subtree = Subtree {
+                node,
+                depth,
+                origin: origin.to_vec(),
+                points,
+            };
             match batches.last_mut() {
                 Some(batch) if points <= room => batch.push(subtree),
                 _ => {
@@ -94,15 +129,33 @@ impl Quadtree {
     pub fn leaves(&self, subtree: &Subtree, region: &Region, mut visit: impl FnMut(&Leaf, &[u32])) {
         let mut origin = subtree.origin.clone();
         let region = Some(region).filter(|region| !region.is_everywhere());
-        self.descend(subtree.node, subtree.depth, &mut origin, region, &mut |node, depth, origin, _| {
-            self.leaf(node, depth).inspect(|leaf| visit(leaf, origin)).is_none()
-        });
+        self.descend(
+            subtree.node,
+            subtree.depth,
+            &mut origin,
+            region,
+            &mut |node, depth, origin, _| {
+                self.leaf(node, depth)
+                    .inspect(|leaf| visit(leaf, origin))
+                    .is_none()
+            },
+        );
     }
 
     /// Calls `enter` on each node that touches `region`, with its depth and origin, and goes below those it accepts.
-    pub fn descend_from_root(&self, region: &Region, enter: &mut impl FnMut(Node, usize, &[u32], Overlap) -> bool) {
+    pub fn descend_from_root(
+        &self,
+        region: &Region,
+        enter: &mut impl FnMut(Node, usize, &[u32], Overlap) -> bool,
+    ) {
         if let Some(root) = self.root() {
-            self.descend(root, 0, &mut vec![0; self.grid.arity()], Some(region), enter);
+            self.descend(
+                root,
+                0,
+                &mut vec![0; self.grid.arity()],
+                Some(region),
+                enter,
+            );
         }
     }
 
@@ -115,7 +168,9 @@ impl Quadtree {
         region: Option<&Region>,
         enter: &mut impl FnMut(Node, usize, &[u32], Overlap) -> bool,
     ) {
-        let overlap = region.map_or(Overlap::Inside, |region| region.overlap(origin, self.grid.open_bits(depth)));
+        let overlap = region.map_or(Overlap::Inside, |region| {
+            region.overlap(origin, self.grid.open_bits(depth))
+        });
         if overlap == Overlap::Outside || !enter(node, depth, origin, overlap) {
             return;
         }

@@ -55,12 +55,18 @@ impl Quadtree {
         let counts_from_zero = |sums: &PackedInts, len: usize| {
             sums.len() == len + 1 && sums.get(0) == 0 && sums.get(len) <= MAX_ROWS as u64
         };
-        let (nodes, leaves) = (self.branches.len(), self.branches.len() - self.branches.ones());
+        let (nodes, leaves) = (
+            self.branches.len(),
+            self.branches.len() - self.branches.ones(),
+        );
         let sound = self.children.len() == 2 * self.branches.ones()
             && (nodes == 0 || nodes == self.children.ones() + 1)
             && self.offsets.len() == leaves
             && counts_from_zero(&self.starts, leaves)
-            && self.rows.as_ref().is_none_or(|rows| counts_from_zero(rows, self.points()));
+            && self
+                .rows
+                .as_ref()
+                .is_none_or(|rows| counts_from_zero(rows, self.points()));
         Corrupt::unless(sound, "the parts of the tree disagree in length")
     }
 
@@ -72,24 +78,36 @@ impl Quadtree {
             let mut next_end = level.end;
             for id in level.clone() {
                 if self.branches.get(id) {
-                    let halves = (0..2).filter(|side| self.children.get(2 * branch + side)).count();
-                    Corrupt::unless(halves > 0 && self.grid.free_bits(depth) > 0, "a branch cannot be split")?;
+                    let halves = (0..2)
+                        .filter(|side| self.children.get(2 * branch + side))
+                        .count();
+                    Corrupt::unless(
+                        halves > 0 && self.grid.free_bits(depth) > 0,
+                        "a branch cannot be split",
+                    )?;
                     next_end += halves;
                     branch += 1;
                     continue;
                 }
-                let len = (self.starts.get(id - branch + 1) - self.starts.get(id - branch)) as usize;
+                let len =
+                    (self.starts.get(id - branch + 1) - self.starts.get(id - branch)) as usize;
                 let full = self.grid.is_full(depth, len);
                 let fits = len <= MAX_LEAF_POINTS && len <= 1 << self.grid.free_bits(depth).min(8);
                 Corrupt::unless(full || fits, "a leaf has too many points")?;
-                Corrupt::unless(self.offsets.get(id - branch) == offset as u64, "a leaf is misplaced")?;
+                Corrupt::unless(
+                    self.offsets.get(id - branch) == offset as u64,
+                    "a leaf is misplaced",
+                )?;
                 offset += Layout::new(&self.grid, depth, len).total_bits;
                 full_points += if full { len } else { 0 };
             }
             (level, depth) = (level.end..next_end, depth + 1);
         }
         Corrupt::unless(level.end == self.branches.len(), "a node has no parent")?;
-        Corrupt::unless(self.data.len() == offset + 8 * PADDING_BYTES, "the leaves have the wrong length")?;
+        Corrupt::unless(
+            self.data.len() == offset + 8 * PADDING_BYTES,
+            "the leaves have the wrong length",
+        )?;
         Ok(full_points)
     }
 
@@ -99,18 +117,25 @@ impl Quadtree {
         let mut columns = vec![Vec::new(); sizes.len()];
         let mut sound = true;
         self.descend_from_root(&Region::default(), &mut |node, depth, origin, _| {
-            let last = |dim: usize| origin[dim] | ((1u64 << self.grid.open_bits(depth)[dim]) - 1) as u32;
+            let last =
+                |dim: usize| origin[dim] | ((1u64 << self.grid.open_bits(depth)[dim]) - 1) as u32;
             if matches!(node, Node::Full { .. }) {
                 sound &= dims.iter().all(|&dim| last(dim) < sizes[dim]);
                 return false;
             }
-            let Some(leaf) = self.leaf(node, depth) else { return true };
+            let Some(leaf) = self.leaf(node, depth) else {
+                return true;
+            };
             sound &= leaf.slot_words().map(u64::count_ones).sum::<u32>() as usize == leaf.len;
             if sound {
                 columns.iter_mut().for_each(Vec::clear);
                 leaf.decode(origin, &dims, &mut columns);
-                sound = columns.iter().zip(sizes).all(|(column, size)| column.iter().all(|c| c < size))
-                    && (1..leaf.len).all(|point| morton::compare(&columns, point - 1, point).is_lt());
+                sound = columns
+                    .iter()
+                    .zip(sizes)
+                    .all(|(column, size)| column.iter().all(|c| c < size))
+                    && (1..leaf.len)
+                        .all(|point| morton::compare(&columns, point - 1, point).is_lt());
             }
             false
         });

@@ -27,14 +27,19 @@ fn decode(tree: &Quadtree, region: &Region) -> Vec<(Vec<u32>, std::ops::Range<u6
         tree.leaves(subtree, region, |leaf, origin| {
             let mut columns = vec![Vec::new(); dims.len()];
             leaf.decode(origin, &dims, &mut columns);
-            points.extend((0..leaf.len).map(|i| (row(&columns, i), tree.rows_of(leaf.first + i as u32))));
+            points.extend(
+                (0..leaf.len).map(|i| (row(&columns, i), tree.rows_of(leaf.first + i as u32))),
+            );
         });
     }
     points
 }
 
 fn bag_of(tree: &Quadtree) -> Bag {
-    decode(tree, &Region::default()).into_iter().map(|(point, rows)| (point, rows.end - rows.start)).collect()
+    decode(tree, &Region::default())
+        .into_iter()
+        .map(|(point, rows)| (point, rows.end - rows.start))
+        .collect()
 }
 
 #[test]
@@ -63,12 +68,18 @@ fn a_large_sort_in_place_gives_morton_order() {
     let mut rng = fastrand::Rng::with_seed(5);
     for widths in [&[1][..], &[20, 9], &[0, 32, 32], &[5, 1, 12]] {
         let len = 70_000;
-        let column = |&width: &u8| (0..len).map(|_| (rng.u64(..1 << width) >> rng.u32(..3)) as u32).collect();
+        let column = |&width: &u8| {
+            (0..len)
+                .map(|_| (rng.u64(..1 << width) >> rng.u32(..3)) as u32)
+                .collect()
+        };
         let mut columns: Vec<Vec<u32>> = widths.iter().map(column).collect();
         let mut order: Vec<usize> = (0..len).collect();
         order.sort_unstable_by(|&a, &b| morton::compare(&columns, a, b));
-        let expected: Vec<Vec<u32>> =
-            columns.iter().map(|column| order.iter().map(|&at| column[at]).collect()).collect();
+        let expected: Vec<Vec<u32>> = columns
+            .iter()
+            .map(|column| order.iter().map(|&at| column[at]).collect())
+            .collect();
         morton::sort(&Grid::new(widths), &mut columns, len, false);
         assert!(columns == expected, "{widths:?}");
     }
@@ -81,7 +92,10 @@ fn tracked_rows_lead_back_to_the_input() {
         let columns = random_columns(&mut rng, arity, 2000);
         let (tree, mut order) = Quadtree::build_tracked(columns.clone(), 2000);
         for (point, rows) in decode(&tree, &Region::default()) {
-            assert!(rows.into_iter().all(|r| row(&columns, order[r as usize] as usize) == point));
+            assert!(
+                rows.into_iter()
+                    .all(|r| row(&columns, order[r as usize] as usize) == point)
+            );
         }
         order.sort_unstable();
         assert!(order.into_iter().eq(0..2000));
@@ -91,17 +105,25 @@ fn tracked_rows_lead_back_to_the_input() {
 #[test]
 fn a_region_keeps_its_points_and_prunes_others() {
     let mut rng = fastrand::Rng::with_seed(3);
-    let columns: Vec<Vec<u32>> = (0..2).map(|_| (0..50_000).map(|_| rng.u32(..4000)).collect()).collect();
+    let columns: Vec<Vec<u32>> = (0..2)
+        .map(|_| (0..50_000).map(|_| rng.u32(..4000)).collect())
+        .collect();
     let tree = Quadtree::build(columns, 50_000);
     let set: RangeSet = [100..130, 2000..2001].into_iter().collect();
-    let region = Region { sets: vec![(1, set.clone())], comparisons: vec![(0, Comparison::Less, 1)] };
+    let region = Region {
+        sets: vec![(1, set.clone())],
+        comparisons: vec![(0, Comparison::Less, 1)],
+    };
     let inside = |point: &Vec<u32>| set.contains(point[1]) && point[0] < point[1];
 
     let near = decode(&tree, &region);
     assert_eq!(near.len(), tree.points_near(&region));
     assert!(near.len() < tree.points() / 10);
     let found = near.iter().filter(|(point, _)| inside(point)).count();
-    assert_eq!(found, bag_of(&tree).keys().filter(|point| inside(point)).count());
+    assert_eq!(
+        found,
+        bag_of(&tree).keys().filter(|point| inside(point)).count()
+    );
     assert!(found > 0);
 }
 
@@ -109,7 +131,10 @@ fn a_region_keeps_its_points_and_prunes_others() {
 fn packed_integers_read_back_at_every_width() {
     let mut rng = fastrand::Rng::with_seed(4);
     for shift in 0..64 {
-        let mut values: Vec<u64> = (0..150).map(|_| rng.u64(..) >> shift).chain([0, u64::MAX >> shift]).collect();
+        let mut values: Vec<u64> = (0..150)
+            .map(|_| rng.u64(..) >> shift)
+            .chain([0, u64::MAX >> shift])
+            .collect();
         values.sort_unstable();
         let packed = PackedInts::new(&values);
         assert_eq!(packed.to_vec(), values);
@@ -132,7 +157,10 @@ fn packed_integers_read_back_at_every_width() {
         );
         for (index, &value) in values.iter().enumerate() {
             assert_eq!(packed.get(index), value);
-            assert_eq!(packed.seek(0, value), values.partition_point(|&v| v < value));
+            assert_eq!(
+                packed.seek(0, value),
+                values.partition_point(|&v| v < value)
+            );
         }
     }
 }

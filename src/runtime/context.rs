@@ -43,7 +43,9 @@ pub struct Lease {
 impl Lease {
     pub fn resize(&mut self, bytes: usize) -> Outcome<()> {
         if bytes > self.bytes {
-            self.pool.grow(bytes - self.bytes).map_err(Halt::OutOfMemory)?;
+            self.pool
+                .grow(bytes - self.bytes)
+                .map_err(Halt::OutOfMemory)?;
         } else if bytes < self.bytes {
             self.pool.shrink(self.bytes - bytes);
         }
@@ -80,14 +82,21 @@ pub struct Context {
 
 impl Context {
     pub fn lease(&self, bytes: usize) -> Outcome<Lease> {
-        let mut lease = Lease { pool: Arc::clone(&self.pool), bytes: 0 };
+        let mut lease = Lease {
+            pool: Arc::clone(&self.pool),
+            bytes: 0,
+        };
         lease.resize(bytes)?;
         Ok(lease)
     }
 
     #[inline]
     pub fn check_cancelled(&self) -> Outcome<()> {
-        if self.cancelled.load(Relaxed) { Err(Halt::Cancelled) } else { Ok(()) }
+        if self.cancelled.load(Relaxed) {
+            Err(Halt::Cancelled)
+        } else {
+            Ok(())
+        }
     }
 
     /// How many threads it pays to give a pass over `tuples` tuples.
@@ -98,7 +107,11 @@ impl Context {
 
     /// Runs `work` on this thread and on idle helpers, `threads` in all at most. The
     /// workers must take their tasks from a shared queue, as their number is not fixed.
-    pub fn share<R: Send>(&self, threads: usize, work: impl Fn() -> Outcome<R> + Sync) -> Outcome<Vec<R>> {
+    pub fn share<R: Send>(
+        &self,
+        threads: usize,
+        work: impl Fn() -> Outcome<R> + Sync,
+    ) -> Outcome<Vec<R>> {
         if threads <= 1 {
             return Ok(vec![work()?]);
         }
@@ -118,7 +131,10 @@ impl Context {
         start: impl Fn() -> Outcome<S> + Sync,
         add: impl Fn(&mut S, T) -> Outcome<()> + Sync,
     ) -> Outcome<Vec<S>> {
-        let threads = items.size_hint().1.map_or(threads, |count| count.min(threads));
+        let threads = items
+            .size_hint()
+            .1
+            .map_or(threads, |count| count.min(threads));
         let queue = Mutex::new(items);
         let next = || queue.lock().next();
         self.share(threads, || {
@@ -138,9 +154,13 @@ impl Context {
         items: impl Iterator<Item = T> + Send,
         task: impl Fn(T) -> Outcome<R> + Sync,
     ) -> Outcome<Vec<R>> {
-        let add = |done: &mut Vec<_>, (index, item)| task(item).map(|result| done.push((index, result)));
-        let mut results: Vec<_> =
-            self.fold(threads, items.enumerate(), || Ok(Vec::new()), add)?.into_iter().flatten().collect();
+        let add =
+            |done: &mut Vec<_>, (index, item)| task(item).map(|result| done.push((index, result)));
+        let mut results: Vec<_> = self
+            .fold(threads, items.enumerate(), || Ok(Vec::new()), add)?
+            .into_iter()
+            .flatten()
+            .collect();
         results.sort_unstable_by_key(|(index, _)| *index);
         Ok(results.into_iter().map(|(_, result)| result).collect())
     }

@@ -30,7 +30,10 @@ struct Board {
     threads: usize,
 }
 
-static BOARD: Mutex<Board> = Mutex::new(Board { wanted: Vec::new(), threads: 0 });
+static BOARD: Mutex<Board> = Mutex::new(Board {
+    wanted: Vec::new(),
+    threads: 0,
+});
 /// The length of `wanted`, to be polled without the lock.
 static WANTED: AtomicUsize = AtomicUsize::new(0);
 static POSTED: Condvar = Condvar::new();
@@ -40,7 +43,8 @@ pub fn run_with_helpers(helpers: usize, work: &(dyn Fn() + Sync)) {
     // SAFETY: only the lifetime changes. A helper takes `work` from the board and counts
     // itself as running under one lock. Before this function returns or unwinds, it takes the
     // job off the board under that lock, and waits until no helper is running.
-    let shared = unsafe { std::mem::transmute::<&(dyn Fn() + Sync), &'static (dyn Fn() + Sync)>(work) };
+    let shared =
+        unsafe { std::mem::transmute::<&(dyn Fn() + Sync), &'static (dyn Fn() + Sync)>(work) };
     let job = Arc::new(Job {
         work: shared,
         running: AtomicUsize::new(0),
@@ -50,10 +54,17 @@ pub fn run_with_helpers(helpers: usize, work: &(dyn Fn() + Sync)) {
     {
         let mut board = BOARD.lock();
         // Without a new thread, the work is only slower.
-        while board.threads < helpers && thread::Builder::new().name("qdag-helper".to_owned()).spawn(help).is_ok() {
+        while board.threads < helpers
+            && thread::Builder::new()
+                .name("qdag-helper".to_owned())
+                .spawn(help)
+                .is_ok()
+        {
             board.threads += 1;
         }
-        board.wanted.extend(std::iter::repeat_n(Arc::clone(&job), helpers));
+        board
+            .wanted
+            .extend(std::iter::repeat_n(Arc::clone(&job), helpers));
         WANTED.store(board.wanted.len(), Ordering::Relaxed);
     }
     POSTED.notify_all();
@@ -78,7 +89,9 @@ fn help() {
         if !is_called && board.wanted.is_empty() {
             POSTED.wait(&mut board);
         }
-        let Some(job) = board.wanted.pop() else { continue };
+        let Some(job) = board.wanted.pop() else {
+            continue;
+        };
         WANTED.store(board.wanted.len(), Ordering::Relaxed);
         job.running.fetch_add(1, Ordering::Relaxed);
         drop(board);

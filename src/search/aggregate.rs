@@ -47,7 +47,11 @@ impl Sink for DenseSums {
             return Flow::Continue;
         };
         self.sums.add(&[key], run.total(), None);
-        if self.semantics.is_set() { Flow::Abandon(self.depth + 1) } else { Flow::Continue }
+        if self.semantics.is_set() {
+            Flow::Abandon(self.depth + 1)
+        } else {
+            Flow::Continue
+        }
     }
 }
 
@@ -72,19 +76,29 @@ impl Sink for Grouping<'_> {
     #[inline]
     fn accept(&mut self, run: &Run) -> Flow {
         match &mut self.pending {
-            Pending::NoKey(_) if self.prefix > run.bound.len() => {
-                Lister { depths: self.output, out: &mut self.out }.accept(run)
+            Pending::NoKey(_) if self.prefix > run.bound.len() => Lister {
+                depths: self.output,
+                out: &mut self.out,
             }
+            .accept(run),
             Pending::NoKey(total) => {
                 *total = total.saturating_add(run.total());
-                if self.semantics.is_set() { Flow::Abandon(self.prefix) } else { Flow::Continue }
+                if self.semantics.is_set() {
+                    Flow::Abandon(self.prefix)
+                } else {
+                    Flow::Continue
+                }
             }
             Pending::OneKey(sums) => sums.accept(run),
             Pending::ManyKeys(sums) => {
                 let mut key = Vec::new();
                 for (index, value) in run.values.iter().enumerate() {
                     key.clear();
-                    key.extend(self.output.iter().map(|&depth| run.bound.get(depth).unwrap_or(value)));
+                    key.extend(
+                        self.output
+                            .iter()
+                            .map(|&depth| run.bound.get(depth).unwrap_or(value)),
+                    );
                     let sum = sums.entry_ref(key.as_slice()).or_default();
                     *sum = sum.saturating_add(run.weight(index));
                 }
@@ -98,15 +112,23 @@ impl Sink for Grouping<'_> {
         if depth != self.prefix {
             return;
         }
-        let tuple = |key: u32| self.output.iter().map(move |&output| if output < depth { bound[output] } else { key });
+        let tuple = |key: u32| {
+            self.output
+                .iter()
+                .map(move |&output| if output < depth { bound[output] } else { key })
+        };
         match &mut self.pending {
             Pending::NoKey(0) => {}
             Pending::NoKey(total) => self.out.push(tuple(0), std::mem::take(total)),
             Pending::OneKey(sums) => {
-                sums.keys().iter().for_each(|&key| self.out.push(tuple(key), sums.by_key()[key as usize]));
+                sums.keys()
+                    .iter()
+                    .for_each(|&key| self.out.push(tuple(key), sums.by_key()[key as usize]));
                 sums.clear();
             }
-            Pending::ManyKeys(sums) => sums.drain().for_each(|(key, sum)| self.out.push(key.into_iter(), sum)),
+            Pending::ManyKeys(sums) => sums
+                .drain()
+                .for_each(|(key, sum)| self.out.push(key.into_iter(), sum)),
         }
     }
 }
@@ -122,10 +144,19 @@ pub fn aggregate(
 ) -> Outcome<Groups> {
     let semantics = problem.semantics;
     let mut program = compile(context, tries, problem, outline, output)?;
-    program.neighbourhood =
-        program.output.iter().all(|&depth| depth == 0).then(|| Neighbourhood::of(&program.levels)).flatten();
-    let lists_each_group_once = (0..program.levels.len()).all(|depth| program.output.contains(&depth));
-    let hubs = if output.len() < 2 || lists_each_group_once { Hubs::Split } else { Hubs::Whole };
+    program.neighbourhood = program
+        .output
+        .iter()
+        .all(|&depth| depth == 0)
+        .then(|| Neighbourhood::of(&program.levels))
+        .flatten();
+    let lists_each_group_once =
+        (0..program.levels.len()).all(|depth| program.output.contains(&depth));
+    let hubs = if output.len() < 2 || lists_each_group_once {
+        Hubs::Split
+    } else {
+        Hubs::Whole
+    };
     program.morsels = Morsels::cut(&program.levels, context.threads, hubs);
     let program = Arc::new(program);
     // A search can be far larger than its input, so only a tiny one goes without helpers.
@@ -133,14 +164,21 @@ pub fn aggregate(
     match program.output[..] {
         [] => {
             let totals = context.share(threads, || {
-                let total = Total { weight: 0, stops: semantics.is_set().then_some(&program) };
+                let total = Total {
+                    weight: 0,
+                    stops: semantics.is_set().then_some(&program),
+                };
                 Ok(drive(context, &program, total, |_| Ok(()))?.weight)
             })?;
             Ok(Groups::Total(saturating_sum(&totals)))
         }
         [depth] => {
             let sums = Sums::merge(context.share(threads, || {
-                let sums = DenseSums { depth, sums: Sums::new(context, program.levels[depth].size)?, semantics };
+                let sums = DenseSums {
+                    depth,
+                    sums: Sums::new(context, program.levels[depth].size)?,
+                    semantics,
+                };
                 Ok(drive(context, &program, sums, |_| Ok(()))?.sums)
             })?);
             Ok(Groups::ByValue(match semantics.is_set() {
@@ -155,21 +193,38 @@ pub fn aggregate(
     }
 }
 
-fn group_tuples(context: &Context, program: &Arc<Program>, semantics: Semantics) -> Outcome<Vec<Chunk>> {
+fn group_tuples(
+    context: &Context,
+    program: &Arc<Program>,
+    semantics: Semantics,
+) -> Outcome<Vec<Chunk>> {
     let output = &program.output[..];
     let prefix = (0..).take_while(|depth| output.contains(depth)).count();
-    let pending = match output.iter().filter(|&&depth| depth >= prefix).collect::<Vec<_>>()[..] {
+    let pending = match output
+        .iter()
+        .filter(|&&depth| depth >= prefix)
+        .collect::<Vec<_>>()[..]
+    {
         [] => Pending::NoKey(0),
         [&depth] => Pending::OneKey(SparseSums::new(context, depth, program.levels[depth].size)?),
         _ => Pending::ManyKeys(HashMap::new()),
     };
-    let grouping = Grouping { output, prefix, pending, semantics, out: Collector::new(output.len(), CHUNK_ROWS) };
+    let grouping = Grouping {
+        output,
+        prefix,
+        pending,
+        semantics,
+        out: Collector::new(output.len(), CHUNK_ROWS),
+    };
     let (mut chunks, mut lease) = (Vec::new(), context.lease(0)?);
     drive(context, program, grouping, |grouping| {
         if let Pending::ManyKeys(sums) = &grouping.pending {
             lease.resize(sums.capacity() * (48 + 4 * output.len()))?;
         }
-        grouping.out.take_chunk(context).map(|chunk| chunks.push(chunk))
+        grouping
+            .out
+            .take_chunk(context)
+            .map(|chunk| chunks.push(chunk))
     })?;
     Ok(chunks)
 }

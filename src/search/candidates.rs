@@ -49,8 +49,15 @@ pub fn count_by_candidates(context: &Context, problem: &Problem) -> Outcome<Opti
     let set_of = |&var: &Var| problem.unary(var).map(|unary| &*unary.set);
     let unequal: Option<Vec<VarSet>> = problem.tests.iter().map(pair).collect();
     let sets: Option<Vec<&BitSet>> = vars.iter().map(set_of).collect();
-    let are_pairs = problem.factors.iter().all(|factor| factor.vars.len() == 2 && !factor.rows.is_weighted());
-    let (Some(unequal), Some(sets), true) = (unequal, sets, are_pairs && vars.len() <= Piece::BITS as usize) else {
+    let are_pairs = problem
+        .factors
+        .iter()
+        .all(|factor| factor.vars.len() == 2 && !factor.rows.is_weighted());
+    let (Some(unequal), Some(sets), true) = (
+        unequal,
+        sets,
+        are_pairs && vars.len() <= Piece::BITS as usize,
+    ) else {
         return Ok(None);
     };
     let position = |var: Var| vars.partition_point(|&own| own < var);
@@ -58,35 +65,61 @@ pub fn count_by_candidates(context: &Context, problem: &Problem) -> Outcome<Opti
     // By variable: the values that it numbers, ascending.
     let mut values = vec![Vec::new(); vars.len()];
     for class in problem.vars().components(&unequal) {
-        let mut all: Vec<u32> = class.iter().flat_map(|var| sets[position(var)].to_vec()).collect();
+        let mut all: Vec<u32> = class
+            .iter()
+            .flat_map(|var| sets[position(var)].to_vec())
+            .collect();
         all.sort_unstable();
         all.dedup();
-        class.iter().for_each(|var| values[position(var)].clone_from(&all));
+        class
+            .iter()
+            .for_each(|var| values[position(var)].clone_from(&all));
     }
     let words = |at: usize| values[at].len().div_ceil(64);
-    let sides = || problem.factors.iter().flat_map(|factor| [[0, 1], [1, 0]].map(|columns| (factor, columns)));
+    let sides = || {
+        problem
+            .factors
+            .iter()
+            .flat_map(|factor| [[0, 1], [1, 0]].map(|columns| (factor, columns)))
+    };
     let bytes = sides().map(|(factor, columns)| {
         let [from, to] = columns.map(|column| position(factor.vars[column]));
         8 * values[from].len() * words(to)
     });
-    let Some(Ok(_lease)) = Some(bytes.sum()).filter(|&bytes| bytes <= MOST_BYTES).map(|bytes| context.lease(bytes))
+    let Some(Ok(_lease)) = Some(bytes.sum())
+        .filter(|&bytes| bytes <= MOST_BYTES)
+        .map(|bytes| context.lease(bytes))
     else {
         return Ok(None);
     };
 
-    let number =
-        |at: usize, value: u32| sets[at].contains(value).then(|| values[at].partition_point(|&own| own < value));
+    let number = |at: usize, value: u32| {
+        sets[at]
+            .contains(value)
+            .then(|| values[at].partition_point(|&own| own < value))
+    };
     let (mut state, mut vertices) = (Vec::new(), Vec::new());
     for (at, &var) in vars.iter().enumerate() {
         let own = state.len()..state.len() + words(at);
         state.resize(own.end, 0);
-        for bit in sets[at].to_vec().into_iter().filter_map(|value| number(at, value)) {
+        for bit in sets[at]
+            .to_vec()
+            .into_iter()
+            .filter_map(|value| number(at, value))
+        {
             state[own.start + bit / 64] |= 1 << (bit % 64);
         }
         let others = VarSet::single(var).neighbours(&unequal);
-        let unequal = others.iter().fold(0, |piece, other| piece | 1 << position(other));
+        let unequal = others
+            .iter()
+            .fold(0, |piece, other| piece | 1 << position(other));
         let by_value = problem.unary(var).and_then(|unary| unary.weights.as_ref());
-        let weight = |by_value: &Vec<u64>| values[at].iter().map(|&value| by_value[value as usize]).collect();
+        let weight = |by_value: &Vec<u64>| {
+            values[at]
+                .iter()
+                .map(|&value| by_value[value as usize])
+                .collect()
+        };
         vertices.push(Vertex {
             words: own,
             weights: by_value.map_or_else(Vec::new, weight),
@@ -98,8 +131,12 @@ pub fn count_by_candidates(context: &Context, problem: &Problem) -> Outcome<Opti
     for (factor, columns) in sides() {
         let [from, to] = columns.map(|column| position(factor.vars[column]));
         let mut matrix = vec![0u64; values[from].len() * words(to)];
-        let pairs =
-            factor.rows.chunks.iter().flat_map(|chunk| chunk.column(columns[0]).iter().zip(chunk.column(columns[1])));
+        let pairs = factor.rows.chunks.iter().flat_map(|chunk| {
+            chunk
+                .column(columns[0])
+                .iter()
+                .zip(chunk.column(columns[1]))
+        });
         for (row, bit) in pairs.filter_map(|(&a, &b)| Some((number(from, a)?, number(to, b)?))) {
             let word = &mut matrix[row * words(to) + bit / 64];
             if *word >> (bit % 64) & 1 == 1 && !factor.semantics.is_set() {
@@ -110,7 +147,12 @@ pub fn count_by_candidates(context: &Context, problem: &Problem) -> Outcome<Opti
         vertices[from].links.push((to, matrix));
         vertices[from].linked |= 1 << to;
     }
-    let count = Pattern { context, vertices, width: state.len() }.count_all(&state)?;
+    let count = Pattern {
+        context,
+        vertices,
+        width: state.len(),
+    }
+    .count_all(&state)?;
     Ok(Some(count.saturating_mul(problem.scale)))
 }
 
@@ -127,7 +169,11 @@ impl Pattern<'_> {
         &state[self.vertices[vertex].words.clone()]
     }
 
-    fn candidates<'s>(&self, state: &'s [u64], vertex: usize) -> impl Iterator<Item = usize> + use<'s> {
+    fn candidates<'s>(
+        &self,
+        state: &'s [u64],
+        vertex: usize,
+    ) -> impl Iterator<Item = usize> + use<'s> {
         let words = self.of(state, vertex).iter().enumerate();
         words.flat_map(|(at, &word)| members(word).map(move |bit| 64 * at + bit))
     }
@@ -136,12 +182,16 @@ impl Pattern<'_> {
     fn count_all(&self, state: &[u64]) -> Outcome<u64> {
         let all = (0..self.vertices.len()).fold(0, |piece, vertex| piece | 1 << vertex);
         let first = self.next_vertex(state, all);
-        let counts = self.context.map(self.context.threads, self.candidates(state, first), |value| {
-            let (mut stack, mut steps) = (vec![0; self.width * self.vertices.len()], 0);
-            let count = self.count_with(state, all, (first, value), &mut stack, &mut steps);
-            self.context.counters.row_steps.fetch_add(steps, Relaxed);
-            count
-        })?;
+        let counts = self.context.map(
+            self.context.threads,
+            self.candidates(state, first),
+            |value| {
+                let (mut stack, mut steps) = (vec![0; self.width * self.vertices.len()], 0);
+                let count = self.count_with(state, all, (first, value), &mut stack, &mut steps);
+                self.context.counters.row_steps.fetch_add(steps, Relaxed);
+                count
+            },
+        )?;
         Ok(saturating_sum(&counts))
     }
 
@@ -165,7 +215,15 @@ impl Pattern<'_> {
     ) -> Outcome<u64> {
         *steps += 1;
         self.context.check_cancelled()?;
-        let (Vertex { links, weights, unequal, .. }, mut left) = (&self.vertices[vertex], piece & !(1 << vertex));
+        let (
+            Vertex {
+                links,
+                weights,
+                unequal,
+                ..
+            },
+            mut left,
+        ) = (&self.vertices[vertex], piece & !(1 << vertex));
         let (state, stack) = stack.split_at_mut(self.width);
         state.copy_from_slice(before);
         for other in members(unequal & left) {
@@ -196,8 +254,17 @@ impl Pattern<'_> {
         let (mut piece, mut pending): (Piece, Piece) = (1 << start, 1 << start);
         while pending != 0 {
             let vertex = pending.trailing_zeros() as usize;
-            let (Vertex { linked, unequal, .. }, own) = (&self.vertices[vertex], self.of(state, vertex));
-            let contests = |&other: &usize| own.iter().zip(self.of(state, other)).any(|(a, b)| a & b != 0);
+            let (
+                Vertex {
+                    linked, unequal, ..
+                },
+                own,
+            ) = (&self.vertices[vertex], self.of(state, vertex));
+            let contests = |&other: &usize| {
+                own.iter()
+                    .zip(self.of(state, other))
+                    .any(|(a, b)| a & b != 0)
+            };
             let rivals = members(unequal & among & !piece & !linked).filter(contests);
             let new = rivals.fold(linked & among & !piece, |new, other| new | 1 << other);
             (piece, pending) = (piece | new, (pending & (pending - 1)) | new);
@@ -205,20 +272,44 @@ impl Pattern<'_> {
         piece
     }
 
-    fn count(&self, state: &[u64], piece: Piece, stack: &mut [u64], steps: &mut u64) -> Outcome<u64> {
+    fn count(
+        &self,
+        state: &[u64],
+        piece: Piece,
+        stack: &mut [u64],
+        steps: &mut u64,
+    ) -> Outcome<u64> {
         let (first, last) = (piece.trailing_zeros() as usize, piece.ilog2() as usize);
         let (a, b) = (self.of(state, first), self.of(state, last));
-        let is_plain = self.vertices[first].weights.is_empty() && self.vertices[last].weights.is_empty();
+        let is_plain =
+            self.vertices[first].weights.is_empty() && self.vertices[last].weights.is_empty();
         if first == last {
-            let weights = self.candidates(state, first).map(|value| self.vertices[first].weights[value]);
-            return Ok(if is_plain { size_of(a) } else { weights.fold(0, u64::saturating_add) });
+            let weights = self
+                .candidates(state, first)
+                .map(|value| self.vertices[first].weights[value]);
+            return Ok(if is_plain {
+                size_of(a)
+            } else {
+                weights.fold(0, u64::saturating_add)
+            });
         } else if is_plain && piece.count_ones() == 2 && self.vertices[first].linked & piece == 0 {
-            let equal: u64 = a.iter().zip(b).map(|(a, b)| u64::from((a & b).count_ones())).sum();
+            let equal: u64 = a
+                .iter()
+                .zip(b)
+                .map(|(a, b)| u64::from((a & b).count_ones()))
+                .sum();
             return Ok(size_of(a) * size_of(b) - equal);
         }
         let vertex = self.next_vertex(state, piece);
-        self.candidates(state, vertex).try_fold(0u64, |count, value| {
-            Ok(count.saturating_add(self.count_with(state, piece, (vertex, value), stack, steps)?))
-        })
+        self.candidates(state, vertex)
+            .try_fold(0u64, |count, value| {
+                Ok(count.saturating_add(self.count_with(
+                    state,
+                    piece,
+                    (vertex, value),
+                    stack,
+                    steps,
+                )?))
+            })
     }
 }

@@ -15,7 +15,12 @@ pub struct Collector {
 
 impl Collector {
     pub fn new(arity: usize, capacity: usize) -> Self {
-        Self { columns: vec![Vec::new(); arity], weights: Vec::new(), len: 0, capacity }
+        Self {
+            columns: vec![Vec::new(); arity],
+            weights: Vec::new(),
+            len: 0,
+            capacity,
+        }
     }
 
     pub fn is_full(&self) -> bool {
@@ -35,7 +40,9 @@ impl Collector {
         if scale != 1 || weights.is_some() || !self.weights.is_empty() {
             self.weights.resize(self.len, 1);
             match weights {
-                Some(weights) => self.weights.extend(weights.iter().map(|weight| weight.saturating_mul(scale))),
+                Some(weights) => self
+                    .weights
+                    .extend(weights.iter().map(|weight| weight.saturating_mul(scale))),
                 None => self.weights.resize(self.len + count, scale),
             }
         }
@@ -44,7 +51,10 @@ impl Collector {
 
     #[inline]
     pub fn push(&mut self, values: impl Iterator<Item = u32>, weight: u64) {
-        self.columns.iter_mut().zip(values).for_each(|(column, value)| column.push(value));
+        self.columns
+            .iter_mut()
+            .zip(values)
+            .for_each(|(column, value)| column.push(value));
         self.commit(1, weight, None);
     }
 

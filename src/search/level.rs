@@ -32,7 +32,13 @@ pub struct Bindings {
 impl Bindings {
     pub fn new(context: &Context, depths: usize) -> Self {
         let cancelled = Arc::clone(&context.cancelled);
-        Self { values: vec![0; depths].into(), stamps: vec![0; depths].into(), steps: 0, simd: context.simd, cancelled }
+        Self {
+            values: vec![0; depths].into(),
+            stamps: vec![0; depths].into(),
+            steps: 0,
+            simd: context.simd,
+            cancelled,
+        }
     }
 
     #[inline]
@@ -74,7 +80,10 @@ pub struct Constraints {
 
 impl Constraints {
     pub fn is_empty(&self) -> bool {
-        self.lists.is_empty() && self.excluded.is_empty() && self.bounds.is_empty() && self.unequal.is_empty()
+        self.lists.is_empty()
+            && self.excluded.is_empty()
+            && self.bounds.is_empty()
+            && self.unequal.is_empty()
     }
 
     #[inline(always)]
@@ -92,20 +101,28 @@ impl Constraints {
     /// Narrows `range` by the bounds.
     #[inline(always)]
     pub fn range(&self, bound: &[u32], range: Range<u32>) -> Range<u32> {
-        self.bounds.iter().fold(range, |Range { start, end }, &(comparison, depth)| match (comparison, bound[depth]) {
-            (Comparison::Less, other) => start..end.min(other),
-            (Comparison::LessOrEqual, other) => start..end.min(other + 1),
-            (Comparison::Equal, other) => start.max(other)..end.min(other + 1),
-            (Comparison::GreaterOrEqual, other) => start.max(other)..end,
-            (Comparison::Greater, other) => start.max(other + 1)..end,
-            (Comparison::NotEqual, _) => start..end,
-        })
+        self.bounds
+            .iter()
+            .fold(range, |Range { start, end }, &(comparison, depth)| {
+                match (comparison, bound[depth]) {
+                    (Comparison::Less, other) => start..end.min(other),
+                    (Comparison::LessOrEqual, other) => start..end.min(other + 1),
+                    (Comparison::Equal, other) => start.max(other)..end.min(other + 1),
+                    (Comparison::GreaterOrEqual, other) => start.max(other)..end,
+                    (Comparison::Greater, other) => start.max(other + 1)..end,
+                    (Comparison::NotEqual, _) => start..end,
+                }
+            })
     }
 
     #[inline(always)]
     pub fn remove_excluded(&self, values: &mut Vec<u32>, bound: &[u32]) {
-        self.excluded.iter().for_each(|operand| keep_listed(values, operand.row(bound), Sign::Absent));
-        self.unequal.iter().for_each(|&depth| retain(values, |value| value != bound[depth]));
+        self.excluded
+            .iter()
+            .for_each(|operand| keep_listed(values, operand.row(bound), Sign::Absent));
+        self.unequal
+            .iter()
+            .for_each(|&depth| retain(values, |value| value != bound[depth]));
     }
 }
 
@@ -188,7 +205,10 @@ impl Level {
     }
 
     pub fn is_weighted(&self) -> bool {
-        self.unary.is_some() || !self.weighted.is_empty() || !self.nested.is_empty() || !self.tails.is_empty()
+        self.unary.is_some()
+            || !self.weighted.is_empty()
+            || !self.nested.is_empty()
+            || !self.tails.is_empty()
     }
 
     /// Whether its candidates are one row, or the part of it in its stable list.
@@ -202,12 +222,22 @@ impl Level {
 
     /// The most memory that a worker needs for this level.
     pub fn state_bytes(&self) -> usize {
-        let operands = [&self.fresh, &self.stable].into_iter().flat_map(|side| side.lists.iter().chain(&side.excluded));
-        let longest =
-            operands.map(|operand| operand.trie.longest_row).chain(self.allowed_list.as_ref().map(Vec::len)).max();
-        let marks = if self.has_stable_set() { Marks::bytes(self.size) } else { 0 };
+        let operands = [&self.fresh, &self.stable]
+            .into_iter()
+            .flat_map(|side| side.lists.iter().chain(&side.excluded));
+        let longest = operands
+            .map(|operand| operand.trie.longest_row)
+            .chain(self.allowed_list.as_ref().map(Vec::len))
+            .max();
+        let marks = if self.has_stable_set() {
+            Marks::bytes(self.size)
+        } else {
+            0
+        };
         marks
-            + 24 * longest.unwrap_or(WIDEST_MORSEL as usize).min(self.size as usize)
+            + 24 * longest
+                .unwrap_or(WIDEST_MORSEL as usize)
+                .min(self.size as usize)
             + self.tails.iter().map(Self::state_bytes).sum::<usize>()
     }
 }

@@ -62,14 +62,23 @@ impl Program {
     /// The memory that each worker reserves.
     pub fn worker_bytes(&self) -> usize {
         self.levels.iter().map(Level::state_bytes).sum::<usize>()
-            + self.neighbourhood.as_ref().map_or(0, Neighbourhood::worker_bytes)
+            + self
+                .neighbourhood
+                .as_ref()
+                .map_or(0, Neighbourhood::worker_bytes)
     }
 
     /// A measure of the search's size: the tuples of its largest trie, or its first level's values.
     fn tuples(&self) -> usize {
-        let levels = self.levels.iter().flat_map(|level| level.tails.iter().chain([level]));
+        let levels = self
+            .levels
+            .iter()
+            .flat_map(|level| level.tails.iter().chain([level]));
         let sizes = levels.flat_map(|level| level.fresh.lists.iter().chain(&level.stable.lists));
-        sizes.map(|operand| operand.trie.tiers[0].values.len()).max().unwrap_or(self.levels[0].size as usize)
+        sizes
+            .map(|operand| operand.trie.tiers[0].values.len())
+            .max()
+            .unwrap_or(self.levels[0].size as usize)
     }
 }
 
@@ -102,7 +111,11 @@ impl Search {
     pub fn new(context: &Context, program: Arc<Program>) -> Outcome<Self> {
         Ok(Self {
             _lease: context.lease(program.worker_bytes())?,
-            states: program.levels.iter().map(|level| LevelState::new(context, level)).collect::<Outcome<_>>()?,
+            states: program
+                .levels
+                .iter()
+                .map(|level| LevelState::new(context, level))
+                .collect::<Outcome<_>>()?,
             bindings: Bindings::new(context, program.depths),
             matrices: Matrices::default(),
             morsel: Morsel::default(),
@@ -114,7 +127,13 @@ impl Search {
     /// Appends the next tuples to `out`.
     pub fn list(&mut self, context: &Context, out: &mut Collector) -> Progress {
         let program = Arc::clone(&self.program);
-        self.slice(context, &mut Lister { depths: &program.output, out })
+        self.slice(
+            context,
+            &mut Lister {
+                depths: &program.output,
+                out,
+            },
+        )
     }
 
     /// Searches for one time slice.
@@ -130,7 +149,10 @@ impl Search {
                 break Progress::Paused;
             }
         };
-        context.counters.row_steps.fetch_add(std::mem::take(&mut self.bindings.steps) as u64, Relaxed);
+        context
+            .counters
+            .row_steps
+            .fetch_add(std::mem::take(&mut self.bindings.steps) as u64, Relaxed);
         progress
     }
 
@@ -148,13 +170,26 @@ impl Search {
     /// Goes on with the current morsel.
     #[inline]
     fn advance(&mut self, sink: &mut impl Sink) -> Progress {
-        let Self { program, states, bindings, matrices, morsel, open, .. } = self;
-        let (last, ends_plainly) = (program.levels.len() - 1, program.levels.last().is_some_and(Level::is_plain_row));
+        let Self {
+            program,
+            states,
+            bindings,
+            matrices,
+            morsel,
+            open,
+            ..
+        } = self;
+        let (last, ends_plainly) = (
+            program.levels.len() - 1,
+            program.levels.last().is_some_and(Level::is_plain_row),
+        );
         while let Some(depth) = open.checked_sub(1) {
             if bindings.steps > STEPS_PER_SLICE {
                 return Progress::Paused;
             }
-            let [state, later @ ..] = &mut states[depth..] else { break };
+            let [state, later @ ..] = &mut states[depth..] else {
+                break;
+            };
             let flow = if state.next == state.values.len() {
                 sink.leave(depth, &bindings.values);
                 *open = depth;
@@ -163,30 +198,58 @@ impl Search {
                 let span = state.next..state.values.len().min(state.next + LONGEST_RUN);
                 state.next = span.end;
                 let (values, weights) = (&state.values[span.clone()], state.weights.get(span));
-                sink.accept(&Run { bound: &bindings.values[..depth], scale: state.scale, values, weights })
+                sink.accept(&Run {
+                    bound: &bindings.values[..depth],
+                    scale: state.scale,
+                    values,
+                    weights,
+                })
             } else {
                 let (index, value) = (state.next, state.values[state.next]);
-                let scale = state.weights.get(index).map_or(state.scale, |weight| weight.saturating_mul(state.scale));
-                let within = if depth == 0 { morsel.second.clone() } else { 0..u32::MAX };
+                let scale = state
+                    .weights
+                    .get(index)
+                    .map_or(state.scale, |weight| weight.saturating_mul(state.scale));
+                let within = if depth == 0 {
+                    morsel.second.clone()
+                } else {
+                    0..u32::MAX
+                };
                 state.next += 1;
                 bindings.bind(depth, value);
                 let local = program.neighbourhood.as_ref().filter(|_| depth == 0);
-                let row = (ends_plainly && depth + 1 == last && within.len() == u32::MAX as usize).then(|| {
-                    program.levels[last].fresh.lists[0].trie.tiers[0].prefetch_row(&state.values, index);
-                    later[0].plain_row(&program.levels[last], bindings, value).filter(|row| row.len() <= LONGEST_RUN)
-                });
+                let row = (ends_plainly && depth + 1 == last && within.len() == u32::MAX as usize)
+                    .then(|| {
+                        program.levels[last].fresh.lists[0].trie.tiers[0]
+                            .prefetch_row(&state.values, index);
+                        later[0]
+                            .plain_row(&program.levels[last], bindings, value)
+                            .filter(|row| row.len() <= LONGEST_RUN)
+                    });
                 if let Some(values) = row.flatten() {
                     if values.is_empty() {
                         continue;
                     }
-                    let flow = sink.accept(&Run { bound: &bindings.values[..last], scale, values, weights: None });
+                    let flow = sink.accept(&Run {
+                        bound: &bindings.values[..last],
+                        scale,
+                        values,
+                        weights: None,
+                    });
                     sink.leave(last, &bindings.values);
                     flow
-                } else if let Some(count) = local.and_then(|local| matrices.count(local, bindings, &within)) {
+                } else if let Some(count) =
+                    local.and_then(|local| matrices.count(local, bindings, &within))
+                {
                     if count == 0 {
                         continue;
                     }
-                    sink.accept(&Run { bound: &[], scale, values: &[value], weights: Some(&[count]) })
+                    sink.accept(&Run {
+                        bound: &[],
+                        scale,
+                        values: &[value],
+                        weights: Some(&[count]),
+                    })
                 } else {
                     state::open(&program.levels[*open..], later, bindings, within, scale);
                     *open += 1;
@@ -196,7 +259,9 @@ impl Search {
             match flow {
                 Flow::Continue => {}
                 Flow::Pause => return Progress::Paused,
-                Flow::Abandon(from) => states[from..].iter_mut().for_each(|state| state.next = state.values.len()),
+                Flow::Abandon(from) => states[from..]
+                    .iter_mut()
+                    .for_each(|state| state.next = state.values.len()),
             }
         }
         Progress::Done

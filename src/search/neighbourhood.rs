@@ -55,22 +55,41 @@ pub struct Neighbourhood {
 impl Neighbourhood {
     pub fn of(levels: &[Level]) -> Option<Self> {
         let (last, others) = levels.split_last()?;
-        let ([tail], true) = (&last.tails[..], levels.len() >= 3 && others.iter().all(|level| level.tails.is_empty()))
-        else {
+        let ([tail], true) = (
+            &last.tails[..],
+            levels.len() >= 3 && others.iter().all(|level| level.tails.is_empty()),
+        ) else {
             return None;
         };
         let home = Arc::clone(&levels[1].fresh.lists.first()?.trie);
-        let mut this = Self { home, size: tail.size, links: Vec::new(), variables: Vec::new() };
-        levels[1..].iter().chain([tail]).try_for_each(|level| this.add(level))?;
+        let mut this = Self {
+            home,
+            size: tail.size,
+            links: Vec::new(),
+            variables: Vec::new(),
+        };
+        levels[1..]
+            .iter()
+            .chain([tail])
+            .try_for_each(|level| this.add(level))?;
         Some(this)
     }
 
     fn add(&mut self, level: &Level) -> Option<()> {
-        if level.unary.is_some() || !level.weighted.is_empty() || !level.nested.is_empty() || !level.checks.is_empty() {
+        if level.unary.is_some()
+            || !level.weighted.is_empty()
+            || !level.nested.is_empty()
+            || !level.checks.is_empty()
+        {
             return None;
         }
-        let (mut variable, mut is_at_home) =
-            (Variable { allowed: level.allowed.clone(), ..Variable::default() }, false);
+        let (mut variable, mut is_at_home) = (
+            Variable {
+                allowed: level.allowed.clone(),
+                ..Variable::default()
+            },
+            false,
+        );
         for side in [&level.fresh, &level.stable] {
             let rows = side
                 .lists
@@ -78,18 +97,31 @@ impl Neighbourhood {
                 .map(|row| (row, Sign::Member))
                 .chain(side.excluded.iter().map(|row| (row, Sign::Absent)));
             let rows = rows.map(|(row, sign)| {
-                (row.trie.tiers.len() == 1).then(|| (row.path[0], Link::Rows(Arc::clone(&row.trie), sign)))
+                (row.trie.tiers.len() == 1)
+                    .then(|| (row.path[0], Link::Rows(Arc::clone(&row.trie), sign)))
             });
-            let orders =
-                side.bounds.iter().copied().chain(side.unequal.iter().map(|&depth| (Comparison::NotEqual, depth)));
-            for constraint in rows.chain(orders.map(|(comparison, depth)| Some((depth, Link::Order(comparison))))) {
+            let orders = side.bounds.iter().copied().chain(
+                side.unequal
+                    .iter()
+                    .map(|&depth| (Comparison::NotEqual, depth)),
+            );
+            for constraint in
+                rows.chain(orders.map(|(comparison, depth)| Some((depth, Link::Order(comparison)))))
+            {
                 match constraint? {
-                    (0, Link::Rows(trie, Sign::Member)) if Arc::ptr_eq(&trie, &self.home) => is_at_home = true,
+                    (0, Link::Rows(trie, Sign::Member)) if Arc::ptr_eq(&trie, &self.home) => {
+                        is_at_home = true
+                    }
                     (0, Link::Order(comparison)) => variable.orders.push(comparison),
                     (0, Link::Rows(..)) => return None,
                     (depth, link) => {
-                        let number = self.links.iter().position(|own| own.is_same(&link)).unwrap_or(self.links.len());
-                        self.links.extend((number == self.links.len()).then_some(link));
+                        let number = self
+                            .links
+                            .iter()
+                            .position(|own| own.is_same(&link))
+                            .unwrap_or(self.links.len());
+                        self.links
+                            .extend((number == self.links.len()).then_some(link));
                         let own = self.variables.len();
                         self.variables[depth - 1].constrains.push((own, number));
                     }
@@ -125,16 +157,23 @@ impl Matrices {
     /// The number of results under the first variable's value, with the second `within` a
     /// range, unless its row has an unsuitable length.
     #[inline]
-    pub fn count(&mut self, local: &Neighbourhood, bindings: &mut Bindings, within: &Range<u32>) -> Option<u64> {
+    pub fn count(
+        &mut self,
+        local: &Neighbourhood,
+        bindings: &mut Bindings,
+        within: &Range<u32>,
+    ) -> Option<u64> {
         let row = local.home.tiers[0].row(bindings.values[0]);
-        LENGTHS.contains(&row.len()).then(|| match row.len().div_ceil(64) {
-            1 => self.count_in::<1>(local, bindings, row, within),
-            2 => self.count_in::<2>(local, bindings, row, within),
-            3..=4 => self.count_in::<4>(local, bindings, row, within),
-            5..=8 => self.count_in::<8>(local, bindings, row, within),
-            9..=16 => self.count_in::<16>(local, bindings, row, within),
-            _ => self.count_in::<32>(local, bindings, row, within),
-        })
+        LENGTHS
+            .contains(&row.len())
+            .then(|| match row.len().div_ceil(64) {
+                1 => self.count_in::<1>(local, bindings, row, within),
+                2 => self.count_in::<2>(local, bindings, row, within),
+                3..=4 => self.count_in::<4>(local, bindings, row, within),
+                5..=8 => self.count_in::<8>(local, bindings, row, within),
+                9..=16 => self.count_in::<16>(local, bindings, row, within),
+                _ => self.count_in::<32>(local, bindings, row, within),
+            })
     }
 
     fn count_in<const WORDS: usize>(
@@ -148,32 +187,61 @@ impl Matrices {
         let count = local.variables.len();
         self.candidates.clear();
         self.candidates.resize(count * count * WORDS, 0);
-        for (index, (variable, words)) in local.variables.iter().zip(self.candidates.chunks_mut(WORDS)).enumerate() {
+        for (index, (variable, words)) in local
+            .variables
+            .iter()
+            .zip(self.candidates.chunks_mut(WORDS))
+            .enumerate()
+        {
             for (position, &value) in row.iter().enumerate() {
-                let fits = variable.allowed.as_ref().is_none_or(|allowed| allowed.contains(value))
-                    && variable.orders.iter().all(|order| order.holds(value, bindings.values[0]))
+                let fits = variable
+                    .allowed
+                    .as_ref()
+                    .is_none_or(|allowed| allowed.contains(value))
+                    && variable
+                        .orders
+                        .iter()
+                        .all(|order| order.holds(value, bindings.values[0]))
                     && (index > 0 || within.contains(&value));
                 words[position / 64] |= u64::from(fits) << (position % 64);
             }
         }
         let matrices: Vec<&[[u64; WORDS]]> = self.bits.as_chunks().0.chunks(row.len()).collect();
-        search(&local.variables, 0, &matrices, self.candidates.as_chunks_mut().0, bindings)
+        search(
+            &local.variables,
+            0,
+            &matrices,
+            self.candidates.as_chunks_mut().0,
+            bindings,
+        )
     }
 
     fn build(&mut self, local: &Neighbourhood, bindings: &mut Bindings, row: &[u32], words: usize) {
-        let Self { marks, positions, hits, bits, .. } = self;
+        let Self {
+            marks,
+            positions,
+            hits,
+            bits,
+            ..
+        } = self;
         let marks = marks.get_or_insert_with(|| Marks::new(local.size));
         marks.replace(|members| members.extend_from_slice(row));
         positions.resize(local.size as usize, 0);
-        row.iter().zip(0..).for_each(|(&value, position)| positions[value as usize] = position);
+        row.iter()
+            .zip(0..)
+            .for_each(|(&value, position)| positions[value as usize] = position);
         bits.clear();
         bits.resize(local.links.len() * row.len() * words, 0);
         for (link, matrix) in local.links.iter().zip(bits.chunks_mut(row.len() * words)) {
             for (index, line) in matrix.chunks_mut(words).enumerate() {
                 match link {
                     Link::Order(order) => {
-                        let sides = [0..index, index..index + 1, index + 1..row.len()].into_iter().zip(0..);
-                        sides.filter(|(_, side)| order.holds(*side, 1)).for_each(|(range, _)| set_range(line, range));
+                        let sides = [0..index, index..index + 1, index + 1..row.len()]
+                            .into_iter()
+                            .zip(0..);
+                        sides
+                            .filter(|(_, side)| order.holds(*side, 1))
+                            .for_each(|(range, _)| set_range(line, range));
                     }
                     Link::Rows(trie, sign) => {
                         trie.tiers[0].prefetch_row(row, index);
@@ -188,8 +256,10 @@ impl Matrices {
                         bindings.steps += linked.len().min(LOPSIDED * row.len());
                         // Hits ascend, so a word is finished before the next is begun.
                         let (mut word, mut previous) = (0, 0);
-                        for position in hits.iter().map(|&hit| usize::from(positions[hit as usize])) {
-                            word = if position / 64 == previous { word } else { 0 } | 1 << (position % 64);
+                        for position in hits.iter().map(|&hit| usize::from(positions[hit as usize]))
+                        {
+                            word = if position / 64 == previous { word } else { 0 }
+                                | 1 << (position % 64);
                             previous = position / 64;
                             line[previous] = word;
                         }
@@ -255,18 +325,21 @@ fn search<const WORDS: usize>(
                         });
                         return;
                     }
-                    let (links, mut sums, mut steps) = (&variables[last - 1].constrains[..], [0; WORDS], 0);
+                    let (links, mut sums, mut steps) =
+                        (&variables[last - 1].constrains[..], [0; WORDS], 0);
                     for_each_position(
                         &next[last - 1],
                         #[inline(always)]
                         |position| {
                             let common = match *links {
                                 [(_, link)] => and(next[last], &matrices[link][position]),
-                                _ => links
-                                    .iter()
-                                    .fold(next[last], |common, &(_, link)| and(common, &matrices[link][position])),
+                                _ => links.iter().fold(next[last], |common, &(_, link)| {
+                                    and(common, &matrices[link][position])
+                                }),
                             };
-                            sums = std::array::from_fn(|word| sums[word] + u64::from(common[word].count_ones()));
+                            sums = std::array::from_fn(|word| {
+                                sums[word] + u64::from(common[word].count_ones())
+                            });
                             steps += 1;
                         },
                     );

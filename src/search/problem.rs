@@ -20,7 +20,11 @@ pub enum Groups {
 
 impl Groups {
     pub fn none(arity: usize) -> Self {
-        if arity == 0 { Self::Total(0) } else { Self::ByTuple(Rows::empty(arity)) }
+        if arity == 0 {
+            Self::Total(0)
+        } else {
+            Self::ByTuple(Rows::empty(arity))
+        }
     }
 
     pub fn into_rows(self, context: &Context) -> Outcome<Rows> {
@@ -35,13 +39,35 @@ impl Groups {
 impl Problem {
     /// Adds `factors`. Those of one variable are summed densely, which runs side by side.
     pub fn add_factors(&mut self, context: &Context, factors: Vec<Factor<Rows>>) -> Outcome<()> {
-        let (unary, others): (Vec<_>, Vec<_>) = factors.into_iter().partition(|factor| factor.vars.len() == 1);
+        let (unary, others): (Vec<_>, Vec<_>) = factors
+            .into_iter()
+            .partition(|factor| factor.vars.len() == 1);
         let threads = context.threads_for(unary.iter().map(|factor| factor.rows.len()).sum());
-        let dense = context.map(threads, unary.iter(), |Factor { rows, vars, semantics }| {
-            Ok((vars[0], Unary::from_rows(context, rows, self.sizes[vars[0]], semantics.or(self.semantics))?))
-        })?;
-        dense.into_iter().try_for_each(|(var, unary)| self.add_unary(context, var, unary))?;
-        others.into_iter().try_for_each(|factor| self.add_factor(context, factor))
+        let dense = context.map(
+            threads,
+            unary.iter(),
+            |Factor {
+                 rows,
+                 vars,
+                 semantics,
+             }| {
+                Ok((
+                    vars[0],
+                    Unary::from_rows(
+                        context,
+                        rows,
+                        self.sizes[vars[0]],
+                        semantics.or(self.semantics),
+                    )?,
+                ))
+            },
+        )?;
+        dense
+            .into_iter()
+            .try_for_each(|(var, unary)| self.add_unary(context, var, unary))?;
+        others
+            .into_iter()
+            .try_for_each(|factor| self.add_factor(context, factor))
     }
 
     pub fn add_factor(&mut self, context: &Context, factor: Factor<Rows>) -> Outcome<()> {
@@ -59,11 +85,19 @@ impl Problem {
     }
 
     /// Multiplies by the weights of a part on `vars`, its separator.
-    pub fn add_groups(&mut self, context: &Context, vars: &[Var], groups: Groups, semantics: Semantics) -> Outcome<()> {
+    pub fn add_groups(
+        &mut self,
+        context: &Context,
+        vars: &[Var],
+        groups: Groups,
+        semantics: Semantics,
+    ) -> Outcome<()> {
         match groups {
             Groups::Total(weight) => self.multiply(semantics.apply(weight)),
             Groups::ByValue(unary) => self.add_unary(context, vars[0], unary)?,
-            Groups::ByTuple(rows) => self.add_factor(context, Factor::new(rows, vars.to_vec(), semantics))?,
+            Groups::ByTuple(rows) => {
+                self.add_factor(context, Factor::new(rows, vars.to_vec(), semantics))?
+            }
         }
         Ok(())
     }
@@ -72,9 +106,11 @@ impl Problem {
     pub fn add_optional(&mut self, context: &Context, factor: &Factor<Rows>) -> Outcome<()> {
         let var = factor.vars[0];
         match &Unary::from_rows(context, &factor.rows, self.sizes[var], self.semantics)?.weights {
-            Some(weights) => {
-                self.add_unary(context, var, Unary::from_weights(context, weights.iter().map(|&w| w.max(1)).collect())?)
-            }
+            Some(weights) => self.add_unary(
+                context,
+                var,
+                Unary::from_weights(context, weights.iter().map(|&w| w.max(1)).collect())?,
+            ),
             None => Ok(()),
         }
     }

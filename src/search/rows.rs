@@ -34,12 +34,26 @@ pub struct Chunk {
 
 impl Chunk {
     /// A chunk of `len` tuples. Without `weights`, each occurs once; a weight is never zero.
-    pub fn new(context: &Context, columns: Vec<Vec<u32>>, weights: Option<Vec<u64>>, len: usize) -> Outcome<Self> {
+    pub fn new(
+        context: &Context,
+        columns: Vec<Vec<u32>>,
+        weights: Option<Vec<u64>>,
+        len: usize,
+    ) -> Outcome<Self> {
         let column = |values: Vec<u32>| {
             let _lease = context.lease(values.capacity() * 4)?;
-            Ok(Arc::new(Column { bounds: context.simd.bounds(&values), values, _lease }))
+            Ok(Arc::new(Column {
+                bounds: context.simd.bounds(&values),
+                values,
+                _lease,
+            }))
         };
-        let weigh = |values: Vec<u64>| Ok(Arc::new(Weights { _lease: context.lease(values.capacity() * 8)?, values }));
+        let weigh = |values: Vec<u64>| {
+            Ok(Arc::new(Weights {
+                _lease: context.lease(values.capacity() * 8)?,
+                values,
+            }))
+        };
         Ok(Self {
             columns: columns.into_iter().map(column).collect::<Outcome<_>>()?,
             weights: weights.map(weigh).transpose()?,
@@ -54,19 +68,35 @@ impl Chunk {
 
     #[inline]
     pub fn weights(&self) -> Option<&[u64]> {
-        self.weights.as_ref().map(|weights| weights.values.as_slice())
+        self.weights
+            .as_ref()
+            .map(|weights| weights.values.as_slice())
     }
 
     /// The tuples that pass `filter`.
     pub fn filter(&self, context: &Context, filter: &Filter) -> Outcome<Self> {
-        let Some(kept) = filter.select(context, self) else { return Ok(self.clone()) };
-        let columns = self.columns.iter().map(|column| gather(&column.values, &kept)).collect();
-        Self::new(context, columns, self.weights().map(|weights| gather(weights, &kept)), kept.len())
+        let Some(kept) = filter.select(context, self) else {
+            return Ok(self.clone());
+        };
+        let columns = self
+            .columns
+            .iter()
+            .map(|column| gather(&column.values, &kept))
+            .collect();
+        Self::new(
+            context,
+            columns,
+            self.weights().map(|weights| gather(weights, &kept)),
+            kept.len(),
+        )
     }
 }
 
 fn gather<T: Copy>(values: &[T], positions: &[u32]) -> Vec<T> {
-    positions.iter().map(|&position| values[position as usize]).collect()
+    positions
+        .iter()
+        .map(|&position| values[position as usize])
+        .collect()
 }
 
 /// Conditions on the columns of one relation.
@@ -82,7 +112,9 @@ impl Filter {
     pub fn beyond(&self, region: &Region) -> Self {
         let mut rest = self.clone();
         rest.region.sets.retain(|set| !region.sets.contains(set));
-        rest.region.comparisons.retain(|comparison| !region.comparisons.contains(comparison));
+        rest.region
+            .comparisons
+            .retain(|comparison| !region.comparisons.contains(comparison));
         rest
     }
 
@@ -93,7 +125,9 @@ impl Filter {
             let values = chunk.column(*column);
             match &mut kept {
                 Some(kept) => retain(kept, |row| live.contains(values[row as usize])),
-                None => context.simd.find_marked(values, live, kept.insert(Vec::new())),
+                None => context
+                    .simd
+                    .find_marked(values, live, kept.insert(Vec::new())),
             }
         }
         let all = || (0..chunk.len as u32).collect();
@@ -104,9 +138,13 @@ impl Filter {
                 (Overlap::Inside, _) => {}
                 (Overlap::Partial, [range]) => {
                     let (start, len) = (range.start, range.end - range.start);
-                    retain(kept.get_or_insert_with(all), |row| values[row as usize].wrapping_sub(start) < len);
+                    retain(kept.get_or_insert_with(all), |row| {
+                        values[row as usize].wrapping_sub(start) < len
+                    });
                 }
-                (Overlap::Partial, _) => retain(kept.get_or_insert_with(all), |row| set.contains(values[row as usize])),
+                (Overlap::Partial, _) => retain(kept.get_or_insert_with(all), |row| {
+                    set.contains(values[row as usize])
+                }),
             }
         }
         for &(left, comparison, right) in &self.region.comparisons {
@@ -138,11 +176,18 @@ impl Rows {
     /// Tuples in any order, which may repeat.
     pub fn bag(mut chunks: Vec<Chunk>, arity: usize) -> Self {
         chunks.retain(|chunk| chunk.len > 0);
-        Self { chunks, arity, ordered: false }
+        Self {
+            chunks,
+            arity,
+            ordered: false,
+        }
     }
 
     pub fn in_order(chunks: Vec<Chunk>, arity: usize) -> Self {
-        Self { ordered: true, ..Self::bag(chunks, arity) }
+        Self {
+            ordered: true,
+            ..Self::bag(chunks, arity)
+        }
     }
 
     pub fn empty(arity: usize) -> Self {
@@ -152,7 +197,15 @@ impl Rows {
     /// The empty tuple, `weight` times.
     pub fn scalar(context: &Context, weight: u64) -> Outcome<Self> {
         let len = usize::from(weight > 0);
-        Ok(Self::in_order(vec![Chunk::new(context, Vec::new(), Some(vec![weight; len]), len)?], 0))
+        Ok(Self::in_order(
+            vec![Chunk::new(
+                context,
+                Vec::new(),
+                Some(vec![weight; len]),
+                len,
+            )?],
+            0,
+        ))
     }
 
     /// The number of tuples listed, whatever their weights.
@@ -182,16 +235,27 @@ impl Rows {
 
     /// Every tuple's value in a column.
     pub fn column(&self, column: usize) -> Vec<u32> {
-        self.chunks.iter().map(|chunk| chunk.column(column)).collect::<Vec<_>>().concat()
+        self.chunks
+            .iter()
+            .map(|chunk| chunk.column(column))
+            .collect::<Vec<_>>()
+            .concat()
     }
 
     pub fn total_weight(&self) -> u64 {
         let of_chunk = |chunk: &Chunk| chunk.weights().map_or(chunk.len as u64, saturating_sum);
-        self.chunks.iter().map(of_chunk).fold(0, u64::saturating_add)
+        self.chunks
+            .iter()
+            .map(of_chunk)
+            .fold(0, u64::saturating_add)
     }
 
     pub fn append(&mut self, other: Self) {
-        self.ordered = if self.is_empty() { other.ordered } else { self.ordered && other.is_empty() };
+        self.ordered = if self.is_empty() {
+            other.ordered
+        } else {
+            self.ordered && other.is_empty()
+        };
         self.chunks.extend(other.chunks);
     }
 
@@ -199,17 +263,36 @@ impl Rows {
         if *filter == Filter::default() {
             return Ok(self.clone());
         }
-        let chunks =
-            context.map(context.threads_for(self.len()), self.chunks.iter(), |chunk| chunk.filter(context, filter))?;
-        Ok(Self { ordered: self.ordered, ..Self::bag(chunks, self.arity) })
+        let chunks = context.map(
+            context.threads_for(self.len()),
+            self.chunks.iter(),
+            |chunk| chunk.filter(context, filter),
+        )?;
+        Ok(Self {
+            ordered: self.ordered,
+            ..Self::bag(chunks, self.arity)
+        })
     }
 
     /// Replaces each value by `recode(column, value)`, which must keep their order.
-    pub fn recode(&self, context: &Context, recode: impl Fn(usize, &[u32]) -> Vec<u32> + Sync) -> Outcome<Self> {
-        let chunks = context.map(context.threads_for(self.len()), self.chunks.iter(), |chunk| {
-            let columns = (0..self.arity).map(|column| recode(column, chunk.column(column))).collect();
-            Ok(Chunk { weights: chunk.weights.clone(), ..Chunk::new(context, columns, None, chunk.len)? })
-        })?;
+    pub fn recode(
+        &self,
+        context: &Context,
+        recode: impl Fn(usize, &[u32]) -> Vec<u32> + Sync,
+    ) -> Outcome<Self> {
+        let chunks = context.map(
+            context.threads_for(self.len()),
+            self.chunks.iter(),
+            |chunk| {
+                let columns = (0..self.arity)
+                    .map(|column| recode(column, chunk.column(column)))
+                    .collect();
+                Ok(Chunk {
+                    weights: chunk.weights.clone(),
+                    ..Chunk::new(context, columns, None, chunk.len)?
+                })
+            },
+        )?;
         Ok(Self { chunks, ..*self })
     }
 
@@ -222,7 +305,10 @@ impl Rows {
             self.chunks.iter(),
             || Ok(BitSet::new(size)),
             |set, chunk| {
-                chunk.column(column).iter().for_each(|&value| set.insert(value));
+                chunk
+                    .column(column)
+                    .iter()
+                    .for_each(|&value| set.insert(value));
                 Ok(())
             },
         )?;
@@ -235,11 +321,16 @@ impl Rows {
     pub fn sample(&self, column: usize, count: usize) -> Vec<u32> {
         let (len, mut state) = (self.len(), 0u64);
         let mut random = || {
-            state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+            state = state
+                .wrapping_mul(6_364_136_223_846_793_005)
+                .wrapping_add(1_442_695_040_888_963_407);
             ((u128::from(state) * len as u128) >> 64) as usize
         };
-        let mut positions: Vec<usize> =
-            if count < len { (0..count).map(|_| random()).collect() } else { (0..len).collect() };
+        let mut positions: Vec<usize> = if count < len {
+            (0..count).map(|_| random()).collect()
+        } else {
+            (0..len).collect()
+        };
         positions.sort_unstable();
         positions.dedup();
         let (mut chunk, mut before) = (0, 0);
@@ -254,7 +345,8 @@ impl Rows {
 
     /// Whether `column` is the very same data as `other_column` of `other`.
     pub fn shares_column(&self, column: usize, other: &Self, other_column: usize) -> bool {
-        let same = |(a, b): (&Chunk, &Chunk)| Arc::ptr_eq(&a.columns[column], &b.columns[other_column]);
+        let same =
+            |(a, b): (&Chunk, &Chunk)| Arc::ptr_eq(&a.columns[column], &b.columns[other_column]);
         self.chunks.len() == other.chunks.len() && self.chunks.iter().zip(&other.chunks).all(same)
     }
 
@@ -269,20 +361,35 @@ impl Rows {
 impl Tuples for Rows {
     fn project(&self, columns: &[usize]) -> Self {
         let project = |chunk: &Chunk| Chunk {
-            columns: columns.iter().map(|&column| Arc::clone(&chunk.columns[column])).collect(),
+            columns: columns
+                .iter()
+                .map(|&column| Arc::clone(&chunk.columns[column]))
+                .collect(),
             weights: chunk.weights.clone(),
             len: chunk.len,
         };
         let ordered = self.ordered && (0..self.arity).all(|column| columns.contains(&column));
-        Self { chunks: self.chunks.iter().map(project).collect(), arity: columns.len(), ordered }
+        Self {
+            chunks: self.chunks.iter().map(project).collect(),
+            arity: columns.len(),
+            ordered,
+        }
     }
 
     fn without_weights(mut self) -> Self {
-        self.chunks.iter_mut().for_each(|chunk| chunk.weights = None);
+        self.chunks
+            .iter_mut()
+            .for_each(|chunk| chunk.weights = None);
         self
     }
 }
 
 pub fn saturating_sum(weights: &[u64]) -> u64 {
-    u64::try_from(weights.iter().map(|&weight| u128::from(weight)).sum::<u128>()).unwrap_or(u64::MAX)
+    u64::try_from(
+        weights
+            .iter()
+            .map(|&weight| u128::from(weight))
+            .sum::<u128>(),
+    )
+    .unwrap_or(u64::MAX)
 }

@@ -18,12 +18,16 @@ pub struct Run<'a> {
 impl Run<'_> {
     #[inline]
     pub fn total(&self) -> u64 {
-        self.weights.map_or(self.values.len() as u64, saturating_sum).saturating_mul(self.scale)
+        self.weights
+            .map_or(self.values.len() as u64, saturating_sum)
+            .saturating_mul(self.scale)
     }
 
     #[inline]
     pub fn weight(&self, index: usize) -> u64 {
-        self.weights.map_or(self.scale, |weights| weights[index].saturating_mul(self.scale))
+        self.weights.map_or(self.scale, |weights| {
+            weights[index].saturating_mul(self.scale)
+        })
     }
 }
 
@@ -57,7 +61,11 @@ impl Sink for Lister<'_> {
             }
         }
         self.out.commit(run.values.len(), run.scale, run.weights);
-        if self.out.is_full() { Flow::Pause } else { Flow::Continue }
+        if self.out.is_full() {
+            Flow::Pause
+        } else {
+            Flow::Continue
+        }
     }
 }
 
@@ -74,7 +82,13 @@ pub struct SparseSums {
 impl SparseSums {
     pub fn new(context: &Context, depth: usize, size: u32) -> Outcome<Self> {
         let _lease = context.lease(size as usize * 4)?;
-        Ok(Self { depth, sums: Sums::new(context, size)?, keys: vec![0; size as usize + 1], len: 0, _lease })
+        Ok(Self {
+            depth,
+            sums: Sums::new(context, size)?,
+            keys: vec![0; size as usize + 1],
+            len: 0,
+            _lease,
+        })
     }
 
     #[inline]
@@ -92,13 +106,19 @@ impl SparseSums {
     }
 
     pub fn clear(&mut self) {
-        self.keys[..self.len].iter().for_each(|&key| self.sums.values[key as usize] = 0);
+        self.keys[..self.len]
+            .iter()
+            .for_each(|&key| self.sums.values[key as usize] = 0);
         self.len = 0;
     }
 
     #[inline]
     fn add(&mut self, entries: impl Iterator<Item = (u32, u64)>) {
-        let (sums, keys, mut len) = (self.sums.values.as_mut_slice(), self.keys.as_mut_slice(), self.len);
+        let (sums, keys, mut len) = (
+            self.sums.values.as_mut_slice(),
+            self.keys.as_mut_slice(),
+            self.len,
+        );
         for (key, weight) in entries {
             let sum = &mut sums[key as usize];
             keys[len] = key;
@@ -115,7 +135,12 @@ impl Sink for SparseSums {
         match (run.bound.get(self.depth), run.weights) {
             (Some(&key), _) => self.add(std::iter::once((key, run.total()))),
             (None, None) => self.add(run.values.iter().map(|&key| (key, run.scale))),
-            (None, Some(_)) => self.add(run.values.iter().enumerate().map(|(index, &key)| (key, run.weight(index)))),
+            (None, Some(_)) => self.add(
+                run.values
+                    .iter()
+                    .enumerate()
+                    .map(|(index, &key)| (key, run.weight(index))),
+            ),
         }
         Flow::Continue
     }

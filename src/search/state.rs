@@ -60,19 +60,39 @@ pub struct LevelState {
 
 /// Finds the candidates of `levels[0]` that lie `within` a range, with their weights.
 #[inline]
-pub fn open(levels: &[Level], states: &mut [LevelState], bindings: &mut Bindings, within: Range<u32>, scale: u64) {
-    let (level, [state, later @ ..]) = (&levels[0], states) else { return };
+pub fn open(
+    levels: &[Level],
+    states: &mut [LevelState],
+    bindings: &mut Bindings,
+    within: Range<u32>,
+    scale: u64,
+) {
+    let (level, [state, later @ ..]) = (&levels[0], states) else {
+        return;
+    };
     (state.scale, state.next) = (scale, 0);
     state.find_candidates(level, bindings, within);
-    state.note_barren(usize::from(state.values.is_empty()), usize::from(!state.values.is_empty()));
+    state.note_barren(
+        usize::from(state.values.is_empty()),
+        usize::from(!state.values.is_empty()),
+    );
     if let Some(tries) = level.closes.as_ref().filter(|_| state.values.len() > 16) {
-        bindings.steps += bindings.simd.keep_closing(tries.each_ref().map(|trie| &trie.tiers[0]), &mut state.values);
+        bindings.steps += bindings.simd.keep_closing(
+            tries.each_ref().map(|trie| &trie.tiers[0]),
+            &mut state.values,
+        );
     }
     // Where most candidates lead nowhere, it is cheaper to find that out for all at once.
     if let (Some(next), Some(next_state)) = (levels.get(1), later.first_mut())
         && next_state.barren > 0
         && next.has_stable_list()
-        && next_state.count_following(next, bindings, &state.values, &mut state.counts, Semantics::Set)
+        && next_state.count_following(
+            next,
+            bindings,
+            &state.values,
+            &mut state.counts,
+            Semantics::Set,
+        )
     {
         let (mut counts, before) = (state.counts.iter(), state.values.len());
         retain(&mut state.values, |_| counts.next() != Some(&0));
@@ -87,7 +107,11 @@ impl LevelState {
     pub fn new(context: &Context, level: &Level) -> Outcome<Self> {
         let nested = |program: &Arc<Program>| {
             let sums = SparseSums::new(context, program.output[1], level.size)?;
-            Ok(Nested { search: Search::new(context, Arc::clone(program))?, sums, stamp: 0 })
+            Ok(Nested {
+                search: Search::new(context, Arc::clone(program))?,
+                sums,
+                stamp: 0,
+            })
         };
         Ok(Self {
             values: Vec::new(),
@@ -98,7 +122,11 @@ impl LevelState {
             scratch: Vec::new(),
             stable: StableSet::new(level),
             nested: level.nested.iter().map(nested).collect::<Outcome<_>>()?,
-            tails: level.tails.iter().map(|tail| Self::new(context, tail)).collect::<Outcome<_>>()?,
+            tails: level
+                .tails
+                .iter()
+                .map(|tail| Self::new(context, tail))
+                .collect::<Outcome<_>>()?,
             barren: 0,
         })
     }
@@ -112,15 +140,24 @@ impl LevelState {
     fn find_candidates(&mut self, level: &Level, bindings: &mut Bindings, within: Range<u32>) {
         let Self { values, stable, .. } = self;
         values.clear();
-        let range = level.fresh.range(&bindings.values, level.stable.range(&bindings.values, within));
-        let fresh = level.fresh.shortest(&bindings.values).map(|(index, list)| (index, trim(list, &range)));
+        let range = level.fresh.range(
+            &bindings.values,
+            level.stable.range(&bindings.values, within),
+        );
+        let fresh = level
+            .fresh
+            .shortest(&bindings.values)
+            .map(|(index, list)| (index, trim(list, &range)));
         if range.is_empty() || fresh.is_some_and(|(_, list)| list.is_empty()) {
             return;
         }
         let marked = level.has_stable_set()
-            && stable.prepare(level, bindings, |_| fresh.map_or(usize::MAX, |(_, list)| list.len()));
+            && stable.prepare(level, bindings, |_| {
+                fresh.map_or(usize::MAX, |(_, list)| list.len())
+            });
         let (marks, listed) = (&stable.marks, marked && level.has_stable_list());
-        let driver = fresh.filter(|(_, list)| !listed || list.len() <= LOPSIDED * (marks.members().len() + 1));
+        let driver = fresh
+            .filter(|(_, list)| !listed || list.len() <= LOPSIDED * (marks.members().len() + 1));
         match (driver, &level.allowed) {
             (Some((_, list)), _) if listed => bindings.simd.keep_members(list, marks, values),
             (Some((_, list)), Some(allowed)) => bindings.simd.keep_marked(list, allowed, values),
@@ -130,9 +167,16 @@ impl LevelState {
                 Some(nested) => {
                     nested.refresh(bindings);
                     values.extend_from_slice(trim(nested.sums.sorted_keys(), &range));
-                    retain(values, |value| allowed.as_ref().is_none_or(|allowed| allowed.contains(value)));
+                    retain(values, |value| {
+                        allowed
+                            .as_ref()
+                            .is_none_or(|allowed| allowed.contains(value))
+                    });
                 }
-                None => allowed.as_ref().expect("a first level has its values").append_range(range, values),
+                None => allowed
+                    .as_ref()
+                    .expect("a first level has its values")
+                    .append_range(range, values),
             },
         }
         if marked && !listed {
@@ -143,7 +187,11 @@ impl LevelState {
 
         let bound = &mut bindings.values;
         if !marked && level.has_stable_set() {
-            level.stable.lists.iter().for_each(|operand| keep_listed(values, operand.row(bound), Sign::Member));
+            level
+                .stable
+                .lists
+                .iter()
+                .for_each(|operand| keep_listed(values, operand.row(bound), Sign::Member));
             level.stable.remove_excluded(values, bound);
         }
         for (index, operand) in level.fresh.lists.iter().enumerate() {
@@ -162,7 +210,12 @@ impl LevelState {
 
     /// Gives each candidate its weight, and drops those of weight zero.
     fn weigh(&mut self, level: &Level, bindings: &mut Bindings) {
-        let Self { values, weights, counts, .. } = self;
+        let Self {
+            values,
+            weights,
+            counts,
+            ..
+        } = self;
         weights.clear();
         if values.is_empty() {
             return;
@@ -173,7 +226,11 @@ impl LevelState {
         for operand in &level.weighted {
             let (span, mut position) = (operand.trie.span(&operand.path, &bindings.values), 0);
             let row = &operand.trie.tiers[operand.path.len() - 1].values[span.clone()];
-            let row_weights = operand.trie.weights.as_ref().map_or(&[][..], |all| &all[span]);
+            let row_weights = operand
+                .trie
+                .weights
+                .as_ref()
+                .map_or(&[][..], |all| &all[span]);
             multiply(
                 weights,
                 values.iter().map(|&value| {
@@ -184,7 +241,12 @@ impl LevelState {
         }
         for nested in &mut self.nested {
             nested.refresh(bindings);
-            multiply(weights, values.iter().map(|&value| nested.sums.by_key()[value as usize]));
+            multiply(
+                weights,
+                values
+                    .iter()
+                    .map(|&value| nested.sums.by_key()[value as usize]),
+            );
             drop_zeros(values, weights);
         }
         for (tail, state) in level.tails.iter().zip(&mut self.tails) {
@@ -232,13 +294,17 @@ impl LevelState {
         if !level.follows_one_row || keys.is_empty() {
             return false;
         }
-        let (operand, member) =
-            level.fresh.lists.first().map_or_else(|| (&level.fresh.excluded[0], false), |operand| (operand, true));
+        let (operand, member) = level.fresh.lists.first().map_or_else(
+            || (&level.fresh.excluded[0], false),
+            |operand| (operand, true),
+        );
         let (tier, key_depth, simd) = (&operand.trie.tiers[0], operand.path[0], bindings.simd);
         let demand = |enough| match member {
             true => keys
                 .iter()
-                .try_fold(0, |sum, &key| Some(sum + tier.row(key).len()).filter(|&sum| sum < enough))
+                .try_fold(0, |sum, &key| {
+                    Some(sum + tier.row(key).len()).filter(|&sum| sum < enough)
+                })
                 .unwrap_or(enough),
             false => usize::MAX,
         };
@@ -254,17 +320,27 @@ impl LevelState {
                 nested.refresh(bindings);
                 Some(nested.sums.by_key())
             }
-            None => level.unary.as_ref().filter(|_| !semantics.is_set()).and_then(|unary| unary.weights.as_deref()),
+            None => level
+                .unary
+                .as_ref()
+                .filter(|_| !semantics.is_set())
+                .and_then(|unary| unary.weights.as_deref()),
         };
         // A unary's weights are zero outside it, so they make its test needless.
-        let allowed = level.allowed.as_ref().filter(|_| !listed && (by_value.is_none() || !level.nested.is_empty()));
-        let admitted = |row: &[u32]| allowed.map_or(row.len(), |allowed| simd.count_marked(row, allowed)) as u64;
+        let allowed = level
+            .allowed
+            .as_ref()
+            .filter(|_| !listed && (by_value.is_none() || !level.nested.is_empty()));
+        let admitted = |row: &[u32]| {
+            allowed.map_or(row.len(), |allowed| simd.count_marked(row, allowed)) as u64
+        };
         counts.resize(keys.len(), 0);
         bindings.steps += keys.len();
 
         let trims = !level.fresh.bounds.is_empty() || (!listed && !level.stable.bounds.is_empty());
         if level.has_stable_set() && by_value.is_none() && !trims {
-            let (steps, skipped) = simd.count_rows(tier, keys, marks, longest, counts, &mut self.scratch);
+            let (steps, skipped) =
+                simd.count_rows(tier, keys, marks, longest, counts, &mut self.scratch);
             bindings.steps += steps;
             for (&key, count) in keys.iter().zip(&mut *counts).filter(|_| skipped) {
                 if tier.row(key).len() > longest {
@@ -273,30 +349,50 @@ impl LevelState {
                 }
             }
             if !member {
-                counts.iter_mut().for_each(|count| *count = members.len() as u64 - *count);
+                counts
+                    .iter_mut()
+                    .for_each(|count| *count = members.len() as u64 - *count);
             } else if !listed {
-                keys.iter().zip(counts).for_each(|(&key, count)| *count = admitted(tier.row(key)) - *count);
+                keys.iter()
+                    .zip(counts)
+                    .for_each(|(&key, count)| *count = admitted(tier.row(key)) - *count);
             }
             return true;
         }
 
         let total = |row: &[u32]| match (by_value, allowed) {
             (None, _) => u128::from(admitted(row)),
-            (Some(by_value), None) => row.iter().map(|&value| u128::from(by_value[value as usize])).sum(),
-            (Some(by_value), Some(allowed)) => {
-                row.iter().map(|&value| u128::from(by_value[value as usize] * u64::from(allowed.contains(value)))).sum()
-            }
+            (Some(by_value), None) => row
+                .iter()
+                .map(|&value| u128::from(by_value[value as usize]))
+                .sum(),
+            (Some(by_value), Some(allowed)) => row
+                .iter()
+                .map(|&value| {
+                    u128::from(by_value[value as usize] * u64::from(allowed.contains(value)))
+                })
+                .sum(),
         };
-        let (stable_range, hits) = (level.stable.range(&bindings.values, 0..u32::MAX), &mut self.scratch);
+        let (stable_range, hits) = (
+            level.stable.range(&bindings.values, 0..u32::MAX),
+            &mut self.scratch,
+        );
         for (index, (&key, count)) in keys.iter().zip(counts).enumerate() {
             tier.prefetch_row(keys, index);
             let mut row = tier.row(key);
             if trims {
                 bindings.values[key_depth] = key;
-                row = trim(row, &level.fresh.range(&bindings.values, stable_range.clone()));
+                row = trim(
+                    row,
+                    &level.fresh.range(&bindings.values, stable_range.clone()),
+                );
             }
             let mut sum = if listed { 0 } else { total(row) };
-            bindings.steps += if listed || (by_value.is_none() && allowed.is_none()) { 0 } else { row.len() };
+            bindings.steps += if listed || (by_value.is_none() && allowed.is_none()) {
+                0
+            } else {
+                row.len()
+            };
             if level.has_stable_set() {
                 hits.clear();
                 if row.len() > longest {
@@ -306,7 +402,11 @@ impl LevelState {
                     simd.keep_members(row, marks, hits);
                 }
                 bindings.steps += row.len().min(longest);
-                sum = if listed { total(hits) } else { sum - total(hits) };
+                sum = if listed {
+                    total(hits)
+                } else {
+                    sum - total(hits)
+                };
             }
             *count = u64::try_from(sum).unwrap_or(u64::MAX);
         }
@@ -316,7 +416,12 @@ impl LevelState {
     /// The candidates of the last level for `key` as the value of the one before, if they
     /// need no more than a probe of its row.
     #[inline(always)]
-    pub fn plain_row<'a>(&'a mut self, level: &'a Level, bindings: &mut Bindings, key: u32) -> Option<&'a [u32]> {
+    pub fn plain_row<'a>(
+        &'a mut self,
+        level: &'a Level,
+        bindings: &mut Bindings,
+        key: u32,
+    ) -> Option<&'a [u32]> {
         let row = level.fresh.lists[0].trie.tiers[0].row(key);
         if !level.has_stable_set() || row.is_empty() {
             bindings.steps += row.len();
@@ -328,8 +433,13 @@ impl LevelState {
         }
         bindings.steps += row.len();
         self.scratch.clear();
-        bindings.simd.keep_members(row, &self.stable.marks, &mut self.scratch);
-        self.note_barren(usize::from(self.scratch.is_empty()), usize::from(!self.scratch.is_empty()));
+        bindings
+            .simd
+            .keep_members(row, &self.stable.marks, &mut self.scratch);
+        self.note_barren(
+            usize::from(self.scratch.is_empty()),
+            usize::from(!self.scratch.is_empty()),
+        );
         Some(&self.scratch)
     }
 }
@@ -340,7 +450,10 @@ fn multiply(weights: &mut Vec<u64>, factors: impl Iterator<Item = u64>) {
     if weights.is_empty() {
         weights.extend(factors);
     } else {
-        weights.iter_mut().zip(factors).for_each(|(weight, factor)| *weight = weight.saturating_mul(factor));
+        weights
+            .iter_mut()
+            .zip(factors)
+            .for_each(|(weight, factor)| *weight = weight.saturating_mul(factor));
     }
 }
 

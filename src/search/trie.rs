@@ -31,9 +31,12 @@ impl Trie {
         }
         let direct = rows.arity == 2 && !rows.is_weighted();
         let per_row = if direct { 4 } else { 12 * rows.arity + 16 };
-        let mut lease = context.lease(rows.len() * per_row + size as usize * 4 + BitSet::bytes(size))?;
+        let mut lease =
+            context.lease(rows.len() * per_row + size as usize * 4 + BitSet::bytes(size))?;
         let (tiers, weights) = if direct {
-            let mut tier = group(context, rows, size, |chunk, _| Payload::Values(chunk.column(1)))?;
+            let mut tier = group(context, rows, size, |chunk, _| {
+                Payload::Values(chunk.column(1))
+            })?;
             let repeats = !rows.ordered && sort_rows(context, &mut tier, sort_values)?;
             if repeats {
                 lease.resize(rows.len() * 12 + size as usize * 4)?;
@@ -43,14 +46,26 @@ impl Trie {
         } else {
             build_by_position(context, rows, size)?
         };
-        let weights = weights.filter(|weights| !semantics.is_set() && weights.iter().any(|&weight| weight != 1));
-        let tier_bytes: usize = tiers.iter().map(|tier| (tier.starts.capacity() + tier.values.capacity()) * 4).sum();
-        lease
-            .resize(tier_bytes + weights.as_ref().map_or(0, |weights| weights.capacity() * 8) + BitSet::bytes(size))?;
+        let weights = weights
+            .filter(|weights| !semantics.is_set() && weights.iter().any(|&weight| weight != 1));
+        let tier_bytes: usize = tiers
+            .iter()
+            .map(|tier| (tier.starts.capacity() + tier.values.capacity()) * 4)
+            .sum();
+        lease.resize(
+            tier_bytes
+                + weights.as_ref().map_or(0, |weights| weights.capacity() * 8)
+                + BitSet::bytes(size),
+        )?;
         let longest = |tier: &Tier| {
             context.simd.run(
                 #[inline(always)]
-                || tier.starts.iter().zip(&tier.starts[1..]).fold(0, |longest, (a, b)| longest.max(b - a)),
+                || {
+                    tier.starts
+                        .iter()
+                        .zip(&tier.starts[1..])
+                        .fold(0, |longest, (a, b)| longest.max(b - a))
+                },
             )
         };
         let starts = &tiers[0].starts;
@@ -68,7 +83,8 @@ impl Trie {
     pub fn span(&self, path: &[usize], bound: &[u32]) -> Range<usize> {
         let mut span = self.tiers[0].span(bound[path[0]] as usize);
         for tier in 1..path.len() {
-            span = match self.tiers[tier - 1].values[span.clone()].binary_search(&bound[path[tier]]) {
+            span = match self.tiers[tier - 1].values[span.clone()].binary_search(&bound[path[tier]])
+            {
                 Ok(offset) => self.tiers[tier].span(span.start + offset),
                 Err(_) => return 0..0,
             };
@@ -94,17 +110,35 @@ impl TrieCache {
 
     /// Those of the relations that are `wanted`.
     pub fn only(&self, wanted: impl Fn(&Rows) -> bool) -> Self {
-        Self(self.0.iter().filter(|(rows, ..)| wanted(rows)).cloned().collect())
+        Self(
+            self.0
+                .iter()
+                .filter(|(rows, ..)| wanted(rows))
+                .cloned()
+                .collect(),
+        )
     }
 
-    pub fn get(&mut self, context: &Context, rows: Rows, size: u32, semantics: Semantics) -> Outcome<Arc<Trie>> {
+    pub fn get(
+        &mut self,
+        context: &Context,
+        rows: Rows,
+        size: u32,
+        semantics: Semantics,
+    ) -> Outcome<Arc<Trie>> {
         // A trie built from a bag without repeats serves as a set too.
         let fits = |built: Semantics, trie: &Trie| {
             trie.tiers[0].starts.len() == size as usize + 1
-                && if semantics.is_set() { trie.weights.is_none() } else { !built.is_set() || rows.ordered }
+                && if semantics.is_set() {
+                    trie.weights.is_none()
+                } else {
+                    !built.is_set() || rows.ordered
+                }
         };
-        if let Some((.., trie)) =
-            self.0.iter().find(|(cached, built, trie)| cached.is_same(&rows) && fits(*built, trie))
+        if let Some((.., trie)) = self
+            .0
+            .iter()
+            .find(|(cached, built, trie)| cached.is_same(&rows) && fits(*built, trie))
         {
             return Ok(Arc::clone(trie));
         }
@@ -129,11 +163,23 @@ fn group<'a>(
     payload: impl Fn(&'a Chunk, u32) -> Payload<'a> + Sync,
 ) -> Outcome<Tier> {
     let threads = context.threads_for(rows.len());
-    let mut cuts = if threads > 1 { rows.sample(0, 128 * threads) } else { vec![0] };
+    let mut cuts = if threads > 1 {
+        rows.sample(0, 128 * threads)
+    } else {
+        vec![0]
+    };
     cuts.sort_unstable();
-    let cut =
-        |stripe: usize| if stripe == 0 { 0 } else { cuts.get(stripe * cuts.len() / threads).map_or(size, |&key| key) };
-    let stripes: Vec<Range<u32>> = (0..threads).map(|stripe| cut(stripe)..cut(stripe + 1)).collect();
+    let cut = |stripe: usize| {
+        if stripe == 0 {
+            0
+        } else {
+            cuts.get(stripe * cuts.len() / threads)
+                .map_or(size, |&key| key)
+        }
+    };
+    let stripes: Vec<Range<u32>> = (0..threads)
+        .map(|stripe| cut(stripe)..cut(stripe + 1))
+        .collect();
 
     // `starts[key + 1]` is first the key's count, then its write cursor, and so at last its end.
     let mut starts = vec![0u32; size as usize + 1];
@@ -142,43 +188,55 @@ fn group<'a>(
         for_stripe(context, rows, stripe, |chunk, _, picked| {
             let keys = chunk.column(0);
             match picked {
-                None => keys.iter().for_each(|key| counts[(key - stripe.start) as usize] += 1),
-                Some(picked) => {
-                    picked.iter().for_each(|&row| counts[(keys[row as usize] - stripe.start) as usize] += 1)
-                }
+                None => keys
+                    .iter()
+                    .for_each(|key| counts[(key - stripe.start) as usize] += 1),
+                Some(picked) => picked
+                    .iter()
+                    .for_each(|&row| counts[(keys[row as usize] - stripe.start) as usize] += 1),
             }
         })?;
-        Ok(counts.iter_mut().fold(0, |total, count| total + std::mem::replace(count, total)) as usize)
+        Ok(counts
+            .iter_mut()
+            .fold(0, |total, count| total + std::mem::replace(count, total)) as usize)
     })?;
 
     let mut values = vec![0u32; rows.len()];
     let cursors = split(&mut starts[1..], stripes.iter().map(|stripe| stripe.len()));
     let outputs = split(&mut values, totals.iter().copied());
-    context.map(threads, cursors.zip(outputs).zip(&stripes).enumerate(), |(index, ((cursors, output), stripe))| {
-        for_stripe(context, rows, stripe, |chunk, before, picked| {
-            let keys = chunk.column(0);
-            let mut place = |key: u32, value: u32| {
-                let cursor = &mut cursors[(key - stripe.start) as usize];
-                output[*cursor as usize] = value;
-                *cursor += 1;
-            };
-            match (payload(chunk, before), picked) {
-                (Payload::Values(values), None) => keys.iter().zip(values).for_each(|(&key, &value)| place(key, value)),
-                (Payload::Values(values), Some(picked)) => {
-                    picked.iter().for_each(|&row| place(keys[row as usize], values[row as usize]))
+    context.map(
+        threads,
+        cursors.zip(outputs).zip(&stripes).enumerate(),
+        |(index, ((cursors, output), stripe))| {
+            for_stripe(context, rows, stripe, |chunk, before, picked| {
+                let keys = chunk.column(0);
+                let mut place = |key: u32, value: u32| {
+                    let cursor = &mut cursors[(key - stripe.start) as usize];
+                    output[*cursor as usize] = value;
+                    *cursor += 1;
+                };
+                match (payload(chunk, before), picked) {
+                    (Payload::Values(values), None) => keys
+                        .iter()
+                        .zip(values)
+                        .for_each(|(&key, &value)| place(key, value)),
+                    (Payload::Values(values), Some(picked)) => picked
+                        .iter()
+                        .for_each(|&row| place(keys[row as usize], values[row as usize])),
+                    (Payload::Positions(first), None) => keys
+                        .iter()
+                        .zip(first..)
+                        .for_each(|(&key, position)| place(key, position)),
+                    (Payload::Positions(first), Some(picked)) => picked
+                        .iter()
+                        .for_each(|&row| place(keys[row as usize], first + row)),
                 }
-                (Payload::Positions(first), None) => {
-                    keys.iter().zip(first..).for_each(|(&key, position)| place(key, position))
-                }
-                (Payload::Positions(first), Some(picked)) => {
-                    picked.iter().for_each(|&row| place(keys[row as usize], first + row))
-                }
-            }
-        })?;
-        let offset = totals[..index].iter().sum::<usize>() as u32;
-        cursors.iter_mut().for_each(|end| *end += offset);
-        Ok(())
-    })?;
+            })?;
+            let offset = totals[..index].iter().sum::<usize>() as u32;
+            cursors.iter_mut().for_each(|end| *end += offset);
+            Ok(())
+        },
+    )?;
     Ok(Tier { starts, values })
 }
 
@@ -200,7 +258,9 @@ fn for_stripe<'a>(
             let keys = chunk.column(0);
             picked.clear();
             picked.extend(0..chunk.len as u32);
-            retain(&mut picked, |row| keys[row as usize].wrapping_sub(stripe.start) < stripe.end - stripe.start);
+            retain(&mut picked, |row| {
+                keys[row as usize].wrapping_sub(stripe.start) < stripe.end - stripe.start
+            });
             visit(chunk, before, Some(&picked));
         }
         before += chunk.len as u32;
@@ -208,26 +268,52 @@ fn for_stripe<'a>(
     Ok(())
 }
 
-fn split<T>(mut items: &mut [T], lengths: impl Iterator<Item = usize>) -> impl Iterator<Item = &mut [T]> {
+fn split<T>(
+    mut items: &mut [T],
+    lengths: impl Iterator<Item = usize>,
+) -> impl Iterator<Item = &mut [T]> {
     lengths.map(move |length| items.split_off_mut(..length).expect("the lengths add up"))
 }
 
 /// Runs `sort` on each row of two or more values. Returns whether any call returned true.
-pub fn sort_rows(context: &Context, tier: &mut Tier, sort: impl Fn(&mut [u32]) -> bool + Sync) -> Outcome<bool> {
+pub fn sort_rows(
+    context: &Context,
+    tier: &mut Tier,
+    sort: impl Fn(&mut [u32]) -> bool + Sync,
+) -> Outcome<bool> {
     const KEYS_PER_TASK: usize = 4096;
-    let (keys, threads) = (tier.starts.len() - 1, context.threads_for(tier.values.len()));
-    let tasks = (0..keys).step_by(KEYS_PER_TASK).map(|key| &tier.starts[key..=keys.min(key + KEYS_PER_TASK)]);
-    let blocks = split(&mut tier.values, tasks.clone().map(|starts| (starts[starts.len() - 1] - starts[0]) as usize));
+    let (keys, threads) = (
+        tier.starts.len() - 1,
+        context.threads_for(tier.values.len()),
+    );
+    let tasks = (0..keys)
+        .step_by(KEYS_PER_TASK)
+        .map(|key| &tier.starts[key..=keys.min(key + KEYS_PER_TASK)]);
+    let blocks = split(
+        &mut tier.values,
+        tasks
+            .clone()
+            .map(|starts| (starts[starts.len() - 1] - starts[0]) as usize),
+    );
     let found = context.map(threads, tasks.zip(blocks), |(starts, block)| {
-        let rows = split(block, starts.windows(2).map(|pair| (pair[1] - pair[0]) as usize));
-        Ok(rows.filter(|row| row.len() > 1).fold(false, |found, row| sort(row) | found))
+        let rows = split(
+            block,
+            starts.windows(2).map(|pair| (pair[1] - pair[0]) as usize),
+        );
+        Ok(rows
+            .filter(|row| row.len() > 1)
+            .fold(false, |found, row| sort(row) | found))
     })?;
     Ok(found.contains(&true))
 }
 
 /// Sorts a row, and returns whether a value repeats.
 fn sort_values(row: &mut [u32]) -> bool {
-    let rises = |row: &[u32]| row.iter().zip(&row[1..]).fold(true, |rises, (a, b)| rises & (a < b));
+    let rises = |row: &[u32]| {
+        row.iter()
+            .zip(&row[1..])
+            .fold(true, |rises, (a, b)| rises & (a < b))
+    };
     if rises(row) {
         return false;
     }
@@ -264,7 +350,11 @@ pub fn positions_by_key(context: &Context, rows: &Rows, size: u32) -> Outcome<Ti
 }
 
 /// The general build: sorts row positions, then reads every column through them.
-fn build_by_position(context: &Context, rows: &Rows, size: u32) -> Outcome<(Vec<Tier>, Option<Vec<u64>>)> {
+fn build_by_position(
+    context: &Context,
+    rows: &Rows,
+    size: u32,
+) -> Outcome<(Vec<Tier>, Option<Vec<u64>>)> {
     let mut sorted = positions_by_key(context, rows, size)?;
     let columns: Vec<Vec<u32>> = (1..rows.arity).map(|column| rows.column(column)).collect();
     let tuple = |position: u32| columns.iter().map(move |column| column[position as usize]);
@@ -272,7 +362,11 @@ fn build_by_position(context: &Context, rows: &Rows, size: u32) -> Outcome<(Vec<
         row.sort_unstable_by(|&a, &b| tuple(a).cmp(tuple(b)));
         false
     })?;
-    let row_weights = if rows.is_weighted() { rows.weights() } else { Vec::new() };
+    let row_weights = if rows.is_weighted() {
+        rows.weights()
+    } else {
+        Vec::new()
+    };
 
     let mut tiers: Vec<Tier> = columns.iter().map(|_| Tier::default()).collect();
     let mut weights: Vec<u64> = Vec::with_capacity(rows.len());
@@ -282,9 +376,18 @@ fn build_by_position(context: &Context, rows: &Rows, size: u32) -> Outcome<(Vec<
         tiers[0].starts.push(first);
         let mut previous = None;
         for &position in sorted.row(key) {
-            let shared =
-                previous.map_or(0, |previous| tuple(previous).zip(tuple(position)).take_while(|(a, b)| a == b).count());
-            for (index, (tier, value)) in tiers.iter_mut().zip(tuple(position)).enumerate().skip(shared) {
+            let shared = previous.map_or(0, |previous| {
+                tuple(previous)
+                    .zip(tuple(position))
+                    .take_while(|(a, b)| a == b)
+                    .count()
+            });
+            for (index, (tier, value)) in tiers
+                .iter_mut()
+                .zip(tuple(position))
+                .enumerate()
+                .skip(shared)
+            {
                 if index > shared {
                     tier.starts.push(tier.values.len() as u32);
                 }
@@ -298,6 +401,8 @@ fn build_by_position(context: &Context, rows: &Rows, size: u32) -> Outcome<(Vec<
             previous = Some(position);
         }
     }
-    tiers.iter_mut().for_each(|tier| tier.starts.push(tier.values.len() as u32));
+    tiers
+        .iter_mut()
+        .for_each(|tier| tier.starts.push(tier.values.len() as u32));
     Ok((tiers, Some(weights)))
 }

@@ -24,10 +24,15 @@ pub fn decode_leaf(leaf: &Leaf, origin: &[u32], dims: &[usize], columns: &mut [V
 #[inline]
 #[target_feature(enable = "avx2")]
 fn load(values: &[u32]) -> (__m256i, __m256i) {
-    let present =
-        _mm256_cmpgt_epi32(_mm256_set1_epi32(values.len().min(8) as i32), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
+    let present = _mm256_cmpgt_epi32(
+        _mm256_set1_epi32(values.len().min(8) as i32),
+        _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7),
+    );
     // SAFETY: the mask covers only lanes within `values`.
-    (unsafe { _mm256_maskload_epi32(values.as_ptr().cast(), present) }, present)
+    (
+        unsafe { _mm256_maskload_epi32(values.as_ptr().cast(), present) },
+        present,
+    )
 }
 
 /// Moves bit `code % 32` of each word to its sign.
@@ -55,12 +60,22 @@ impl Signature {
     #[inline]
     #[target_feature(enable = "avx2")]
     fn may_meet(&self, mut row: &[u32]) -> bool {
-        let bit = |words, parts| bit_to_sign(_mm256_permutevar8x32_epi32(words, _mm256_srli_epi32::<5>(parts)), parts);
+        let bit = |words, parts| {
+            bit_to_sign(
+                _mm256_permutevar8x32_epi32(words, _mm256_srli_epi32::<5>(parts)),
+                parts,
+            )
+        };
         let mut hits = 0;
         loop {
             let (codes, present) = load(row);
-            hits |=
-                signs(_mm256_and_si256(bit(self.0[0], codes), bit(self.0[1], _mm256_srli_epi32::<8>(codes))), present);
+            hits |= signs(
+                _mm256_and_si256(
+                    bit(self.0[0], codes),
+                    bit(self.0[1], _mm256_srli_epi32::<8>(codes)),
+                ),
+                present,
+            );
             match row.get(8..) {
                 Some(rest @ [_, ..]) => row = rest,
                 _ => return hits != 0,
@@ -91,7 +106,10 @@ pub fn count_rows(
     _: &mut Vec<u32>,
 ) -> (usize, bool) {
     let words = marks.words();
-    let (low, span) = (_mm256_set1_epi32(marks.low as i32), _mm256_set1_epi32(marks.span as i32));
+    let (low, span) = (
+        _mm256_set1_epi32(marks.low as i32),
+        _mm256_set1_epi32(marks.span as i32),
+    );
     count_each_row(tier, keys, longest, counts, |row| {
         // Eight values that lie close together are probed in one register of the bitmap.
         if row.len() < 8 || (row[row.len() * 3 / 4] - row[row.len() / 4]) as usize > row.len() * 8 {
@@ -99,16 +117,30 @@ pub fn count_rows(
         }
         let count = |group: &[u32]| {
             let first = group[0] / 32;
-            let window = words.get(first as usize & (words.len() - 1)..).and_then(<[u32]>::first_chunk::<8>);
+            let window = words
+                .get(first as usize & (words.len() - 1)..)
+                .and_then(<[u32]>::first_chunk::<8>);
             let Some(&window) = window.filter(|_| group[group.len() - 1] / 32 - first < 8) else {
                 return count_one_by_one(group, marks);
             };
             let (codes, present) = load(group);
-            let indices = _mm256_sub_epi32(_mm256_srli_epi32::<5>(codes), _mm256_set1_epi32(first as i32));
+            let indices = _mm256_sub_epi32(
+                _mm256_srli_epi32::<5>(codes),
+                _mm256_set1_epi32(first as i32),
+            );
             let offsets = _mm256_sub_epi32(codes, low);
-            let within = _mm256_and_si256(present, _mm256_cmpeq_epi32(_mm256_min_epu32(offsets, span), offsets));
-            signs(bit_to_sign(_mm256_permutevar8x32_epi32(bytemuck::cast(window), indices), codes), within).count_ones()
-                as usize
+            let within = _mm256_and_si256(
+                present,
+                _mm256_cmpeq_epi32(_mm256_min_epu32(offsets, span), offsets),
+            );
+            signs(
+                bit_to_sign(
+                    _mm256_permutevar8x32_epi32(bytemuck::cast(window), indices),
+                    codes,
+                ),
+                within,
+            )
+            .count_ones() as usize
         };
         row.chunks(8).map(count).sum()
     })
@@ -138,7 +170,12 @@ pub fn count_marked(values: &[u32], marks: &BitSet) -> usize {
 }
 
 #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
-pub(super) fn select_marked(values: &[u32], marks: &BitSet, selected: Selected, out: &mut Vec<u32>) {
+pub(super) fn select_marked(
+    values: &[u32],
+    marks: &BitSet,
+    selected: Selected,
+    out: &mut Vec<u32>,
+) {
     out.reserve(values.len() + 8);
     for (index, group) in values.chunks(8).enumerate() {
         let (codes, hits) = probe(group, marks);

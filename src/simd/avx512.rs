@@ -35,7 +35,10 @@ fn lane_numbers() -> __m512i {
 fn load(values: &[u32]) -> (__m512i, u16) {
     let present = _bzhi_u32(0xFFFF, values.len().min(16) as u32) as u16;
     // SAFETY: the mask covers only lanes within `values`.
-    (unsafe { _mm512_maskz_loadu_epi32(present, values.as_ptr().cast()) }, present)
+    (
+        unsafe { _mm512_maskz_loadu_epi32(present, values.as_ptr().cast()) },
+        present,
+    )
 }
 
 /// Gives `values` sixteen at a time. There is always a last group, so a short row takes no branch.
@@ -65,7 +68,10 @@ fn append(out: &mut Vec<u32>, items: __m512i, lanes: u16) {
     out.reserve(16);
     // SAFETY: sixteen lanes are reserved, and the first are initialised with those kept.
     unsafe {
-        _mm512_storeu_si512(out.as_mut_ptr().add(out.len()).cast(), _mm512_maskz_compress_epi32(lanes, items));
+        _mm512_storeu_si512(
+            out.as_mut_ptr().add(out.len()).cast(),
+            _mm512_maskz_compress_epi32(lanes, items),
+        );
         out.set_len(out.len() + lanes.count_ones() as usize);
     }
 }
@@ -90,7 +96,11 @@ impl Signature {
     fn may_meet(&self, row: &[u32]) -> bool {
         let ([a, b, c, d], mut hits) = (self.0, 0);
         for_each_group(row, |codes, present| {
-            let low = test_bits(present, _mm512_permutex2var_epi32(a, _mm512_srli_epi32::<5>(codes), b), codes);
+            let low = test_bits(
+                present,
+                _mm512_permutex2var_epi32(a, _mm512_srli_epi32::<5>(codes), b),
+                codes,
+            );
             hits |= test_bits(
                 low,
                 _mm512_permutex2var_epi32(c, _mm512_srli_epi32::<15>(codes), d),
@@ -113,33 +123,58 @@ impl Sketch {
     #[inline]
     #[target_feature(enable = "avx512f,bmi2")]
     fn new(marks: &Marks) -> Self {
-        let start = _mm512_set1_epi32(if marks.is_exact() { marks.low } else { marks.window } as i32);
-        Self { words: registers(&marks.sketch[..]), start, span: _mm512_set1_epi32(marks.span as i32) }
+        let start = _mm512_set1_epi32(if marks.is_exact() {
+            marks.low
+        } else {
+            marks.window
+        } as i32);
+        Self {
+            words: registers(&marks.sketch[..]),
+            start,
+            span: _mm512_set1_epi32(marks.span as i32),
+        }
     }
 
     /// The `lanes` whose bit is set, in the `upper` or the lower half.
     #[inline]
     #[target_feature(enable = "avx512f")]
     fn look_up(&self, codes: __m512i, lanes: u16, upper: u16) -> u16 {
-        let (indices, odd) = (_mm512_srli_epi32::<5>(codes), _mm512_test_epi32_mask(codes, _mm512_set1_epi32(1024)));
-        let quarter = |at: usize| _mm512_permutex2var_epi32(self.words[2 * at], indices, self.words[2 * at + 1]);
+        let (indices, odd) = (
+            _mm512_srli_epi32::<5>(codes),
+            _mm512_test_epi32_mask(codes, _mm512_set1_epi32(1024)),
+        );
+        let quarter = |at: usize| {
+            _mm512_permutex2var_epi32(self.words[2 * at], indices, self.words[2 * at + 1])
+        };
         let half = |at: usize| _mm512_mask_blend_epi32(odd, quarter(at), quarter(at + 1));
-        test_bits(lanes, _mm512_mask_blend_epi32(upper, half(0), half(2)), codes)
+        test_bits(
+            lanes,
+            _mm512_mask_blend_epi32(upper, half(0), half(2)),
+            codes,
+        )
     }
 
     /// The `present` lanes that are members, by an exact sketch.
     #[inline]
     #[target_feature(enable = "avx512f")]
     fn members(&self, codes: __m512i, present: u16) -> u16 {
-        let within = _mm512_mask_cmple_epu32_mask(present, _mm512_sub_epi32(codes, self.start), self.span);
-        self.look_up(codes, within, _mm512_test_epi32_mask(codes, _mm512_set1_epi32(WINDOW as i32)))
+        let within =
+            _mm512_mask_cmple_epu32_mask(present, _mm512_sub_epi32(codes, self.start), self.span);
+        self.look_up(
+            codes,
+            within,
+            _mm512_test_epi32_mask(codes, _mm512_set1_epi32(WINDOW as i32)),
+        )
     }
 
     /// The `present` lanes that are members, and those that may be, by a sketch that is not exact.
     #[inline]
     #[target_feature(enable = "avx512f")]
     fn members_and_suspects(&self, codes: __m512i, present: u16) -> (u16, u16) {
-        let outside = _mm512_cmpge_epu32_mask(_mm512_sub_epi32(codes, self.start), _mm512_set1_epi32(WINDOW as i32));
+        let outside = _mm512_cmpge_epu32_mask(
+            _mm512_sub_epi32(codes, self.start),
+            _mm512_set1_epi32(WINDOW as i32),
+        );
         let hits = self.look_up(codes, present, outside);
         (hits & !outside, hits & outside)
     }
@@ -149,7 +184,9 @@ impl Sketch {
 pub fn keep_members(values: &[u32], marks: &Marks, out: &mut Vec<u32>) {
     let (sketch, is_member) = (Sketch::new(marks), marks.tester());
     if marks.is_exact() {
-        return for_each_group(values, |codes, present| append(out, codes, sketch.members(codes, present)));
+        return for_each_group(values, |codes, present| {
+            append(out, codes, sketch.members(codes, present))
+        });
     }
     let (start, mut any_suspect) = (out.len(), 0);
     for_each_group(values, |codes, present| {
@@ -181,7 +218,9 @@ pub fn count_rows(
     if marks.is_exact() {
         return count_each_row(tier, keys, longest, counts, |row| {
             let mut count = 0;
-            for_each_group(row, |codes, present| count += sketch.members(codes, present).count_ones() as usize);
+            for_each_group(row, |codes, present| {
+                count += sketch.members(codes, present).count_ones() as usize
+            });
             count
         });
     }
@@ -227,13 +266,20 @@ pub fn count_rows(
             *suspect = total;
         }
         let mut before = 0;
-        for (count, end) in counts[first..index].iter_mut().zip(ends).take(if total == 0 { 0 } else { BATCH }) {
+        for (count, end) in counts[first..index]
+            .iter_mut()
+            .zip(ends)
+            .take(if total == 0 { 0 } else { BATCH })
+        {
             let so_far = suspects[..end.into()].last().copied().unwrap_or(0);
             *count += u64::from(so_far - std::mem::replace(&mut before, so_far));
         }
-        if len >= MANY_SUSPECTS && 2 * len > (steps - steps_before).min((index - first) * ROOM / 2) {
+        if len >= MANY_SUSPECTS && 2 * len > (steps - steps_before).min((index - first) * ROOM / 2)
+        {
             let (more, skips) =
-                count_each_row(tier, &keys[index..], longest, &mut counts[index..], |row| count_one_by_one(row, marks));
+                count_each_row(tier, &keys[index..], longest, &mut counts[index..], |row| {
+                    count_one_by_one(row, marks)
+                });
             return (steps + more, skipped | skips);
         }
     }
@@ -248,7 +294,12 @@ fn probe(codes: __m512i, present: u16, marks: &BitSet) -> u16 {
     let indices = _mm512_min_epu32(_mm512_srli_epi32::<5>(codes), last);
     // SAFETY: every index is clamped to the last half-word of `marks`, which is never empty.
     let words = unsafe {
-        _mm512_mask_i32gather_epi32::<4>(_mm512_setzero_si512(), present, indices, marks.words().as_ptr().cast())
+        _mm512_mask_i32gather_epi32::<4>(
+            _mm512_setzero_si512(),
+            present,
+            indices,
+            marks.words().as_ptr().cast(),
+        )
     };
     test_bits(present, words, codes)
 }
@@ -256,32 +307,56 @@ fn probe(codes: __m512i, present: u16, marks: &BitSet) -> u16 {
 #[target_feature(enable = "avx512f,bmi2,popcnt")]
 pub fn count_marked(values: &[u32], marks: &BitSet) -> usize {
     let mut count = 0;
-    for_each_group(values, |codes, present| count += probe(codes, present, marks).count_ones() as usize);
+    for_each_group(values, |codes, present| {
+        count += probe(codes, present, marks).count_ones() as usize
+    });
     count
 }
 
 #[target_feature(enable = "avx512f,bmi2,popcnt")]
-pub(super) fn select_marked(values: &[u32], marks: &BitSet, selected: Selected, out: &mut Vec<u32>) {
+pub(super) fn select_marked(
+    values: &[u32],
+    marks: &BitSet,
+    selected: Selected,
+    out: &mut Vec<u32>,
+) {
     let mut numbers = lane_numbers();
     for_each_group(values, |codes, present| {
-        append(out, if selected == Selected::Positions { numbers } else { codes }, probe(codes, present, marks));
+        append(
+            out,
+            if selected == Selected::Positions {
+                numbers
+            } else {
+                codes
+            },
+            probe(codes, present, marks),
+        );
         numbers = _mm512_add_epi32(numbers, _mm512_set1_epi32(16));
     });
 }
 
-#[target_feature(enable = "avx512f,avx512bw,avx512vl,avx512vbmi,avx512vbmi2,gfni,bmi1,bmi2,lzcnt,popcnt")]
+#[target_feature(
+    enable = "avx512f,avx512bw,avx512vl,avx512vbmi,avx512vbmi2,gfni,bmi1,bmi2,lzcnt,popcnt"
+)]
 pub fn decode_leaf(leaf: &Leaf, origin: &[u32], dims: &[usize], columns: &mut [Vec<u32>]) {
     /// A field this wide still fits four bytes at any bit offset.
     const WIDEST_FIELD: usize = 25;
-    let byte_numbers =
-        _mm512_add_epi32(_mm512_mullo_epi32(lane_numbers(), _mm512_set1_epi8(4)), _mm512_set1_epi32(0x0302_0100));
+    let byte_numbers = _mm512_add_epi32(
+        _mm512_mullo_epi32(lane_numbers(), _mm512_set1_epi8(4)),
+        _mm512_set1_epi32(0x0302_0100),
+    );
     let mut slots = [0u8; MAX_LEAF_POINTS + 64];
     let mut count = 0;
     for (index, word) in leaf.slot_words().enumerate() {
-        let mut found =
-            _mm512_maskz_compress_epi8(word, _mm512_add_epi8(byte_numbers, _mm512_set1_epi8((index * 64) as i8)));
+        let mut found = _mm512_maskz_compress_epi8(
+            word,
+            _mm512_add_epi8(byte_numbers, _mm512_set1_epi8((index * 64) as i8)),
+        );
         if leaf.is_unary() {
-            found = _mm512_sub_epi8(found, _mm512_add_epi8(byte_numbers, _mm512_set1_epi8(count as i8)));
+            found = _mm512_sub_epi8(
+                found,
+                _mm512_add_epi8(byte_numbers, _mm512_set1_epi8(count as i8)),
+            );
         }
         // SAFETY: the slice has the 64 bytes that are stored.
         unsafe { _mm512_storeu_si512(slots[count..count + 64].as_mut_ptr().cast(), found) };
@@ -290,13 +365,19 @@ pub fn decode_leaf(leaf: &Leaf, origin: &[u32], dims: &[usize], columns: &mut [V
     for (dim, column) in dims.iter().zip(columns) {
         let field = leaf.field(*dim);
         if field.width > WIDEST_FIELD {
-            leaf.decode(origin, std::slice::from_ref(dim), std::slice::from_mut(column));
+            leaf.decode(
+                origin,
+                std::slice::from_ref(dim),
+                std::slice::from_mut(column),
+            );
             continue;
         }
         // Sixteen fields are a whole number of bytes, so these serve every group.
         let width = _mm512_set1_epi32(field.width as i32);
-        let offsets =
-            _mm512_add_epi32(_mm512_mullo_epi16(lane_numbers(), width), _mm512_set1_epi32(field.offset as i32 & 7));
+        let offsets = _mm512_add_epi32(
+            _mm512_mullo_epi16(lane_numbers(), width),
+            _mm512_set1_epi32(field.offset as i32 & 7),
+        );
         let first_bytes = _mm512_mullo_epi32(_mm512_srli_epi32::<3>(offsets), _mm512_set1_epi8(1));
         let picks = _mm512_add_epi32(first_bytes, _mm512_set1_epi32(0x0302_0100));
         let shifts = _mm512_and_si512(offsets, _mm512_set1_epi32(7));
@@ -309,13 +390,27 @@ pub fn decode_leaf(leaf: &Leaf, origin: &[u32], dims: &[usize], columns: &mut [V
             let packed = &leaf.bytes[field.offset / 8 + group * 2 * field.width..][..64];
             // SAFETY: both slices have the bytes that are loaded.
             let (packed, slots) = unsafe {
-                (_mm512_loadu_si512(packed.as_ptr().cast()), _mm_loadu_si128(slots[group * 16..][..16].as_ptr().cast()))
+                (
+                    _mm512_loadu_si512(packed.as_ptr().cast()),
+                    _mm_loadu_si128(slots[group * 16..][..16].as_ptr().cast()),
+                )
             };
-            let low = _mm512_and_si512(_mm512_srlv_epi32(_mm512_permutexvar_epi8(picks, packed), shifts), mask);
-            let high = _mm512_sllv_epi32(_mm512_cvtepu8_epi32(_mm_gf2p8affine_epi64_epi8::<0>(slots, matrix)), width);
+            let low = _mm512_and_si512(
+                _mm512_srlv_epi32(_mm512_permutexvar_epi8(picks, packed), shifts),
+                mask,
+            );
+            let high = _mm512_sllv_epi32(
+                _mm512_cvtepu8_epi32(_mm_gf2p8affine_epi64_epi8::<0>(slots, matrix)),
+                width,
+            );
             let coordinates = _mm512_or_si512(_mm512_or_si512(base, high), low);
             // SAFETY: the leaf's length, rounded up to a whole group, is reserved.
-            unsafe { _mm512_storeu_si512(column.as_mut_ptr().add(column.len() + group * 16).cast(), coordinates) };
+            unsafe {
+                _mm512_storeu_si512(
+                    column.as_mut_ptr().add(column.len() + group * 16).cast(),
+                    coordinates,
+                )
+            };
         }
         // SAFETY: the loop initialised `leaf.len` more values.
         unsafe { column.set_len(column.len() + leaf.len) };
@@ -343,13 +438,22 @@ fn lower_bounds<T: Copy + Ord>(
     are_below: impl Fn(usize, u16, __m512i) -> u16,
 ) {
     // A gather's positions are signed.
-    let Ok(len) = i32::try_from(searches.values.len()) else { return in_lockstep(searches, out) };
+    let Ok(len) = i32::try_from(searches.values.len()) else {
+        return in_lockstep(searches, out);
+    };
     let (count, one) = (searches.keys.len(), _mm512_set1_epi32(1));
     for first in (0..count).step_by(32) {
         let mut groups = [first, count.min(first + 16)].map(|first| {
-            let ((lows, present), (highs, _)) =
-                (load(&searches.starts[first..count]), load(&searches.ends[first..count]));
-            (first, present, lows, _mm512_min_epu32(highs, _mm512_set1_epi32(len)))
+            let ((lows, present), (highs, _)) = (
+                load(&searches.starts[first..count]),
+                load(&searches.ends[first..count]),
+            );
+            (
+                first,
+                present,
+                lows,
+                _mm512_min_epu32(highs, _mm512_set1_epi32(len)),
+            )
         });
         loop {
             let mut any = 0;
@@ -388,15 +492,27 @@ pub fn search_codes(searches: &Searches<u32>, out: &mut Vec<u32>) {
 pub fn search_keys(searches: &Searches<i64>, out: &mut Vec<u32>) {
     lower_bounds(searches, out, |first, open, positions| {
         let half = |first: usize, open: u8, positions: __m256i| {
-            let (keys, values) = (searches.keys.as_ptr().wrapping_add(first), searches.values.as_ptr());
+            let (keys, values) = (
+                searches.keys.as_ptr().wrapping_add(first),
+                searches.values.as_ptr(),
+            );
             // SAFETY: each open lane is a search, so it has a key, and its position is within `values`.
             let (keys, found) = unsafe {
-                let found = _mm512_mask_i32gather_epi64::<8>(_mm512_setzero_si512(), open, positions, values);
+                let found = _mm512_mask_i32gather_epi64::<8>(
+                    _mm512_setzero_si512(),
+                    open,
+                    positions,
+                    values,
+                );
                 (_mm512_maskz_loadu_epi64(open, keys), found)
             };
             u16::from(_mm512_mask_cmplt_epi64_mask(open, found, keys))
         };
         half(first, open as u8, _mm512_castsi512_si256(positions))
-            | half(first + 8, (open >> 8) as u8, _mm512_extracti64x4_epi64::<1>(positions)) << 8
+            | half(
+                first + 8,
+                (open >> 8) as u8,
+                _mm512_extracti64x4_epi64::<1>(positions),
+            ) << 8
     });
 }

@@ -24,7 +24,9 @@ pub struct BitSet {
 
 impl BitSet {
     pub fn new(size: u32) -> Self {
-        Self { words: vec![0; Self::bytes(size) / 8] }
+        Self {
+            words: vec![0; Self::bytes(size) / 8],
+        }
     }
 
     pub fn full(size: u32) -> Self {
@@ -40,10 +42,20 @@ impl BitSet {
         let mut set = Self::new(a.len() as u32);
         for (word, (a, b)) in set.words.iter_mut().zip(a.chunks(64).zip(b.chunks(64))) {
             let mut flags = [0u8; 64];
-            flags.iter_mut().zip(a.iter().zip(b)).for_each(|(flag, (&a, &b))| *flag = present(a, b).into());
+            flags
+                .iter_mut()
+                .zip(a.iter().zip(b))
+                .for_each(|(flag, (&a, &b))| *flag = present(a, b).into());
             // The product gathers the low bit of each of eight bytes in its top byte.
-            let pack = |bytes: &[u8; 8]| u64::from_le_bytes(*bytes).wrapping_mul(0x0102_0408_1020_4080) >> 56;
-            *word = flags.as_chunks().0.iter().rev().fold(0, |word, bytes| word << 8 | pack(bytes));
+            let pack = |bytes: &[u8; 8]| {
+                u64::from_le_bytes(*bytes).wrapping_mul(0x0102_0408_1020_4080) >> 56
+            };
+            *word = flags
+                .as_chunks()
+                .0
+                .iter()
+                .rev()
+                .fold(0, |word, bytes| word << 8 | pack(bytes));
         }
         set
     }
@@ -68,7 +80,9 @@ impl BitSet {
 
     #[inline]
     pub fn contains(&self, code: u32) -> bool {
-        self.words.get(code as usize / 64).is_some_and(|word| word >> (code % 64) & 1 == 1)
+        self.words
+            .get(code as usize / 64)
+            .is_some_and(|word| word >> (code % 64) & 1 == 1)
     }
 
     #[inline]
@@ -79,7 +93,12 @@ impl BitSet {
     pub fn len(&self) -> usize {
         Simd::best().run(
             #[inline(always)]
-            || self.words.iter().map(|word| word.count_ones() as usize).sum(),
+            || {
+                self.words
+                    .iter()
+                    .map(|word| word.count_ones() as usize)
+                    .sum()
+            },
         )
     }
 
@@ -88,24 +107,39 @@ impl BitSet {
     }
 
     pub fn meets(&self, other: &Self) -> bool {
-        self.words.iter().zip(&other.words).any(|(ours, theirs)| ours & theirs != 0)
+        self.words
+            .iter()
+            .zip(&other.words)
+            .any(|(ours, theirs)| ours & theirs != 0)
     }
 
     /// Whether `other`, of the same size, has every member.
     pub fn within(&self, other: &Self) -> bool {
-        self.words.iter().zip(&other.words).all(|(ours, theirs)| ours & !theirs == 0)
+        self.words
+            .iter()
+            .zip(&other.words)
+            .all(|(ours, theirs)| ours & !theirs == 0)
     }
 
     pub fn intersect(&mut self, other: &Self) {
-        self.words.iter_mut().zip(&other.words).for_each(|(word, other)| *word &= other);
+        self.words
+            .iter_mut()
+            .zip(&other.words)
+            .for_each(|(word, other)| *word &= other);
     }
 
     pub fn subtract(&mut self, other: &Self) {
-        self.words.iter_mut().zip(&other.words).for_each(|(word, other)| *word &= !other);
+        self.words
+            .iter_mut()
+            .zip(&other.words)
+            .for_each(|(word, other)| *word &= !other);
     }
 
     pub fn unite(&mut self, other: &Self) {
-        self.words.iter_mut().zip(&other.words).for_each(|(word, other)| *word |= other);
+        self.words
+            .iter_mut()
+            .zip(&other.words)
+            .for_each(|(word, other)| *word |= other);
     }
 
     pub fn to_vec(&self) -> Vec<u32> {
@@ -127,7 +161,13 @@ impl BitSet {
 
     /// Few ranges that cover the members: one at most for each word.
     pub fn outline(&self) -> RangeSet {
-        let occupied = self.words.iter().zip((0..=u32::MAX).step_by(64)).filter(|(word, _)| **word != 0);
-        occupied.map(|(word, base)| base + word.trailing_zeros()..base + (64 - word.leading_zeros())).collect()
+        let occupied = self
+            .words
+            .iter()
+            .zip((0..=u32::MAX).step_by(64))
+            .filter(|(word, _)| **word != 0);
+        occupied
+            .map(|(word, base)| base + word.trailing_zeros()..base + (64 - word.leading_zeros()))
+            .collect()
     }
 }

@@ -54,20 +54,32 @@ impl Marks {
     #[inline(always)]
     pub fn replace(&mut self, fill: impl FnOnce(&mut Vec<u32>)) {
         if !self.is_exact() {
-            self.members.iter().for_each(|&member| self.bitmap[member as usize / 32] = 0);
+            self.members
+                .iter()
+                .for_each(|&member| self.bitmap[member as usize / 32] = 0);
         }
         self.sketch.fill(0);
         self.members.clear();
         fill(&mut self.members);
         self.low = self.members.first().copied().unwrap_or(0);
         self.span = self.members.last().map_or(0, |last| last - self.low);
-        let mut mark = |slot: u32| self.sketch[slot as usize % SKETCH_BITS / 32] |= 1 << (slot % 32);
+        let mut mark =
+            |slot: u32| self.sketch[slot as usize % SKETCH_BITS / 32] |= 1 << (slot % 32);
         if (self.span as usize) < SKETCH_BITS {
             return self.members.iter().for_each(|&member| mark(member));
         }
-        self.window = self.members[self.members.len() / 2].saturating_sub(WINDOW / 2).max(self.low);
+        self.window = self.members[self.members.len() / 2]
+            .saturating_sub(WINDOW / 2)
+            .max(self.low);
         for &member in &self.members {
-            mark(member % WINDOW + if member.wrapping_sub(self.window) < WINDOW { 0 } else { WINDOW });
+            mark(
+                member % WINDOW
+                    + if member.wrapping_sub(self.window) < WINDOW {
+                        0
+                    } else {
+                        WINDOW
+                    },
+            );
             self.bitmap[member as usize / 32] |= 1 << (member % 32);
         }
     }
@@ -75,7 +87,11 @@ impl Marks {
     /// The bitmap that is exact within the members' range, modulo its length.
     #[inline(always)]
     pub(super) fn words(&self) -> &[u32] {
-        if self.is_exact() { &self.sketch[..] } else { &self.bitmap }
+        if self.is_exact() {
+            &self.sketch[..]
+        } else {
+            &self.bitmap
+        }
     }
 
     /// How many of `values`, which are codes of the domain, are members.
@@ -83,7 +99,10 @@ impl Marks {
     pub(super) fn count(&self, values: &[u32]) -> usize {
         let (Some(last), false) = (self.bitmap.len().checked_sub(1), self.is_exact()) else {
             let is_member = self.tester();
-            return values.iter().map(|&value| usize::from(is_member(value))).sum();
+            return values
+                .iter()
+                .map(|&value| usize::from(is_member(value)))
+                .sum();
         };
         let words = &self.bitmap[..=last];
         let bit = |&value: &u32| words[(value as usize / 32) & last] >> (value % 32) & 1;
@@ -95,6 +114,9 @@ impl Marks {
     pub fn tester(&self) -> impl Fn(u32) -> bool + Copy {
         let words = self.words();
         let (low, span, last) = (self.low, self.span, words.len() - 1);
-        move |code| (words[(code as usize / 32) & last] >> (code % 32) & 1 == 1) & (code.wrapping_sub(low) <= span)
+        move |code| {
+            (words[(code as usize / 32) & last] >> (code % 32) & 1 == 1)
+                & (code.wrapping_sub(low) <= span)
+        }
     }
 }

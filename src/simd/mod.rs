@@ -122,7 +122,10 @@ impl Simd {
     #[cfg(test)]
     pub fn available() -> impl Iterator<Item = Self> {
         let levels = [SimdLevel::Portable, SimdLevel::Avx2, SimdLevel::Avx512];
-        levels.into_iter().filter(|&level| Self::up_to(level).0 == level).map(Self)
+        levels
+            .into_iter()
+            .filter(|&level| Self::up_to(level).0 == level)
+            .map(Self)
     }
 
     /// Runs `work` compiled for this level, as far as it is inlined.
@@ -135,13 +138,23 @@ impl Simd {
     pub fn bounds(self, values: &[u32]) -> [u32; 2] {
         self.run(
             #[inline(always)]
-            || values.iter().fold([u32::MAX, 0], |[low, high], &value| [low.min(value), high.max(value)]),
+            || {
+                values.iter().fold([u32::MAX, 0], |[low, high], &value| {
+                    [low.min(value), high.max(value)]
+                })
+            },
         )
     }
 
     /// As [`Leaf::decode`].
     #[inline]
-    pub fn decode_leaf(self, leaf: &Leaf, origin: &[u32], dims: &[usize], columns: &mut [Vec<u32>]) {
+    pub fn decode_leaf(
+        self,
+        leaf: &Leaf,
+        origin: &[u32],
+        dims: &[usize],
+        columns: &mut [Vec<u32>],
+    ) {
         dispatch!(self, decode_leaf(leaf, origin, dims, columns));
     }
 
@@ -181,7 +194,10 @@ impl Simd {
         counts: &mut [u64],
         scratch: &mut Vec<u32>,
     ) -> (usize, bool) {
-        dispatch!(self, count_rows(tier, keys, marks, longest, counts, scratch))
+        dispatch!(
+            self,
+            count_rows(tier, keys, marks, longest, counts, scratch)
+        )
     }
 
     /// Drops most `values` that have no `b` and `c` with `b` in their row of the first tier,

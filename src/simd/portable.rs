@@ -14,7 +14,10 @@ impl Signature {
 
     fn may_meet(&self, row: &[u32]) -> bool {
         let bit = |words: &[u32; 32], part: u32| words[part as usize / 32 % 32] >> (part % 32);
-        row.iter().fold(0, |hits, &value| hits | bit(&self.0[0], value) & bit(&self.0[1], value / 1024)) & 1 == 1
+        row.iter().fold(0, |hits, &value| {
+            hits | bit(&self.0[0], value) & bit(&self.0[1], value / 1024)
+        }) & 1
+            == 1
     }
 }
 
@@ -47,15 +50,27 @@ pub fn decode_leaf(leaf: &Leaf, origin: &[u32], dims: &[usize], columns: &mut [V
 
 #[inline]
 pub fn count_marked(values: &[u32], marks: &BitSet) -> usize {
-    values.iter().map(|&value| usize::from(marks.contains(value))).sum()
+    values
+        .iter()
+        .map(|&value| usize::from(marks.contains(value)))
+        .sum()
 }
 
 #[inline]
-pub(super) fn select_marked(values: &[u32], marks: &BitSet, selected: Selected, out: &mut Vec<u32>) {
+pub(super) fn select_marked(
+    values: &[u32],
+    marks: &BitSet,
+    selected: Selected,
+    out: &mut Vec<u32>,
+) {
     let mut kept = out.len();
     out.resize(kept + values.len(), 0);
     for (&value, position) in values.iter().zip(0..) {
-        out[kept] = if selected == Selected::Positions { position } else { value };
+        out[kept] = if selected == Selected::Positions {
+            position
+        } else {
+            value
+        };
         kept += usize::from(marks.contains(value));
     }
     out.truncate(kept);

@@ -18,9 +18,20 @@ pub trait Searchable: Copy + Ord {
 
 pub(super) fn in_lockstep<T: Copy + Ord>(searches: &Searches<T>, out: &mut Vec<u32>) {
     const LANES: usize = 8;
-    let Searches { values, keys, starts, ends } = *searches;
-    let Some(last) = values.len().checked_sub(1) else { return out.extend_from_slice(starts) };
-    for ((keys, starts), ends) in keys.chunks(LANES).zip(starts.chunks(LANES)).zip(ends.chunks(LANES)) {
+    let Searches {
+        values,
+        keys,
+        starts,
+        ends,
+    } = *searches;
+    let Some(last) = values.len().checked_sub(1) else {
+        return out.extend_from_slice(starts);
+    };
+    for ((keys, starts), ends) in keys
+        .chunks(LANES)
+        .zip(starts.chunks(LANES))
+        .zip(ends.chunks(LANES))
+    {
         let (mut lows, mut highs) = ([0; LANES], [0; LANES]);
         lows[..starts.len()].copy_from_slice(starts);
         highs[..ends.len()].copy_from_slice(ends);
@@ -28,8 +39,11 @@ pub(super) fn in_lockstep<T: Copy + Ord>(searches: &Searches<T>, out: &mut Vec<u
             for ((low, high), key) in lows.iter_mut().zip(&mut highs).zip(keys) {
                 let middle = low.midpoint(*high);
                 let is_below = (middle < *high) & (values[last.min(middle as usize)] < *key);
-                (*low, *high) =
-                    std::hint::select_unpredictable(is_below, (middle.wrapping_add(1), *high), (*low, middle));
+                (*low, *high) = std::hint::select_unpredictable(
+                    is_below,
+                    (middle.wrapping_add(1), *high),
+                    (*low, middle),
+                );
             }
         }
         out.extend_from_slice(&lows[..keys.len()]);

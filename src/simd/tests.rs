@@ -10,13 +10,22 @@ fn probes_match_a_plain_filter_on_every_level() {
         let mut values: Vec<u32> = (0..len).map(|_| rng.u32(..size)).collect();
         values.sort_unstable();
         values.extend([size, size + 200, u32::MAX].into_iter().take(len % 4));
-        let kept: Vec<u32> = values.iter().copied().filter(|&value| marks.contains(value)).collect();
+        let kept: Vec<u32> = values
+            .iter()
+            .copied()
+            .filter(|&value| marks.contains(value))
+            .collect();
         for simd in Simd::available() {
             let (mut found, mut positions) = (vec![9], Vec::new());
             simd.keep_marked(&values, &marks, &mut found);
             simd.find_marked(&values, &marks, &mut positions);
             assert_eq!(found[1..], kept, "{simd:?}");
-            assert!(positions.iter().map(|&position| values[position as usize]).eq(kept.iter().copied()));
+            assert!(
+                positions
+                    .iter()
+                    .map(|&position| values[position as usize])
+                    .eq(kept.iter().copied())
+            );
             assert_eq!(simd.count_marked(&values, &marks), kept.len());
         }
     }
@@ -27,9 +36,18 @@ fn leaves_decode_alike_on_every_level() {
     let mut rng = fastrand::Rng::with_seed(2);
     for (bits, arity) in (1..=32).flat_map(|bits| [(bits, 1), (bits, 2), (bits, 5)]) {
         let len = rng.usize(1..1500);
-        let columns = (0..arity).map(|_| (0..len).map(|_| rng.u32(..u32::MAX) >> (32 - bits)).collect()).collect();
+        let columns = (0..arity)
+            .map(|_| {
+                (0..len)
+                    .map(|_| rng.u32(..u32::MAX) >> (32 - bits))
+                    .collect()
+            })
+            .collect();
         let (tree, everywhere) = (Quadtree::build(columns, len), Region::default());
-        let (batch, dims) = (tree.batches(&everywhere, len).concat(), (0..arity).rev().collect::<Vec<_>>());
+        let (batch, dims) = (
+            tree.batches(&everywhere, len).concat(),
+            (0..arity).rev().collect::<Vec<_>>(),
+        );
         let with = |simd| decode(simd, &tree, &batch, &everywhere, &dims, None);
         let expected = with(Simd::up_to(SimdLevel::Portable));
         assert_eq!(expected[0].len(), tree.points());
@@ -39,10 +57,15 @@ fn leaves_decode_alike_on_every_level() {
 
 /// Rows of every length up to `longest`, of clustered or scattered values below `size`.
 fn random_tier(rng: &mut fastrand::Rng, size: u32, longest: usize) -> Tier {
-    let mut tier = Tier { starts: vec![0], values: Vec::new() };
+    let mut tier = Tier {
+        starts: vec![0],
+        values: Vec::new(),
+    };
     for _ in 0..size {
         let (centre, width) = (rng.u32(..size), rng.choice([40, 600, size]).unwrap());
-        let mut row: Vec<u32> = (0..rng.usize(..=longest)).map(|_| (centre + rng.u32(..width)) % size).collect();
+        let mut row: Vec<u32> = (0..rng.usize(..=longest))
+            .map(|_| (centre + rng.u32(..width)) % size)
+            .collect();
         row.sort_unstable();
         row.dedup();
         tier.values.extend(row);
@@ -55,25 +78,49 @@ fn random_tier(rng: &mut fastrand::Rng, size: u32, longest: usize) -> Tier {
 fn rows_meet_marks_alike_on_every_level() {
     let mut rng = fastrand::Rng::with_seed(3);
     for (size, longest) in [(100, 70), (4096, 70), (9000, 70), (5000, 2500)] {
-        let (tier, mut marks, limit) = (random_tier(&mut rng, size, longest), Marks::new(size), longest * 2 / 3);
+        let (tier, mut marks, limit) = (
+            random_tier(&mut rng, size, longest),
+            Marks::new(size),
+            longest * 2 / 3,
+        );
         for _ in 0..20 {
-            let sources: Vec<u32> = (0..rng.choice([0, 1, 1, 30]).unwrap()).map(|_| rng.u32(..size)).collect();
-            let members: std::collections::BTreeSet<u32> =
-                sources.iter().flat_map(|&key| tier.row(key)).copied().collect();
+            let sources: Vec<u32> = (0..rng.choice([0, 1, 1, 30]).unwrap())
+                .map(|_| rng.u32(..size))
+                .collect();
+            let members: std::collections::BTreeSet<u32> = sources
+                .iter()
+                .flat_map(|&key| tier.row(key))
+                .copied()
+                .collect();
             marks.replace(|out| out.extend(&members));
             let keys: Vec<u32> = (0..150).map(|_| rng.u32(..size)).chain(sources).collect();
-            let common =
-                |key: u32| tier.row(key).iter().copied().filter(|value| members.contains(value)).collect::<Vec<_>>();
+            let common = |key: u32| {
+                tier.row(key)
+                    .iter()
+                    .copied()
+                    .filter(|value| members.contains(value))
+                    .collect::<Vec<_>>()
+            };
             let expected: Vec<u64> = keys
                 .iter()
-                .map(|&key| if tier.row(key).len() > limit { 0 } else { common(key).len() as u64 })
+                .map(|&key| {
+                    if tier.row(key).len() > limit {
+                        0
+                    } else {
+                        common(key).len() as u64
+                    }
+                })
                 .collect();
             for simd in Simd::available() {
                 let mut counts = vec![9; keys.len()];
-                let (_, skipped) = simd.count_rows(&tier, &keys, &marks, limit, &mut counts, &mut vec![5]);
+                let (_, skipped) =
+                    simd.count_rows(&tier, &keys, &marks, limit, &mut counts, &mut vec![5]);
                 assert_eq!(
                     (&counts, skipped),
-                    (&expected, keys.iter().any(|&key| tier.row(key).len() > limit)),
+                    (
+                        &expected,
+                        keys.iter().any(|&key| tier.row(key).len() > limit)
+                    ),
                     "{simd:?}"
                 );
                 for &key in &keys {
@@ -90,7 +137,13 @@ fn rows_meet_marks_alike_on_every_level() {
 fn the_triangle_filter_drops_most_values_and_none_that_close() {
     let mut rng = fastrand::Rng::with_seed(4);
     let tiers = [3, 20, 20].map(|longest| random_tier(&mut rng, 5000, longest));
-    let closes = |&a: &u32| tiers[0].row(a).iter().flat_map(|&b| tiers[2].row(b)).any(|c| tiers[1].row(a).contains(c));
+    let closes = |&a: &u32| {
+        tiers[0]
+            .row(a)
+            .iter()
+            .flat_map(|&b| tiers[2].row(b))
+            .any(|c| tiers[1].row(a).contains(c))
+    };
     let expected: Vec<u32> = (0..5000).filter(closes).collect();
     for simd in Simd::available() {
         let mut values: Vec<u32> = (0..5000).collect();
@@ -113,16 +166,26 @@ fn searches_match_the_standard_library_on_every_level() {
             let ends: Vec<u32> = starts.iter().map(|&start| rng.u32(start..=len)).collect();
             let position = |at: usize| {
                 starts[at]
-                    + values[starts[at] as usize..ends[at] as usize].partition_point(|&own| own < keys[at]) as u32
+                    + values[starts[at] as usize..ends[at] as usize]
+                        .partition_point(|&own| own < keys[at]) as u32
             };
             for simd in Simd::available() {
                 let mut found = Vec::new();
                 T::lower_bounds(
                     simd,
-                    &Searches { values: &values, keys: &keys, starts: &starts, ends: &ends },
+                    &Searches {
+                        values: &values,
+                        keys: &keys,
+                        starts: &starts,
+                        ends: &ends,
+                    },
                     &mut found,
                 );
-                assert_eq!(found, (0..count).map(position).collect::<Vec<_>>(), "{simd:?}");
+                assert_eq!(
+                    found,
+                    (0..count).map(position).collect::<Vec<_>>(),
+                    "{simd:?}"
+                );
             }
         }
     }

@@ -2,13 +2,17 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array};
+use arrow::array::{
+    Array, ArrayRef, AsArray, Int64Array, RecordBatch, RecordBatchOptions, UInt32Array,
+};
 use arrow::datatypes::{DataType, Int32Type, Schema, SchemaRef};
 use datafusion::common::{Result, exec_err, plan_datafusion_err, plan_err};
 use futures::{Stream, TryStreamExt};
 use rayon::prelude::*;
 
-use super::encoding::{Encoder, KeyKind, KeyRange, Values, distinct_values, is_exact_key, without_dictionary};
+use super::encoding::{
+    Encoder, KeyKind, KeyRange, Values, distinct_values, is_exact_key, without_dictionary,
+};
 use super::profile::Profile;
 use super::snapshot::{KeyColumn, MAX_KEYS, Place, Snapshot, payload_fields};
 use crate::quadtree::{MAX_ROWS, Quadtree, bit_width};
@@ -26,7 +30,12 @@ pub struct Builder {
 impl Builder {
     /// For a table whose dimensions are the columns `key_fields`.
     pub fn new(schema: SchemaRef, key_fields: Vec<usize>) -> Self {
-        Self { columns: vec![Vec::new(); schema.fields().len()], schema, key_fields, rows: 0 }
+        Self {
+            columns: vec![Vec::new(); schema.fields().len()],
+            schema,
+            key_fields,
+            rows: 0,
+        }
     }
 
     pub fn rows(&self) -> usize {
@@ -34,12 +43,17 @@ impl Builder {
     }
 
     pub fn with_batches(mut self, batches: Vec<RecordBatch>) -> Result<Self> {
-        batches.iter().try_for_each(|batch| self.push(batch, std::convert::identity))?;
+        batches
+            .iter()
+            .try_for_each(|batch| self.push(batch, std::convert::identity))?;
         Ok(self)
     }
 
     /// Adds batches that nobody else holds, so it pays to keep their keys in less space.
-    pub async fn with_stream(mut self, mut batches: impl Stream<Item = Result<RecordBatch>> + Unpin) -> Result<Self> {
+    pub async fn with_stream(
+        mut self,
+        mut batches: impl Stream<Item = Result<RecordBatch>> + Unpin,
+    ) -> Result<Self> {
         while let Some(batch) = batches.try_next().await? {
             self.push(&batch, narrowed)?;
         }
@@ -53,9 +67,14 @@ impl Builder {
             return exec_err!("a quadtree table holds at most {MAX_ROWS} rows");
         }
         if batch.num_columns() != self.columns.len() {
-            return exec_err!("a batch has {} columns, but the table has {}", batch.num_columns(), self.columns.len());
+            return exec_err!(
+                "a batch has {} columns, but the table has {}",
+                batch.num_columns(),
+                self.columns.len()
+            );
         }
-        for (index, (field, array)) in self.schema.fields().iter().zip(batch.columns()).enumerate() {
+        for (index, (field, array)) in self.schema.fields().iter().zip(batch.columns()).enumerate()
+        {
             if field.data_type() != array.data_type() {
                 return exec_err!(
                     "the column '{}' is {}, but a batch has {}",
@@ -65,14 +84,19 @@ impl Builder {
                 );
             }
             if !field.is_nullable() && array.null_count() > 0 {
-                return exec_err!("the column '{}' is NOT NULL, but a row has NULL", field.name());
+                return exec_err!(
+                    "the column '{}' is NOT NULL, but a row has NULL",
+                    field.name()
+                );
             }
             if !self.key_fields.contains(&index) {
                 self.columns[index].push(Arc::clone(array));
                 continue;
             }
             for start in (0..rows).step_by(CHUNK_ROWS) {
-                self.columns[index].push(store(without_dictionary(&array.slice(start, CHUNK_ROWS.min(rows - start)))?));
+                self.columns[index].push(store(without_dictionary(
+                    &array.slice(start, CHUNK_ROWS.min(rows - start)),
+                )?));
             }
         }
         Ok(())
@@ -80,12 +104,24 @@ impl Builder {
 
     /// Builds the table on all cores.
     pub fn finish(self) -> Result<Snapshot> {
-        let Self { schema, key_fields, mut columns, rows } = self;
+        let Self {
+            schema,
+            key_fields,
+            mut columns,
+            rows,
+        } = self;
         let payload_fields = payload_fields(&schema, &key_fields);
-        let mut take =
-            |fields: &[usize]| fields.iter().map(|&field| std::mem::take(&mut columns[field])).collect::<Vec<_>>();
+        let mut take = |fields: &[usize]| {
+            fields
+                .iter()
+                .map(|&field| std::mem::take(&mut columns[field]))
+                .collect::<Vec<_>>()
+        };
         let (arrays, payload) = (take(&key_fields), take(&payload_fields));
-        let types: Vec<&DataType> = key_fields.iter().map(|&field| schema.field(field).data_type()).collect();
+        let types: Vec<&DataType> = key_fields
+            .iter()
+            .map(|&field| schema.field(field).data_type())
+            .collect();
         let own_values = arrays
             .par_iter()
             .zip(&types)
@@ -109,15 +145,27 @@ impl Builder {
             true => (Quadtree::build(columns, rows), Vec::new()),
             false => Quadtree::build_tracked(columns, rows),
         };
-        let (order, payload_schema) = (UInt32Array::from(order), Arc::new(schema.project(&payload_fields)?));
+        let (order, payload_schema) = (
+            UInt32Array::from(order),
+            Arc::new(schema.project(&payload_fields)?),
+        );
         let payload = payload
             .into_par_iter()
             .zip(&payload_schema.fields()[..])
             .map(|(arrays, field)| reorder(&arrays, field.data_type(), &order));
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
-        let payload =
-            RecordBatch::try_new_with_options(Arc::clone(&payload_schema), payload.collect::<Result<_>>()?, &options)?;
-        Ok(Snapshot { schema, tree: Arc::new(tree), keys, payload, place: Place::new_table() })
+        let payload = RecordBatch::try_new_with_options(
+            Arc::clone(&payload_schema),
+            payload.collect::<Result<_>>()?,
+            &options,
+        )?;
+        Ok(Snapshot {
+            schema,
+            tree: Arc::new(tree),
+            keys,
+            payload,
+            place: Place::new_table(),
+        })
     }
 }
 
@@ -130,7 +178,9 @@ pub fn choose_keys(schema: &Schema, names: Option<&[&str]>) -> Result<Vec<usize>
     const IDS_OF_A_WIDE_TABLE: usize = 4;
     let fields = schema.fields();
     let Some(names) = names else {
-        let mut keys: Vec<usize> = (0..fields.len()).filter(|&field| is_exact_key(fields[field].data_type())).collect();
+        let mut keys: Vec<usize> = (0..fields.len())
+            .filter(|&field| is_exact_key(fields[field].data_type()))
+            .collect();
         if fields.len() > NARROW {
             keys.sort_by_key(|&field| !fields[field].data_type().is_integer());
             keys.truncate(IDS_OF_A_WIDE_TABLE);
@@ -139,17 +189,28 @@ pub fn choose_keys(schema: &Schema, names: Option<&[&str]>) -> Result<Vec<usize>
         return Ok(keys);
     };
     if names.len() > MAX_KEYS {
-        return plan_err!("a quadtree table has at most {MAX_KEYS} key columns, not {}", names.len());
+        return plan_err!(
+            "a quadtree table has at most {MAX_KEYS} key columns, not {}",
+            names.len()
+        );
     }
     let mut keys = Vec::new();
     for name in names {
-        let found = fields.find(name).or_else(|| fields.find(&name.to_lowercase()));
+        let found = fields
+            .find(name)
+            .or_else(|| fields.find(&name.to_lowercase()));
         let (position, field) = found.ok_or_else(|| {
             let known: Vec<&str> = fields.iter().map(|field| field.name().as_str()).collect();
-            plan_datafusion_err!("the key column '{name}' is not among the table's columns: {}", known.join(", "))
+            plan_datafusion_err!(
+                "the key column '{name}' is not among the table's columns: {}",
+                known.join(", ")
+            )
         })?;
         if KeyKind::of(field.data_type()).is_none() {
-            return plan_err!("the column '{name}' cannot be a key, because its type is {}", field.data_type());
+            return plan_err!(
+                "the column '{name}' cannot be a key, because its type is {}",
+                field.data_type()
+            );
         }
         if keys.contains(&position) {
             return plan_err!("the key column '{name}' is named twice");
@@ -161,7 +222,11 @@ pub fn choose_keys(schema: &Schema, names: Option<&[&str]>) -> Result<Vec<usize>
 
 /// An array of 64-bit integers as one of 32-bit integers, which have the same keys, if they fit.
 fn narrowed(array: ArrayRef) -> ArrayRef {
-    let fits = |wide: &&Int64Array| wide.values().iter().fold(true, |fits, &value| fits & i32::try_from(value).is_ok());
+    let fits = |wide: &&Int64Array| {
+        wide.values()
+            .iter()
+            .fold(true, |fits, &value| fits & i32::try_from(value).is_ok())
+    };
     match array.as_primitive_opt().filter(fits) {
         Some(wide) => Arc::new(wide.unary::<_, Int32Type>(|value| value as i32)),
         None => array,
@@ -170,14 +235,22 @@ fn narrowed(array: ArrayRef) -> ArrayRef {
 
 /// A span where the keys are dense. Sparse ones get a dictionary, which makes them dense
 /// for joins, unless it would cost too much space.
-fn choose_values(arrays: &[ArrayRef], data_type: &DataType, rows: usize, arity: usize) -> Result<Values> {
+fn choose_values(
+    arrays: &[ArrayRef],
+    data_type: &DataType,
+    rows: usize,
+    arity: usize,
+) -> Result<Values> {
     /// What a dictionary entry takes, in bits, beyond the gap to the next.
     const ENTRY_OVERHEAD: usize = 9;
     if KeyKind::of(data_type) == Some(KeyKind::Bytes) {
         return distinct_values(KeyKind::Bytes, arrays, |_| Ok(()));
     }
     let ranges = arrays.par_iter().map(|array| KeyRange::of_array(array));
-    let span = match ranges.try_reduce(|| KeyRange::EMPTY, |a, b| Ok(a.with(b)))?.span() {
+    let span = match ranges
+        .try_reduce(|| KeyRange::EMPTY, |a, b| Ok(a.with(b)))?
+        .span()
+    {
         Some(span) if KeyRange::is_dense(span.len(), rows) => return Ok(span),
         span => span,
     };
@@ -186,7 +259,8 @@ fn choose_values(arrays: &[ArrayRef], data_type: &DataType, rows: usize, arity: 
     let distinct = dictionary.len() as usize;
     let gap = bit_width((len as usize / distinct.max(1)) as u64);
     // The paper's bound leaves 2 log l bits a tuple beyond the coordinates; spend at most 1.5.
-    let affordable = distinct * (gap + ENTRY_OVERHEAD) <= rows * gap + rows * bit_width(len.into()) * 3 / (2 * arity);
+    let affordable = distinct * (gap + ENTRY_OVERHEAD)
+        <= rows * gap + rows * bit_width(len.into()) * 3 / (2 * arity);
     Ok(span.filter(|_| !affordable).unwrap_or(dictionary))
 }
 
@@ -198,7 +272,9 @@ fn share_values(own: Vec<Values>, types: &[&DataType]) -> Result<Vec<Arc<Values>
         for earlier in 0..column {
             let other = Arc::clone(&shared[earlier]);
             if types[earlier] != types[column]
-                || [&values, &other].iter().any(|values| matches!(***values, Values::Span { .. }))
+                || [&values, &other]
+                    .iter()
+                    .any(|values| matches!(***values, Values::Span { .. }))
             {
                 continue;
             }
@@ -206,7 +282,10 @@ fn share_values(own: Vec<Values>, types: &[&DataType]) -> Result<Vec<Arc<Values>
             let [a, b, both] = [&*values, &*other, &union].map(|values| values.len() as usize);
             if (a + b - both) * 4 >= a.min(b) {
                 values = Arc::new(union);
-                shared.iter_mut().filter(|own| Arc::ptr_eq(own, &other)).for_each(|own| *own = Arc::clone(&values));
+                shared
+                    .iter_mut()
+                    .filter(|own| Arc::ptr_eq(own, &other))
+                    .for_each(|own| *own = Arc::clone(&values));
                 break;
             }
         }
@@ -218,11 +297,18 @@ fn share_values(own: Vec<Values>, types: &[&DataType]) -> Result<Vec<Arc<Values>
 fn encode(arrays: Vec<ArrayRef>, values: &Values, rows: usize) -> Result<Vec<u32>> {
     let (encoder, mut column) = (Encoder::new(values), vec![0; rows]);
     let mut rest = column.as_mut_slice();
-    let targets: Vec<&mut [u32]> = arrays.iter().filter_map(|array| rest.split_off_mut(..array.len())).collect();
+    let targets: Vec<&mut [u32]> = arrays
+        .iter()
+        .filter_map(|array| rest.split_off_mut(..array.len()))
+        .collect();
     arrays
         .into_par_iter()
         .zip(targets)
-        .try_for_each(|(array, target)| encoder.encode(&array).map(|codes| target.copy_from_slice(&codes)))?;
+        .try_for_each(|(array, target)| {
+            encoder
+                .encode(&array)
+                .map(|codes| target.copy_from_slice(&codes))
+        })?;
     Ok(column)
 }
 

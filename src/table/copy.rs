@@ -9,7 +9,9 @@ use datafusion::catalog::Session;
 use datafusion::common::{GetExt, Result, Statistics, plan_err};
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use datafusion::datasource::file_format::{FileFormat, FileFormatFactory};
-use datafusion::datasource::physical_plan::{ArrowSource, FileScanConfig, FileSinkConfig, FileSource};
+use datafusion::datasource::physical_plan::{
+    ArrowSource, FileScanConfig, FileSinkConfig, FileSource,
+};
 use datafusion::datasource::table_schema::TableSchema;
 use datafusion::object_store::{ObjectMeta, ObjectStore};
 use datafusion::physical_expr::LexRequirement;
@@ -30,7 +32,10 @@ pub struct CopyFormat {
 
 impl CopyFormat {
     pub fn named(name: &'static str) -> Self {
-        Self { name, options: Options::default() }
+        Self {
+            name,
+            options: Options::default(),
+        }
     }
 }
 
@@ -41,8 +46,15 @@ impl GetExt for CopyFormat {
 }
 
 impl FileFormatFactory for CopyFormat {
-    fn create(&self, _: &dyn Session, options: &HashMap<String, String>) -> Result<Arc<dyn FileFormat>> {
-        Ok(Arc::new(Self { name: self.name, options: Options::parse(options, &["keys"])? }))
+    fn create(
+        &self,
+        _: &dyn Session,
+        options: &HashMap<String, String>,
+    ) -> Result<Arc<dyn FileFormat>> {
+        Ok(Arc::new(Self {
+            name: self.name,
+            options: Options::parse(options, &["keys"])?,
+        }))
     }
 
     fn default(&self) -> Arc<dyn FileFormat> {
@@ -51,7 +63,9 @@ impl FileFormatFactory for CopyFormat {
 }
 
 fn not_a_listing_format<T>() -> Result<T> {
-    plan_err!("open a .qdag file with CREATE EXTERNAL TABLE <name> STORED AS QUADTREE LOCATION '<file>'")
+    plan_err!(
+        "open a .qdag file with CREATE EXTERNAL TABLE <name> STORED AS QUADTREE LOCATION '<file>'"
+    )
 }
 
 #[async_trait]
@@ -76,15 +90,21 @@ impl FileFormat for CopyFormat {
         _: Option<LexRequirement>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let location = &config.original_url;
-        let Some(path) = file::local_path(location).filter(|path| !path.is_dir() && !location.ends_with('/')) else {
-            return plan_err!("a quadtree table is written to one local file, which '{location}' is not");
+        let Some(path) =
+            file::local_path(location).filter(|path| !path.is_dir() && !location.ends_with('/'))
+        else {
+            return plan_err!(
+                "a quadtree table is written to one local file, which '{location}' is not"
+            );
         };
         if !config.table_partition_cols.is_empty() {
             return plan_err!("a quadtree table is one file, and cannot be PARTITIONED BY");
         }
         let schema = Arc::clone(config.output_schema());
         let names: Vec<&String> = schema.fields().iter().map(|field| field.name()).collect();
-        if let Some(name) = (0..names.len()).find_map(|at| names[..at].contains(&names[at]).then_some(names[at])) {
+        if let Some(name) =
+            (0..names.len()).find_map(|at| names[..at].contains(&names[at]).then_some(names[at]))
+        {
             return plan_err!("two columns are named '{name}'; rename one with AS");
         }
         let key_fields = self.options.key_fields(&schema)?;
@@ -92,7 +112,12 @@ impl FileFormat for CopyFormat {
         Ok(sink::plan(input, schema, key_fields, Arc::new(target)))
     }
 
-    async fn infer_schema(&self, _: &dyn Session, _: &Arc<dyn ObjectStore>, _: &[ObjectMeta]) -> Result<SchemaRef> {
+    async fn infer_schema(
+        &self,
+        _: &dyn Session,
+        _: &Arc<dyn ObjectStore>,
+        _: &[ObjectMeta],
+    ) -> Result<SchemaRef> {
         not_a_listing_format()
     }
 
@@ -106,7 +131,11 @@ impl FileFormat for CopyFormat {
         not_a_listing_format()
     }
 
-    async fn create_physical_plan(&self, _: &dyn Session, _: FileScanConfig) -> Result<Arc<dyn ExecutionPlan>> {
+    async fn create_physical_plan(
+        &self,
+        _: &dyn Session,
+        _: FileScanConfig,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         not_a_listing_format()
     }
 

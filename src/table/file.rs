@@ -30,7 +30,8 @@ pub fn open(path: &Path) -> Result<Snapshot> {
 /// Opens the file at `place`, which is about to be renamed to `path`.
 pub fn open_as(place: &Path, path: &Path) -> Result<Snapshot> {
     let bytes = map(place).map_err(|error| file_error("open", path, error))?;
-    read(bytes, std::path::absolute(path)?).map_err(|Corrupt(cause)| file_error("open", path, cause))
+    read(bytes, std::path::absolute(path)?)
+        .map_err(|Corrupt(cause)| file_error("open", path, cause))
 }
 
 #[allow(unsafe_code)]
@@ -45,50 +46,96 @@ fn map(path: &Path) -> std::io::Result<Bytes> {
 }
 
 fn read(mut bytes: Bytes, path: PathBuf) -> Result<Snapshot, Corrupt> {
-    Corrupt::unless(bytes.iter().zip(MAGIC).all(|(found, expected)| *found == expected), "it is not a .qdag file")?;
+    Corrupt::unless(
+        bytes
+            .iter()
+            .zip(MAGIC)
+            .all(|(found, expected)| *found == expected),
+        "it is not a .qdag file",
+    )?;
     let length = bytes.len() as u64;
-    Corrupt::unless(bytes.len() >= HEADER_BYTES, &format!("it is cut short, at {length} bytes"))?;
+    Corrupt::unless(
+        bytes.len() >= HEADER_BYTES,
+        &format!("it is cut short, at {length} bytes"),
+    )?;
     let mut header = bytes.split_to(HEADER_BYTES).split_off(MAGIC.len());
-    let (version, checksum) = (u32::deserialize_from_bytes(&mut header)?, u32::deserialize_from_bytes(&mut header)?);
+    let (version, checksum) = (
+        u32::deserialize_from_bytes(&mut header)?,
+        u32::deserialize_from_bytes(&mut header)?,
+    );
     let expected = u64::deserialize_from_bytes(&mut header)?;
     Corrupt::unless(
         version <= VERSION,
-        &format!("its format version is {version}, newer than this release's {VERSION}; upgrade datafusion-qdag"),
+        &format!(
+            "its format version is {version}, newer than this release's {VERSION}; upgrade datafusion-qdag"
+        ),
     )?;
     Corrupt::unless(version > 0, "it is corrupt: its format version is 0")?;
-    Corrupt::unless(length >= expected, &format!("it is cut short, at {length} of {expected} bytes"))?;
+    Corrupt::unless(
+        length >= expected,
+        &format!("it is cut short, at {length} of {expected} bytes"),
+    )?;
     Corrupt::unless(
         length == expected,
         &format!("it is corrupt: it has {length} bytes, but its header says {expected}"),
     )?;
-    Corrupt::unless(crc32fast::hash(&bytes) == checksum, "it is corrupt: its checksum does not match")?;
-    let file = FileVersion { path, bytes: length, checksum };
+    Corrupt::unless(
+        crc32fast::hash(&bytes) == checksum,
+        "it is corrupt: its checksum does not match",
+    )?;
+    let file = FileVersion {
+        path,
+        bytes: length,
+        checksum,
+    };
     read_body(&mut bytes, file).map_err(|Corrupt(cause)| Corrupt(format!("it is corrupt: {cause}")))
 }
 
 fn read_body(bytes: &mut Bytes, file: FileVersion) -> Result<Snapshot, Corrupt> {
     let schema = ipc::read(read_blob(bytes)?)?.0;
-    let dictionaries: Vec<Arc<Values>> =
-        (0..read_number(bytes, MAX_KEYS)?).map(|_| read_values(bytes).map(Arc::new)).collect::<Result<_, _>>()?;
+    let dictionaries: Vec<Arc<Values>> = (0..read_number(bytes, MAX_KEYS)?)
+        .map(|_| read_values(bytes).map(Arc::new))
+        .collect::<Result<_, _>>()?;
     let mut keys: Vec<KeyColumn> = Vec::new();
     for _ in 0..read_number(bytes, MAX_KEYS)? {
         let mut next = || read_number(bytes, u32::MAX as usize).map(|number| number as u32);
         let (field, dictionary) = (next()? as usize, next()? as usize);
-        let profile = Profile { nulls: next()?, distinct: next()?, heaviest: next()?, bounds: [next()?, next()?] };
+        let profile = Profile {
+            nulls: next()?,
+            distinct: next()?,
+            heaviest: next()?,
+            bounds: [next()?, next()?],
+        };
         let values = dictionaries.get(dictionary).filter(|values| {
-            schema.fields().get(field).is_some_and(|field| values.suits(field.data_type()))
+            schema
+                .fields()
+                .get(field)
+                .is_some_and(|field| values.suits(field.data_type()))
                 && keys.iter().all(|key| key.field != field)
         });
-        let values = values.ok_or_else(|| Corrupt("a key column does not match its values".to_owned()))?;
-        keys.push(KeyColumn { field, values: Arc::clone(values), profile });
+        let values =
+            values.ok_or_else(|| Corrupt("a key column does not match its values".to_owned()))?;
+        keys.push(KeyColumn {
+            field,
+            values: Arc::clone(values),
+            profile,
+        });
     }
     let tree = Quadtree::read(bytes, &keys.iter().map(KeyColumn::size).collect::<Vec<_>>())?;
     // DataFusion answers aggregates from these.
-    let profiles = Profile::of_tree(&tree, &keys.iter().map(|key| key.values.len()).collect::<Vec<_>>());
-    Corrupt::unless(keys.iter().map(|key| key.profile).eq(profiles), "a column's statistics do not match its rows")?;
+    let profiles = Profile::of_tree(
+        &tree,
+        &keys.iter().map(|key| key.values.len()).collect::<Vec<_>>(),
+    );
+    Corrupt::unless(
+        keys.iter().map(|key| key.profile).eq(profiles),
+        "a column's statistics do not match its rows",
+    )?;
 
-    let payload_schema =
-        schema.project(&payload_fields(&schema, &keys.iter().map(|key| key.field).collect::<Vec<_>>()))?;
+    let payload_schema = schema.project(&payload_fields(
+        &schema,
+        &keys.iter().map(|key| key.field).collect::<Vec<_>>(),
+    ))?;
     let columns = match payload_schema.fields().len() {
         0 => Vec::new(),
         _ => ipc::read(read_blob(bytes)?)?.1,
@@ -96,7 +143,13 @@ fn read_body(bytes: &mut Bytes, file: FileVersion) -> Result<Snapshot, Corrupt> 
     let options = RecordBatchOptions::new().with_row_count(Some(tree.row_count()));
     let payload = RecordBatch::try_new_with_options(Arc::new(payload_schema), columns, &options)?;
     Corrupt::unless(bytes.is_empty(), "there are bytes after the table")?;
-    Ok(Snapshot { schema, tree: Arc::new(tree), keys, payload, place: Place::File(file) })
+    Ok(Snapshot {
+        schema,
+        tree: Arc::new(tree),
+        keys,
+        payload,
+        place: Place::File(file),
+    })
 }
 
 impl From<arrow::error::ArrowError> for Corrupt {
@@ -113,15 +166,24 @@ fn read_number(bytes: &mut Bytes, limit: usize) -> Result<usize, Corrupt> {
 
 fn read_blob(bytes: &mut Bytes) -> Result<Bytes, Corrupt> {
     let len = read_number(bytes, bytes.len())?;
-    Corrupt::unless(len.next_multiple_of(8) <= bytes.len(), "a section runs past the end")?;
+    Corrupt::unless(
+        len.next_multiple_of(8) <= bytes.len(),
+        "a section runs past the end",
+    )?;
     Ok(bytes.split_to(len.next_multiple_of(8)).slice(..len))
 }
 
 fn read_values(bytes: &mut Bytes) -> Result<Values, Corrupt> {
     let values = match read_number(bytes, 2)? {
         0 => {
-            let (first, len) = (u64::deserialize_from_bytes(bytes)?, read_number(bytes, MAX_VALUES)? as u32);
-            Corrupt::unless(first.checked_add(len.saturating_sub(1).into()).is_some(), "a span of values overflows")?;
+            let (first, len) = (
+                u64::deserialize_from_bytes(bytes)?,
+                read_number(bytes, MAX_VALUES)? as u32,
+            );
+            Corrupt::unless(
+                first.checked_add(len.saturating_sub(1).into()).is_some(),
+                "a span of values overflows",
+            )?;
             Values::Span { first, len }
         }
         1 => Values::Words(PackedInts::read(bytes, 1)?),
@@ -132,7 +194,11 @@ fn read_values(bytes: &mut Bytes) -> Result<Values, Corrupt> {
                 "a dictionary has the wrong length",
             )?;
             let offsets = std::iter::once(0).chain(ends.into_iter().map(|end| end as i64));
-            let keys = LargeBinaryArray::try_new(OffsetBuffer::new(offsets.collect()), Buffer::from(data), None)?;
+            let keys = LargeBinaryArray::try_new(
+                OffsetBuffer::new(offsets.collect()),
+                Buffer::from(data),
+                None,
+            )?;
             Corrupt::unless(
                 (1..keys.len()).all(|at| keys.value(at - 1) < keys.value(at)),
                 "a dictionary is out of order",
@@ -146,11 +212,24 @@ fn read_values(bytes: &mut Bytes) -> Result<Values, Corrupt> {
 /// Writes `snapshot` to the empty `file`.
 pub fn write(snapshot: &Snapshot, file: &mut (impl Write + Seek)) -> std::io::Result<()> {
     file.write_all(&[0; HEADER_BYTES])?;
-    let mut out =
-        BufWriter::with_capacity(1 << 16, Checksummed { inner: &mut *file, hasher: crc32fast::Hasher::new() });
+    let mut out = BufWriter::with_capacity(
+        1 << 16,
+        Checksummed {
+            inner: &mut *file,
+            hasher: crc32fast::Hasher::new(),
+        },
+    );
     write_body(snapshot, &mut out).map_err(|error| std::io::Error::other(error.to_string()))?;
-    let checksum = out.into_inner().map_err(std::io::IntoInnerError::into_error)?.hasher.finalize();
-    let version = FileVersion { path: PathBuf::new(), bytes: file.stream_position()?, checksum };
+    let checksum = out
+        .into_inner()
+        .map_err(std::io::IntoInnerError::into_error)?
+        .hasher
+        .finalize();
+    let version = FileVersion {
+        path: PathBuf::new(),
+        bytes: file.stream_position()?,
+        checksum,
+    };
     file.rewind()?;
     file.write_all(&version.header())
 }
@@ -164,33 +243,60 @@ fn write_body(snapshot: &Snapshot, out: &mut impl Write) -> WriteResult {
     for values in &dictionaries {
         match &***values {
             Values::Span { first, len } => write_numbers(out, &[0, *first, (*len).into()])?,
-            Values::Words(words) => write_numbers(out, &[1]).and_then(|()| Ok(words.write(out)?))?,
+            Values::Words(words) => {
+                write_numbers(out, &[1]).and_then(|()| Ok(words.write(out)?))?
+            }
             Values::Bytes(keys) => {
                 write_numbers(out, &[2])?;
-                PackedInts::new(&keys.value_offsets()[1..].iter().map(|&end| end as u64).collect::<Vec<_>>())
-                    .write(out)?;
+                PackedInts::new(
+                    &keys.value_offsets()[1..]
+                        .iter()
+                        .map(|&end| end as u64)
+                        .collect::<Vec<_>>(),
+                )
+                .write(out)?;
                 write_blob(out, keys.value_data())?;
             }
         }
     }
     write_numbers(out, &[snapshot.keys.len() as u64])?;
-    for KeyColumn { field, values, profile } in &snapshot.keys {
-        let dictionary = dictionaries.iter().take_while(|own| !Arc::ptr_eq(own, values)).count();
+    for KeyColumn {
+        field,
+        values,
+        profile,
+    } in &snapshot.keys
+    {
+        let dictionary = dictionaries
+            .iter()
+            .take_while(|own| !Arc::ptr_eq(own, values))
+            .count();
         write_numbers(out, &[*field as u64, dictionary as u64])?;
         write_numbers(
             out,
-            &[profile.nulls, profile.distinct, profile.heaviest, profile.bounds[0], profile.bounds[1]].map(u64::from),
+            &[
+                profile.nulls,
+                profile.distinct,
+                profile.heaviest,
+                profile.bounds[0],
+                profile.bounds[1],
+            ]
+            .map(u64::from),
         )?;
     }
     snapshot.tree.write(out)?;
     if snapshot.payload.num_columns() > 0 {
-        write_blob(out, &ipc::write(&snapshot.payload.schema(), Some(&snapshot.payload))?)?;
+        write_blob(
+            out,
+            &ipc::write(&snapshot.payload.schema(), Some(&snapshot.payload))?,
+        )?;
     }
     Ok(())
 }
 
 fn write_numbers(out: &mut impl Write, numbers: &[u64]) -> WriteResult {
-    Ok(numbers.iter().try_for_each(|number| out.write_all(&number.to_le_bytes()))?)
+    Ok(numbers
+        .iter()
+        .try_for_each(|number| out.write_all(&number.to_le_bytes()))?)
 }
 
 fn write_blob(out: &mut impl Write, blob: &[u8]) -> WriteResult {
@@ -206,7 +312,9 @@ struct Checksummed<W> {
 
 impl<W: Write> Write for Checksummed<W> {
     fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-        self.inner.write(bytes).inspect(|&written| self.hasher.update(&bytes[..written]))
+        self.inner
+            .write(bytes)
+            .inspect(|&written| self.hasher.update(&bytes[..written]))
     }
 
     fn flush(&mut self) -> std::io::Result<()> {
@@ -215,7 +323,8 @@ impl<W: Write> Write for Checksummed<W> {
 }
 
 pub fn has_extension(path: &Path) -> bool {
-    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("qdag"))
+    path.extension()
+        .is_some_and(|extension| extension.eq_ignore_ascii_case("qdag"))
 }
 
 /// The local path that a SQL location names, unless it is a URL of another kind.

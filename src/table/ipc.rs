@@ -27,8 +27,15 @@ pub fn read(bytes: Bytes) -> Result<(SchemaRef, Vec<ArrayRef>), Corrupt> {
     check_stream(&bytes).ok_or_else(|| Corrupt("an Arrow message is malformed".to_owned()))?;
     let (mut decoder, mut buffer) = (StreamDecoder::new(), Buffer::from(bytes));
     let decode = || {
-        let columns = decoder.decode(&mut buffer)?.map_or_else(Vec::new, |batch| batch.columns().to_vec());
-        Ok((decoder.schema().ok_or_else(|| Corrupt("a schema is missing".to_owned()))?, columns))
+        let columns = decoder
+            .decode(&mut buffer)?
+            .map_or_else(Vec::new, |batch| batch.columns().to_vec());
+        Ok((
+            decoder
+                .schema()
+                .ok_or_else(|| Corrupt("a schema is missing".to_owned()))?,
+            columns,
+        ))
     };
     // In case another release of Arrow panics on something that the check lets through.
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(decode))

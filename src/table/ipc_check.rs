@@ -2,7 +2,8 @@
 
 use arrow::datatypes::{DataType, UnionMode};
 use arrow::ipc::{
-    self, DateUnit, Endianness, IntervalUnit, MetadataVersion, Precision, TimeUnit, Type, root_as_message,
+    self, DateUnit, Endianness, IntervalUnit, MetadataVersion, Precision, TimeUnit, Type,
+    root_as_message,
 };
 
 /// Checks that every message lies within the stream, that its schema has only types that exist,
@@ -16,21 +17,29 @@ pub fn check_stream(mut stream: &[u8]) -> Option<()> {
         if metadata.is_empty() {
             return rest.is_empty().then_some(());
         }
-        let message = root_as_message(metadata).ok().filter(|message| message.version() == MetadataVersion::V5)?;
+        let message = root_as_message(metadata)
+            .ok()
+            .filter(|message| message.version() == MetadataVersion::V5)?;
         let body = usize::try_from(message.bodyLength()).ok()?;
         stream = rest.get(body..)?;
         if let Some(schema) = message.header_as_schema() {
             let own: Vec<ipc::Field> = schema.fields()?.iter().collect();
-            let is_sound =
-                schema.endianness() == Endianness::Little && own.iter().all(|own| check_field(own).is_some());
+            let is_sound = schema.endianness() == Endianness::Little
+                && own.iter().all(|own| check_field(own).is_some());
             (is_sound && fields.replace(own).is_none()).then_some(())?;
         } else if let Some(dictionary) = message.header_as_dictionary_batch() {
-            let field = find_dictionary(fields.as_ref()?, dictionary.id()).filter(|_| !dictionary.isDelta())?;
-            let DataType::Dictionary(_, values) = data_type(field) else { return None };
+            let field = find_dictionary(fields.as_ref()?, dictionary.id())
+                .filter(|_| !dictionary.isDelta())?;
+            let DataType::Dictionary(_, values) = data_type(field) else {
+                return None;
+            };
             Batch::new(dictionary.data()?, body)?.check(&values)?;
         } else {
             let mut batch = Batch::new(message.header_as_record_batch()?, body)?;
-            fields.as_ref()?.iter().try_for_each(|&field| batch.check(&data_type(field)))?;
+            fields
+                .as_ref()?
+                .iter()
+                .try_for_each(|&field| batch.check(&data_type(field)))?;
         }
     }
 }
@@ -57,13 +66,26 @@ fn check_field(field: &ipc::Field) -> Option<()> {
     children.iter().try_for_each(check_field)?;
     let is_sound = match field.type_type() {
         Type::Null | Type::Bool | Type::Struct_ => true,
-        Type::Binary | Type::LargeBinary | Type::BinaryView | Type::Utf8 | Type::LargeUtf8 | Type::Utf8View => true,
+        Type::Binary
+        | Type::LargeBinary
+        | Type::BinaryView
+        | Type::Utf8
+        | Type::LargeUtf8
+        | Type::Utf8View => true,
         Type::Int => is_integer(field.type_as_int()?),
         Type::FixedSizeBinary => field.type_as_fixed_size_binary()?.byteWidth() >= 0,
-        Type::FloatingPoint => Precision::ENUM_VALUES.contains(&field.type_as_floating_point()?.precision()),
+        Type::FloatingPoint => {
+            Precision::ENUM_VALUES.contains(&field.type_as_floating_point()?.precision())
+        }
         Type::Date => DateUnit::ENUM_VALUES.contains(&field.type_as_date()?.unit()),
         Type::Time => field.type_as_time().is_some_and(|time| {
-            is_unit(time.unit()) && time.bitWidth() == if time.unit() <= TimeUnit::MILLISECOND { 32 } else { 64 }
+            is_unit(time.unit())
+                && time.bitWidth()
+                    == if time.unit() <= TimeUnit::MILLISECOND {
+                        32
+                    } else {
+                        64
+                    }
         }),
         Type::Timestamp => is_unit(field.type_as_timestamp()?.unit()),
         Type::Duration => is_unit(field.type_as_duration()?.unit()),
@@ -74,16 +96,22 @@ fn check_field(field: &ipc::Field) -> Option<()> {
                 && matches!(decimal.bitWidth(), 32 | 64 | 128 | 256)
         }),
         Type::List | Type::LargeList | Type::ListView | Type::LargeListView => children.len() == 1,
-        Type::FixedSizeList => children.len() == 1 && field.type_as_fixed_size_list()?.listSize() >= 0,
+        Type::FixedSizeList => {
+            children.len() == 1 && field.type_as_fixed_size_list()?.listSize() >= 0
+        }
         Type::Map => {
             let is_entry = |entry: &ipc::Field| matches!(data_type(*entry), DataType::Struct(both) if both.len() == 2);
             field.type_as_map().is_some() && matches!(&children[..], [entry] if is_entry(entry))
         }
-        Type::RunEndEncoded => matches!(&children[..], [ends, _] if data_type(*ends).is_run_ends_type()),
+        Type::RunEndEncoded => {
+            matches!(&children[..], [ends, _] if data_type(*ends).is_run_ends_type())
+        }
         Type::Union => {
             let union = field.type_as_union()?;
-            let mut ids: Vec<i32> =
-                union.typeIds().map_or_else(|| (0..children.len() as i32).collect(), |ids| ids.iter().collect());
+            let mut ids: Vec<i32> = union.typeIds().map_or_else(
+                || (0..children.len() as i32).collect(),
+                |ids| ids.iter().collect(),
+            );
             let count = ids.len();
             ids.sort_unstable();
             ids.dedup();
@@ -93,7 +121,9 @@ fn check_field(field: &ipc::Field) -> Option<()> {
         }
         _ => false,
     };
-    let has_sound_keys = field.dictionary().is_none_or(|dictionary| dictionary.indexType().is_some_and(is_integer));
+    let has_sound_keys = field
+        .dictionary()
+        .is_none_or(|dictionary| dictionary.indexType().is_some_and(is_integer));
     (is_sound && has_sound_keys).then_some(())
 }
 
@@ -108,15 +138,26 @@ struct Batch {
 impl Batch {
     fn new(batch: ipc::RecordBatch, body: usize) -> Option<Self> {
         let count = |number: i64| u32::try_from(number).ok().map(|number| number as usize);
-        let nodes = batch.nodes()?.iter().map(|node| count(node.length()).zip(count(node.null_count())));
+        let nodes = batch
+            .nodes()?
+            .iter()
+            .map(|node| count(node.length()).zip(count(node.null_count())));
         let lengths = batch.buffers()?.iter().map(|buffer| {
-            let (offset, length) = (usize::try_from(buffer.offset()).ok()?, usize::try_from(buffer.length()).ok()?);
+            let (offset, length) = (
+                usize::try_from(buffer.offset()).ok()?,
+                usize::try_from(buffer.length()).ok()?,
+            );
             (offset % 8 == 0 && offset.checked_add(length)? <= body).then_some(length)
         });
         batch.compression().is_none().then_some(Self {
             nodes: nodes.collect::<Option<Vec<_>>>()?.into_iter(),
             buffer_lengths: lengths.collect::<Option<Vec<_>>>()?.into_iter(),
-            text_buffer_counts: batch.variadicBufferCounts().into_iter().flatten().collect::<Vec<_>>().into_iter(),
+            text_buffer_counts: batch
+                .variadicBufferCounts()
+                .into_iter()
+                .flatten()
+                .collect::<Vec<_>>()
+                .into_iter(),
         })
     }
 
@@ -132,32 +173,44 @@ impl Batch {
         if !matches!(data_type, Null | Union(..) | RunEndEncoded(..)) {
             self.buffer(if nulls > 0 { len.div_ceil(8) } else { 0 }, 1)?;
         }
-        let is_large = matches!(data_type, LargeBinary | LargeUtf8 | LargeList(_) | LargeListView(_));
+        let is_large = matches!(
+            data_type,
+            LargeBinary | LargeUtf8 | LargeList(_) | LargeListView(_)
+        );
         let offset_width = if is_large { 8 } else { 4 };
         match data_type {
             Null => Some(()),
             Boolean => self.buffer(len.div_ceil(8), 1),
-            Binary | Utf8 | LargeBinary | LargeUtf8 => self.buffer(len, offset_width).and_then(|()| self.buffer(0, 1)),
+            Binary | Utf8 | LargeBinary | LargeUtf8 => self
+                .buffer(len, offset_width)
+                .and_then(|()| self.buffer(0, 1)),
             BinaryView | Utf8View => {
                 self.buffer(len, 16)?;
-                (0..usize::try_from(self.text_buffer_counts.next()?).ok()?).try_for_each(|_| self.buffer(0, 1))
+                (0..usize::try_from(self.text_buffer_counts.next()?).ok()?)
+                    .try_for_each(|_| self.buffer(0, 1))
             }
             FixedSizeBinary(width) => self.buffer(len.checked_mul(*width as usize)?, 1),
-            List(item) | LargeList(item) | Map(item, _) => {
-                self.buffer(len, offset_width).and_then(|()| self.check(item.data_type()))
-            }
-            ListView(item) | LargeListView(item) => {
-                (0..2).try_for_each(|_| self.buffer(len, offset_width)).and_then(|()| self.check(item.data_type()))
-            }
+            List(item) | LargeList(item) | Map(item, _) => self
+                .buffer(len, offset_width)
+                .and_then(|()| self.check(item.data_type())),
+            ListView(item) | LargeListView(item) => (0..2)
+                .try_for_each(|_| self.buffer(len, offset_width))
+                .and_then(|()| self.check(item.data_type())),
             FixedSizeList(item, _) => self.check(item.data_type()),
-            Struct(fields) => fields.iter().try_for_each(|field| self.check(field.data_type())),
-            RunEndEncoded(ends, values) => self.check(ends.data_type()).and_then(|()| self.check(values.data_type())),
+            Struct(fields) => fields
+                .iter()
+                .try_for_each(|field| self.check(field.data_type())),
+            RunEndEncoded(ends, values) => self
+                .check(ends.data_type())
+                .and_then(|()| self.check(values.data_type())),
             Union(fields, mode) => {
                 self.buffer(len, 1)?;
                 if *mode == UnionMode::Dense {
                     self.buffer(len, 4)?;
                 }
-                fields.iter().try_for_each(|(_, field)| self.check(field.data_type()))
+                fields
+                    .iter()
+                    .try_for_each(|(_, field)| self.check(field.data_type()))
             }
             Dictionary(keys, _) => self.buffer(len, keys.primitive_width()?),
             other => self.buffer(len, other.primitive_width()?),

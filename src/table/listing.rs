@@ -19,7 +19,11 @@ pub struct ListTables;
 
 impl TableFunctionImpl for ListTables {
     fn call_with_args(&self, arguments: TableFunctionArgs) -> Result<Arc<dyn TableProvider>> {
-        if arguments.exprs().is_empty() { Ok(Arc::new(Self)) } else { plan_err!("qdag_tables() takes no arguments") }
+        if arguments.exprs().is_empty() {
+            Ok(Arc::new(Self))
+        } else {
+            plan_err!("qdag_tables() takes no arguments")
+        }
     }
 }
 
@@ -47,33 +51,58 @@ impl TableProvider for ListTables {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let (catalogs, defaults) = (state.catalog_list(), &state.config_options().catalog);
         let mut tables = Vec::new();
-        for (catalog_name, catalog) in
-            catalogs.catalog_names().into_iter().filter_map(|name| Some((name.clone(), catalogs.catalog(&name)?)))
+        for (catalog_name, catalog) in catalogs
+            .catalog_names()
+            .into_iter()
+            .filter_map(|name| Some((name.clone(), catalogs.catalog(&name)?)))
         {
-            for (schema_name, schema) in
-                catalog.schema_names().into_iter().filter_map(|name| Some((name.clone(), catalog.schema(&name)?)))
+            for (schema_name, schema) in catalog
+                .schema_names()
+                .into_iter()
+                .filter_map(|name| Some((name.clone(), catalog.schema(&name)?)))
             {
                 for name in schema.table_names() {
-                    let Some(provider) = schema.table(&name).await? else { continue };
-                    let Some(table) = provider.downcast_ref::<QuadtreeTable>() else { continue };
-                    let reference =
-                        match (catalog_name == defaults.default_catalog, schema_name == defaults.default_schema) {
-                            (true, true) => TableReference::bare(name),
-                            (true, false) => TableReference::partial(schema_name.as_str(), name),
-                            (false, _) => TableReference::full(catalog_name.as_str(), schema_name.as_str(), name),
-                        };
+                    let Some(provider) = schema.table(&name).await? else {
+                        continue;
+                    };
+                    let Some(table) = provider.downcast_ref::<QuadtreeTable>() else {
+                        continue;
+                    };
+                    let reference = match (
+                        catalog_name == defaults.default_catalog,
+                        schema_name == defaults.default_schema,
+                    ) {
+                        (true, true) => TableReference::bare(name),
+                        (true, false) => TableReference::partial(schema_name.as_str(), name),
+                        (false, _) => {
+                            TableReference::full(catalog_name.as_str(), schema_name.as_str(), name)
+                        }
+                    };
                     tables.push((reference.to_string(), table.snapshot()?));
                 }
             }
         }
         tables.sort_by(|a, b| a.0.cmp(&b.0));
         let keys = tables.iter().map(|(_, table)| {
-            table.keys.iter().map(|key| table.schema.field(key.field).name().as_str()).collect::<Vec<_>>().join(", ")
+            table
+                .keys
+                .iter()
+                .map(|key| table.schema.field(key.field).name().as_str())
+                .collect::<Vec<_>>()
+                .join(", ")
         });
         let columns: Vec<ArrayRef> = vec![
-            Arc::new(StringArray::from_iter_values(tables.iter().map(|(name, _)| name))),
-            Arc::new(Int64Array::from_iter_values(tables.iter().map(|(_, table)| table.tree.row_count() as i64))),
-            Arc::new(Int64Array::from_iter_values(tables.iter().map(|(_, table)| table.size_in_bytes() as i64))),
+            Arc::new(StringArray::from_iter_values(
+                tables.iter().map(|(name, _)| name),
+            )),
+            Arc::new(Int64Array::from_iter_values(
+                tables
+                    .iter()
+                    .map(|(_, table)| table.tree.row_count() as i64),
+            )),
+            Arc::new(Int64Array::from_iter_values(
+                tables.iter().map(|(_, table)| table.size_in_bytes() as i64),
+            )),
             Arc::new(StringArray::from_iter_values(keys)),
         ];
         Ok(MemorySourceConfig::try_new_exec(

@@ -33,7 +33,9 @@ pub use {file::file_error, file::open as open_file, snapshot::Snapshot, version:
 use datafusion::common::{DataFusionError, Result};
 
 /// Runs `work` where it may block, and passes on its panic.
-pub async fn off_runtime<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+pub async fn off_runtime<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
     match tokio::task::spawn_blocking(work).await {
         Ok(result) => result,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),

@@ -27,19 +27,28 @@ impl Profile {
     /// Of each dimension of a tree, given the coordinate of its NULL. A full cell is not listed,
     /// so the time is linear in the tree's size.
     pub fn of_tree(tree: &Quadtree, nulls: &[u32]) -> Vec<Self> {
-        let listed = if tree.has_duplicates() { tree.points() } else { tree.points() - tree.full_points() };
+        let listed = if tree.has_duplicates() {
+            tree.points()
+        } else {
+            tree.points() - tree.full_points()
+        };
         let mut tallies: Vec<Tally> = nulls.iter().map(|&null| Tally::new(null, listed)).collect();
         let (dims, simd): (Vec<usize>, _) = ((0..nulls.len()).collect(), Simd::best());
         let mut columns = vec![Vec::new(); nulls.len()];
         tree.descend_from_root(&Region::default(), &mut |node, depth, origin, _| {
             if matches!(node, Node::Full { .. }) && !tree.has_duplicates() {
-                let (points, sides) = (1u32 << tree.grid().free_bits(depth), tree.grid().open_bits(depth));
+                let (points, sides) = (
+                    1u32 << tree.grid().free_bits(depth),
+                    tree.grid().open_bits(depth),
+                );
                 for ((tally, &start), &bits) in tallies.iter_mut().zip(origin).zip(sides) {
                     tally.add_range(start..start + (1 << bits), points >> bits);
                 }
                 return false;
             }
-            let Some(leaf) = tree.leaf(node, depth) else { return true };
+            let Some(leaf) = tree.leaf(node, depth) else {
+                return true;
+            };
             columns.iter_mut().for_each(Vec::clear);
             simd.decode_leaf(&leaf, origin, &dims, &mut columns);
             for (tally, column) in tallies.iter_mut().zip(&columns) {
@@ -47,7 +56,10 @@ impl Profile {
                     tally.add_each(column);
                     continue;
                 }
-                for (&coordinate, rows) in column.iter().zip((leaf.first..).map(|point| tree.rows_of(point))) {
+                for (&coordinate, rows) in column
+                    .iter()
+                    .zip((leaf.first..).map(|point| tree.rows_of(point)))
+                {
                     tally.add(coordinate, (rows.end - rows.start) as u32);
                 }
             }
@@ -82,14 +94,25 @@ struct Tally {
 
 impl Tally {
     fn new(null: u32, points: usize) -> Self {
-        let len = if KeyRange::is_dense(null, points) { null as usize + 1 } else { 0 };
-        Self { null, dense: vec![0; len], listed: Vec::new(), steps: Vec::new() }
+        let len = if KeyRange::is_dense(null, points) {
+            null as usize + 1
+        } else {
+            0
+        };
+        Self {
+            null,
+            dense: vec![0; len],
+            listed: Vec::new(),
+            steps: Vec::new(),
+        }
     }
 
     fn add_each(&mut self, coordinates: &[u32]) {
         match &mut self.dense[..] {
             [] => self.listed.extend_from_slice(coordinates),
-            dense => coordinates.iter().for_each(|&coordinate| dense[coordinate as usize] += 1),
+            dense => coordinates
+                .iter()
+                .for_each(|&coordinate| dense[coordinate as usize] += 1),
         }
     }
 
@@ -102,15 +125,26 @@ impl Tally {
     }
 
     fn add_range(&mut self, coordinates: Range<u32>, rows: u32) {
-        self.steps.extend([(coordinates.start, i64::from(rows)), (coordinates.end, -i64::from(rows))]);
+        self.steps.extend([
+            (coordinates.start, i64::from(rows)),
+            (coordinates.end, -i64::from(rows)),
+        ]);
     }
 
     fn finish(mut self) -> Profile {
         self.listed.sort_unstable();
         self.steps.sort_unstable();
         let dense = (0..).zip(self.dense).filter(|(_, rows)| *rows > 0);
-        let listed = self.listed.chunk_by(|a, b| a == b).map(|run| (run[0], run.len() as u32));
-        let mut profile = Profile { nulls: 0, distinct: 0, heaviest: 0, bounds: [u32::MAX, 0] };
+        let listed = self
+            .listed
+            .chunk_by(|a, b| a == b)
+            .map(|run| (run[0], run.len() as u32));
+        let mut profile = Profile {
+            nulls: 0,
+            distinct: 0,
+            heaviest: 0,
+            bounds: [u32::MAX, 0],
+        };
         let (mut steps, mut next, mut level) = (self.steps.into_iter().peekable(), 0, 0);
         for (coordinate, rows) in dense.chain(listed).chain([(u32::MAX - 1, 0)]) {
             while let Some((at, change)) = steps.next_if(|(at, _)| *at <= coordinate) {

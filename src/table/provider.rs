@@ -76,21 +76,36 @@ impl QuadtreeTable {
     /// floats. In a wider one, four are, integers first.
     pub fn from_batches(schema: SchemaRef, batches: Vec<RecordBatch>) -> Result<Self> {
         let keys = choose_keys(&schema, None)?;
-        Ok(Self::new(Builder::new(schema, keys).with_batches(batches)?.finish()?, Home::Memory))
+        Ok(Self::new(
+            Builder::new(schema, keys).with_batches(batches)?.finish()?,
+            Home::Memory,
+        ))
     }
 
     /// As [`Self::from_batches`], with the named columns as keys.
-    pub fn from_batches_with_keys(schema: SchemaRef, batches: Vec<RecordBatch>, keys: &[&str]) -> Result<Self> {
+    pub fn from_batches_with_keys(
+        schema: SchemaRef,
+        batches: Vec<RecordBatch>,
+        keys: &[&str],
+    ) -> Result<Self> {
         let keys = choose_keys(&schema, Some(keys))?;
-        Ok(Self::new(Builder::new(schema, keys).with_batches(batches)?.finish()?, Home::Memory))
+        Ok(Self::new(
+            Builder::new(schema, keys).with_batches(batches)?.finish()?,
+            Home::Memory,
+        ))
     }
 
     /// Runs `frame` and builds a table of its rows, as [`Self::from_batches`] does.
     pub async fn from_dataframe(frame: DataFrame) -> Result<Self> {
         let schema = Arc::clone(frame.schema().inner());
         let keys = choose_keys(&schema, None)?;
-        let rows = Builder::new(schema, keys).with_stream(frame.execute_stream().await?).await?;
-        Ok(Self::new(off_runtime(move || rows.finish()).await?, Home::Memory))
+        let rows = Builder::new(schema, keys)
+            .with_stream(frame.execute_stream().await?)
+            .await?;
+        Ok(Self::new(
+            off_runtime(move || rows.finish()).await?,
+            Home::Memory,
+        ))
     }
 
     /// Checks a `.qdag` file and maps it into memory. Inserts are written back to it.
@@ -137,7 +152,10 @@ impl QuadtreeTable {
     fn reopen(&self, path: &std::path::Path) -> Result<Arc<Snapshot>> {
         let snapshot = Arc::new(file::open(path)?);
         if snapshot.schema != self.0.schema || snapshot.key_fields() != self.0.key_fields {
-            return exec_err!("{} now has other columns or keys; create the table again", path.display());
+            return exec_err!(
+                "{} now has other columns or keys; create the table again",
+                path.display()
+            );
         }
         *self.0.current.write() = Arc::clone(&snapshot);
         Ok(snapshot)
@@ -166,9 +184,15 @@ impl TableProvider for QuadtreeTable {
         self.snapshot().ok().map(|snapshot| snapshot.statistics())
     }
 
-    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
         use TableProviderFilterPushDown::{Exact, Unsupported};
-        Ok(filters.iter().map(|filter| self.prunable(filter).map_or(Unsupported, |_| Exact)).collect())
+        Ok(filters
+            .iter()
+            .map(|filter| self.prunable(filter).map_or(Unsupported, |_| Exact))
+            .collect())
     }
 
     async fn scan(
@@ -179,11 +203,18 @@ impl TableProvider for QuadtreeTable {
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         const ROWS_PER_PARTITION: usize = 1 << 14;
-        let (snapshot, all) = (self.snapshot()?, || (0..self.0.schema.fields().len()).collect());
+        let (snapshot, all) = (self.snapshot()?, || {
+            (0..self.0.schema.fields().len()).collect()
+        });
         let scan = |projection, filters, limit: Option<usize>| {
             let rows = snapshot.tree.row_count().min(limit.unwrap_or(usize::MAX));
-            let partitions = (rows / ROWS_PER_PARTITION).clamp(1, state.config().target_partitions());
-            let scan = Scan { snapshot: Arc::clone(&snapshot), projection, filters };
+            let partitions =
+                (rows / ROWS_PER_PARTITION).clamp(1, state.config().target_partitions());
+            let scan = Scan {
+                snapshot: Arc::clone(&snapshot),
+                projection,
+                filters,
+            };
             QuadtreeScanExec::try_new(scan, limit, partitions, (0, 1)).map(Arc::new)
         };
         // DataFusion may simplify a filter after it was accepted, into a form that cannot prune.
@@ -195,11 +226,16 @@ impl TableProvider for QuadtreeTable {
             }
         }
         let Some(predicate) = conjunction(others) else {
-            return Ok(scan(projection.cloned().unwrap_or_else(all), pruning, limit)?);
+            return Ok(scan(
+                projection.cloned().unwrap_or_else(all),
+                pruning,
+                limit,
+            )?);
         };
-        let predicate = state.create_physical_expr(predicate, &DFSchema::try_from(self.schema())?)?;
-        let filter =
-            FilterExecBuilder::new(predicate, scan(all(), pruning, None)?).apply_projection(projection.cloned())?;
+        let predicate =
+            state.create_physical_expr(predicate, &DFSchema::try_from(self.schema())?)?;
+        let filter = FilterExecBuilder::new(predicate, scan(all(), pruning, None)?)
+            .apply_projection(projection.cloned())?;
         Ok(Arc::new(filter.with_fetch(limit).build()?))
     }
 
@@ -232,7 +268,10 @@ impl TableProvider for QuadtreeTable {
             input,
             self.schema(),
             self.0.key_fields.clone(),
-            Arc::new(Insert { table: self.clone(), change }),
+            Arc::new(Insert {
+                table: self.clone(),
+                change,
+            }),
         ))
     }
 
@@ -240,7 +279,12 @@ impl TableProvider for QuadtreeTable {
         refuse("DELETE")
     }
 
-    async fn update(&self, _: &dyn Session, _: Vec<(String, Expr)>, _: Vec<Expr>) -> Result<Arc<dyn ExecutionPlan>> {
+    async fn update(
+        &self,
+        _: &dyn Session,
+        _: Vec<(String, Expr)>,
+        _: Vec<Expr>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         refuse("UPDATE")
     }
 }
@@ -270,27 +314,41 @@ enum Change {
 
 impl Target for Insert {
     fn describe(&self) -> String {
-        format!("overwrite={}", matches!(self.change, Change::Overwrite { .. }))
+        format!(
+            "overwrite={}",
+            matches!(self.change, Change::Overwrite { .. })
+        )
     }
 
     fn stage(&self, mut rows: Builder) -> Result<Commit> {
         let table = self.table.clone();
         let writing = Arc::clone(&table.0.writing).blocking_lock_owned();
-        let lock = if let Home::File(path) = &table.0.home { Some(Lock::acquire(path)?) } else { None };
+        let lock = if let Home::File(path) = &table.0.home {
+            Some(Lock::acquire(path)?)
+        } else {
+            None
+        };
         match (&self.change, &lock) {
             (Change::Append, _) => {
                 // Another writer's version is told from ours by a checksum; do not rest rows on that.
-                let current = lock.as_ref().map_or_else(|| Ok(table.loaded()), |lock| table.reopen(lock.path()))?;
+                let current = lock
+                    .as_ref()
+                    .map_or_else(|| Ok(table.loaded()), |lock| table.reopen(lock.path()))?;
                 rows = rows.with_batches(QuadtreeScanExec::read_all(current)?)?;
             }
-            (Change::Overwrite { read }, Some(lock)) => lock.require(read.iter().filter_map(|read| read.file()))?,
+            (Change::Overwrite { read }, Some(lock)) => {
+                lock.require(read.iter().filter_map(|read| read.file()))?
+            }
             (Change::Overwrite { read }, None) => {
                 if read.iter().any(|read| !Arc::ptr_eq(read, &table.loaded())) {
                     return Err(changed_meanwhile("the table"));
                 }
             }
         }
-        let built = Snapshot { place: table.loaded().place.clone(), ..rows.finish()? };
+        let built = Snapshot {
+            place: table.loaded().place.clone(),
+            ..rows.finish()?
+        };
         let staged = lock.map(|lock| lock.stage(&built)).transpose()?;
         let snapshot = staged.as_ref().map_or(Ok(built), |staged| staged.open())?;
         Ok(Box::new(move || {

@@ -31,7 +31,10 @@ impl Reads {
             })
         })?;
         let snapshots = std::mem::take(&mut *noted.snapshots.lock());
-        Ok(Self { snapshots: Mutex::new(snapshots), has_subquery })
+        Ok(Self {
+            snapshots: Mutex::new(snapshots),
+            has_subquery,
+        })
     }
 
     pub fn note(&self, snapshot: &Arc<Snapshot>) {
@@ -45,13 +48,25 @@ impl Reads {
             (read, latest) => read == latest,
         };
         let unseen = Some(latest).filter(|_| self.has_subquery);
-        self.snapshots.lock().iter().filter(is_same_table).chain(unseen).cloned().collect()
+        self.snapshots
+            .lock()
+            .iter()
+            .filter(is_same_table)
+            .chain(unseen)
+            .cloned()
+            .collect()
     }
 
     /// The versions that are read of the file at `path`.
     pub(super) fn versions_at(&self, path: &Path) -> Vec<FileVersion> {
         let unseen = self.has_subquery.then(|| FileVersion::at(path)).flatten();
         let snapshots = self.snapshots.lock();
-        snapshots.iter().filter_map(|read| read.file()).filter(|read| read.is_of(path)).cloned().chain(unseen).collect()
+        snapshots
+            .iter()
+            .filter_map(|read| read.file())
+            .filter(|read| read.is_of(path))
+            .cloned()
+            .chain(unseen)
+            .collect()
     }
 }

@@ -13,7 +13,9 @@ use datafusion::common::{Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType, SchedulingType};
-use datafusion::physical_plan::metrics::{BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet};
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, Count, ExecutionPlanMetricsSet, MetricBuilder, MetricsSet,
+};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties, StatisticsArgs, coop,
@@ -49,7 +51,10 @@ impl Scan {
             let Some(dim) = self.snapshot.dim_of(*field) else {
                 return datafusion::common::internal_err!("a filter on a payload column");
             };
-            let (key, set) = (&self.snapshot.keys[dim], set.resolve(&self.snapshot.keys[dim].values)?);
+            let (key, set) = (
+                &self.snapshot.keys[dim],
+                set.resolve(&self.snapshot.keys[dim].values)?,
+            );
             match region.sets.iter_mut().find(|(own, _)| *own == dim) {
                 Some((_, present)) => *present = present.intersect(&set),
                 None if set.covers(key.size()) => {}
@@ -74,7 +79,11 @@ pub fn rows_per_batch(schema: &Schema, batch_size: usize) -> usize {
         DataType::Dictionary(key, _) => 1 << (8 * key.primitive_width().unwrap_or(4).min(4) - 1),
         _ => usize::MAX,
     };
-    schema.fields().iter().map(|field| limit(field.data_type())).fold(batch_size.max(1), usize::min)
+    schema
+        .fields()
+        .iter()
+        .map(|field| limit(field.data_type()))
+        .fold(batch_size.max(1), usize::min)
 }
 
 /// A position in a list of tuples, each of which stands for some rows.
@@ -99,8 +108,11 @@ impl Expansion {
             let count = left.min(limit as u64);
             give(self.tuple, self.given..self.given + count);
             limit -= count as usize;
-            (self.tuple, self.given) =
-                if count == left { (self.tuple + 1, 0) } else { (self.tuple, self.given + count) };
+            (self.tuple, self.given) = if count == left {
+                (self.tuple + 1, 0)
+            } else {
+                (self.tuple, self.given + count)
+            };
         }
     }
 }
@@ -117,7 +129,12 @@ pub struct QuadtreeScanExec {
 }
 
 impl QuadtreeScanExec {
-    pub fn try_new(scan: Scan, limit: Option<usize>, partitions: usize, task: (usize, usize)) -> Result<Self> {
+    pub fn try_new(
+        scan: Scan,
+        limit: Option<usize>,
+        partitions: usize,
+        task: (usize, usize),
+    ) -> Result<Self> {
         let equivalences = EquivalenceProperties::new(scan.schema()?);
         let properties = PlanProperties::new(
             equivalences,
@@ -126,18 +143,38 @@ impl QuadtreeScanExec {
             Boundedness::Bounded,
         );
         let properties = Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative));
-        Ok(Self { scan, limit, task, properties, metrics: ExecutionPlanMetricsSet::new() })
+        Ok(Self {
+            scan,
+            limit,
+            task,
+            properties,
+            metrics: ExecutionPlanMetricsSet::new(),
+        })
     }
 
     /// Every row of a table.
     pub(super) fn read_all(snapshot: Arc<Snapshot>) -> Result<Vec<RecordBatch>> {
-        let scan = Scan { projection: (0..snapshot.schema.fields().len()).collect(), filters: Vec::new(), snapshot };
-        Self::try_new(scan, None, 1, (0, 1))?.reader(0, POINTS_PER_DECODE, Simd::best())?.collect()
+        let scan = Scan {
+            projection: (0..snapshot.schema.fields().len()).collect(),
+            filters: Vec::new(),
+            snapshot,
+        };
+        Self::try_new(scan, None, 1, (0, 1))?
+            .reader(0, POINTS_PER_DECODE, Simd::best())?
+            .collect()
     }
 
     fn reader(&self, partition: usize, batch_size: usize, simd: Simd) -> Result<Reader> {
-        let (region, partitions) = (self.scan.region()?, self.properties.partitioning.partition_count());
-        let batches = self.scan.snapshot.tree.batches(&region, POINTS_PER_DECODE).into_iter();
+        let (region, partitions) = (
+            self.scan.region()?,
+            self.properties.partitioning.partition_count(),
+        );
+        let batches = self
+            .scan
+            .snapshot
+            .tree
+            .batches(&region, POINTS_PER_DECODE)
+            .into_iter();
         Ok(Reader {
             batches: batches
                 .skip(partition * self.task.1 + self.task.0)
@@ -162,10 +199,24 @@ impl QuadtreeScanExec {
 impl DisplayAs for QuadtreeScanExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         let schema = self.schema();
-        let names: Vec<&str> = schema.fields().iter().map(|field| field.name().as_str()).collect();
-        let title = if format == DisplayFormatType::TreeRender { "" } else { "QuadtreeScanExec: " };
-        write!(f, "{title}projection=[{}]{}", names.join(", "), self.scan.describe_filters())?;
-        self.limit.map_or(Ok(()), |limit| write!(f, ", limit={limit}"))
+        let names: Vec<&str> = schema
+            .fields()
+            .iter()
+            .map(|field| field.name().as_str())
+            .collect();
+        let title = if format == DisplayFormatType::TreeRender {
+            ""
+        } else {
+            "QuadtreeScanExec: "
+        };
+        write!(
+            f,
+            "{title}projection=[{}]{}",
+            names.join(", "),
+            self.scan.describe_filters()
+        )?;
+        self.limit
+            .map_or(Ok(()), |limit| write!(f, ", limit={limit}"))
     }
 }
 
@@ -189,14 +240,24 @@ impl ExecutionPlan for QuadtreeScanExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(self: Arc<Self>, _: Vec<Arc<dyn ExecutionPlan>>) -> Result<Arc<dyn ExecutionPlan>> {
+    fn with_new_children(
+        self: Arc<Self>,
+        _: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(self)
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
         let simd = QdagOptions::of(context.session_config().options()).simd();
         let reader = self.reader(partition, context.session_config().batch_size(), simd)?;
-        Ok(Box::pin(coop::cooperative(RecordBatchStreamAdapter::new(self.schema(), futures::stream::iter(reader)))))
+        Ok(Box::pin(coop::cooperative(RecordBatchStreamAdapter::new(
+            self.schema(),
+            futures::stream::iter(reader),
+        ))))
     }
 
     fn with_new_state(&self, state: Arc<dyn Any + Send + Sync>) -> Option<Arc<dyn ExecutionPlan>> {
@@ -208,15 +269,29 @@ impl ExecutionPlan for QuadtreeScanExec {
         Some(self.metrics.clone_inner())
     }
 
-    fn statistics_from_inputs(&self, _: &[Arc<Statistics>], args: &StatisticsArgs) -> Result<Arc<Statistics>> {
+    fn statistics_from_inputs(
+        &self,
+        _: &[Arc<Statistics>],
+        args: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
         let (snapshot, region) = (&self.scan.snapshot, self.scan.region()?);
         let mut statistics = snapshot.statistics().project(Some(&self.scan.projection));
-        let shares = self.task.1 * args.partition().map_or(1, |_| self.properties.partitioning.partition_count());
-        if shares > 1 || !region.is_everywhere() || self.limit.is_some_and(|limit| limit < snapshot.tree.row_count()) {
-            let rows =
-                snapshot.tree.points_near(&region) * snapshot.tree.row_count() / snapshot.tree.points().max(1) / shares;
-            statistics =
-                statistics.to_inexact().with_num_rows(Precision::Inexact(rows.min(self.limit.unwrap_or(rows))));
+        let shares = self.task.1
+            * args
+                .partition()
+                .map_or(1, |_| self.properties.partitioning.partition_count());
+        if shares > 1
+            || !region.is_everywhere()
+            || self
+                .limit
+                .is_some_and(|limit| limit < snapshot.tree.row_count())
+        {
+            let rows = snapshot.tree.points_near(&region) * snapshot.tree.row_count()
+                / snapshot.tree.points().max(1)
+                / shares;
+            statistics = statistics
+                .to_inexact()
+                .with_num_rows(Precision::Inexact(rows.min(self.limit.unwrap_or(rows))));
         }
         // A join passes this count on as it is, and DataFusion would answer `count(DISTINCT x)` from it.
         statistics
@@ -248,17 +323,33 @@ struct Reader {
 impl Reader {
     fn decode(&mut self, batch: &[Subtree]) {
         let snapshot = &self.scan.snapshot;
-        let mut dims: Vec<usize> = self.scan.projection.iter().filter_map(|&field| snapshot.dim_of(field)).collect();
+        let mut dims: Vec<usize> = self
+            .scan
+            .projection
+            .iter()
+            .filter_map(|&field| snapshot.dim_of(field))
+            .collect();
         let projected = dims.len();
         dims.extend(self.region.sets.iter().map(|(dim, _)| dim));
         self.points.clear();
-        self.columns = decode(self.simd, &snapshot.tree, batch, &self.region, &dims, Some(&mut self.points));
+        self.columns = decode(
+            self.simd,
+            &snapshot.tree,
+            batch,
+            &self.region,
+            &dims,
+            Some(&mut self.points),
+        );
         self.decoded.add(self.points.len());
         self.position = Expansion::default();
         let tested = self.columns.split_off(projected);
         if !tested.is_empty() {
-            let passes =
-                |row: &usize| tested.iter().zip(&self.region.sets).all(|(column, (_, set))| set.contains(column[*row]));
+            let passes = |row: &usize| {
+                tested
+                    .iter()
+                    .zip(&self.region.sets)
+                    .all(|(column, (_, set))| set.contains(column[*row]))
+            };
             let kept: Vec<usize> = (0..self.points.len()).filter(passes).collect();
             for column in self.columns.iter_mut().chain([&mut self.points]) {
                 *column = kept.iter().map(|&row| column[row]).collect();
@@ -267,8 +358,12 @@ impl Reader {
     }
 
     fn emit(&mut self) -> Result<RecordBatch> {
-        let (snapshot, limit) = (&*self.scan.snapshot, self.rows_per_batch.min(self.remaining));
-        let (mut repeated, mut rows): (Vec<Vec<u32>>, Vec<u32>) = (vec![Vec::new(); self.columns.len()], Vec::new());
+        let (snapshot, limit) = (
+            &*self.scan.snapshot,
+            self.rows_per_batch.min(self.remaining),
+        );
+        let (mut repeated, mut rows): (Vec<Vec<u32>>, Vec<u32>) =
+            (vec![Vec::new(); self.columns.len()], Vec::new());
         let (columns, rows): (Vec<&[u32]>, &[u32]) = if snapshot.tree.has_duplicates() {
             let rows_of = |tuple: usize| snapshot.tree.rows_of(self.points[tuple]);
             self.position.advance(
@@ -288,25 +383,44 @@ impl Reader {
         } else {
             let span = self.position.tuple..self.points.len().min(self.position.tuple + limit);
             self.position.tuple = span.end;
-            (self.columns.iter().map(|column| &column[span.clone()]).collect(), &self.points[span])
+            (
+                self.columns
+                    .iter()
+                    .map(|column| &column[span.clone()])
+                    .collect(),
+                &self.points[span],
+            )
         };
         self.remaining -= rows.len();
 
         let mut columns = columns.into_iter();
         let arrays = self.scan.projection.iter().map(|&field| {
-            match snapshot.dim_of(field).and_then(|dim| Some((dim, columns.next()?))) {
+            match snapshot
+                .dim_of(field)
+                .and_then(|dim| Some((dim, columns.next()?)))
+            {
                 Some((dim, column)) => {
                     let key = &snapshot.keys[dim];
-                    key.values.to_array(column, snapshot.schema.field(field).data_type(), key.profile.nulls > 0)
+                    key.values.to_array(
+                        column,
+                        snapshot.schema.field(field).data_type(),
+                        key.profile.nulls > 0,
+                    )
                 }
-                None => {
-                    Ok(arrow::compute::take(snapshot.payload_column(field), &UInt32Array::from(rows.to_vec()), None)?)
-                }
+                None => Ok(arrow::compute::take(
+                    snapshot.payload_column(field),
+                    &UInt32Array::from(rows.to_vec()),
+                    None,
+                )?),
             }
         });
         let options = RecordBatchOptions::new().with_row_count(Some(rows.len()));
         self.baseline.record_output(rows.len());
-        Ok(RecordBatch::try_new_with_options(Arc::clone(&self.schema), arrays.collect::<Result<_>>()?, &options)?)
+        Ok(RecordBatch::try_new_with_options(
+            Arc::clone(&self.schema),
+            arrays.collect::<Result<_>>()?,
+            &options,
+        )?)
     }
 }
 

@@ -32,7 +32,15 @@ pub fn plan(
     key_fields: Vec<usize>,
     target: Arc<dyn Target>,
 ) -> Arc<dyn ExecutionPlan> {
-    Arc::new(DataSinkExec::new(input, Arc::new(QuadtreeSink { schema, key_fields, target }), None))
+    Arc::new(DataSinkExec::new(
+        input,
+        Arc::new(QuadtreeSink {
+            schema,
+            key_fields,
+            target,
+        }),
+        None,
+    ))
 }
 
 #[derive(Debug)]
@@ -54,8 +62,14 @@ impl DataSink for QuadtreeSink {
         &self.schema
     }
 
-    async fn write_all(&self, data: SendableRecordBatchStream, _: &Arc<TaskContext>) -> Result<u64> {
-        let rows = Builder::new(Arc::clone(&self.schema), self.key_fields.clone()).with_stream(data).await?;
+    async fn write_all(
+        &self,
+        data: SendableRecordBatchStream,
+        _: &Arc<TaskContext>,
+    ) -> Result<u64> {
+        let rows = Builder::new(Arc::clone(&self.schema), self.key_fields.clone())
+            .with_stream(data)
+            .await?;
         let (count, target) = (rows.rows() as u64, Arc::clone(&self.target));
         // Blocking work outlives a cancelled statement. So it only stages, and the statement itself
         // commits, in the same poll in which it returns.

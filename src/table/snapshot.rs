@@ -63,7 +63,11 @@ impl KeyColumn {
 impl Snapshot {
     /// The file that it was opened from.
     pub fn file(&self) -> Option<&FileVersion> {
-        if let Place::File(version) = &self.place { Some(version) } else { None }
+        if let Place::File(version) = &self.place {
+            Some(version)
+        } else {
+            None
+        }
     }
 
     pub fn key_fields(&self) -> Vec<usize> {
@@ -77,7 +81,8 @@ impl Snapshot {
 
     /// All rows of a column that is not a key.
     pub fn payload_column(&self, field: usize) -> &ArrayRef {
-        self.payload.column(field - self.keys.iter().filter(|key| key.field < field).count())
+        self.payload
+            .column(field - self.keys.iter().filter(|key| key.field < field).count())
     }
 
     /// Whether a column's coordinates stand for its values exactly, however sparse they are.
@@ -98,14 +103,25 @@ impl Snapshot {
 
     /// Each set of values once, in the order of first use.
     pub fn dictionaries(&self) -> Vec<&Arc<Values>> {
-        let is_first =
-            |dim: &usize| !self.keys[..*dim].iter().any(|key| Arc::ptr_eq(&key.values, &self.keys[*dim].values));
-        (0..self.keys.len()).filter(is_first).map(|dim| &self.keys[dim].values).collect()
+        let is_first = |dim: &usize| {
+            !self.keys[..*dim]
+                .iter()
+                .any(|key| Arc::ptr_eq(&key.values, &self.keys[*dim].values))
+        };
+        (0..self.keys.len())
+            .filter(is_first)
+            .map(|dim| &self.keys[dim].values)
+            .collect()
     }
 
     pub fn size_in_bytes(&self) -> usize {
-        let dictionaries: usize = self.dictionaries().iter().map(|values| values.size_in_bytes()).sum();
-        let payload = datafusion::common::utils::memory::get_record_batch_memory_size(&self.payload);
+        let dictionaries: usize = self
+            .dictionaries()
+            .iter()
+            .map(|values| values.size_in_bytes())
+            .sum();
+        let payload =
+            datafusion::common::utils::memory::get_record_batch_memory_size(&self.payload);
         // A mapped payload's buffers are slices of the whole file, so its size is the bound.
         (self.tree.size_in_bytes() + dictionaries + payload)
             .min(self.file().map_or(usize::MAX, |file| file.bytes as usize))
@@ -114,18 +130,26 @@ impl Snapshot {
     pub fn statistics(&self) -> Statistics {
         let mut payload = self.payload.columns().iter();
         let column = |field: usize| {
-            let Some(KeyColumn { values, profile, .. }) = self.dim_of(field).map(|dim| &self.keys[dim]) else {
-                let nulls =
-                    payload.next().map_or(Precision::Absent, |array| Precision::Exact(array.logical_null_count()));
+            let Some(KeyColumn {
+                values, profile, ..
+            }) = self.dim_of(field).map(|dim| &self.keys[dim])
+            else {
+                let nulls = payload.next().map_or(Precision::Absent, |array| {
+                    Precision::Exact(array.logical_null_count())
+                });
                 return ColumnStatistics::new_unknown().with_null_count(nulls);
             };
-            let (data_type, counted) = (self.schema.field(field).data_type(), Precision::Exact(profile.nulls as usize));
+            let (data_type, counted) = (
+                self.schema.field(field).data_type(),
+                Precision::Exact(profile.nulls as usize),
+            );
             // DataFusion answers aggregates from these, and has rules of its own for floats and dictionaries.
             if is_float(data_type) || matches!(data_type, DataType::Dictionary(..)) {
                 return ColumnStatistics::new_unknown().with_null_count(counted);
             }
-            let ends =
-                (profile.distinct > 0).then(|| values.to_array(&profile.bounds, data_type, false).ok()).flatten();
+            let ends = (profile.distinct > 0)
+                .then(|| values.to_array(&profile.bounds, data_type, false).ok())
+                .flatten();
             let end = |at| {
                 ends.as_ref()
                     .and_then(|ends| ScalarValue::try_from_array(ends, at).ok())
@@ -138,12 +162,15 @@ impl Snapshot {
                 .with_max_value(end(1))
                 .with_distinct_count(distinct)
         };
-        let mut statistics = Statistics::default().with_num_rows(Precision::Exact(self.tree.row_count()));
+        let mut statistics =
+            Statistics::default().with_num_rows(Precision::Exact(self.tree.row_count()));
         statistics.column_statistics = (0..self.schema.fields().len()).map(column).collect();
         statistics
     }
 }
 
 pub fn payload_fields(schema: &Schema, key_fields: &[usize]) -> Vec<usize> {
-    (0..schema.fields().len()).filter(|field| !key_fields.contains(field)).collect()
+    (0..schema.fields().len())
+        .filter(|field| !key_fields.contains(field))
+        .collect()
 }

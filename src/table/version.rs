@@ -27,18 +27,35 @@ impl FileVersion {
         let mut header = [0; HEADER_BYTES];
         File::open(path).ok()?.read_exact(&mut header).ok()?;
         let mut fields = &header[MAGIC.len() + size_of_val(&VERSION)..];
-        let (checksum, bytes) = (u32::deserialize_from(&mut fields).ok()?, u64::deserialize_from(&mut fields).ok()?);
-        Some(Self { path: path.to_owned(), bytes, checksum }).filter(|version| version.header() == header)
+        let (checksum, bytes) = (
+            u32::deserialize_from(&mut fields).ok()?,
+            u64::deserialize_from(&mut fields).ok()?,
+        );
+        Some(Self {
+            path: path.to_owned(),
+            bytes,
+            checksum,
+        })
+        .filter(|version| version.header() == header)
     }
 
     pub fn header(&self) -> Vec<u8> {
-        [&MAGIC[..], &VERSION.to_le_bytes(), &self.checksum.to_le_bytes(), &self.bytes.to_le_bytes()].concat()
+        [
+            &MAGIC[..],
+            &VERSION.to_le_bytes(),
+            &self.checksum.to_le_bytes(),
+            &self.bytes.to_le_bytes(),
+        ]
+        .concat()
     }
 
     /// Whether there is another file at `path` now. A deleted one stays readable through its mapping.
     pub fn is_replaced(&self, path: &Path) -> bool {
-        let Ok(metadata) = path.metadata() else { return false };
-        metadata.len() != self.bytes || Self::at(path).is_none_or(|present| present.header() != self.header())
+        let Ok(metadata) = path.metadata() else {
+            return false;
+        };
+        metadata.len() != self.bytes
+            || Self::at(path).is_none_or(|present| present.header() != self.header())
     }
 
     /// Whether it was read from `path`, by whatever name.

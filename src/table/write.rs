@@ -31,7 +31,10 @@ pub struct FileTarget {
 
 impl FileTarget {
     pub fn new(path: PathBuf, reads: &Reads) -> Self {
-        Self { read: reads.versions_at(&path), path }
+        Self {
+            read: reads.versions_at(&path),
+            path,
+        }
     }
 }
 
@@ -64,8 +67,13 @@ pub struct Staged {
 impl Staged {
     /// For a `path` where there is no file yet.
     pub fn new_file(snapshot: &Snapshot, path: &Path) -> Result<Self> {
-        let new = std::fs::create_dir_all(folder_of(path)).and_then(|()| write_beside(snapshot, path));
-        Ok(Self { new: new.map_err(|error| file_error("write", path, error))?, path: path.to_owned(), lock: None })
+        let new =
+            std::fs::create_dir_all(folder_of(path)).and_then(|()| write_beside(snapshot, path));
+        Ok(Self {
+            new: new.map_err(|error| file_error("write", path, error))?,
+            path: path.to_owned(),
+            lock: None,
+        })
     }
 
     pub fn open(&self) -> Result<Snapshot> {
@@ -89,13 +97,27 @@ impl Staged {
     /// Gives itself back if there is a file in its place that it has no lock on.
     fn rename(self) -> Result<Option<Self>> {
         let Self { new, path, lock } = self;
-        let renamed = if lock.is_some() { new.persist(&path) } else { new.persist_noclobber(&path) };
+        let renamed = if lock.is_some() {
+            new.persist(&path)
+        } else {
+            new.persist_noclobber(&path)
+        };
         match renamed {
-            Err(failure) if lock.is_none() && failure.error.kind() == ErrorKind::AlreadyExists && path.exists() => {
-                Ok(Some(Self { new: failure.file, path, lock }))
+            Err(failure)
+                if lock.is_none()
+                    && failure.error.kind() == ErrorKind::AlreadyExists
+                    && path.exists() =>
+            {
+                Ok(Some(Self {
+                    new: failure.file,
+                    path,
+                    lock,
+                }))
             }
             Err(failure) => Err(file_error("write", &path, failure.error)),
-            Ok(_) => sync_folder(&path).map(|()| None).map_err(|error| file_error("write", &path, error)),
+            Ok(_) => sync_folder(&path)
+                .map(|()| None)
+                .map_err(|error| file_error("write", &path, error)),
         }
     }
 }
@@ -129,7 +151,10 @@ impl Lock {
 
     /// Fails unless the file is still each of the versions that were `read`.
     pub fn require<'a>(&self, read: impl IntoIterator<Item = &'a FileVersion>) -> Result<()> {
-        match read.into_iter().any(|version| version.is_replaced(&self.path)) {
+        match read
+            .into_iter()
+            .any(|version| version.is_replaced(&self.path))
+        {
             true => Err(changed_meanwhile(self.path.display())),
             false => Ok(()),
         }
@@ -137,19 +162,27 @@ impl Lock {
 
     /// Writes the file's next version beside it.
     pub fn stage(self, snapshot: &Snapshot) -> Result<Staged> {
-        let new = write_beside(snapshot, &self.path).map_err(|error| file_error("write", &self.path, error))?;
+        let new = write_beside(snapshot, &self.path)
+            .map_err(|error| file_error("write", &self.path, error))?;
         self.adopt(new)
     }
 
     fn adopt(self, new: NamedTempFile) -> Result<Staged> {
         let prepare = || {
             if is_source_file(self.file.as_file(), &self.path)? {
-                return Err(io::Error::other("it exists and is not a .qdag file; remove it, or choose another name"));
+                return Err(io::Error::other(
+                    "it exists and is not a .qdag file; remove it, or choose another name",
+                ));
             }
-            new.as_file().set_permissions(self.file.as_file().metadata()?.permissions())
+            new.as_file()
+                .set_permissions(self.file.as_file().metadata()?.permissions())
         };
         prepare().map_err(|error| file_error("write", &self.path, error))?;
-        Ok(Staged { new, path: self.path.clone(), lock: Some(self) })
+        Ok(Staged {
+            new,
+            path: self.path.clone(),
+            lock: Some(self),
+        })
     }
 }
 
@@ -161,18 +194,27 @@ fn is_source_file(file: &File, path: &Path) -> io::Result<bool> {
 }
 
 fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
 }
 
 /// A synced file in the folder of `path`, which is deleted unless it is persisted.
 fn write_beside(snapshot: &Snapshot, path: &Path) -> io::Result<NamedTempFile> {
     let create = |path: &Path| File::options().write(true).create_new(true).open(path);
-    let mut new = tempfile::Builder::new().prefix(".qdag-").suffix(".tmp").make_in(folder_of(path), create)?;
+    let mut new = tempfile::Builder::new()
+        .prefix(".qdag-")
+        .suffix(".tmp")
+        .make_in(folder_of(path), create)?;
     file::write(snapshot, new.as_file_mut())?;
     new.as_file().sync_all()?;
     Ok(new)
 }
 
 fn sync_folder(path: &Path) -> io::Result<()> {
-    if cfg!(unix) { File::open(folder_of(path))?.sync_all() } else { Ok(()) }
+    if cfg!(unix) {
+        File::open(folder_of(path))?.sync_all()
+    } else {
+        Ok(())
+    }
 }

@@ -23,15 +23,31 @@ struct Worker {
 
 impl Worker {
     fn start(folder: &Path, token: Option<&str>) -> Self {
-        let mut command = qdag(folder, &["worker", "--listen", "127.0.0.1:0", "--data-dir", "."]);
-        let mut process = command.envs(token.map(|token| ("QDAG_TOKEN", token))).spawn().unwrap();
+        let mut command = qdag(
+            folder,
+            &["worker", "--listen", "127.0.0.1:0", "--data-dir", "."],
+        );
+        let mut process = command
+            .envs(token.map(|token| ("QDAG_TOKEN", token)))
+            .spawn()
+            .unwrap();
         let mut log = BufReader::new(process.stderr.take().unwrap()).lines();
-        let url = log.next().unwrap().unwrap().strip_prefix("listening on ").unwrap().to_owned();
+        let url = log
+            .next()
+            .unwrap()
+            .unwrap()
+            .strip_prefix("listening on ")
+            .unwrap()
+            .to_owned();
         Self { process, log, url }
     }
 
     fn wait_for(&mut self, word: &str) -> String {
-        self.log.by_ref().map(Result::unwrap).find(|line| line.contains(word)).unwrap()
+        self.log
+            .by_ref()
+            .map(Result::unwrap)
+            .find(|line| line.contains(word))
+            .unwrap()
     }
 
     /// Stops the worker, and returns the rest of its log.
@@ -59,11 +75,22 @@ fn coordinator(cluster: Cluster) -> SessionContext {
 async fn save(edges: datafusion::arrow::array::RecordBatch, folder: &Path) {
     let context = session();
     add_plain(&context, "m", edges);
-    rows(&context, &format!("COPY m TO '{}/e.qdag'", folder.display())).await;
+    rows(
+        &context,
+        &format!("COPY m TO '{}/e.qdag'", folder.display()),
+    )
+    .await;
 }
 
 async fn with_table(context: SessionContext, folder: &Path) -> SessionContext {
-    rows(&context, &format!("CREATE EXTERNAL TABLE e STORED AS QUADTREE LOCATION '{}/e.qdag'", folder.display())).await;
+    rows(
+        &context,
+        &format!(
+            "CREATE EXTERNAL TABLE e STORED AS QUADTREE LOCATION '{}/e.qdag'",
+            folder.display()
+        ),
+    )
+    .await;
     context
 }
 
@@ -75,9 +102,23 @@ async fn the_sql_tests_pass_on_workers() {
     {
         let folder = tempfile::tempdir().unwrap();
         let workers = [(); 2].map(|()| Worker::start(folder.path(), None));
-        run_file(Path::new(file), mode, coordinator(cluster_of(&workers)), folder.path()).await;
+        run_file(
+            Path::new(file),
+            mode,
+            coordinator(cluster_of(&workers)),
+            folder.path(),
+        )
+        .await;
         for worker in workers {
-            assert!(worker.stop().iter().filter(|line| line.contains(" done in ")).count() > 5, "{file} in {mode}");
+            assert!(
+                worker
+                    .stop()
+                    .iter()
+                    .filter(|line| line.contains(" done in "))
+                    .count()
+                    > 5,
+                "{file} in {mode}"
+            );
         }
     }
 }
@@ -93,11 +134,23 @@ async fn each_worker_does_a_part_of_the_work() {
     );
     for select in ["count(*)", "a.src, a.dst, b.dst", "sum(a.src * b.dst)"] {
         let sql = format!("SELECT {select} {TRIANGLES}");
-        assert!(rows(&spread, &sql).await == rows(&alone, &sql).await, "{sql}");
-        let steps = workers
-            .each_mut()
-            .map(|worker| worker.wait_for(" done in ").split(' ').nth_back(2).unwrap().parse::<usize>().unwrap());
-        assert!(steps.iter().all(|&own| own * 5 > steps.iter().sum()), "{steps:?}");
+        assert!(
+            rows(&spread, &sql).await == rows(&alone, &sql).await,
+            "{sql}"
+        );
+        let steps = workers.each_mut().map(|worker| {
+            worker
+                .wait_for(" done in ")
+                .split(' ')
+                .nth_back(2)
+                .unwrap()
+                .parse::<usize>()
+                .unwrap()
+        });
+        assert!(
+            steps.iter().all(|&own| own * 5 > steps.iter().sum()),
+            "{steps:?}"
+        );
     }
     // Tables that are not files stay with the coordinator.
     for context in [&spread, &alone] {
@@ -113,7 +166,12 @@ async fn each_worker_does_a_part_of_the_work() {
         assert!(rows(&spread, &sql).await == rows(&alone, &sql).await, "{sql}");
     }
     assert_has(
-        &rows(&spread, &format!("EXPLAIN ANALYZE SELECT count(*) {TRIANGLES}")).await.concat(),
+        &rows(
+            &spread,
+            &format!("EXPLAIN ANALYZE SELECT count(*) {TRIANGLES}"),
+        )
+        .await
+        .concat(),
         &["QdagJoinExec", "row_steps"],
     );
 }
@@ -127,12 +185,17 @@ async fn a_worker_lost_in_mid_query_is_an_error() {
         let context = with_table(coordinator(cluster_of(&workers)), folder.path()).await;
         let endless = context.clone();
         let query = tokio::spawn(async move {
-            run(&endless, &format!("SELECT {select} {}", cliques(8))).await.map(|(rows, _)| rows)
+            run(&endless, &format!("SELECT {select} {}", cliques(8)))
+                .await
+                .map(|(rows, _)| rows)
         });
         tokio::task::block_in_place(|| workers[1].wait_for("started"));
         workers[1].process.kill().unwrap();
         workers[1].process.wait().unwrap();
-        assert_has(&query.await.unwrap().unwrap_err().to_string(), &["the worker at", &workers[1].url]);
+        assert_has(
+            &query.await.unwrap().unwrap_err().to_string(),
+            &["the worker at", &workers[1].url],
+        );
         assert_has(
             &error_of(&context, "SELECT count(*) FROM e WHERE src < 9").await,
             &["cannot reach the worker at", &workers[1].url],
@@ -154,10 +217,19 @@ async fn a_frozen_worker_is_an_error_and_no_hang() {
     let begun_before = start(format!("SELECT count(*) {}", cliques(8)));
     tokio::task::block_in_place(|| workers[1].wait_for("started"));
     let freeze = format!("kill -STOP {}", workers[1].process.id());
-    assert!(std::process::Command::new("sh").args(["-c", &freeze]).status().unwrap().success());
+    assert!(
+        std::process::Command::new("sh")
+            .args(["-c", &freeze])
+            .status()
+            .unwrap()
+            .success()
+    );
     let begun_after = start(format!("SELECT count(*) {TRIANGLES}"));
     for query in [begun_before, begun_after] {
-        assert_has(&query.await.unwrap().unwrap_err().to_string(), &["lost the worker at", &workers[1].url]);
+        assert_has(
+            &query.await.unwrap().unwrap_err().to_string(),
+            &["lost the worker at", &workers[1].url],
+        );
     }
 }
 
@@ -165,20 +237,35 @@ async fn a_frozen_worker_is_an_error_and_no_hang() {
 async fn a_stale_file_and_a_path_outside_the_data_folder_are_refused() {
     let [home, mirror] = [(); 2].map(|()| tempfile::tempdir().unwrap());
     save(edge_batch([(1, 2), (2, 3), (1, 3)]), home.path()).await;
-    let workers = [Worker::start(home.path(), None), Worker::start(mirror.path(), None)];
+    let workers = [
+        Worker::start(home.path(), None),
+        Worker::start(mirror.path(), None),
+    ];
     let context = with_table(coordinator(cluster_of(&workers)), home.path()).await;
-    let (sql, copy) = (format!("SELECT a.src {TRIANGLES}"), mirror.path().join("e.qdag"));
-    assert_has(&error_of(&context, &sql).await, &["e.qdag is outside the worker's data folder"]);
+    let (sql, copy) = (
+        format!("SELECT a.src {TRIANGLES}"),
+        mirror.path().join("e.qdag"),
+    );
+    assert_has(
+        &error_of(&context, &sql).await,
+        &["e.qdag is outside the worker's data folder"],
+    );
     #[cfg(unix)]
     {
         std::os::unix::fs::symlink(home.path().join("e.qdag"), &copy).unwrap();
-        assert_has(&error_of(&context, &sql).await, &["outside the worker's data folder"]);
+        assert_has(
+            &error_of(&context, &sql).await,
+            &["outside the worker's data folder"],
+        );
         std::fs::remove_file(&copy).unwrap();
     }
     std::fs::copy(home.path().join("e.qdag"), &copy).unwrap();
     assert_eq!(rows(&context, &sql).await, ["1"]);
     rows(&context, "INSERT INTO e VALUES (0, 1), (0, 2)").await;
-    assert_has(&error_of(&context, &sql).await, &["e.qdag is a different version"]);
+    assert_has(
+        &error_of(&context, &sql).await,
+        &["e.qdag is a different version"],
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -187,13 +274,39 @@ async fn a_worker_runs_no_plan_that_touches_other_files() {
     let workers = [Worker::start(folder.path(), None)];
     let (context, local) = (coordinator(cluster_of(&workers)), session());
     std::fs::write(elsewhere.path().join("in.csv"), "a\n1\n").unwrap();
-    rows(&local, &format!("CREATE EXTERNAL TABLE c STORED AS CSV LOCATION '{}/in.csv'", elsewhere.path().display()))
-        .await;
-    for sql in ["SELECT * FROM c".to_owned(), format!("COPY (SELECT 1) TO '{}/out.csv'", elsewhere.path().display())] {
-        let stage = local.sql(&sql).await.unwrap().create_physical_plan().await.unwrap();
-        let gathered = CoalescePartitionsExec::new(Arc::new(NetworkCoalesceExec::try_new(stage, 2, 1).unwrap()));
+    rows(
+        &local,
+        &format!(
+            "CREATE EXTERNAL TABLE c STORED AS CSV LOCATION '{}/in.csv'",
+            elsewhere.path().display()
+        ),
+    )
+    .await;
+    for sql in [
+        "SELECT * FROM c".to_owned(),
+        format!(
+            "COPY (SELECT 1) TO '{}/out.csv'",
+            elsewhere.path().display()
+        ),
+    ] {
+        let stage = local
+            .sql(&sql)
+            .await
+            .unwrap()
+            .create_physical_plan()
+            .await
+            .unwrap();
+        let gathered = CoalescePartitionsExec::new(Arc::new(
+            NetworkCoalesceExec::try_new(stage, 2, 1).unwrap(),
+        ));
         let plan: Arc<dyn ExecutionPlan> = Arc::new(DistributedExec::new(Arc::new(gathered)));
-        assert_has(&collect(plan, context.task_ctx()).await.unwrap_err().to_string(), &["does not run Data"]);
+        assert_has(
+            &collect(plan, context.task_ctx())
+                .await
+                .unwrap_err()
+                .to_string(),
+            &["does not run Data"],
+        );
     }
     assert!(!elsewhere.path().join("out.csv").exists());
 }
@@ -202,22 +315,59 @@ async fn a_worker_runs_no_plan_that_touches_other_files() {
 async fn a_token_is_required_checked_and_never_shown() {
     let folder = tempfile::tempdir().unwrap();
     save(edge_batch([(1, 2), (2, 3), (1, 3)]), folder.path()).await;
-    let (worker, sql) = (Worker::start(folder.path(), Some("right-secret")), format!("SELECT count(*) n {TRIANGLES}"));
-    for (token, status, expected) in [("right-secret", 0, "n\n1\n"), ("wrong-secret", 1, ""), ("", 1, "")] {
-        let arguments = ["--workers", &worker.url, "--table", "e=e.qdag", "--format", "csv", "-c", &sql];
-        let (found, output, errors) = outcome(qdag(folder.path(), &arguments).env("QDAG_TOKEN", token));
-        assert_eq!((found, output.as_str()), (Some(status), expected), "{errors}");
+    let (worker, sql) = (
+        Worker::start(folder.path(), Some("right-secret")),
+        format!("SELECT count(*) n {TRIANGLES}"),
+    );
+    for (token, status, expected) in [
+        ("right-secret", 0, "n\n1\n"),
+        ("wrong-secret", 1, ""),
+        ("", 1, ""),
+    ] {
+        let arguments = [
+            "--workers",
+            &worker.url,
+            "--table",
+            "e=e.qdag",
+            "--format",
+            "csv",
+            "-c",
+            &sql,
+        ];
+        let (found, output, errors) =
+            outcome(qdag(folder.path(), &arguments).env("QDAG_TOKEN", token));
+        assert_eq!(
+            (found, output.as_str()),
+            (Some(status), expected),
+            "{errors}"
+        );
         assert!(
-            (status == 0 || errors.contains("token is missing or wrong")) && !errors.contains("secret"),
+            (status == 0 || errors.contains("token is missing or wrong"))
+                && !errors.contains("secret"),
             "{errors}"
         );
     }
-    assert!(!format!("{:?}", Cluster::new([&worker.url]).unwrap().with_token("secret").unwrap()).contains("secret"));
+    assert!(
+        !format!(
+            "{:?}",
+            Cluster::new([&worker.url])
+                .unwrap()
+                .with_token("secret")
+                .unwrap()
+        )
+        .contains("secret")
+    );
     assert!(!worker.stop().concat().contains("secret"));
 
     // The check comes before any socket is opened.
     let tokenless = datafusion_qdag::distributed::Worker::new(folder.path()).unwrap();
-    assert_has(&tokenless.check_address(([0, 0, 0, 0], 1).into()).unwrap_err().to_string(), &["needs a token"]);
+    assert_has(
+        &tokenless
+            .check_address(([0, 0, 0, 0], 1).into())
+            .unwrap_err()
+            .to_string(),
+        &["needs a token"],
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -225,16 +375,24 @@ async fn what_a_worker_cannot_run_stays_with_the_coordinator() {
     let folder = tempfile::tempdir().unwrap();
     save(random_edges(5, 300, 12_000), folder.path()).await;
     let workers = [Worker::start(folder.path(), None)];
-    let limited = builder().with_runtime_env(runtime_with(4 << 20)).with_qdag_cluster(cluster_of(&workers));
+    let limited = builder()
+        .with_runtime_env(runtime_with(4 << 20))
+        .with_qdag_cluster(cluster_of(&workers));
     let spread = with_table(limited.build().into(), folder.path()).await;
     let alone = with_table(session(), folder.path()).await;
     for context in [&spread, &alone] {
         add_plain(context, "m", edge_batch([(2, -1)]));
         set(context, "datafusion.sql_parser.recursion_limit", 500);
     }
-    let ranges: Vec<String> = (0..71).map(|at| format!("src BETWEEN {} AND {}", 4 * at, 4 * at + 1)).collect();
-    let nested = (0..35).fold("dst > 9".to_owned(), |inner, at| format!("(({inner} AND dst <> {at}) OR dst = 2{at})"));
-    let deep = (0..35).fold("src".to_owned(), |inner, at| format!("({inner} + {at}) % 1000"));
+    let ranges: Vec<String> = (0..71)
+        .map(|at| format!("src BETWEEN {} AND {}", 4 * at, 4 * at + 1))
+        .collect();
+    let nested = (0..35).fold("dst > 9".to_owned(), |inner, at| {
+        format!("(({inner} AND dst <> {at}) OR dst = 2{at})")
+    });
+    let deep = (0..35).fold("src".to_owned(), |inner, at| {
+        format!("({inner} + {at}) % 1000")
+    });
     for (sql, is_spread) in [
         (format!("SELECT count(*) FROM e WHERE {}", ranges.join(" OR ")), true),
         (format!("SELECT count(*) FROM e WHERE {nested}"), false),
@@ -251,6 +409,7 @@ async fn what_a_worker_cannot_run_stays_with_the_coordinator() {
         assert_eq!(found, rows(&alone, &sql).await, "{sql}");
         assert!(!is_spread || text_of(&plan).contains("QdagTaskExec"), "{sql}");
     }
-    let two_rows = "SELECT count(*) FROM e WHERE src >= (SELECT src FROM e WHERE src < 2 GROUP BY src)";
+    let two_rows =
+        "SELECT count(*) FROM e WHERE src >= (SELECT src FROM e WHERE src < 2 GROUP BY src)";
     assert_has(&error_of(&spread, two_rows).await, &["more than one row"]);
 }

@@ -23,7 +23,11 @@ pub fn qdag(folder: &Path, arguments: &[&str]) -> Command {
 /// The exit status, standard output and standard error.
 pub fn outcome(command: &mut Command) -> (Option<i32>, String, String) {
     let output = command.output().unwrap();
-    (output.status.code(), String::from_utf8(output.stdout).unwrap(), String::from_utf8(output.stderr).unwrap())
+    (
+        output.status.code(),
+        String::from_utf8(output.stdout).unwrap(),
+        String::from_utf8(output.stderr).unwrap(),
+    )
 }
 
 pub fn csv(folder: &Path, sql: &str) -> String {
@@ -49,11 +53,24 @@ fn it_loads_a_table_and_prints_each_format() {
             "+---+-----+------+\n| n | s   | x    |\n+---+-----+------+\n| 1 | a;b | NULL |\n+---+-----+------+\n+-----+\n| src |\n+-----+\n+-----+\n",
         ),
     ] {
-        let (status, output, errors) =
-            outcome(&mut qdag(folder.path(), &["--table", "E=it's.txt", "--timing", "--format", format, "-c", &sql]));
+        let (status, output, errors) = outcome(&mut qdag(
+            folder.path(),
+            &[
+                "--table",
+                "E=it's.txt",
+                "--timing",
+                "--format",
+                format,
+                "-c",
+                &sql,
+            ],
+        ));
         assert_eq!((status, output.as_str()), (Some(0), expected));
         assert_eq!(
-            errors.lines().filter(|line| line.starts_with("Elapsed ") && line.ends_with(" s")).count(),
+            errors
+                .lines()
+                .filter(|line| line.starts_with("Elapsed ") && line.ends_with(" s"))
+                .count(),
             3,
             "{errors}"
         );
@@ -65,9 +82,13 @@ fn the_first_error_ends_a_script() {
     let folder = tempfile::tempdir().unwrap();
     let script = "\u{FEFF}SELECT 1 a;\r\nSELEC 2;\r\nSELECT 3 c;";
     std::fs::write(folder.path().join("script.sql"), script).unwrap();
-    let from_file = outcome(&mut qdag(folder.path(), &["--format", "csv", "-f", "script.sql"]));
+    let from_file = outcome(&mut qdag(
+        folder.path(),
+        &["--format", "csv", "-f", "script.sql"],
+    ));
     let from_input = outcome(
-        qdag(folder.path(), &["--format", "csv"]).stdin(std::fs::File::open(folder.path().join("script.sql")).unwrap()),
+        qdag(folder.path(), &["--format", "csv"])
+            .stdin(std::fs::File::open(folder.path().join("script.sql")).unwrap()),
     );
     assert_eq!(from_file, from_input);
     assert_eq!((from_file.0, from_file.1.as_str()), (Some(1), "a\n1\n"));
@@ -75,21 +96,42 @@ fn the_first_error_ends_a_script() {
     for (arguments, status, cause) in [
         (&["--table", "e=missing.txt"], 1, "missing.txt"),
         (&["-f", "missing.sql"], 1, "missing.sql"),
-        (&["-c", "SET qdag.mode = 'fast'"], 1, "auto, always, paper, off"),
+        (
+            &["-c", "SET qdag.mode = 'fast'"],
+            1,
+            "auto, always, paper, off",
+        ),
         (&["--table", "edges.txt"], 2, "NAME=PATH"),
         (&["--memory-limit", "lots"], 2, "512M"),
     ] {
         let (found, _, errors) = outcome(&mut qdag(folder.path(), arguments));
-        assert!(found == Some(status) && errors.contains(cause), "{arguments:?}: {errors}");
+        assert!(
+            found == Some(status) && errors.contains(cause),
+            "{arguments:?}: {errors}"
+        );
     }
 }
 
 #[test]
 fn a_closed_pipe_ends_an_endless_result_quietly() {
     for format in ["csv", "json", "table"] {
-        let mut child =
-            qdag(Path::new("."), &["--format", format, "-c", "SELECT * FROM range(1000000000000)"]).spawn().unwrap();
-        child.stdout.take().unwrap().read_exact(&mut [0; 100]).unwrap();
+        let mut child = qdag(
+            Path::new("."),
+            &[
+                "--format",
+                format,
+                "-c",
+                "SELECT * FROM range(1000000000000)",
+            ],
+        )
+        .spawn()
+        .unwrap();
+        child
+            .stdout
+            .take()
+            .unwrap()
+            .read_exact(&mut [0; 100])
+            .unwrap();
         let output = child.wait_with_output().unwrap();
         assert_eq!((output.status.code(), output.stderr), (Some(0), Vec::new()));
     }
@@ -100,14 +142,32 @@ fn processes_that_write_at_once_keep_all_rows() {
     let folder = tempfile::tempdir().unwrap();
     let writers: Vec<_> = (0..3)
         .map(|writer| {
-            let mut child = qdag(folder.path(), &[]).stdin(Stdio::piped()).spawn().unwrap();
-            let inserts: String = (0..10).map(|round| format!("INSERT INTO t VALUES ({writer}, {round});")).collect();
-            write!(child.stdin.take().unwrap(), "{};{inserts}", OPEN.replace(" t ", " t (a INT, b INT) ")).unwrap();
+            let mut child = qdag(folder.path(), &[])
+                .stdin(Stdio::piped())
+                .spawn()
+                .unwrap();
+            let inserts: String = (0..10)
+                .map(|round| format!("INSERT INTO t VALUES ({writer}, {round});"))
+                .collect();
+            write!(
+                child.stdin.take().unwrap(),
+                "{};{inserts}",
+                OPEN.replace(" t ", " t (a INT, b INT) ")
+            )
+            .unwrap();
             child
         })
         .collect();
-    writers.into_iter().for_each(|writer| assert!(writer.wait_with_output().unwrap().status.success()));
-    assert_eq!(csv(folder.path(), &format!("{OPEN}; SELECT count(*) n FROM (SELECT DISTINCT * FROM t)")), "n\n30\n");
+    writers
+        .into_iter()
+        .for_each(|writer| assert!(writer.wait_with_output().unwrap().status.success()));
+    assert_eq!(
+        csv(
+            folder.path(),
+            &format!("{OPEN}; SELECT count(*) n FROM (SELECT DISTINCT * FROM t)")
+        ),
+        "n\n30\n"
+    );
 }
 
 /// A limit on file size stops the writer at a chosen byte: by a fatal signal, or with that
@@ -137,11 +197,17 @@ fn a_killed_or_failed_write_leaves_the_old_table_whole() {
                 assert_has(&errors, &["cannot write", "t.qdag", "too large"]);
                 assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), files);
             }
-            assert_eq!(csv(folder.path(), &format!("{OPEN}; SELECT * FROM t")), "a,b\n1,0.5\n");
+            assert_eq!(
+                csv(folder.path(), &format!("{OPEN}; SELECT * FROM t")),
+                "a,b\n1,0.5\n"
+            );
         }
     }
     assert_eq!(
-        csv(folder.path(), &format!("{OPEN}; INSERT INTO t VALUES (2, 1); SELECT sum(a) s FROM t")),
+        csv(
+            folder.path(),
+            &format!("{OPEN}; INSERT INTO t VALUES (2, 1); SELECT sum(a) s FROM t")
+        ),
         "count\n1\ns\n3\n"
     );
 }

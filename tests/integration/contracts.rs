@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, DictionaryArray, Int32Array, RecordBatch, StringArray, StringViewArray};
+use datafusion::arrow::array::{
+    ArrayRef, DictionaryArray, Int32Array, RecordBatch, StringArray, StringViewArray,
+};
 use datafusion::datasource::MemTable;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::physical_plan::ExecutionPlan;
@@ -15,20 +17,36 @@ use crate::support::*;
 const CLOSED: &str = "JOIN e b ON a.dst = b.src JOIN e c ON c.src = a.src AND c.dst = b.dst";
 
 async fn with_one_triangle(context: SessionContext) -> SessionContext {
-    rows(&context, "CREATE TABLE e (src INT, dst INT) AS VALUES (1, 2), (2, 3), (1, 3), (3, 4)").await;
+    rows(
+        &context,
+        "CREATE TABLE e (src INT, dst INT) AS VALUES (1, 2), (2, 3), (1, 3), (3, 4)",
+    )
+    .await;
     context
 }
 
 #[tokio::test]
 async fn a_prepared_statement_is_fused_only_once_its_types_are_coerced() {
     let context = with_one_triangle(session()).await;
-    let mixed = |value| format!("(SELECT src, dst, CASE WHEN src > 1 THEN src ELSE {value} END w FROM e) a {CLOSED}");
+    let mixed = |value| {
+        format!(
+            "(SELECT src, dst, CASE WHEN src > 1 THEN src ELSE {value} END w FROM e) a {CLOSED}"
+        )
+    };
     for (sql, expected) in [
         (
-            format!("SELECT count(*) FROM (SELECT CASE WHEN src > 0 THEN src ELSE 0.5 END src, dst FROM e) a {CLOSED}"),
+            format!(
+                "SELECT count(*) FROM (SELECT CASE WHEN src > 0 THEN src ELSE 0.5 END src, dst FROM e) a {CLOSED}"
+            ),
             "1",
         ),
-        (format!("SELECT a.w, count(*) FROM {} GROUP BY 1", mixed("5000000000")), "5000000000 1"),
+        (
+            format!(
+                "SELECT a.w, count(*) FROM {} GROUP BY 1",
+                mixed("5000000000")
+            ),
+            "5000000000 1",
+        ),
         (format!("SELECT a.w FROM {}", mixed("0.5")), "0.5"),
     ] {
         rows(&context, &format!("PREPARE p AS {sql}")).await;
@@ -41,8 +59,15 @@ async fn a_prepared_statement_is_fused_only_once_its_types_are_coerced() {
 async fn a_session_state_that_was_never_started_still_fuses() {
     let (context, state) = (session(), builder().with_qdag().build());
     add_quadtree(&context, "e", random_edges(1, 40, 300));
-    let plan = context.state().create_logical_plan(&format!("SELECT count(*) {TRIANGLES}")).await.unwrap();
-    assert_has(&text_of(&state.create_physical_plan(&plan).await.unwrap()), &["QdagJoinExec"]);
+    let plan = context
+        .state()
+        .create_logical_plan(&format!("SELECT count(*) {TRIANGLES}"))
+        .await
+        .unwrap();
+    assert_has(
+        &text_of(&state.create_physical_plan(&plan).await.unwrap()),
+        &["QdagJoinExec"],
+    );
 }
 
 #[tokio::test]
@@ -65,7 +90,10 @@ async fn a_predicate_that_loses_its_columns_stays_above_the_operator() {
         (SELECT 1 FROM f WHERE f.src = e.src AND f.dst = e.dst)) a JOIN e b ON a.dst = b.src)
         WHERE CASE WHEN flag = 1 THEN x + y ELSE random() END < 0.5";
     let (found, plan) = run(&context, sql).await.unwrap();
-    assert!(found == ["0"] && text_of(&plan).contains("QdagJoinExec"), "{found:?}");
+    assert!(
+        found == ["0"] && text_of(&plan).contains("QdagJoinExec"),
+        "{found:?}"
+    );
 }
 
 #[tokio::test]
@@ -73,8 +101,12 @@ async fn each_buffer_of_an_input_is_charged_once() {
     let edges = random_edges(2, 5000, 20_000);
     let names = (0..edges.num_rows()).map(|row| format!("{row:0200}"));
     let keys = Int32Array::from_iter_values(0..edges.num_rows() as i32);
-    let dictionary = DictionaryArray::new(keys, Arc::new(StringArray::from_iter_values(names.clone())));
-    for notes in [Arc::new(dictionary) as ArrayRef, Arc::new(StringViewArray::from_iter_values(names))] {
+    let dictionary =
+        DictionaryArray::new(keys, Arc::new(StringArray::from_iter_values(names.clone())));
+    for notes in [
+        Arc::new(dictionary) as ArrayRef,
+        Arc::new(StringViewArray::from_iter_values(names)),
+    ] {
         // The text is 4 MB, and all forty batches share it.
         let batch = RecordBatch::try_from_iter([
             ("src", edges.column(0).clone()),
@@ -84,11 +116,24 @@ async fn each_buffer_of_an_input_is_charged_once() {
         let batch = batch.unwrap();
         let slices = (0..40).map(|slice| batch.slice(slice * 490, 490)).collect();
         let context = limited(12 << 20);
-        context.register_table("e", Arc::new(MemTable::try_new(batch.schema(), vec![slices]).unwrap())).unwrap();
+        context
+            .register_table(
+                "e",
+                Arc::new(MemTable::try_new(batch.schema(), vec![slices]).unwrap()),
+            )
+            .unwrap();
         let sql = format!("SELECT a.note FROM e a {CLOSED}");
-        let plan = context.sql(&sql).await.unwrap().create_physical_plan().await.unwrap();
+        let plan = context
+            .sql(&sql)
+            .await
+            .unwrap()
+            .create_physical_plan()
+            .await
+            .unwrap();
         let mut nodes = std::iter::successors(Some(&plan), |node| node.children().pop());
-        let operator = nodes.find(|node| node.is::<datafusion_qdag::QdagJoinExec>()).unwrap();
+        let operator = nodes
+            .find(|node| node.is::<datafusion_qdag::QdagJoinExec>())
+            .unwrap();
         let mut stream = operator.execute(0, context.task_ctx()).unwrap();
         assert!(stream.try_next().await.unwrap().is_some());
         let reserved = context.runtime_env().memory_pool.reserved();
@@ -102,13 +147,26 @@ async fn a_second_run_does_not_get_the_leftovers_of_the_first() {
     set(&context, "datafusion.execution.batch_size", 10);
     let table = add_quadtree(&context, "e", random_edges(3, 200, 4000));
     let edge = |from, to| Formula::table(&table, &[from, to]).unwrap();
-    let operator = QdagJoinExec::try_new(&edge("a", "b").and(edge("b", "c")).and(edge("a", "c")), 3).unwrap();
+    let operator =
+        QdagJoinExec::try_new(&edge("a", "b").and(edge("b", "c")).and(edge("a", "c")), 3).unwrap();
     let expected = rows(&context, &format!("SELECT a.src, a.dst, b.dst {TRIANGLES}")).await;
     for order in [[0, 1, 2], [2, 1, 0], [1, 0, 2]] {
         // One partition starts, and is dropped after a batch.
-        assert!(operator.execute(0, context.task_ctx()).unwrap().try_next().await.unwrap().is_some());
-        let streams = order.map(|partition| operator.execute(partition, context.task_ctx()).unwrap());
-        let batches: Vec<_> = futures::stream::select_all(streams).try_collect().await.unwrap();
+        assert!(
+            operator
+                .execute(0, context.task_ctx())
+                .unwrap()
+                .try_next()
+                .await
+                .unwrap()
+                .is_some()
+        );
+        let streams =
+            order.map(|partition| operator.execute(partition, context.task_ctx()).unwrap());
+        let batches: Vec<_> = futures::stream::select_all(streams)
+            .try_collect()
+            .await
+            .unwrap();
         assert!(sorted_lines(&batches) == expected, "{order:?}");
     }
 }
@@ -128,7 +186,9 @@ async fn a_nested_loop_join_may_run_the_operator_again() {
     assert_eq!(found, rows(&free, sql).await);
     assert_has(&text_of(&plan), &["NestedLoopJoinExec", "QdagJoinExec"]);
     fn spills(plan: &Arc<dyn ExecutionPlan>) -> usize {
-        plan.metrics().and_then(|metrics| metrics.spill_count()).unwrap_or(0)
+        plan.metrics()
+            .and_then(|metrics| metrics.spill_count())
+            .unwrap_or(0)
             + plan.children().into_iter().map(spills).sum::<usize>()
     }
     assert!(spills(&plan) > 0);
@@ -139,10 +199,15 @@ fn turning_it_on_twice_adds_nothing() {
     let once = builder().with_qdag().build();
     for twice in [
         builder().with_qdag().with_qdag().build(),
-        SessionStateBuilder::new_from_existing(once.clone()).with_qdag().build(),
+        SessionStateBuilder::new_from_existing(once.clone())
+            .with_qdag()
+            .build(),
     ] {
         assert_eq!(twice.optimizers().len(), once.optimizers().len());
-        assert_eq!(twice.physical_optimizers().len(), once.physical_optimizers().len());
+        assert_eq!(
+            twice.physical_optimizers().len(),
+            once.physical_optimizers().len()
+        );
     }
 }
 
@@ -156,7 +221,9 @@ async fn types_and_null_rules_that_datafusion_settles_late_are_its_own() {
     let both = "(SELECT src, dst FROM e UNION ALL SELECT src, dst FROM w)";
     for sql in [
         // The nodes above a union keep the types that it had before coercion.
-        format!("SELECT a.src, b.dst FROM (SELECT src, dst FROM {both}) a JOIN {both} b ON a.dst = b.src"),
+        format!(
+            "SELECT a.src, b.dst FROM (SELECT src, dst FROM {both}) a JOIN {both} b ON a.dst = b.src"
+        ),
         // A later pass gives the whole chain one rule for NULL.
         "SELECT count(*) FROM (SELECT a.src x, b.src y FROM w a JOIN w b ON a.dst = b.src) p
         JOIN w c ON (c.src IS NOT DISTINCT FROM p.x)"
@@ -166,6 +233,9 @@ async fn types_and_null_rules_that_datafusion_settles_late_are_its_own() {
         FULL JOIN tags c ON c.tag = p.tag GROUP BY 1"
             .to_owned(),
     ] {
-        assert_has(&checked_plan(&context, "always", &sql).await, &["QdagJoinExec"]);
+        assert_has(
+            &checked_plan(&context, "always", &sql).await,
+            &["QdagJoinExec"],
+        );
     }
 }

@@ -27,18 +27,32 @@ fn golden_file() -> PathBuf {
 
 async fn open(path: &Path) -> SessionContext {
     let context = session();
-    rows(&context, &format!("CREATE EXTERNAL TABLE t STORED AS QUADTREE LOCATION '{}'", path.display())).await;
+    rows(
+        &context,
+        &format!(
+            "CREATE EXTERNAL TABLE t STORED AS QUADTREE LOCATION '{}'",
+            path.display()
+        ),
+    )
+    .await;
     context
 }
 
 async fn copy(query: &str, path: &Path) {
-    rows(&session(), &format!("COPY ({query}) TO '{}' STORED AS QUADTREE", path.display())).await;
+    rows(
+        &session(),
+        &format!("COPY ({query}) TO '{}' STORED AS QUADTREE", path.display()),
+    )
+    .await;
 }
 
 #[tokio::test]
 async fn the_golden_file_of_version_1_opens_whole() {
     let context = open(&golden_file()).await;
-    assert_eq!(rows(&context, "SELECT * FROM t").await, rows(&context, GOLDEN_ROWS).await);
+    assert_eq!(
+        rows(&context, "SELECT * FROM t").await,
+        rows(&context, GOLDEN_ROWS).await
+    );
 }
 
 #[tokio::test]
@@ -58,26 +72,46 @@ async fn every_type_survives_a_file() {
         "Timestamp(ms, \"UTC\")",
         "Duration(s)",
     ];
-    let columns: Vec<String> =
-        types.iter().enumerate().map(|(at, name)| format!("arrow_cast(v, '{name}') c{at}")).collect();
+    let columns: Vec<String> = types
+        .iter()
+        .enumerate()
+        .map(|(at, name)| format!("arrow_cast(v, '{name}') c{at}"))
+        .collect();
     let source = "FROM (VALUES (1), (NULL), (0), (100), (100)) x(v)";
-    let query =
-        format!("SELECT {}, interval '1 day' i, [v] l, named_struct('s', v) s, NULL n {source}", columns.join(", "));
-    for (index, keys) in
-        ["", "OPTIONS ('keys' 'c0,c1,c2,c3,c4,c5,c6,c7,c8,c9,c10,c11')", "OPTIONS ('keys' 'c4')"].iter().enumerate()
+    let query = format!(
+        "SELECT {}, interval '1 day' i, [v] l, named_struct('s', v) s, NULL n {source}",
+        columns.join(", ")
+    );
+    for (index, keys) in [
+        "",
+        "OPTIONS ('keys' 'c0,c1,c2,c3,c4,c5,c6,c7,c8,c9,c10,c11')",
+        "OPTIONS ('keys' 'c4')",
+    ]
+    .iter()
+    .enumerate()
     {
         for (name, filter) in [("rows", ""), ("none", "WHERE v > 500")] {
             let path = folder.path().join(format!("{name}{index}.qdag"));
-            rows(&session(), &format!("COPY ({query} {filter}) TO '{}' {keys}", path.display())).await;
+            rows(
+                &session(),
+                &format!("COPY ({query} {filter}) TO '{}' {keys}", path.display()),
+            )
+            .await;
             let context = open(&path).await;
-            assert_eq!(rows(&context, "SELECT * FROM t").await, rows(&context, &format!("{query} {filter}")).await);
+            assert_eq!(
+                rows(&context, "SELECT * FROM t").await,
+                rows(&context, &format!("{query} {filter}")).await
+            );
         }
     }
 }
 
 #[test]
 fn every_cut_and_every_flipped_byte_is_an_error_that_names_the_file() {
-    let (folder, whole) = (tempfile::tempdir().unwrap(), std::fs::read(golden_file()).unwrap());
+    let (folder, whole) = (
+        tempfile::tempdir().unwrap(),
+        std::fs::read(golden_file()).unwrap(),
+    );
     let path = folder.path().join("damaged.qdag");
     let refusal = |bytes: &[u8]| {
         std::fs::write(&path, bytes).unwrap();
@@ -87,9 +121,18 @@ fn every_cut_and_every_flipped_byte_is_an_error_that_names_the_file() {
         assert_has(&refusal(&whole[..position]), &["damaged.qdag", "cut short"]);
         let mut flipped = whole.clone();
         flipped[position] ^= 1 << (position % 8);
-        assert_has(&refusal(&flipped), &["damaged.qdag", if position >= 24 { "checksum" } else { "it" }]);
+        assert_has(
+            &refusal(&flipped),
+            &[
+                "damaged.qdag",
+                if position >= 24 { "checksum" } else { "it" },
+            ],
+        );
     }
-    assert_has(&refusal(&[&whole[..8], &[2], &whole[9..]].concat()), &["format version is 2, newer"]);
+    assert_has(
+        &refusal(&[&whole[..8], &[2], &whole[9..]].concat()),
+        &["format version is 2, newer"],
+    );
     assert_has(&refusal(b"src,dst\n1,2\n"), &["not a .qdag file"]);
 }
 
@@ -102,7 +145,10 @@ async fn damage_behind_a_valid_checksum_never_panics() {
         PANICS.fetch_add(usize::from(std::thread::current().id() == thread), Relaxed);
         usual(panic);
     }));
-    let (folder, whole) = (tempfile::tempdir().unwrap(), std::fs::read(golden_file()).unwrap());
+    let (folder, whole) = (
+        tempfile::tempdir().unwrap(),
+        std::fs::read(golden_file()).unwrap(),
+    );
     let (path, context, mut refused) = (folder.path().join("forged.qdag"), session(), 0);
     for position in 24..whole.len() {
         let mut forged = whole.clone();
@@ -115,9 +161,14 @@ async fn damage_behind_a_valid_checksum_never_panics() {
             continue;
         };
         let scan =
-            datafusion::datasource::TableProvider::scan(&table, &context.state(), None, &[], None).await.unwrap();
+            datafusion::datasource::TableProvider::scan(&table, &context.state(), None, &[], None)
+                .await
+                .unwrap();
         if let Ok(batches) = collect(scan, context.task_ctx()).await {
-            assert_eq!(batches.iter().map(|batch| batch.num_rows()).sum::<usize>(), table.row_count());
+            assert_eq!(
+                batches.iter().map(|batch| batch.num_rows()).sum::<usize>(),
+                table.row_count()
+            );
             check_statistics(&table, &batches);
         }
     }
@@ -127,13 +178,20 @@ async fn damage_behind_a_valid_checksum_never_panics() {
 
 /// Checks what a table publishes about its first column, of integers, against its rows.
 fn check_statistics(table: &QuadtreeTable, batches: &[RecordBatch]) {
-    let values: Vec<i64> = cells(batches).iter().filter_map(|row| row[0].parse().ok()).collect();
+    let values: Vec<i64> = cells(batches)
+        .iter()
+        .filter_map(|row| row[0].parse().ok())
+        .collect();
     let statistics = datafusion::datasource::TableProvider::statistics(table).unwrap();
     let column = &statistics.column_statistics[0];
     if let (Some(least), Some(greatest)) = (values.iter().min(), values.iter().max()) {
-        let ends = [&column.min_value, &column.max_value].map(|end| end.get_value().map(ToString::to_string));
+        let ends = [&column.min_value, &column.max_value]
+            .map(|end| end.get_value().map(ToString::to_string));
         assert_eq!(ends, [least, greatest].map(|end| Some(end.to_string())));
-        assert_eq!(column.distinct_count.get_value(), Some(&values.iter().collect::<BTreeSet<_>>().len()));
+        assert_eq!(
+            column.distinct_count.get_value(),
+            Some(&values.iter().collect::<BTreeSet<_>>().len())
+        );
     }
 }
 
@@ -144,7 +202,11 @@ async fn writers_never_lose_each_others_rows_and_readers_see_whole_versions() {
     copy("SELECT 0 a, 0 b", &path).await;
     let (shared, mut tasks) = (open(&path).await, Vec::new());
     for writer in 1..=4 {
-        let context = if writer <= 2 { shared.clone() } else { open(&path).await };
+        let context = if writer <= 2 {
+            shared.clone()
+        } else {
+            open(&path).await
+        };
         tasks.push(tokio::spawn(async move {
             for round in 1..=8 {
                 rows(
@@ -172,14 +234,29 @@ async fn a_running_query_keeps_its_snapshot() {
     let path = folder.path().join("t.qdag");
     copy("SELECT value a, value + 1 b FROM range(50000)", &path).await;
     let context = open(&path).await;
-    for sql in ["SELECT * FROM t", "SELECT x.a, y.b FROM t x JOIN t y ON x.b = y.b"] {
-        let mut stream =
-            execute_stream(context.sql(sql).await.unwrap().create_physical_plan().await.unwrap(), context.task_ctx())
-                .unwrap();
+    for sql in [
+        "SELECT * FROM t",
+        "SELECT x.a, y.b FROM t x JOIN t y ON x.b = y.b",
+    ] {
+        let mut stream = execute_stream(
+            context
+                .sql(sql)
+                .await
+                .unwrap()
+                .create_physical_plan()
+                .await
+                .unwrap(),
+            context.task_ctx(),
+        )
+        .unwrap();
         let first = stream.try_next().await.unwrap().unwrap().num_rows();
         rows(&context, "INSERT OVERWRITE t VALUES (1, 1)").await;
         assert_eq!(
-            first + stream.try_fold(0, |sum, batch| async move { Ok(sum + batch.num_rows()) }).await.unwrap(),
+            first
+                + stream
+                    .try_fold(0, |sum, batch| async move { Ok(sum + batch.num_rows()) })
+                    .await
+                    .unwrap(),
             50_000
         );
         assert_eq!(rows(&context, sql).await, ["1 1"]);
@@ -194,22 +271,41 @@ async fn a_failed_write_changes_nothing() {
     copy("SELECT 1 a", &path).await;
     let (context, before) = (open(&path).await, std::fs::read(&path).unwrap());
     assert_has(
-        &error_of(&context, "INSERT INTO t SELECT 10 / (20000 - value) FROM range(30000)").await,
+        &error_of(
+            &context,
+            "INSERT INTO t SELECT 10 / (20000 - value) FROM range(30000)",
+        )
+        .await,
         &["Divide by zero"],
     );
-    assert_has(&error_of(&context, "INSERT OVERWRITE t VALUES (2), (NULL)").await.to_lowercase(), &["null"]);
+    assert_has(
+        &error_of(&context, "INSERT OVERWRITE t VALUES (2), (NULL)")
+            .await
+            .to_lowercase(),
+        &["null"],
+    );
     assert_eq!(rows(&context, "SELECT * FROM t").await, ["1"]);
     assert_eq!(std::fs::read(&path).unwrap(), before);
 
     copy("SELECT 'text' a", &path).await;
-    assert_has(&error_of(&context, "INSERT INTO t VALUES (2)").await, &["t.qdag now has other columns"]);
+    assert_has(
+        &error_of(&context, "INSERT INTO t VALUES (2)").await,
+        &["t.qdag now has other columns"],
+    );
 
     let source = folder.path().join("edges.txt");
     std::fs::write(&source, "1 2\n").unwrap();
     let context = open(&source).await;
-    assert_has(&error_of(&context, "INSERT INTO t VALUES (3, 4)").await, &["never written to", "COPY"]);
     assert_has(
-        &error_of(&context, &format!("COPY t TO '{}' STORED AS QUADTREE", source.display())).await,
+        &error_of(&context, "INSERT INTO t VALUES (3, 4)").await,
+        &["never written to", "COPY"],
+    );
+    assert_has(
+        &error_of(
+            &context,
+            &format!("COPY t TO '{}' STORED AS QUADTREE", source.display()),
+        )
+        .await,
         &["not a .qdag file"],
     );
     assert_eq!(std::fs::read(&source).unwrap(), b"1 2\n");
@@ -222,15 +318,30 @@ async fn a_cancelled_write_never_commits() {
     copy("SELECT 1 a", &path).await;
     let context = open(&path).await;
     let to_file = format!("COPY (SELECT 99 a) TO '{}'", path.display());
-    for (round, sql) in ["INSERT OVERWRITE t VALUES (99)", "INSERT INTO t VALUES (99)", &to_file].iter().enumerate() {
+    for (round, sql) in [
+        "INSERT OVERWRITE t VALUES (99)",
+        "INSERT INTO t VALUES (99)",
+        &to_file,
+    ]
+    .iter()
+    .enumerate()
+    {
         // The lock stands for a long build.
         let held = std::fs::File::open(&path).unwrap();
         held.lock().unwrap();
-        assert!(tokio::time::timeout(std::time::Duration::from_millis(300), run(&context, sql)).await.is_err());
+        assert!(
+            tokio::time::timeout(std::time::Duration::from_millis(300), run(&context, sql))
+                .await
+                .is_err()
+        );
         drop(held);
         // This waits for the same lock.
         rows(&context, "INSERT INTO t VALUES (1)").await;
-        assert_eq!(rows(&context, "SELECT sum(a) FROM t").await, [(round + 2).to_string()], "{sql}");
+        assert_eq!(
+            rows(&context, "SELECT sum(a) FROM t").await,
+            [(round + 2).to_string()],
+            "{sql}"
+        );
     }
 }
 
@@ -240,9 +351,18 @@ async fn a_statement_replaces_only_the_rows_that_it_read() {
     let path = folder.path().join("t.qdag");
     copy("SELECT 1 src, 1 dst", &path).await;
     let (on_file, in_memory) = (open(&path).await, session());
-    rows(&on_file, &format!("CREATE EXTERNAL TABLE twin STORED AS QUADTREE LOCATION '{}'", path.display())).await;
+    rows(
+        &on_file,
+        &format!(
+            "CREATE EXTERNAL TABLE twin STORED AS QUADTREE LOCATION '{}'",
+            path.display()
+        ),
+    )
+    .await;
     let table = add_quadtree(&in_memory, "t", edge_batch([(1, 1)]));
-    in_memory.register_table("twin", std::sync::Arc::new(table)).unwrap();
+    in_memory
+        .register_table("twin", std::sync::Arc::new(table))
+        .unwrap();
     let queries = [
         "SELECT * FROM t",
         "SELECT * FROM twin",
@@ -250,13 +370,25 @@ async fn a_statement_replaces_only_the_rows_that_it_read() {
         "SELECT count(*) src, 1 dst FROM t",
         "SELECT (SELECT max(src) FROM t) src, 1 dst",
     ];
-    let overwrites = [&on_file, &in_memory].map(|context| (context, "INSERT OVERWRITE t (QUERY)".to_owned()));
-    for (context, statement) in
-        overwrites.into_iter().chain([(&on_file, format!("COPY (QUERY) TO '{}'", path.display()))])
+    let overwrites =
+        [&on_file, &in_memory].map(|context| (context, "INSERT OVERWRITE t (QUERY)".to_owned()));
+    for (context, statement) in overwrites
+        .into_iter()
+        .chain([(&on_file, format!("COPY (QUERY) TO '{}'", path.display()))])
     {
-        for (query, reads) in queries.map(|query| (query, true)).into_iter().chain([("SELECT 1 src, 1 dst", false)]) {
+        for (query, reads) in queries
+            .map(|query| (query, true))
+            .into_iter()
+            .chain([("SELECT 1 src, 1 dst", false)])
+        {
             let sql = statement.replace("QUERY", query);
-            let plan = context.sql(&sql).await.unwrap().create_physical_plan().await.unwrap();
+            let plan = context
+                .sql(&sql)
+                .await
+                .unwrap()
+                .create_physical_plan()
+                .await
+                .unwrap();
             rows(context, "INSERT INTO t VALUES (30, 30)").await;
             let outcome = collect(plan, context.task_ctx()).await;
             assert_eq!(
@@ -264,7 +396,13 @@ async fn a_statement_replaces_only_the_rows_that_it_read() {
                 reads,
                 "{sql}"
             );
-            assert_eq!(rows(context, "SELECT src FROM t WHERE src = 30").await.len(), usize::from(reads), "{sql}");
+            assert_eq!(
+                rows(context, "SELECT src FROM t WHERE src = 30")
+                    .await
+                    .len(),
+                usize::from(reads),
+                "{sql}"
+            );
             // With no writer beside it, it goes through.
             rows(context, &sql).await;
             rows(context, "INSERT OVERWRITE t VALUES (1, 1)").await;

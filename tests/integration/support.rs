@@ -12,11 +12,16 @@ use datafusion_qdag::{QdagExt, QuadtreeTable};
 
 pub const MODES: [&str; 4] = ["off", "auto", "always", "paper"];
 
-pub const TRIANGLES: &str = "FROM e a JOIN e b ON a.dst = b.src JOIN e c ON c.src = a.src AND c.dst = b.dst";
+pub const TRIANGLES: &str =
+    "FROM e a JOIN e b ON a.dst = b.src JOIN e c ON c.src = a.src AND c.dst = b.dst";
 
 pub fn builder() -> SessionStateBuilder {
-    let config = SessionConfig::new().with_target_partitions(3).with_information_schema(true);
-    SessionStateBuilder::new().with_config(config).with_default_features()
+    let config = SessionConfig::new()
+        .with_target_partitions(3)
+        .with_information_schema(true);
+    SessionStateBuilder::new()
+        .with_config(config)
+        .with_default_features()
 }
 
 pub fn session() -> SessionContext {
@@ -24,27 +29,45 @@ pub fn session() -> SessionContext {
 }
 
 pub fn runtime_with(memory_limit: usize) -> Arc<RuntimeEnv> {
-    RuntimeEnvBuilder::new().with_memory_limit(memory_limit, 1.0).build_arc().unwrap()
+    RuntimeEnvBuilder::new()
+        .with_memory_limit(memory_limit, 1.0)
+        .build_arc()
+        .unwrap()
 }
 
 pub fn limited(bytes: usize) -> SessionContext {
-    builder().with_runtime_env(runtime_with(bytes)).with_qdag().build().into()
+    builder()
+        .with_runtime_env(runtime_with(bytes))
+        .with_qdag()
+        .build()
+        .into()
 }
 
 pub fn set(context: &SessionContext, key: &str, value: impl ToString) {
-    context.state_ref().write().config_mut().options_mut().set(key, &value.to_string()).unwrap();
+    context
+        .state_ref()
+        .write()
+        .config_mut()
+        .options_mut()
+        .set(key, &value.to_string())
+        .unwrap();
 }
 
 pub fn cells(batches: &[RecordBatch]) -> Vec<Vec<String>> {
     let options = FormatOptions::new().with_null("NULL");
     let mut rows = Vec::new();
     for batch in batches {
-        let columns: Vec<_> =
-            batch.columns().iter().map(|column| ArrayFormatter::try_new(column, &options).unwrap()).collect();
-        rows.extend(
-            (0..batch.num_rows())
-                .map(|row| columns.iter().map(|column| column.value(row).to_string()).collect::<Vec<_>>()),
-        );
+        let columns: Vec<_> = batch
+            .columns()
+            .iter()
+            .map(|column| ArrayFormatter::try_new(column, &options).unwrap())
+            .collect();
+        rows.extend((0..batch.num_rows()).map(|row| {
+            columns
+                .iter()
+                .map(|column| column.value(row).to_string())
+                .collect::<Vec<_>>()
+        }));
     }
     rows
 }
@@ -56,17 +79,30 @@ pub fn sorted_lines(batches: &[RecordBatch]) -> Vec<String> {
 }
 
 /// A statement's rows, sorted, and the plan that made them.
-pub async fn run(context: &SessionContext, sql: &str) -> Result<(Vec<String>, Arc<dyn ExecutionPlan>)> {
+pub async fn run(
+    context: &SessionContext,
+    sql: &str,
+) -> Result<(Vec<String>, Arc<dyn ExecutionPlan>)> {
     let plan = context.sql(sql).await?.create_physical_plan().await?;
-    Ok((sorted_lines(&collect(Arc::clone(&plan), context.task_ctx()).await?), plan))
+    Ok((
+        sorted_lines(&collect(Arc::clone(&plan), context.task_ctx()).await?),
+        plan,
+    ))
 }
 
 pub async fn rows(context: &SessionContext, sql: &str) -> Vec<String> {
-    run(context, sql).await.unwrap_or_else(|error| panic!("{sql}: {error}")).0
+    run(context, sql)
+        .await
+        .unwrap_or_else(|error| panic!("{sql}: {error}"))
+        .0
 }
 
 pub async fn error_of(context: &SessionContext, sql: &str) -> String {
-    run(context, sql).await.map(|(rows, _)| rows).expect_err(sql).to_string()
+    run(context, sql)
+        .await
+        .map(|(rows, _)| rows)
+        .expect_err(sql)
+        .to_string()
 }
 
 pub fn text_of(plan: &Arc<dyn ExecutionPlan>) -> String {
@@ -74,7 +110,15 @@ pub fn text_of(plan: &Arc<dyn ExecutionPlan>) -> String {
 }
 
 pub async fn plan_of(context: &SessionContext, sql: &str) -> String {
-    text_of(&context.sql(sql).await.unwrap().create_physical_plan().await.unwrap())
+    text_of(
+        &context
+            .sql(sql)
+            .await
+            .unwrap()
+            .create_physical_plan()
+            .await
+            .unwrap(),
+    )
 }
 
 /// Checks that `sql` has its stock answer, and returns its plan.
@@ -89,8 +133,15 @@ pub async fn checked_plan(context: &SessionContext, mode: &str, sql: &str) -> St
 
 /// A metric, summed over a plan.
 pub fn metric(plan: &Arc<dyn ExecutionPlan>, name: &str) -> usize {
-    let own = plan.metrics().and_then(|metrics| metrics.sum_by_name(name)).map_or(0, |value| value.as_usize());
-    own + plan.children().into_iter().map(|child| metric(child, name)).sum::<usize>()
+    let own = plan
+        .metrics()
+        .and_then(|metrics| metrics.sum_by_name(name))
+        .map_or(0, |value| value.as_usize());
+    own + plan
+        .children()
+        .into_iter()
+        .map(|child| metric(child, name))
+        .sum::<usize>()
 }
 
 #[track_caller]
@@ -111,28 +162,58 @@ pub fn edge_batch(edges: impl IntoIterator<Item = (i64, i64)>) -> RecordBatch {
 
 pub fn random_edges(seed: u64, nodes: i64, count: usize) -> RecordBatch {
     let mut rng = fastrand::Rng::with_seed(seed);
-    let edges: std::collections::BTreeSet<_> = (0..count).map(|_| (rng.i64(0..nodes), rng.i64(0..nodes))).collect();
+    let edges: std::collections::BTreeSet<_> = (0..count)
+        .map(|_| (rng.i64(0..nodes), rng.i64(0..nodes)))
+        .collect();
     edge_batch(edges)
 }
 
 pub fn add_quadtree(context: &SessionContext, name: &str, batch: RecordBatch) -> QuadtreeTable {
     let table = QuadtreeTable::from_batches(batch.schema(), vec![batch]).unwrap();
-    context.register_table(name, Arc::new(table.clone())).unwrap();
+    context
+        .register_table(name, Arc::new(table.clone()))
+        .unwrap();
     table
 }
 
 pub fn add_plain(context: &SessionContext, name: &str, batch: RecordBatch) {
-    context.register_table(name, Arc::new(MemTable::try_new(batch.schema(), vec![vec![batch]]).unwrap())).unwrap();
+    context
+        .register_table(
+            name,
+            Arc::new(MemTable::try_new(batch.schema(), vec![vec![batch]]).unwrap()),
+        )
+        .unwrap();
 }
 
 /// The SQL for cliques of `size` nodes in `e`, from FROM on.
 pub fn cliques(size: usize) -> String {
-    let pairs: Vec<(usize, usize)> = (1..size).flat_map(|to| (0..to).map(move |from| (from, to))).collect();
-    let node = |node: usize| if node == 0 { "e0_1.src".to_owned() } else { format!("e0_{node}.dst") };
-    let tables: Vec<String> = pairs.iter().map(|(from, to)| format!("e e{from}_{to}")).collect();
-    let ends = pairs
+    let pairs: Vec<(usize, usize)> = (1..size)
+        .flat_map(|to| (0..to).map(move |from| (from, to)))
+        .collect();
+    let node = |node: usize| {
+        if node == 0 {
+            "e0_1.src".to_owned()
+        } else {
+            format!("e0_{node}.dst")
+        }
+    };
+    let tables: Vec<String> = pairs
         .iter()
-        .flat_map(|&(from, to)| [(format!("e{from}_{to}.src"), node(from)), (format!("e{from}_{to}.dst"), node(to))]);
-    let equalities: Vec<String> = ends.filter(|(a, b)| a != b).map(|(a, b)| format!("{a} = {b}")).collect();
-    format!("FROM {} WHERE {}", tables.join(", "), equalities.join(" AND "))
+        .map(|(from, to)| format!("e e{from}_{to}"))
+        .collect();
+    let ends = pairs.iter().flat_map(|&(from, to)| {
+        [
+            (format!("e{from}_{to}.src"), node(from)),
+            (format!("e{from}_{to}.dst"), node(to)),
+        ]
+    });
+    let equalities: Vec<String> = ends
+        .filter(|(a, b)| a != b)
+        .map(|(a, b)| format!("{a} = {b}"))
+        .collect();
+    format!(
+        "FROM {} WHERE {}",
+        tables.join(", "),
+        equalities.join(" AND ")
+    )
 }

@@ -16,13 +16,22 @@ async fn results(file: &Path, mode: &str) -> Vec<(String, Option<Vec<String>>, b
     set(&context, "qdag.mode", mode);
     let mut results = Vec::new();
     for record in sqllogictest::parse_file::<DefaultColumnType>(file).unwrap() {
-        let (Record::Statement { sql, .. } | Record::Query { sql, .. }) = record else { continue };
+        let (Record::Statement { sql, .. } | Record::Query { sql, .. }) = record else {
+            continue;
+        };
         let lowered = sql.trim_start().to_lowercase();
         if lowered.starts_with("explain") || lowered.contains("df_settings") {
             continue;
         }
-        let outcome = run(&context, &sql.replace("test_files/scratch", scratch.path().to_str().unwrap())).await.ok();
-        let is_fused = outcome.as_ref().is_some_and(|(_, plan)| text_of(plan).contains("QdagJoinExec"));
+        let outcome = run(
+            &context,
+            &sql.replace("test_files/scratch", scratch.path().to_str().unwrap()),
+        )
+        .await
+        .ok();
+        let is_fused = outcome
+            .as_ref()
+            .is_some_and(|(_, plan)| text_of(plan).contains("QdagJoinExec"));
         results.push((sql, outcome.map(|(rows, _)| rows), is_fused));
     }
     results
@@ -31,25 +40,39 @@ async fn results(file: &Path, mode: &str) -> Vec<(String, Option<Vec<String>>, b
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the sources of datafusion-sqllogictest"]
 async fn datafusions_own_tests_agree() {
-    let folder = PathBuf::from(std::env::var("DATAFUSION_TEST_FILES").expect("DATAFUSION_TEST_FILES"));
+    let folder =
+        PathBuf::from(std::env::var("DATAFUSION_TEST_FILES").expect("DATAFUSION_TEST_FILES"));
     let (mut ran, mut fused, mut differences) = (0, 0, Vec::new());
-    for file in std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
+    for file in std::fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+    {
         let name = file.file_name().unwrap().to_string_lossy().into_owned();
         if !name.ends_with(".slt")
-            || !["join", "subquery", "union", "intersect", "null_aware"].iter().any(|word| name.contains(word))
+            || !["join", "subquery", "union", "intersect", "null_aware"]
+                .iter()
+                .any(|word| name.contains(word))
         {
             continue;
         }
-        for ((sql, expected, _), (_, found, is_fused)) in
-            results(&file, "off").await.into_iter().zip(results(&file, "always").await)
+        for ((sql, expected, _), (_, found, is_fused)) in results(&file, "off")
+            .await
+            .into_iter()
+            .zip(results(&file, "always").await)
         {
             ran += usize::from(expected.is_some());
             fused += usize::from(is_fused);
             if expected != found {
-                differences.push(format!("{name}: {sql}\n  off: {expected:.300?}\n  always: {found:.300?}"));
+                differences.push(format!(
+                    "{name}: {sql}\n  off: {expected:.300?}\n  always: {found:.300?}"
+                ));
             }
         }
     }
     println!("{ran} statements ran, {fused} with the operator");
-    assert!(fused > 0 && differences.is_empty(), "{}", differences.join("\n"));
+    assert!(
+        fused > 0 && differences.is_empty(),
+        "{}",
+        differences.join("\n")
+    );
 }

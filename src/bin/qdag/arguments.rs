@@ -19,7 +19,13 @@ pub struct Arguments {
     pub tables: Vec<(String, String)>,
 
     /// Runs these statements, separated by semicolons
-    #[arg(short, long, value_name = "SQL", conflicts_with = "file", allow_hyphen_values = true)]
+    #[arg(
+        short,
+        long,
+        value_name = "SQL",
+        conflicts_with = "file",
+        allow_hyphen_values = true
+    )]
     pub command: Option<String>,
 
     /// Runs the statements in this file
@@ -72,16 +78,26 @@ pub struct WorkerArguments {
 }
 
 fn parse_table(text: &str) -> Result<(String, String), &'static str> {
-    let parts = text.split_once('=').filter(|(name, path)| !name.is_empty() && !path.is_empty());
-    parts.map(|(name, path)| (name.to_owned(), path.to_owned())).ok_or("expected NAME=PATH, such as e=edges.txt")
+    let parts = text
+        .split_once('=')
+        .filter(|(name, path)| !name.is_empty() && !path.is_empty());
+    parts
+        .map(|(name, path)| (name.to_owned(), path.to_owned()))
+        .ok_or("expected NAME=PATH, such as e=edges.txt")
 }
 
 fn parse_size(text: &str) -> Result<usize, &'static str> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let unit = unit.to_lowercase();
-    let power =
-        ["", "k", "m", "g", "t"].iter().position(|&prefix| prefix == unit.trim_end_matches("ib").trim_end_matches('b'));
-    let bytes = number.trim().parse::<f64>().ok().zip(power).map(|(number, power)| number * 1024f64.powi(power as i32));
+    let power = ["", "k", "m", "g", "t"]
+        .iter()
+        .position(|&prefix| prefix == unit.trim_end_matches("ib").trim_end_matches('b'));
+    let bytes = number
+        .trim()
+        .parse::<f64>()
+        .ok()
+        .zip(power)
+        .map(|(number, power)| number * 1024f64.powi(power as i32));
     bytes
         .filter(|&bytes| bytes >= 1.0)
         .map(|bytes| bytes as usize)

@@ -16,25 +16,53 @@ mod enabled {
     /// A token is never an argument, as other users can see those.
     fn token() -> Result<Option<String>> {
         let text = |value: std::ffi::OsString| {
-            value.into_string().map_err(|_| config_datafusion_err!("QDAG_TOKEN is not text"))
+            value
+                .into_string()
+                .map_err(|_| config_datafusion_err!("QDAG_TOKEN is not text"))
         };
-        std::env::var_os("QDAG_TOKEN").filter(|value| !value.is_empty()).map(text).transpose()
+        std::env::var_os("QDAG_TOKEN")
+            .filter(|value| !value.is_empty())
+            .map(text)
+            .transpose()
     }
 
-    pub fn connect(builder: SessionStateBuilder, workers: &[String]) -> Result<SessionStateBuilder> {
-        let cluster = token()?.iter().try_fold(Cluster::new(workers)?, |cluster, token| cluster.with_token(token))?;
+    pub fn connect(
+        builder: SessionStateBuilder,
+        workers: &[String],
+    ) -> Result<SessionStateBuilder> {
+        let cluster = token()?
+            .iter()
+            .try_fold(Cluster::new(workers)?, |cluster, token| {
+                cluster.with_token(token)
+            })?;
         Ok(builder.with_qdag_cluster(cluster))
     }
 
     pub async fn serve(arguments: &WorkerArguments) -> Result<()> {
-        let mut worker = Worker::new(&arguments.data_dir)?.with_log(|line| note(&format!("{line}\n")));
-        worker = token()?.iter().try_fold(worker, |worker, token| worker.with_token(token))?;
-        worker = arguments.threads.into_iter().fold(worker, Worker::with_threads);
-        worker = arguments.memory_limit.into_iter().fold(worker, Worker::with_memory_limit);
+        let mut worker =
+            Worker::new(&arguments.data_dir)?.with_log(|line| note(&format!("{line}\n")));
+        worker = token()?
+            .iter()
+            .try_fold(worker, |worker, token| worker.with_token(token))?;
+        worker = arguments
+            .threads
+            .into_iter()
+            .fold(worker, Worker::with_threads);
+        worker = arguments
+            .memory_limit
+            .into_iter()
+            .fold(worker, Worker::with_memory_limit);
         let address = arguments.listen;
-        worker.check_address(address).map_err(|error| exec_datafusion_err!("{}; set QDAG_TOKEN", error.message()))?;
+        worker
+            .check_address(address)
+            .map_err(|error| exec_datafusion_err!("{}; set QDAG_TOKEN", error.message()))?;
         let listener = tokio::net::TcpListener::bind(address).await;
-        worker.serve(listener.map_err(|error| exec_datafusion_err!("cannot listen on {address}: {error}"))?).await
+        worker
+            .serve(
+                listener
+                    .map_err(|error| exec_datafusion_err!("cannot listen on {address}: {error}"))?,
+            )
+            .await
     }
 }
 
@@ -43,7 +71,9 @@ mod enabled {
     use super::{Result, SessionStateBuilder, WorkerArguments};
 
     fn missing<T>() -> Result<T> {
-        datafusion::common::not_impl_err!("this qdag was built without workers; install it with --features distributed")
+        datafusion::common::not_impl_err!(
+            "this qdag was built without workers; install it with --features distributed"
+        )
     }
 
     pub fn connect(_: SessionStateBuilder, _: &[String]) -> Result<SessionStateBuilder> {

@@ -26,15 +26,25 @@ const STACK_BYTES: usize = 64 << 20;
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    if let Some(Role::Worker(WorkerArguments { threads: Some(threads), .. })) = &arguments.role {
+    if let Some(Role::Worker(WorkerArguments {
+        threads: Some(threads),
+        ..
+    })) = &arguments.role
+    {
         // Counting runs on blocking threads, one for each task.
-        runtime.worker_threads(threads.get()).max_blocking_threads(threads.get());
+        runtime
+            .worker_threads(threads.get())
+            .max_blocking_threads(threads.get());
     }
-    let outcome = runtime.enable_all().thread_stack_size(STACK_BYTES).build().map(|runtime| {
-        let outcome = runtime.block_on(runtime.spawn(run(arguments)));
-        runtime.shutdown_background();
-        outcome.unwrap_or_else(|error| Err(DataFusionError::ExecutionJoin(Box::new(error))))
-    });
+    let outcome = runtime
+        .enable_all()
+        .thread_stack_size(STACK_BYTES)
+        .build()
+        .map(|runtime| {
+            let outcome = runtime.block_on(runtime.spawn(run(arguments)));
+            runtime.shutdown_background();
+            outcome.unwrap_or_else(|error| Err(DataFusionError::ExecutionJoin(Box::new(error))))
+        });
     match outcome.map_err(DataFusionError::from).flatten() {
         Err(error) if !is_closed_pipe(&error) => {
             report(&error);
@@ -74,7 +84,10 @@ async fn run(arguments: Arguments) -> Result<()> {
 fn decode(bytes: Vec<u8>) -> Result<String> {
     let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
     if is_malformed {
-        Err(exec_datafusion_err!("the SQL is not valid {}", encoding.name()))
+        Err(exec_datafusion_err!(
+            "the SQL is not valid {}",
+            encoding.name()
+        ))
     } else {
         Ok(text.into_owned())
     }

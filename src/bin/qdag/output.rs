@@ -43,7 +43,12 @@ pub struct Printer {
 
 impl Printer {
     pub fn new(format: Format, schema: SchemaRef) -> Self {
-        Self { format, schema, held: Vec::new(), has_printed: false }
+        Self {
+            format,
+            schema,
+            held: Vec::new(),
+            has_printed: false,
+        }
     }
 
     /// The text that is ready once `batch` has arrived.
@@ -54,7 +59,11 @@ impl Printer {
         self.held.push(batch);
         let is_ready = self.format != Format::Table
             || self.held.iter().map(RecordBatch::num_rows).sum::<usize>() >= ROWS_PER_TABLE;
-        if is_ready { self.render() } else { Ok(Vec::new()) }
+        if is_ready {
+            self.render()
+        } else {
+            Ok(Vec::new())
+        }
     }
 
     /// The rest of the text. An empty result still has its header.
@@ -63,27 +72,46 @@ impl Printer {
             return Ok(if self.has_printed { "\n]\n" } else { "[]\n" }.into());
         }
         if self.held.is_empty() && !self.has_printed {
-            self.held.push(RecordBatch::new_empty(SchemaRef::clone(&self.schema)));
+            self.held
+                .push(RecordBatch::new_empty(SchemaRef::clone(&self.schema)));
         }
-        if self.held.is_empty() { Ok(Vec::new()) } else { self.render() }
+        if self.held.is_empty() {
+            Ok(Vec::new())
+        } else {
+            self.render()
+        }
     }
 
     fn render(&mut self) -> Result<Vec<u8>> {
-        let (batches, is_first) = (std::mem::take(&mut self.held), !std::mem::replace(&mut self.has_printed, true));
+        let (batches, is_first) = (
+            std::mem::take(&mut self.held),
+            !std::mem::replace(&mut self.has_printed, true),
+        );
         let mut text = Vec::new();
         match self.format {
             Format::Table => writeln!(
                 text,
                 "{}",
-                pretty_format_batches_with_options(&batches, &FormatOptions::new().with_null("NULL"))?
+                pretty_format_batches_with_options(
+                    &batches,
+                    &FormatOptions::new().with_null("NULL")
+                )?
             )?,
-            Format::Csv => csv::WriterBuilder::new().with_header(is_first).build(&mut text).write(&batches[0])?,
+            Format::Csv => csv::WriterBuilder::new()
+                .with_header(is_first)
+                .build(&mut text)
+                .write(&batches[0])?,
             Format::Json => {
                 let mut writer = json::WriterBuilder::new()
                     .with_explicit_nulls(true)
                     .build::<_, json::writer::LineDelimited>(Vec::new());
                 writer.write(&batches[0])?;
-                for (row, line) in writer.into_inner().trim_ascii_end().split(|&byte| byte == b'\n').enumerate() {
+                for (row, line) in writer
+                    .into_inner()
+                    .trim_ascii_end()
+                    .split(|&byte| byte == b'\n')
+                    .enumerate()
+                {
                     text.extend_from_slice(if is_first && row == 0 { b"[\n" } else { b",\n" });
                     text.extend_from_slice(line);
                 }

@@ -31,8 +31,12 @@ impl Progress {
     pub fn start(loads: &Arc<LoadProgress>) -> Self {
         let status = Arc::new(Mutex::new(Status::default()));
         if std::io::stderr().is_terminal() {
-            let (status, loads, rows_before, start) =
-                (Arc::clone(&status), Arc::clone(loads), loads.rows_read(), Instant::now());
+            let (status, loads, rows_before, start) = (
+                Arc::clone(&status),
+                Arc::clone(loads),
+                loads.rows_read(),
+                Instant::now(),
+            );
             tokio::spawn(async move {
                 tokio::time::sleep(FIRST_SHOWN_AFTER).await;
                 while lock(&status).show(start.elapsed(), loads.rows_read() - rows_before) {
@@ -65,13 +69,20 @@ impl Status {
     /// Returns whether to go on.
     fn show(&mut self, elapsed: Duration, rows_read: u64) -> bool {
         if !self.is_over {
-            let steps = self.plan.as_ref().and_then(Weak::upgrade).map_or(0, |plan| join_steps(&plan));
+            let steps = self
+                .plan
+                .as_ref()
+                .and_then(Weak::upgrade)
+                .map_or(0, |plan| join_steps(&plan));
             let detail = match (rows_read, steps) {
                 (0, 0) => "running".to_owned(),
                 (rows, 0) => format!("loading, {:.1} million rows read", rows as f64 / 1e6),
                 (_, steps) => format!("joining, {:.1} million steps", steps as f64 / 1e6),
             };
-            note(&format!("{ERASE_LINE}{:.1} s: {detail}", elapsed.as_secs_f64()));
+            note(&format!(
+                "{ERASE_LINE}{:.1} s: {detail}",
+                elapsed.as_secs_f64()
+            ));
             self.is_shown = true;
         }
         !self.is_over

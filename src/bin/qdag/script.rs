@@ -12,7 +12,9 @@ pub struct Script<'a> {
 pub fn split(sql: &str) -> Script<'_> {
     // What precedes a lexical error, such as an open quote, is still cut into statements.
     let mut tokens = Vec::new();
-    let is_lexed = Tokenizer::new(&GenericDialect, sql).tokenize_with_location_into_buf(&mut tokens).is_ok();
+    let is_lexed = Tokenizer::new(&GenericDialect, sql)
+        .tokenize_with_location_into_buf(&mut tokens)
+        .is_ok();
     let mut place = Location::new(1, 1);
     let mut offsets = sql.char_indices().map(|(offset, character)| {
         let next = if character == '\n' {
@@ -26,7 +28,9 @@ pub fn split(sql: &str) -> Script<'_> {
     for token in tokens {
         match token.token {
             Token::SemiColon => {
-                let end = offsets.find(|(place, _)| *place == token.span.start).map_or(sql.len(), |(_, offset)| offset);
+                let end = offsets
+                    .find(|(place, _)| *place == token.span.start)
+                    .map_or(sql.len(), |(_, offset)| offset);
                 statements.extend(std::mem::take(&mut has_words).then(|| sql[start..end].trim()));
                 start = sql.len().min(end + 1);
             }
@@ -36,5 +40,8 @@ pub fn split(sql: &str) -> Script<'_> {
     }
     let is_complete = is_lexed && !has_words;
     statements.extend((!is_complete).then(|| sql[start..].trim()));
-    Script { statements, is_complete }
+    Script {
+        statements,
+        is_complete,
+    }
 }

@@ -26,10 +26,14 @@ pub struct Session {
 impl Session {
     pub fn new(arguments: &Arguments) -> Result<Self> {
         let loads = Arc::new(LoadProgress::default());
-        let config = SessionConfig::from_env()?.with_information_schema(true).with_extension(Arc::clone(&loads));
+        let config = SessionConfig::from_env()?
+            .with_information_schema(true)
+            .with_extension(Arc::clone(&loads));
         let runtime = arguments
             .memory_limit
-            .map_or_else(RuntimeEnvBuilder::new, |bytes| RuntimeEnvBuilder::new().with_memory_limit(bytes, 1.0));
+            .map_or_else(RuntimeEnvBuilder::new, |bytes| {
+                RuntimeEnvBuilder::new().with_memory_limit(bytes, 1.0)
+            });
         let builder = SessionStateBuilder::new()
             .with_config(config)
             .with_runtime_env(runtime.build_arc()?)
@@ -40,17 +44,30 @@ impl Session {
             crate::cluster::connect(builder, &arguments.workers)?
         };
         let context = SessionContext::from(builder.build()).enable_url_table();
-        Ok(Self { context, loads, format: arguments.format, timing: arguments.timing })
+        Ok(Self {
+            context,
+            loads,
+            format: arguments.format,
+            timing: arguments.timing,
+        })
     }
 
     /// Loads a table. A `name` that is a plain word follows SQL's rule for case.
     pub async fn load(&self, name: &str, location: &str) -> Result<()> {
-        let is_word = name.chars().all(|character| character.is_alphanumeric() || character == '_');
-        let name = if is_word { name.to_lowercase() } else { name.replace('"', "\"\"") };
+        let is_word = name
+            .chars()
+            .all(|character| character.is_alphanumeric() || character == '_');
+        let name = if is_word {
+            name.to_lowercase()
+        } else {
+            name.replace('"', "\"\"")
+        };
         let _progress = Progress::start(&self.loads);
         let location = location.replace('\'', "''");
         self.context
-            .sql(&format!("CREATE EXTERNAL TABLE \"{name}\" STORED AS QUADTREE LOCATION '{location}'"))
+            .sql(&format!(
+                "CREATE EXTERNAL TABLE \"{name}\" STORED AS QUADTREE LOCATION '{location}'"
+            ))
             .await
             .map(drop)
     }
@@ -60,7 +77,9 @@ impl Session {
         let state = self.context.state();
         let plan = state.create_logical_plan(sql).await?;
         let frame = match plan {
-            LogicalPlan::Ddl(_) | LogicalPlan::Statement(_) => self.context.execute_logical_plan(plan).await?,
+            LogicalPlan::Ddl(_) | LogicalPlan::Statement(_) => {
+                self.context.execute_logical_plan(plan).await?
+            }
             plan => DataFrame::new(state, plan),
         };
         if !frame.schema().fields().is_empty() {

@@ -39,16 +39,17 @@ pub async fn run(session: &mut Session) -> Result<()> {
 
     let mut text = String::new();
     loop {
-        let line =
-            match tokio::task::block_in_place(|| editor.readline(if text.is_empty() { "qdag> " } else { "   -> " })) {
-                Ok(line) => line,
-                Err(ReadlineError::Interrupted) => {
-                    text.clear();
-                    continue;
-                }
-                Err(ReadlineError::Eof) => return Ok(()),
-                Err(error) => return Err(external(error)),
-            };
+        let line = match tokio::task::block_in_place(|| {
+            editor.readline(if text.is_empty() { "qdag> " } else { "   -> " })
+        }) {
+            Ok(line) => line,
+            Err(ReadlineError::Interrupted) => {
+                text.clear();
+                continue;
+            }
+            Err(ReadlineError::Eof) => return Ok(()),
+            Err(error) => return Err(external(error)),
+        };
         let command = Command::parse(&line).filter(|_| text.is_empty());
         text.push_str(&line);
         if command.is_none() && !script::split(&text).is_complete {
@@ -86,7 +87,11 @@ enum Command<'a> {
 impl<'a> Command<'a> {
     /// `None` for SQL.
     fn parse(line: &'a str) -> Option<Self> {
-        let words: Vec<&str> = line.trim().trim_end_matches(';').split_whitespace().collect();
+        let words: Vec<&str> = line
+            .trim()
+            .trim_end_matches(';')
+            .split_whitespace()
+            .collect();
         Some(match words[..] {
             ["\\?" | "\\h" | "\\help" | ".help" | "help"] => Self::Help,
             ["\\q" | ".quit" | ".exit" | "quit" | "exit"] => Self::Quit,
@@ -112,7 +117,11 @@ async fn obey(session: &mut Session, command: Option<Command<'_>>, entry: &str) 
         Some(Command::Describe(name)) => session.execute(&format!("DESCRIBE {name}")).await?,
         Some(Command::Timing) => {
             session.timing = !session.timing;
-            output::print(if session.timing { b"Timing is on.\n" } else { b"Timing is off.\n" })?;
+            output::print(if session.timing {
+                b"Timing is on.\n"
+            } else {
+                b"Timing is off.\n"
+            })?;
         }
         Some(Command::Format(name)) => {
             session.format = Format::from_str(name, true)

@@ -20,27 +20,43 @@ pub struct KeyRange {
 }
 
 impl KeyRange {
-    pub const EMPTY: Self = Self { low: u64::MAX, high: 0 };
+    pub const EMPTY: Self = Self {
+        low: u64::MAX,
+        high: 0,
+    };
 
     pub fn of_array(array: &dyn Array) -> Result<Self> {
         let words = present_words(array)?;
         Ok(Simd::best().run(
             #[inline(always)]
-            || words.iter().fold(Self::EMPTY, |range, &word| range.with(Self { low: word, high: word })),
+            || {
+                words.iter().fold(Self::EMPTY, |range, &word| {
+                    range.with(Self {
+                        low: word,
+                        high: word,
+                    })
+                })
+            },
         ))
     }
 
     pub fn of_span(values: &Values) -> Option<Self> {
         match *values {
             Values::Span { len: 0, .. } => Some(Self::EMPTY),
-            Values::Span { first, len } => Some(Self { low: first, high: first + u64::from(len - 1) }),
+            Values::Span { first, len } => Some(Self {
+                low: first,
+                high: first + u64::from(len - 1),
+            }),
             _ => None,
         }
     }
 
     #[inline(always)]
     pub fn with(self, other: Self) -> Self {
-        Self { low: self.low.min(other.low), high: self.high.max(other.high) }
+        Self {
+            low: self.low.min(other.low),
+            high: self.high.max(other.high),
+        }
     }
 
     /// Whether `count` keys fill enough of a span of `len` to index arrays by it.
@@ -50,7 +66,11 @@ impl KeyRange {
 
     /// Whether a column of `count` keys that begins with `array` is likely to need no dictionary.
     pub fn looks_dense(array: &ArrayRef, count: usize) -> bool {
-        let span = || Self::of_array(&array.slice(0, array.len().min(256))).ok()?.span();
+        let span = || {
+            Self::of_array(&array.slice(0, array.len().min(256)))
+                .ok()?
+                .span()
+        };
         KeyKind::of(array.data_type()) == Some(KeyKind::Word)
             && span().is_some_and(|span| Self::is_dense(span.len(), count))
     }
@@ -58,12 +78,25 @@ impl KeyRange {
     /// The span of the range, if its words can all be numbered.
     pub fn span(self) -> Option<Values> {
         let Some(width) = self.high.checked_sub(self.low) else {
-            return Some(Values::Span { first: ZERO_WORD, len: 0 });
+            return Some(Values::Span {
+                first: ZERO_WORD,
+                len: 0,
+            });
         };
         // Small ids keep their own numbers, so that tables built apart line up.
-        let near_zero = |zero: &u64| self.low.checked_sub(*zero).is_some_and(|gap| gap <= width / 4 + 64);
-        let first = [ZERO_WORD, 0].into_iter().find(near_zero).unwrap_or(self.low);
-        (self.high - first < MAX_VALUES as u64).then(|| Values::Span { first, len: (self.high - first + 1) as u32 })
+        let near_zero = |zero: &u64| {
+            self.low
+                .checked_sub(*zero)
+                .is_some_and(|gap| gap <= width / 4 + 64)
+        };
+        let first = [ZERO_WORD, 0]
+            .into_iter()
+            .find(near_zero)
+            .unwrap_or(self.low);
+        (self.high - first < MAX_VALUES as u64).then(|| Values::Span {
+            first,
+            len: (self.high - first + 1) as u32,
+        })
     }
 }
 
@@ -79,7 +112,11 @@ fn present_words(array: &dyn Array) -> Result<Vec<u64>> {
 pub fn fingerprints(array: &dyn Array, hash: impl Fn(&[u8]) -> u64) -> Result<Vec<u64>> {
     if KeyKind::of(array.data_type()) == Some(KeyKind::Word) {
         let mut words = keys::words(array)?;
-        array.nulls().iter().for_each(|nulls| (!nulls.inner()).set_indices().for_each(|row| words[row] = 0));
+        array.nulls().iter().for_each(|nulls| {
+            (!nulls.inner())
+                .set_indices()
+                .for_each(|row| words[row] = 0)
+        });
         return Ok(words);
     }
     let mut hashes = Vec::with_capacity(array.len());
@@ -107,27 +144,46 @@ pub fn distinct_values(
         words.par_sort_unstable();
         return Values::of_words(&words);
     }
-    let (hasher, mut seen, mut arena) = (DefaultHashBuilder::default(), HashTable::<(usize, usize)>::new(), Vec::new());
+    let (hasher, mut seen, mut arena) = (
+        DefaultHashBuilder::default(),
+        HashTable::<(usize, usize)>::new(),
+        Vec::new(),
+    );
     for array in arrays {
         proceed((seen.allocation_size() + arena.capacity()) * 2)?;
         keys::for_each_bytes(array, |key| {
             let Some(key) = key else { return };
             let hash = hasher.hash_one(key);
-            if seen.find(hash, |&(start, end)| arena[start..end] == *key).is_none() {
+            if seen
+                .find(hash, |&(start, end)| arena[start..end] == *key)
+                .is_none()
+            {
                 arena.extend_from_slice(key);
-                seen.insert_unique(hash, (arena.len() - key.len(), arena.len()), |&(start, end)| {
-                    hasher.hash_one(&arena[start..end])
-                });
+                seen.insert_unique(
+                    hash,
+                    (arena.len() - key.len(), arena.len()),
+                    |&(start, end)| hasher.hash_one(&arena[start..end]),
+                );
             }
         })?;
     }
     // Most comparisons end within eight bytes of what all keys begin with, without a look at the arena.
     let shared = seen.iter().fold(arena.len(), |shared, &(start, end)| {
-        arena[..shared].iter().zip(&arena[start..end]).take_while(|(first, own)| first == own).count()
+        arena[..shared]
+            .iter()
+            .zip(&arena[start..end])
+            .take_while(|(first, own)| first == own)
+            .count()
     });
-    let prefix = |key: &[u8]| u64::from_be_bytes(std::array::from_fn(|at| key.get(shared + at).copied().unwrap_or(0)));
-    let mut keys: Vec<(u64, &[u8])> =
-        seen.into_iter().map(|(start, end)| (prefix(&arena[start..end]), &arena[start..end])).collect();
+    let prefix = |key: &[u8]| {
+        u64::from_be_bytes(std::array::from_fn(|at| {
+            key.get(shared + at).copied().unwrap_or(0)
+        }))
+    };
+    let mut keys: Vec<(u64, &[u8])> = seen
+        .into_iter()
+        .map(|(start, end)| (prefix(&arena[start..end]), &arena[start..end]))
+        .collect();
     keys.par_sort_unstable();
     Values::of_bytes(&keys.into_iter().map(|(_, key)| key).collect::<Vec<_>>())
 }
@@ -142,8 +198,12 @@ pub struct Encoder<'a> {
 
 impl<'a> Encoder<'a> {
     pub fn new(values: &'a Values) -> Self {
-        let mut encoder =
-            Self { values, by_word: HashMap::new(), by_bytes: HashTable::new(), hasher: DefaultHashBuilder::default() };
+        let mut encoder = Self {
+            values,
+            by_word: HashMap::new(),
+            by_bytes: HashTable::new(),
+            hasher: DefaultHashBuilder::default(),
+        };
         match values {
             Values::Span { .. } => {}
             Values::Words(words) => encoder.by_word = words.to_vec().into_iter().zip(0..).collect(),
@@ -151,7 +211,9 @@ impl<'a> Encoder<'a> {
                 let hash = |position: &u32| encoder.hasher.hash_one(keys.value(*position as usize));
                 encoder.by_bytes.reserve(keys.len(), hash);
                 for position in 0..keys.len() as u32 {
-                    encoder.by_bytes.insert_unique(hash(&position), position, hash);
+                    encoder
+                        .by_bytes
+                        .insert_unique(hash(&position), position, hash);
                 }
             }
         }
@@ -160,7 +222,11 @@ impl<'a> Encoder<'a> {
 
     /// Roughly the memory that an encoder of `values` takes.
     pub fn bytes_for(values: &Values) -> usize {
-        if matches!(values, Values::Span { .. }) { 0 } else { values.len() as usize * 32 }
+        if matches!(values, Values::Span { .. }) {
+            0
+        } else {
+            values.len() as usize * 32
+        }
     }
 
     /// The coordinate of each slot, or [`ABSENT`] for a key that is not among the values.
@@ -169,24 +235,35 @@ impl<'a> Encoder<'a> {
             &Values::Span { first, len } => {
                 let words = keys::words(array)?;
                 let offset = |word: &u64| {
-                    if word.wrapping_sub(first) < len.into() { word.wrapping_sub(first) as u32 } else { ABSENT }
+                    if word.wrapping_sub(first) < len.into() {
+                        word.wrapping_sub(first) as u32
+                    } else {
+                        ABSENT
+                    }
                 };
                 let mut coordinates = vec![0; words.len()];
                 Simd::best().run(
                     #[inline(always)]
-                    || coordinates.iter_mut().zip(&words).for_each(|(at, word)| *at = offset(word)),
+                    || {
+                        coordinates
+                            .iter_mut()
+                            .zip(&words)
+                            .for_each(|(at, word)| *at = offset(word))
+                    },
                 );
                 coordinates
             }
-            Values::Words(_) => {
-                keys::words(array)?.iter().map(|word| self.by_word.get(word).copied().unwrap_or(ABSENT)).collect()
-            }
+            Values::Words(_) => keys::words(array)?
+                .iter()
+                .map(|word| self.by_word.get(word).copied().unwrap_or(ABSENT))
+                .collect(),
             Values::Bytes(sorted) => {
                 let mut coordinates = Vec::with_capacity(array.len());
                 keys::for_each_bytes(array, |key| {
                     let find = |key| {
-                        self.by_bytes
-                            .find(self.hasher.hash_one(key), |&position| sorted.value(position as usize) == key)
+                        self.by_bytes.find(self.hasher.hash_one(key), |&position| {
+                            sorted.value(position as usize) == key
+                        })
                     };
                     coordinates.push(key.and_then(find).copied().unwrap_or(ABSENT));
                 })?;
@@ -194,7 +271,9 @@ impl<'a> Encoder<'a> {
             }
         };
         if let Some(nulls) = array.nulls().filter(|nulls| nulls.null_count() > 0) {
-            (!nulls.inner()).set_indices().for_each(|row| coordinates[row] = self.values.len());
+            (!nulls.inner())
+                .set_indices()
+                .for_each(|row| coordinates[row] = self.values.len());
         }
         Ok(coordinates)
     }

@@ -2,10 +2,14 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayData, ArrayRef, AsArray, BooleanArray, LargeBinaryArray, make_array};
+use arrow::array::{
+    Array, ArrayData, ArrayRef, AsArray, BooleanArray, LargeBinaryArray, make_array,
+};
 use arrow::buffer::{Buffer, NullBuffer, ScalarBuffer};
 use arrow::compute::{CastOptions, cast_with_options};
-use arrow::datatypes::{ArrowNativeType, DataType, Decimal128Type, Decimal256Type, Int64Type, i256};
+use arrow::datatypes::{
+    ArrowNativeType, DataType, Decimal128Type, Decimal256Type, Int64Type, i256,
+};
 use datafusion::common::{Result, exec_datafusion_err, internal_err};
 
 const SIGN: u64 = 1 << 63;
@@ -31,8 +35,12 @@ impl Word {
         let width = data_type.primitive_width().unwrap_or(0);
         match data_type {
             Boolean => Some(Self::Boolean),
-            Int8 | Int16 | Int32 | Int64 | Decimal32(..) | Decimal64(..) => Some(Self::Signed(width)),
-            Date32 | Date64 | Time32(_) | Time64(_) | Timestamp(..) | Duration(_) => Some(Self::Signed(width)),
+            Int8 | Int16 | Int32 | Int64 | Decimal32(..) | Decimal64(..) => {
+                Some(Self::Signed(width))
+            }
+            Date32 | Date64 | Time32(_) | Time64(_) | Timestamp(..) | Duration(_) => {
+                Some(Self::Signed(width))
+            }
             UInt8 | UInt16 | UInt32 | UInt64 => Some(Self::Unsigned(width)),
             Float16 | Float32 | Float64 => Some(Self::Float(width)),
             _ => None,
@@ -54,15 +62,25 @@ impl KeyKind {
 }
 
 fn is_text(data_type: &DataType) -> bool {
-    matches!(data_type, DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View)
+    matches!(
+        data_type,
+        DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View
+    )
 }
 
 fn is_binary(data_type: &DataType) -> bool {
-    matches!(data_type, DataType::Binary | DataType::LargeBinary | DataType::BinaryView)
+    matches!(
+        data_type,
+        DataType::Binary | DataType::LargeBinary | DataType::BinaryView
+    )
 }
 
 fn value_type(data_type: &DataType) -> &DataType {
-    if let DataType::Dictionary(_, values) = data_type { values } else { data_type }
+    if let DataType::Dictionary(_, values) = data_type {
+        values
+    } else {
+        data_type
+    }
 }
 
 pub fn is_float(data_type: &DataType) -> bool {
@@ -82,11 +100,21 @@ pub fn keeps_keys(from: &DataType, to: &DataType) -> bool {
     (from == to && is_exact_key(from))
         || (is_text(from) && is_text(to))
         || (is_binary(from) && is_binary(to))
-        || (from.is_integer() && to.is_integer() && wider && (to.is_signed_integer() || from.is_unsigned_integer()))
+        || (from.is_integer()
+            && to.is_integer()
+            && wider
+            && (to.is_signed_integer() || from.is_unsigned_integer()))
 }
 
 fn cast(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
-    Ok(cast_with_options(array, to, &CastOptions { safe: false, ..CastOptions::default() })?)
+    Ok(cast_with_options(
+        array,
+        to,
+        &CastOptions {
+            safe: false,
+            ..CastOptions::default()
+        },
+    )?)
 }
 
 /// The array with its dictionary, if any, applied. Keys are read from such arrays only.
@@ -99,7 +127,11 @@ pub fn without_dictionary(array: &ArrayRef) -> Result<ArrayRef> {
 
 /// Makes a float's bits, read as a signed integer, sort as the float does, and back.
 fn flip_float(bits: i64, width: usize) -> i64 {
-    if bits < 0 { bits ^ (i64::MAX >> (64 - 8 * width)) } else { bits }
+    if bits < 0 {
+        bits ^ (i64::MAX >> (64 - 8 * width))
+    } else {
+        bits
+    }
 }
 
 /// The key of every slot of an array of word kind. That of a NULL is arbitrary.
@@ -112,7 +144,12 @@ pub fn words(array: &dyn Array) -> Result<Vec<u64>> {
     }
     let (data, key) = (array.to_data(), |value: i64| value as u64 ^ SIGN);
     Ok(match Word::of(array.data_type()) {
-        Some(Word::Boolean) => array.as_boolean().values().iter().map(|value| key(value.into())).collect(),
+        Some(Word::Boolean) => array
+            .as_boolean()
+            .values()
+            .iter()
+            .map(|value| key(value.into()))
+            .collect(),
         Some(Word::Signed(1)) => read(&data, |value: i8| key(value.into())),
         Some(Word::Signed(2)) => read(&data, |value: i16| key(value.into())),
         Some(Word::Signed(4)) => read(&data, |value: i32| key(value.into())),
@@ -132,14 +169,29 @@ pub fn words(array: &dyn Array) -> Result<Vec<u64>> {
 pub fn integers(array: &dyn Array) -> Result<Vec<i64>> {
     match array.as_primitive_opt::<Int64Type>() {
         Some(integers) => Ok(integers.values().to_vec()),
-        None => Ok(words(array)?.into_iter().map(|word| (word ^ SIGN) as i64).collect()),
+        None => Ok(words(array)?
+            .into_iter()
+            .map(|word| (word ^ SIGN) as i64)
+            .collect()),
     }
 }
 
 /// The array of `data_type` that has the low bits of `values`.
-pub fn array_of_integers(data_type: &DataType, values: Vec<i64>, nulls: Option<NullBuffer>) -> Result<ArrayRef> {
-    let sign = if *data_type == DataType::UInt64 { 0 } else { SIGN };
-    array_of_words(data_type, values.into_iter().map(|value| value as u64 ^ sign), nulls)
+pub fn array_of_integers(
+    data_type: &DataType,
+    values: Vec<i64>,
+    nulls: Option<NullBuffer>,
+) -> Result<ArrayRef> {
+    let sign = if *data_type == DataType::UInt64 {
+        0
+    } else {
+        SIGN
+    };
+    array_of_words(
+        data_type,
+        values.into_iter().map(|value| value as u64 ^ sign),
+        nulls,
+    )
 }
 
 /// The key of the integer zero in a signed column.
@@ -158,7 +210,10 @@ pub fn array_of_words(
     let values = words.map(|word| (word ^ SIGN) as i64);
     let buffer = match Word::of(data_type) {
         Some(Word::Boolean) => {
-            return Ok(Arc::new(BooleanArray::new(values.map(|value| value != 0).collect(), nulls)));
+            return Ok(Arc::new(BooleanArray::new(
+                values.map(|value| value != 0).collect(),
+                nulls,
+            )));
         }
         Some(Word::Signed(1) | Word::Unsigned(1)) => buffer(values.map(|value| value as i8)),
         Some(Word::Signed(2) | Word::Unsigned(2)) => buffer(values.map(|value| value as i16)),
@@ -170,7 +225,13 @@ pub fn array_of_words(
         Some(Word::Float(_)) => buffer(values.map(|value| flip_float(value, 8))),
         None => return internal_err!("{data_type} has no word keys"),
     };
-    Ok(make_array(ArrayData::builder(data_type.clone()).len(len).add_buffer(buffer).nulls(nulls).build()?))
+    Ok(make_array(
+        ArrayData::builder(data_type.clone())
+            .len(len)
+            .add_buffer(buffer)
+            .nulls(nulls)
+            .build()?,
+    ))
 }
 
 /// Big-endian with the sign bit flipped, which sorts bytewise. It is its own inverse.
@@ -183,19 +244,48 @@ fn flip_sign<const N: usize>(mut bytes: [u8; N]) -> [u8; N] {
 #[inline]
 pub fn for_each_bytes(array: &dyn Array, mut visit: impl FnMut(Option<&[u8]>)) -> Result<()> {
     match array.data_type() {
-        DataType::Utf8 => array.as_string::<i32>().iter().for_each(|text| visit(text.map(str::as_bytes))),
-        DataType::LargeUtf8 => array.as_string::<i64>().iter().for_each(|text| visit(text.map(str::as_bytes))),
-        DataType::Utf8View => array.as_string_view().iter().for_each(|text| visit(text.map(str::as_bytes))),
+        DataType::Utf8 => array
+            .as_string::<i32>()
+            .iter()
+            .for_each(|text| visit(text.map(str::as_bytes))),
+        DataType::LargeUtf8 => array
+            .as_string::<i64>()
+            .iter()
+            .for_each(|text| visit(text.map(str::as_bytes))),
+        DataType::Utf8View => array
+            .as_string_view()
+            .iter()
+            .for_each(|text| visit(text.map(str::as_bytes))),
         DataType::Binary => array.as_binary::<i32>().iter().for_each(visit),
         DataType::LargeBinary => array.as_binary::<i64>().iter().for_each(visit),
         DataType::BinaryView => array.as_binary_view().iter().for_each(visit),
         DataType::FixedSizeBinary(_) => array.as_fixed_size_binary().iter().for_each(visit),
-        DataType::Decimal128(..) => array.as_primitive::<Decimal128Type>().iter().for_each(|value| {
-            visit(value.map(|value| flip_sign(value.to_be_bytes())).as_ref().map(|key| &key[..]));
-        }),
-        DataType::Decimal256(..) => array.as_primitive::<Decimal256Type>().iter().for_each(|value| {
-            visit(value.map(|value| flip_sign(value.to_be_bytes())).as_ref().map(|key| &key[..]));
-        }),
+        DataType::Decimal128(..) => {
+            array
+                .as_primitive::<Decimal128Type>()
+                .iter()
+                .for_each(|value| {
+                    visit(
+                        value
+                            .map(|value| flip_sign(value.to_be_bytes()))
+                            .as_ref()
+                            .map(|key| &key[..]),
+                    );
+                })
+        }
+        DataType::Decimal256(..) => {
+            array
+                .as_primitive::<Decimal256Type>()
+                .iter()
+                .for_each(|value| {
+                    visit(
+                        value
+                            .map(|value| flip_sign(value.to_be_bytes()))
+                            .as_ref()
+                            .map(|key| &key[..]),
+                    );
+                })
+        }
         other => return internal_err!("{other} has no byte keys"),
     }
     Ok(())
@@ -216,13 +306,19 @@ pub fn array_of_bytes(data_type: &DataType, keys: &LargeBinaryArray) -> Result<A
         data_type: &DataType,
         read: fn([u8; N]) -> T,
     ) -> Result<ArrayRef> {
-        let value = |key: Option<&[u8]>| key.map_or(Ok(T::default()), |key| key.try_into().map(flip_sign).map(read));
+        let value = |key: Option<&[u8]>| {
+            key.map_or(Ok(T::default()), |key| {
+                key.try_into().map(flip_sign).map(read)
+            })
+        };
         let values: Vec<T> = keys
             .iter()
             .map(value)
             .collect::<Result<_, _>>()
             .map_err(|_| exec_datafusion_err!("a decimal key has the wrong length"))?;
-        let data = ArrayData::builder(data_type.clone()).len(keys.len()).add_buffer(Buffer::from_vec(values));
+        let data = ArrayData::builder(data_type.clone())
+            .len(keys.len())
+            .add_buffer(Buffer::from_vec(values));
         Ok(make_array(data.nulls(keys.nulls().cloned()).build()?))
     }
     match data_type {

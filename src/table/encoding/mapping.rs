@@ -14,13 +14,23 @@ impl Values {
     pub fn union(parts: &[&Self]) -> Result<Self> {
         // The stable sort finds the sorted runs and merges them.
         if matches!(parts.first(), Some(Self::Bytes(_))) {
-            let keys = parts.iter().filter_map(|part| if let Self::Bytes(keys) = part { Some(keys) } else { None });
+            let keys = parts.iter().filter_map(|part| {
+                if let Self::Bytes(keys) = part {
+                    Some(keys)
+                } else {
+                    None
+                }
+            });
             let mut keys: Vec<&[u8]> = keys.flat_map(|keys| keys.iter().flatten()).collect();
             keys.sort();
             keys.dedup();
             return Self::of_bytes(&keys);
         }
-        let mut words = parts.iter().map(|part| part.to_words()).collect::<Vec<_>>().concat();
+        let mut words = parts
+            .iter()
+            .map(|part| part.to_words())
+            .collect::<Vec<_>>()
+            .concat();
         words.sort();
         words.dedup();
         Self::of_words(&words)
@@ -31,7 +41,16 @@ impl Values {
         if std::ptr::eq(self, domain) {
             return Some(0);
         }
-        let (Self::Span { first, len }, Self::Span { first: start, len: size }) = (self, domain) else { return None };
+        let (
+            Self::Span { first, len },
+            Self::Span {
+                first: start,
+                len: size,
+            },
+        ) = (self, domain)
+        else {
+            return None;
+        };
         let shift = u32::try_from(first.checked_sub(*start)?).ok()?;
         let end = shift.checked_add(*len)?;
         (end == *size || (end < *size && !has_nulls)).then_some(shift)
@@ -67,7 +86,11 @@ fn common_values(short: &Values, long: &Values, mut visit: impl FnMut(usize, usi
             }
         }
         (_, Values::Span { first, len }) => {
-            let offsets = short.to_words().into_iter().map(|word| word.wrapping_sub(*first)).enumerate();
+            let offsets = short
+                .to_words()
+                .into_iter()
+                .map(|word| word.wrapping_sub(*first))
+                .enumerate();
             offsets
                 .filter(|(_, offset)| *offset < u64::from(*len))
                 .for_each(|(index, offset)| visit(index, offset as usize));

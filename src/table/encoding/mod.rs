@@ -14,7 +14,8 @@ mod values;
 
 pub use encoder::{Encoder, KeyRange, distinct_values, fingerprints};
 pub use keys::{
-    KeyKind, ZERO_WORD, array_of_integers, integers, is_exact_key, is_float, keeps_keys, without_dictionary, words,
+    KeyKind, ZERO_WORD, array_of_integers, integers, is_exact_key, is_float, keeps_keys,
+    without_dictionary, words,
 };
 pub use value_set::{ValueSet, comparison_of};
 pub use values::{MAX_VALUES, Values};

@@ -13,7 +13,10 @@ use crate::quadtree::{Comparison, RangeSet};
 #[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub enum ValueSet {
     /// Never holds NULL, and is empty if the constant is NULL.
-    Compare(Comparison, #[cfg_attr(feature = "distributed", serde(with = "super::scalar_bytes"))] ScalarValue),
+    Compare(
+        Comparison,
+        #[cfg_attr(feature = "distributed", serde(with = "super::scalar_bytes"))] ScalarValue,
+    ),
     Null,
     NotNull,
     All(Vec<Self>),
@@ -38,7 +41,9 @@ impl ValueSet {
         match expr {
             Expr::Column(column) => KeyKind::of(&expr.get_type(schema).ok()?).map(|_| column),
             Expr::Alias(alias) => Self::key_column(&alias.expr, schema),
-            Expr::Cast(Cast { expr, field }) if keeps_keys(&expr.get_type(schema).ok()?, field.data_type()) => {
+            Expr::Cast(Cast { expr, field })
+                if keeps_keys(&expr.get_type(schema).ok()?, field.data_type()) =>
+            {
                 Self::key_column(expr, schema)
             }
             _ => None,
@@ -46,12 +51,26 @@ impl ValueSet {
     }
 
     /// The column that `predicate` tests, and the values for which it is `truth`.
-    pub fn of<'a>(predicate: &'a Expr, truth: bool, schema: &DFSchema) -> Option<(&'a Column, Self)> {
+    pub fn of<'a>(
+        predicate: &'a Expr,
+        truth: bool,
+        schema: &DFSchema,
+    ) -> Option<(&'a Column, Self)> {
         let compare = |side: &'a Expr, comparison: Comparison, constant: &Expr| {
-            let Expr::Literal(value, _) = constant else { return None };
-            let comparison = if truth { comparison } else { comparison.negated() };
-            let usable = side.get_type(schema).ok()? == value.data_type() && !is_float_special(value);
-            Some((Self::key_column(side, schema).filter(|_| usable)?, Self::Compare(comparison, value.clone())))
+            let Expr::Literal(value, _) = constant else {
+                return None;
+            };
+            let comparison = if truth {
+                comparison
+            } else {
+                comparison.negated()
+            };
+            let usable =
+                side.get_type(schema).ok()? == value.data_type() && !is_float_special(value);
+            Some((
+                Self::key_column(side, schema).filter(|_| usable)?,
+                Self::Compare(comparison, value.clone()),
+            ))
         };
         let combine = |all: bool, parts: Vec<(&'a Column, Self)>| {
             let column = parts.first()?.0;
@@ -63,32 +82,59 @@ impl ValueSet {
                     set => flat.push(set),
                 }
             }
-            Some((column, if all == truth { Self::All(flat) } else { Self::Any(flat) }))
+            Some((
+                column,
+                if all == truth {
+                    Self::All(flat)
+                } else {
+                    Self::Any(flat)
+                },
+            ))
         };
         match predicate {
             Expr::Not(inner) => Self::of(inner, !truth, schema),
-            Expr::Column(_) => {
-                compare(predicate, Comparison::Equal, &Expr::Literal(ScalarValue::Boolean(Some(true)), None))
-            }
-            Expr::IsNull(inner) => {
-                Some((Self::key_column(inner, schema)?, if truth { Self::Null } else { Self::NotNull }))
-            }
-            Expr::IsNotNull(inner) => {
-                Some((Self::key_column(inner, schema)?, if truth { Self::NotNull } else { Self::Null }))
-            }
+            Expr::Column(_) => compare(
+                predicate,
+                Comparison::Equal,
+                &Expr::Literal(ScalarValue::Boolean(Some(true)), None),
+            ),
+            Expr::IsNull(inner) => Some((
+                Self::key_column(inner, schema)?,
+                if truth { Self::Null } else { Self::NotNull },
+            )),
+            Expr::IsNotNull(inner) => Some((
+                Self::key_column(inner, schema)?,
+                if truth { Self::NotNull } else { Self::Null },
+            )),
             Expr::InList(list) => {
-                let comparison = if list.negated { Comparison::NotEqual } else { Comparison::Equal };
+                let comparison = if list.negated {
+                    Comparison::NotEqual
+                } else {
+                    Comparison::Equal
+                };
                 combine(
                     list.negated,
-                    list.list.iter().map(|item| compare(&list.expr, comparison, item)).collect::<Option<_>>()?,
+                    list.list
+                        .iter()
+                        .map(|item| compare(&list.expr, comparison, item))
+                        .collect::<Option<_>>()?,
                 )
             }
-            Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::And | Operator::Or), right }) => {
-                combine(*op == Operator::And, vec![Self::of(left, truth, schema)?, Self::of(right, truth, schema)?])
-            }
+            Expr::BinaryExpr(BinaryExpr {
+                left,
+                op: op @ (Operator::And | Operator::Or),
+                right,
+            }) => combine(
+                *op == Operator::And,
+                vec![
+                    Self::of(left, truth, schema)?,
+                    Self::of(right, truth, schema)?,
+                ],
+            ),
             Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
                 let comparison = comparison_of(*op)?;
-                compare(left, comparison, right).or_else(|| compare(right, comparison.swapped(), left))
+                compare(left, comparison, right)
+                    .or_else(|| compare(right, comparison.swapped(), left))
             }
             _ => None,
         }
@@ -99,10 +145,13 @@ impl ValueSet {
         match self {
             Self::Null => Self::NotNull,
             Self::NotNull => Self::Null,
-            Self::Compare(_, value) if value.is_null() => Self::Any(vec![Self::Null, Self::NotNull]),
-            Self::Compare(comparison, value) => {
-                Self::Any(vec![Self::Compare(comparison.negated(), value.clone()), Self::Null])
+            Self::Compare(_, value) if value.is_null() => {
+                Self::Any(vec![Self::Null, Self::NotNull])
             }
+            Self::Compare(comparison, value) => Self::Any(vec![
+                Self::Compare(comparison.negated(), value.clone()),
+                Self::Null,
+            ]),
             Self::All(parts) => Self::Any(parts.iter().map(Self::complement).collect()),
             Self::Any(parts) => Self::All(parts.iter().map(Self::complement).collect()),
         }
@@ -115,25 +164,46 @@ impl ValueSet {
             Self::Compare(Comparison::NotEqual, _) | Self::NotNull => 1.0,
             Self::Compare(..) => 0.4,
             Self::All(parts) => parts.iter().map(|part| part.share(distinct)).product(),
-            Self::Any(parts) => parts.iter().map(|part| part.share(distinct)).sum::<f64>().min(1.0),
+            Self::Any(parts) => parts
+                .iter()
+                .map(|part| part.share(distinct))
+                .sum::<f64>()
+                .min(1.0),
         }
     }
 
     /// The set's coordinates among `values` and NULL.
     pub fn resolve(&self, values: &Values) -> Result<RangeSet> {
         let len = values.len();
-        let each = |parts: &[Self]| parts.iter().map(|part| part.resolve(values)).collect::<Result<Vec<_>>>();
-        let union = |sets: Vec<RangeSet>| sets.iter().flat_map(RangeSet::ranges).cloned().collect::<RangeSet>();
+        let each = |parts: &[Self]| {
+            parts
+                .iter()
+                .map(|part| part.resolve(values))
+                .collect::<Result<Vec<_>>>()
+        };
+        let union = |sets: Vec<RangeSet>| {
+            sets.iter()
+                .flat_map(RangeSet::ranges)
+                .cloned()
+                .collect::<RangeSet>()
+        };
         Ok(match self {
             Self::Null => (len..len + 1).into(),
             Self::NotNull => (0..len).into(),
-            Self::All(parts) => union(each(parts)?.iter().map(RangeSet::complement).collect()).complement(),
+            Self::All(parts) => {
+                union(each(parts)?.iter().map(RangeSet::complement).collect()).complement()
+            }
             Self::Any(parts) => union(each(parts)?),
             Self::Compare(_, value) if value.is_null() => RangeSet::default(),
             Self::Compare(comparison, value) => {
                 let equal = values.locate(value)?;
-                let sides = [0..equal.start, equal.clone(), equal.end..len].into_iter().zip(0..);
-                sides.filter(|(_, side)| comparison.holds(*side, 1)).map(|(range, _)| range).collect()
+                let sides = [0..equal.start, equal.clone(), equal.end..len]
+                    .into_iter()
+                    .zip(0..);
+                sides
+                    .filter(|(_, side)| comparison.holds(*side, 1))
+                    .map(|(range, _)| range)
+                    .collect()
             }
         })
     }
@@ -148,7 +218,13 @@ fn is_float_special(value: &ScalarValue) -> bool {
 
 impl fmt::Display for ValueSet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let list = |parts: &[Self], separator| parts.iter().map(Self::to_string).collect::<Vec<_>>().join(separator);
+        let list = |parts: &[Self], separator| {
+            parts
+                .iter()
+                .map(Self::to_string)
+                .collect::<Vec<_>>()
+                .join(separator)
+        };
         match self {
             Self::Compare(comparison, value) => write!(f, "{comparison} {value}"),
             Self::Null => f.write_str("IS NULL"),

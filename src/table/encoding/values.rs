@@ -62,7 +62,8 @@ impl Values {
         match self {
             Self::Bytes(keys) => {
                 let fits = |length| keys.iter().flatten().all(|key| key.len() == length);
-                KeyKind::of(data_type) == Some(KeyKind::Bytes) && keys::fixed_length(data_type).is_none_or(fits)
+                KeyKind::of(data_type) == Some(KeyKind::Bytes)
+                    && keys::fixed_length(data_type).is_none_or(fits)
             }
             _ => KeyKind::of(data_type) == Some(KeyKind::Word),
         }
@@ -71,7 +72,9 @@ impl Values {
     /// The words, of which byte keys have none.
     pub fn to_words(&self) -> Vec<u64> {
         match self {
-            Self::Span { first, len } => (0..u64::from(*len)).map(|offset| first + offset).collect(),
+            Self::Span { first, len } => {
+                (0..u64::from(*len)).map(|offset| first + offset).collect()
+            }
             Self::Words(words) => words.to_vec(),
             Self::Bytes(_) => Vec::new(),
         }
@@ -91,17 +94,25 @@ impl Values {
             Self::Words(words) => {
                 let word = keys::words(&array)?[0];
                 let position = words.seek(0, word);
-                (position, position < words.len() && words.get(position) == word)
+                (
+                    position,
+                    position < words.len() && words.get(position) == word,
+                )
             }
             Self::Bytes(sorted) => {
                 let mut place = None;
                 keys::for_each_bytes(&array, |key| {
                     place = key.map(|key| {
                         let position = seek_bytes(sorted, 0, key);
-                        (position, position < sorted.len() && sorted.value(position) == key)
+                        (
+                            position,
+                            position < sorted.len() && sorted.value(position) == key,
+                        )
                     });
                 })?;
-                let Some(place) = place else { return internal_err!("NULL has no key") };
+                let Some(place) = place else {
+                    return internal_err!("NULL has no key");
+                };
                 place
             }
         };
@@ -109,40 +120,77 @@ impl Values {
     }
 
     /// The values at `coordinates`, as an array of `data_type`.
-    pub fn to_array(&self, coordinates: &[u32], data_type: &DataType, has_nulls: bool) -> Result<ArrayRef> {
+    pub fn to_array(
+        &self,
+        coordinates: &[u32],
+        data_type: &DataType,
+        has_nulls: bool,
+    ) -> Result<ArrayRef> {
         let len = self.len();
-        let nulls = has_nulls
-            .then(|| NullBuffer::new(BooleanBuffer::collect_bool(coordinates.len(), |row| coordinates[row] < len)));
+        let nulls = has_nulls.then(|| {
+            NullBuffer::new(BooleanBuffer::collect_bool(coordinates.len(), |row| {
+                coordinates[row] < len
+            }))
+        });
         let nulls = nulls.filter(|nulls| nulls.null_count() > 0);
         if let DataType::Dictionary(key_type, value_type) = data_type {
             // One entry for each value: Arrow's kernels overflow small keys when they join long dictionaries.
-            let mut distinct: Vec<u32> = coordinates.iter().copied().filter(|&at| at < len).collect();
+            let mut distinct: Vec<u32> =
+                coordinates.iter().copied().filter(|&at| at < len).collect();
             distinct.sort_unstable();
             distinct.dedup();
-            let positions = coordinates.iter().map(|at| distinct.binary_search(at).unwrap_or(0) as u32);
-            let keys = cast(&UInt32Array::new(positions.collect(), nulls), key_type)?.to_data().into_builder();
+            let positions = coordinates
+                .iter()
+                .map(|at| distinct.binary_search(at).unwrap_or(0) as u32);
+            let keys = cast(&UInt32Array::new(positions.collect(), nulls), key_type)?
+                .to_data()
+                .into_builder();
             let values = self.to_array(&distinct, value_type, false)?.to_data();
-            return Ok(make_array(keys.data_type(data_type.clone()).child_data(vec![values]).build()?));
+            return Ok(make_array(
+                keys.data_type(data_type.clone())
+                    .child_data(vec![values])
+                    .build()?,
+            ));
         }
         match self {
-            Self::Span { first, .. } => {
-                keys::array_of_words(data_type, coordinates.iter().map(|&at| first.wrapping_add(at.into())), nulls)
-            }
+            Self::Span { first, .. } => keys::array_of_words(
+                data_type,
+                coordinates.iter().map(|&at| first.wrapping_add(at.into())),
+                nulls,
+            ),
             Self::Words(words) => {
-                let word = |&at: &u32| if at < len { words.get(at as usize) } else { keys::ZERO_WORD };
+                let word = |&at: &u32| {
+                    if at < len {
+                        words.get(at as usize)
+                    } else {
+                        keys::ZERO_WORD
+                    }
+                };
                 keys::array_of_words(data_type, coordinates.iter().map(word), nulls)
             }
-            Self::Bytes(_) if len == 0 => Ok(arrow::array::new_null_array(data_type, coordinates.len())),
+            Self::Bytes(_) if len == 0 => {
+                Ok(arrow::array::new_null_array(data_type, coordinates.len()))
+            }
             Self::Bytes(sorted) => {
-                let positions = UInt32Array::new(coordinates.iter().map(|&at| at.min(len - 1)).collect(), nulls);
-                keys::array_of_bytes(data_type, arrow::compute::take(sorted, &positions, None)?.as_binary())
+                let positions = UInt32Array::new(
+                    coordinates.iter().map(|&at| at.min(len - 1)).collect(),
+                    nulls,
+                );
+                keys::array_of_bytes(
+                    data_type,
+                    arrow::compute::take(sorted, &positions, None)?.as_binary(),
+                )
             }
         }
     }
 }
 
 fn check_count(count: usize) -> Result<()> {
-    if count > MAX_VALUES { exec_err!("a key has {count} distinct values; the limit is {MAX_VALUES}") } else { Ok(()) }
+    if count > MAX_VALUES {
+        exec_err!("a key has {count} distinct values; the limit is {MAX_VALUES}")
+    } else {
+        Ok(())
+    }
 }
 
 /// The first position at or after `from` whose key is at least `key`, by galloping.

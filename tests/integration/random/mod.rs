@@ -41,7 +41,13 @@ struct Tally {
 
 async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
     let (mut rng, family) = (Rng::with_seed(seed), Family::new(seed, size));
-    let sessions = Sessions::new(Way::pick(&mut rng), size, &family.tables(&mut rng), &mut rng).await;
+    let sessions = Sessions::new(
+        Way::pick(&mut rng),
+        size,
+        &family.tables(&mut rng),
+        &mut rng,
+    )
+    .await;
     let (way, mut generator) = (sessions.way, Generator::new(rng, family));
     let view = format!("CREATE VIEW v0 AS {}", generator.pairs(0));
     if sessions.reference.sql(&view).await.is_ok() {
@@ -70,19 +76,33 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
             let mut tally = tally.lock();
             *tally.compared.entry(way).or_default() += 1;
             tally.not_empty += u64::from(!expected.is_trivial());
-            tally.with_operator += u64::from(outcome.as_ref().is_ok_and(|(_, plan)| plan.contains("QdagJoinExec")));
-            if let Some((_, plan)) = outcome.as_ref().ok().filter(|_| aggregates && *mode == "always") {
+            tally.with_operator += u64::from(
+                outcome
+                    .as_ref()
+                    .is_ok_and(|(_, plan)| plan.contains("QdagJoinExec")),
+            );
+            if let Some((_, plan)) = outcome
+                .as_ref()
+                .ok()
+                .filter(|_| aggregates && *mode == "always")
+            {
                 tally.aggregates += 1;
-                tally.fused += u64::from(plan.contains("QdagJoinExec: COUNT") || plan.contains("measures=["));
+                tally.fused +=
+                    u64::from(plan.contains("QdagJoinExec: COUNT") || plan.contains("measures=["));
             }
         }
         let found = outcome.map(|(answer, _)| answer);
         if found.as_ref() == Ok(&expected) {
             continue;
         }
-        let plan =
-            run(&sessions.subject, &format!("EXPLAIN {sql}")).await.map(|(rows, _)| rows.concat()).unwrap_or_default();
-        let off = sessions.attempt("off", &sql).await.map(|(answer, _)| answer);
+        let plan = run(&sessions.subject, &format!("EXPLAIN {sql}"))
+            .await
+            .map(|(rows, _)| rows.concat())
+            .unwrap_or_default();
+        let off = sessions
+            .attempt("off", &sql)
+            .await
+            .map(|(answer, _)| answer);
         // A faulty plan of DataFusion's can fail with several partitions and not with one.
         if found.is_err() && found == off && !plan.contains("QdagJoin") {
             println!("seed {seed}: DataFusion alone fails with {found:?}");
@@ -97,31 +117,49 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
             continue;
         }
         let answers = format!("expected {expected:?}\n  found {found:?}\n  in mode off {off:?}");
-        let difference = format!("seed {seed}, {way:?}, {mode}: {sql}\n  with {view}\n  {answers}\n{plan}");
+        let difference =
+            format!("seed {seed}, {way:?}, {mode}: {sql}\n  with {view}\n  {answers}\n{plan}");
         tally.lock().differences.push(difference);
     }
 }
 
 /// Checks about `default` queries.
 fn check(kind: Kind, size: Size, default: u64) {
-    let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (first, schemas) =
-        (number("QDAG_TEST_SEED", 0), number("QDAG_TEST_QUERIES", default).div_ceil(QUERIES_PER_SCHEMA));
+    let number = |name: &str, default: u64| {
+        std::env::var(name).map_or(default, |text| text.parse().unwrap())
+    };
+    let (first, schemas) = (
+        number("QDAG_TEST_SEED", 0),
+        number("QDAG_TEST_QUERIES", default).div_ceil(QUERIES_PER_SCHEMA),
+    );
     let seeds: Vec<u64> = (first..first + schemas).collect();
     let (next, tally) = (AtomicUsize::new(0), Mutex::default());
     let work = || {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap();
         while let Some(&seed) = seeds.get(next.fetch_add(1, Relaxed)) {
             runtime.block_on(check_schema(seed, kind, size, &tally));
         }
     };
     std::thread::scope(|scope| {
         for _ in 0..2 {
-            std::thread::Builder::new().stack_size(64 << 20).spawn_scoped(scope, work).unwrap();
+            std::thread::Builder::new()
+                .stack_size(64 << 20)
+                .spawn_scoped(scope, work)
+                .unwrap();
         }
     });
-    let Tally { compared: by_way, with_operator, not_empty, aggregates, fused, refused, mut differences } =
-        tally.into_inner();
+    let Tally {
+        compared: by_way,
+        with_operator,
+        not_empty,
+        aggregates,
+        fused,
+        refused,
+        mut differences,
+    } = tally.into_inner();
     let compared: u64 = by_way.values().sum();
     println!(
         "{compared} compared {by_way:?}, {with_operator} with the operator, {not_empty} not empty, \
@@ -129,7 +167,11 @@ fn check(kind: Kind, size: Size, default: u64) {
     );
     differences.sort_by_key(String::len);
     let shown = differences[..differences.len().min(40)].join("\n");
-    assert!(differences.is_empty(), "{} differences:\n{shown}", differences.len());
+    assert!(
+        differences.is_empty(),
+        "{} differences:\n{shown}",
+        differences.len()
+    );
     assert!(
         compared * 10 > schemas * QUERIES_PER_SCHEMA * 8
             && with_operator * 10 > compared * 7

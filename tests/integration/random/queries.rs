@@ -15,7 +15,12 @@ pub struct Generator {
 
 impl Generator {
     pub fn new(rng: Rng, family: Family) -> Self {
-        Self { rng, family, aliases: 0, views: 0 }
+        Self {
+            rng,
+            family,
+            aliases: 0,
+            views: 0,
+        }
     }
 
     pub fn one_in(&mut self, chances: u8) -> bool {
@@ -30,7 +35,9 @@ impl Generator {
         let (value, data_type) = (self.any(&self.family.values.clone()), self.family.types[0]);
         match data_type {
             _ if self.one_in(20) => "NULL".to_owned(),
-            "FixedSizeBinary(2)" => format!("arrow_cast(arrow_cast('{value}', 'Binary'), '{data_type}')"),
+            "FixedSizeBinary(2)" => {
+                format!("arrow_cast(arrow_cast('{value}', 'Binary'), '{data_type}')")
+            }
             _ => format!("arrow_cast('{value}', '{data_type}')"),
         }
     }
@@ -42,11 +49,23 @@ impl Generator {
         let (text, columns) = match self.rng.u8(..10) {
             _ if is_tiny => (format!("t{}", TABLES - 1), &["a", "b", "c"][..]),
             0 | 1 if depth > 0 => (format!("({})", self.pairs(depth - 1)), &["a", "b"][..]),
-            2 if self.views > 0 => (format!("v{}", self.rng.usize(..self.views)), &["a", "b"][..]),
+            2 if self.views > 0 => (
+                format!("v{}", self.rng.usize(..self.views)),
+                &["a", "b"][..],
+            ),
             3 if self.one_in(3) => (self.mixed_case(), &["a", "b"][..]),
-            _ => (format!("t{}", self.rng.usize(..TABLES)), &["a", "b", "c"][..]),
+            _ => (
+                format!("t{}", self.rng.usize(..TABLES)),
+                &["a", "b", "c"][..],
+            ),
         };
-        (format!("{text} {alias}"), columns.iter().map(|column| format!("{alias}.{column}")).collect())
+        (
+            format!("{text} {alias}"),
+            columns
+                .iter()
+                .map(|column| format!("{alias}.{column}"))
+                .collect(),
+        )
     }
 
     /// A table whose `a` has a type that only coercion settles.
@@ -56,7 +75,10 @@ impl Generator {
             _ if self.rng.bool() => self.constant(),
             _ => "c".to_owned(),
         };
-        format!("(SELECT CASE WHEN n > 0 THEN a ELSE {other} END a, b FROM t{})", self.rng.usize(..TABLES))
+        format!(
+            "(SELECT CASE WHEN n > 0 THEN a ELSE {other} END a, b FROM t{})",
+            self.rng.usize(..TABLES)
+        )
     }
 
     /// A predicate without columns.
@@ -78,10 +100,22 @@ impl Generator {
             let tables = this.any(&[1, 1, 2]);
             let (from, columns) = this.body(tables, depth);
             let distinct = if this.one_in(4) { "DISTINCT " } else { "" };
-            format!("SELECT {distinct}{} a, {} b {from}", this.any(&columns), this.any(&columns))
+            format!(
+                "SELECT {distinct}{} a, {} b {from}",
+                this.any(&columns),
+                this.any(&columns)
+            )
         };
         let first = select(self);
-        match self.any(&["", "", "UNION", "UNION ALL", "UNION ALL", "INTERSECT", "EXCEPT"]) {
+        match self.any(&[
+            "",
+            "",
+            "UNION",
+            "UNION ALL",
+            "UNION ALL",
+            "INTERSECT",
+            "EXCEPT",
+        ]) {
             "" => first,
             operator => format!("{first} {operator} {}", select(self)),
         }
@@ -95,8 +129,16 @@ impl Generator {
             let (source, own) = self.source(if tables > 4 { 0 } else { depth }, joined > 4);
             let mut links = Vec::new();
             for link in 0..if tables <= 5 && self.one_in(3) { 2 } else { 1 } {
-                let other = if is_star && link == 0 { columns[0].clone() } else { self.any(&columns) };
-                let operator = if self.one_in(15) { "IS NOT DISTINCT FROM" } else { "=" };
+                let other = if is_star && link == 0 {
+                    columns[0].clone()
+                } else {
+                    self.any(&columns)
+                };
+                let operator = if self.one_in(15) {
+                    "IS NOT DISTINCT FROM"
+                } else {
+                    "="
+                };
                 links.push(format!("({} {operator} {other})", self.any(&own)));
             }
             if with_commas {
@@ -112,7 +154,14 @@ impl Generator {
             from += &format!(" LEFT JOIN {source} ON {} = {}", own[0], self.any(&columns));
             match self.rng.u8(..4) {
                 0 => {}
-                1 => from += &format!(" AND {} {} {}", own[1], self.any(&COMPARISONS), self.any(&columns)),
+                1 => {
+                    from += &format!(
+                        " AND {} {} {}",
+                        own[1],
+                        self.any(&COMPARISONS),
+                        self.any(&columns)
+                    )
+                }
                 _ => predicates.push(format!("{} IS NULL", own[0])),
             }
             columns.extend(Some(own[1].clone()).filter(|_| self.one_in(5)));
@@ -120,7 +169,11 @@ impl Generator {
         for _ in 0..self.any(&[0, 0, 0, 1, 1, 1, 2]).min(depth + 1) {
             predicates.push(self.predicate(&columns, depth));
         }
-        let filter = if predicates.is_empty() { String::new() } else { format!(" WHERE {}", predicates.join(" AND ")) };
+        let filter = if predicates.is_empty() {
+            String::new()
+        } else {
+            format!(" WHERE {}", predicates.join(" AND "))
+        };
         (format!("FROM {from}{filter}"), columns)
     }
 
@@ -129,18 +182,35 @@ impl Generator {
         match self.rng.u8(..if depth > 0 { 14 } else { 7 }) {
             0 | 1 => format!("{column} {} {}", self.any(&COMPARISONS), self.any(columns)),
             2 => format!("{column} {} {}", self.any(&COMPARISONS), self.constant()),
-            3 => format!("{column} {not}IN ({})", [(); 4].map(|()| self.constant()).join(", ")),
-            4 if self.one_in(4) => format!("({column} IS NULL AND 2 < 1 OR {})", self.constant_test()),
+            3 => format!(
+                "{column} {not}IN ({})",
+                [(); 4].map(|()| self.constant()).join(", ")
+            ),
+            4 if self.one_in(4) => {
+                format!("({column} IS NULL AND 2 < 1 OR {})", self.constant_test())
+            }
             4 => format!("{column} IS {}NULL", self.any(&["", "NOT ", "NOT "])),
-            5 => format!("{not}({} OR {})", self.predicate(columns, 0), self.predicate(columns, 0)),
-            6 => format!("coalesce({column}, {}) IS DISTINCT FROM {}", self.any(columns), self.any(columns)),
+            5 => format!(
+                "{not}({} OR {})",
+                self.predicate(columns, 0),
+                self.predicate(columns, 0)
+            ),
+            6 => format!(
+                "coalesce({column}, {}) IS DISTINCT FROM {}",
+                self.any(columns),
+                self.any(columns)
+            ),
             7 | 8 => {
                 let tables = self.any(&[1, 1, 2]);
                 let (from, own) = self.body(tables, depth - 1);
                 format!("{column} {not}IN (SELECT {} {from})", self.any(&own))
             }
             9 | 10 => {
-                let other = if self.rng.bool() { self.exists(columns, depth) } else { self.predicate(columns, 0) };
+                let other = if self.rng.bool() {
+                    self.exists(columns, depth)
+                } else {
+                    self.predicate(columns, 0)
+                };
                 format!("({} OR {other})", self.exists(columns, depth))
             }
             _ => self.exists(columns, depth),
@@ -152,7 +222,12 @@ impl Generator {
         let (from, own) = self.body(tables, depth - 1);
         let mut links = vec![format!("{} = {}", self.any(&own), self.any(outer))];
         if self.rng.bool() {
-            links.push(format!("{} {} {}", self.any(&own), self.any(&["=", "=", "=", "<>", "<"]), self.any(outer)));
+            links.push(format!(
+                "{} {} {}",
+                self.any(&own),
+                self.any(&["=", "=", "=", "<>", "<"]),
+                self.any(outer)
+            ));
         }
         // A WHERE outside all parentheses is this query's own.
         let has_filter = from
@@ -181,24 +256,38 @@ impl Generator {
         if self.one_in(8) {
             return self.pairs(1);
         }
-        let tables = if self.one_in(12) { self.rng.usize(6..=12) } else { self.any(&[1, 2, 2, 3, 3, 3, 4, 5]) };
+        let tables = if self.one_in(12) {
+            self.rng.usize(6..=12)
+        } else {
+            self.any(&[1, 2, 2, 3, 3, 3, 4, 5])
+        };
         let depth = self.any(&[1, 1, 2]);
         let (from, columns) = match self.family.size == Size::Large && self.one_in(5) {
             true => self.cliques(),
             false => self.body(tables, if tables > 5 { 0 } else { depth }),
         };
-        let mut chosen: Vec<String> = (0..self.rng.usize(1..4)).map(|_| self.any(&columns)).collect();
+        let mut chosen: Vec<String> = (0..self.rng.usize(1..4))
+            .map(|_| self.any(&columns))
+            .collect();
         chosen.sort();
         chosen.dedup();
         // The tables behind a column `c` have the other columns too.
         let owner = columns.iter().find_map(|column| column.strip_suffix(".c"));
-        let named: Vec<String> = chosen.iter().enumerate().map(|(at, column)| format!("{column} k{at}")).collect();
+        let named: Vec<String> = chosen
+            .iter()
+            .enumerate()
+            .map(|(at, column)| format!("{column} k{at}"))
+            .collect();
         let (list, groups) = (named.join(", "), chosen.join(", "));
         match (self.rng.u8(..if tables > 5 { 5 } else { 11 }), owner) {
             (0 | 1, _) => format!("SELECT count(*) total {from}"),
             (2, _) => format!("SELECT {list}, count(*) total {from} GROUP BY {groups}"),
             (3, _) => format!("SELECT DISTINCT {list} {from}"),
-            (4, _) => format!("SELECT count({}{}) total {from}", self.any(&["", "DISTINCT "]), chosen[0]),
+            (4, _) => format!(
+                "SELECT count({}{}) total {from}",
+                self.any(&["", "DISTINCT "]),
+                chosen[0]
+            ),
             (5, Some(owner)) => format!("SELECT {list}, {owner}.list, {owner}.n + 1 later {from}"),
             (6, Some(owner)) => format!("SELECT sum({owner}.n) total {from}"),
             // The predicate loses its columns only once it is under the projection.

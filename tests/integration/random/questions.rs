@@ -15,15 +15,26 @@ impl Generator {
     fn table(&mut self) -> (String, String) {
         self.aliases += 1;
         let alias = format!("x{}", self.aliases);
-        (format!("t{} {alias}", self.any(&[0, 0, 0, 1, 2, 3, TABLES - 1])), alias)
+        (
+            format!("t{} {alias}", self.any(&[0, 0, 0, 1, 2, 3, TABLES - 1])),
+            alias,
+        )
     }
 
     fn key(&mut self, tables: &[String]) -> String {
-        format!("{}.{}", self.any(tables), self.any(&["a", "a", "b", "b", "c"]))
+        format!(
+            "{}.{}",
+            self.any(tables),
+            self.any(&["a", "a", "b", "b", "c"])
+        )
     }
 
     fn amount(&mut self, tables: &[String]) -> String {
-        format!("{}.{}", self.any(tables), self.any(&["m", "m", "m", "w", "w", "n"]))
+        format!(
+            "{}.{}",
+            self.any(tables),
+            self.any(&["m", "m", "m", "w", "w", "n"])
+        )
     }
 
     /// A number made of the amounts of some tables.
@@ -37,7 +48,11 @@ impl Generator {
             9 => format!("{x} * {y} * {z}"),
             10 => format!("({x} + {y}) * {z}"),
             11 => format!("{}({x}, {y})", self.any(&["least", "greatest", "coalesce"])),
-            12 => format!("CASE WHEN {} THEN {x}{} END", self.test(tables), self.any(&["", " ELSE 0", " ELSE 1"])),
+            12 => format!(
+                "CASE WHEN {} THEN {x}{} END",
+                self.test(tables),
+                self.any(&["", " ELSE 0", " ELSE 1"])
+            ),
             13 => format!("abs({x} - {y})"),
             14 => format!("-{x} * 2"),
             // It fails on some rows, which may be ones that do not join.
@@ -51,11 +66,20 @@ impl Generator {
         // A huge decimal overflows beside a fraction, and whether DataFusion reads its row depends on the plan.
         let half = if self.family.sums_exactly { "2.5" } else { "2" };
         match self.rng.u8(..6) {
-            0 | 1 => format!("{x} {} {}", self.any(&ORDERINGS), self.any(&["0", "1", half])),
+            0 | 1 => format!(
+                "{x} {} {}",
+                self.any(&ORDERINGS),
+                self.any(&["0", "1", half])
+            ),
             2 => format!("{x} * {y} {} 1", self.any(&ORDERINGS)),
             3 => format!("({x} IS NULL OR {y} > 0)"),
             4 => format!("{x} <> {y}"),
-            _ => format!("{} {} {}", self.key(tables), self.any(&["<", "<>"]), self.key(tables)),
+            _ => format!(
+                "{} {} {}",
+                self.key(tables),
+                self.any(&["<", "<>"]),
+                self.key(tables)
+            ),
         }
     }
 
@@ -65,19 +89,35 @@ impl Generator {
         let (column, width) = match self.rng.u8(..3) {
             0 => (
                 "at",
-                self.any(&["INTERVAL '1 day'", "INTERVAL '36 hours'", "INTERVAL '1 month'", "INTERVAL '1 second'"]),
+                self.any(&[
+                    "INTERVAL '1 day'",
+                    "INTERVAL '36 hours'",
+                    "INTERVAL '1 month'",
+                    "INTERVAL '1 second'",
+                ]),
             ),
-            _ => (self.any(&["m", "m", "w"]), self.any(&["0", "1", "2", "2", "1.5", "100"])),
+            _ => (
+                self.any(&["m", "m", "w"]),
+                self.any(&["0", "1", "2", "2", "1.5", "100"]),
+            ),
         };
         let (x, y) = (format!("{own}.{column}"), format!("{other}.{column}"));
         match self.rng.u8(..8) {
             0 | 1 => format!("{x} {ordering} {y}"),
             2 => format!("{x} {ordering} {y} {} {width}", self.any(&["+", "-"])),
-            3 => format!("{x} {}BETWEEN {y} AND {y} + {width}", self.any(&["", "", "", "NOT "])),
+            3 => format!(
+                "{x} {}BETWEEN {y} AND {y} + {width}",
+                self.any(&["", "", "", "NOT "])
+            ),
             4 => format!("{x} > {y} AND {x} <= {y} + {width}"),
-            _ if column == "at" && self.family.time.starts_with("Date") => format!("{x} - {y} {ordering} 1"),
+            _ if column == "at" && self.family.time.starts_with("Date") => {
+                format!("{x} - {y} {ordering} 1")
+            }
             5 => format!("{x} - {y} {ordering} {width}"),
-            6 if column != "at" => format!("abs({x} - {y}) {} {width}", self.any(&["<", "<=", "<=", ">"])),
+            6 if column != "at" => format!(
+                "abs({x} - {y}) {} {width}",
+                self.any(&["<", "<=", "<=", ">"])
+            ),
             _ if column == "at" => format!("{x} - {y} BETWEEN -{width} AND {width}"),
             _ => format!("{x} >= {other}.m AND {x} < {other}.w"),
         }
@@ -88,12 +128,20 @@ impl Generator {
         let (other, mine) = (self.any(others), [own.to_owned()]);
         let mut parts = vec![match self.rng.u8(..12) {
             0 if self.family.size == Size::Small => self.band(own, others),
-            1 if self.family.size == Size::Small => format!("({own}.a = {other}.b OR {own}.b = {})", self.key(others)),
+            1 if self.family.size == Size::Small => {
+                format!("({own}.a = {other}.b OR {own}.b = {})", self.key(others))
+            }
             2 if self.family.size == Size::Small => {
-                format!("({own}.a = {other}.a AND {own}.b = {other}.b OR {own}.a = {other}.b AND {own}.b = {other}.a)")
+                format!(
+                    "({own}.a = {other}.a AND {own}.b = {other}.b OR {own}.a = {other}.b AND {own}.b = {other}.a)"
+                )
             }
             3..=5 if others.len() > 1 => {
-                format!("{own}.a = {}.b AND {own}.b = {}.a", others[others.len() - 1], others[0])
+                format!(
+                    "{own}.a = {}.b AND {own}.b = {}.a",
+                    others[others.len() - 1],
+                    others[0]
+                )
             }
             3..=8 => format!("{own}.a = {}.b", others[others.len() - 1]),
             _ => format!("{} = {}", self.key(&mine), self.key(others)),
@@ -108,38 +156,68 @@ impl Generator {
 
     fn joined(&mut self) -> Joined {
         let (first, alias) = self.table();
-        let (mut from, mut tables, mut filters) = (format!("FROM {first}"), vec![alias], Vec::new());
+        let (mut from, mut tables, mut filters) =
+            (format!("FROM {first}"), vec![alias], Vec::new());
         for _ in 0..self.any(&[1, 1, 1, 2, 2, 2, 3]) {
             let ((table, alias), is_left) = (self.table(), self.one_in(6));
-            from += &format!(" {}JOIN {table} ON {}", if is_left { "LEFT " } else { "" }, self.link(&alias, &tables));
+            from += &format!(
+                " {}JOIN {table} ON {}",
+                if is_left { "LEFT " } else { "" },
+                self.link(&alias, &tables)
+            );
             filters.extend((is_left && self.one_in(4)).then(|| format!("{alias}.a IS NULL")));
             tables.push(alias);
         }
         if self.one_in(4) {
             let ((table, alias), not) = (self.table(), self.any(&["", "NOT "]));
-            filters.push(format!("{not}EXISTS (SELECT 1 FROM {table} WHERE {})", self.link(&alias, &tables)));
+            filters.push(format!(
+                "{not}EXISTS (SELECT 1 FROM {table} WHERE {})",
+                self.link(&alias, &tables)
+            ));
         }
         if self.one_in(5) {
             filters.push(self.test(&tables));
         }
-        let filter = if filters.is_empty() { String::new() } else { format!(" WHERE {}", filters.join(" AND ")) };
-        Joined { from: from + &filter, tables }
+        let filter = if filters.is_empty() {
+            String::new()
+        } else {
+            format!(" WHERE {}", filters.join(" AND "))
+        };
+        Joined {
+            from: from + &filter,
+            tables,
+        }
     }
 
     fn aggregate(&mut self, tables: &[String], groups: &[String]) -> String {
         let call = match self.rng.u8(..14) {
             // With groups, DataFusion's extreme of floats depends on where among the rows a NaN comes.
-            6..=8 if self.family.has_nans && !groups.is_empty() => format!("max({}.at)", self.any(tables)),
+            6..=8 if self.family.has_nans && !groups.is_empty() => {
+                format!("max({}.at)", self.any(tables))
+            }
             0 | 1 => "count(*)".to_owned(),
             2 => format!("count({})", self.number(tables)),
             3 | 4 => format!("count(DISTINCT {})", self.key(tables)),
-            5 => format!("{}(DISTINCT {})", self.any(&["count", "sum"]), self.amount(tables)),
-            6 => format!("{}({}.{})", self.any(&["min", "max"]), self.any(tables), self.any(&["at", "a"])),
+            5 => format!(
+                "{}(DISTINCT {})",
+                self.any(&["count", "sum"]),
+                self.amount(tables)
+            ),
+            6 => format!(
+                "{}({}.{})",
+                self.any(&["min", "max"]),
+                self.any(tables),
+                self.any(&["at", "a"])
+            ),
             7 | 8 => format!("{}({})", self.any(&["min", "max"]), self.number(tables)),
             9 if self.family.sums_exactly => format!("avg({})", self.number(tables)),
             _ => format!("sum({})", self.number(tables)),
         };
-        if self.one_in(6) { format!("{call} FILTER (WHERE {})", self.test(tables)) } else { call }
+        if self.one_in(6) {
+            format!("{call} FILTER (WHERE {})", self.test(tables))
+        } else {
+            call
+        }
     }
 
     fn group(&mut self, tables: &[String]) -> String {
@@ -153,8 +231,17 @@ impl Generator {
 
     /// What a recursive query reaches from the rows of a table.
     fn recursion(&mut self) -> String {
-        let (table, union) = (self.any(&["t0", "t2"]), self.any(&["UNION", "UNION", "UNION ALL"]));
-        let condition = self.any(&["", "", " AND e.n >= r.steps", " AND e.a <> e.b", " AND e.m > 0"]);
+        let (table, union) = (
+            self.any(&["t0", "t2"]),
+            self.any(&["UNION", "UNION", "UNION ALL"]),
+        );
+        let condition = self.any(&[
+            "",
+            "",
+            " AND e.n >= r.steps",
+            " AND e.a <> e.b",
+            " AND e.m > 0",
+        ]);
         format!(
             "WITH RECURSIVE reached AS (SELECT b id, 0 steps FROM {table} WHERE n = 0 AND w > 1 {union} \
              SELECT e.b, r.steps + 1 FROM reached r JOIN {table} e ON e.a = r.id WHERE r.steps < 3{condition}) \
@@ -169,33 +256,70 @@ impl Generator {
         }
         let Joined { from, tables } = self.joined();
         if self.one_in(10) {
-            return (format!("SELECT {} k0, {} k1 {from}", self.key(&tables), self.number(&tables)), false);
+            return (
+                format!(
+                    "SELECT {} k0, {} k1 {from}",
+                    self.key(&tables),
+                    self.number(&tables)
+                ),
+                false,
+            );
         }
-        let mut groups: Vec<String> = (0..self.any(&[0, 1, 1, 2, 2, 3])).map(|_| self.group(&tables)).collect();
+        let mut groups: Vec<String> = (0..self.any(&[0, 1, 1, 2, 2, 3]))
+            .map(|_| self.group(&tables))
+            .collect();
         groups.sort();
         groups.dedup();
-        let calls: Vec<String> = (0..self.any(&[1, 1, 2, 3])).map(|_| self.aggregate(&tables, &groups)).collect();
+        let calls: Vec<String> = (0..self.any(&[1, 1, 2, 3]))
+            .map(|_| self.aggregate(&tables, &groups))
+            .collect();
         let keys: Vec<String> = (0..groups.len()).map(|at| format!("k{at}")).collect();
-        let named = groups.iter().zip(&keys).map(|(group, key)| format!("{group} {key}"));
-        let named: Vec<String> = named.chain(calls.iter().zip(0..).map(|(call, at)| format!("{call} f{at}"))).collect();
+        let named = groups
+            .iter()
+            .zip(&keys)
+            .map(|(group, key)| format!("{group} {key}"));
+        let named: Vec<String> = named
+            .chain(
+                calls
+                    .iter()
+                    .zip(0..)
+                    .map(|(call, at)| format!("{call} f{at}")),
+            )
+            .collect();
         let mut sql = format!("SELECT {} {from}", named.join(", "));
         if groups.is_empty() {
             return (sql, true);
         }
         sql += &format!(" GROUP BY {}", groups.join(", "));
         if self.one_in(5) {
-            let total = if self.rng.bool() { "count(*)".to_owned() } else { format!("sum({})", self.amount(&tables)) };
-            sql += &format!(" HAVING {total} {} {}", self.any(&[">", ">=", "<", "="]), self.rng.u8(..4));
+            let total = if self.rng.bool() {
+                "count(*)".to_owned()
+            } else {
+                format!("sum({})", self.amount(&tables))
+            };
+            sql += &format!(
+                " HAVING {total} {} {}",
+                self.any(&[">", ">=", "<", "="]),
+                self.rng.u8(..4)
+            );
         }
-        let (direction, count) = (self.any(&["", " DESC", " DESC NULLS LAST", " NULLS FIRST"]), self.rng.u8(1..4));
+        let (direction, count) = (
+            self.any(&["", " DESC", " DESC NULLS LAST", " NULLS FIRST"]),
+            self.rng.u8(1..4),
+        );
         let order = format!("ORDER BY f0{direction}, {}", keys.join(", "));
         let sql = match self.rng.u8(..10) {
-            0 | 1 => format!("SELECT * FROM ({sql} {order} LIMIT {count}{})", self.any(&["", "", " OFFSET 1"])),
+            0 | 1 => format!(
+                "SELECT * FROM ({sql} {order} LIMIT {count}{})",
+                self.any(&["", "", " OFFSET 1"])
+            ),
             2 | 3 => format!(
                 "SELECT * FROM (SELECT *, {}() OVER (PARTITION BY k0 {order}) place FROM ({sql})) WHERE place <= {count}",
                 self.any(&["row_number", "row_number", "rank"])
             ),
-            4 if !self.family.has_nans => format!("SELECT k0, count(*) parts, max(f0) most FROM ({sql}) GROUP BY k0"),
+            4 if !self.family.has_nans => {
+                format!("SELECT k0, count(*) parts, max(f0) most FROM ({sql}) GROUP BY k0")
+            }
             _ => sql,
         };
         (sql, true)

@@ -56,7 +56,9 @@ impl Way {
                 frame
             }
             Self::Recursive => {
-                let step = format!("SELECT s.i + 1, q.* FROM (SELECT DISTINCT i FROM r WHERE i < 2) s, ({sql}) q");
+                let step = format!(
+                    "SELECT s.i + 1, q.* FROM (SELECT DISTINCT i FROM r WHERE i < 2) s, ({sql}) q"
+                );
                 context
                     .sql(&format!(
                         "WITH RECURSIVE r AS (SELECT 0 i, q.* FROM ({sql}) q UNION ALL {step}) SELECT * FROM r"
@@ -76,10 +78,27 @@ pub struct Answer(Vec<String>);
 impl Answer {
     fn new(sql: &str, batches: &[RecordBatch]) -> Self {
         // Which zero stands for a group of floats, or for their total, is not defined.
-        let merges =
-            ["DISTINCT", "UNION", "INTERSECT", "EXCEPT", "GROUP", "v0", " f0"].iter().any(|word| sql.contains(word));
-        let canonical = |cell: String| if merges && cell == "-0.0" { "0.0".to_owned() } else { cell };
-        let lines = cells(batches).into_iter().map(|row| row.into_iter().map(canonical).collect::<Vec<_>>().join(" "));
+        let merges = [
+            "DISTINCT",
+            "UNION",
+            "INTERSECT",
+            "EXCEPT",
+            "GROUP",
+            "v0",
+            " f0",
+        ]
+        .iter()
+        .any(|word| sql.contains(word));
+        let canonical = |cell: String| {
+            if merges && cell == "-0.0" {
+                "0.0".to_owned()
+            } else {
+                cell
+            }
+        };
+        let lines = cells(batches)
+            .into_iter()
+            .map(|row| row.into_iter().map(canonical).collect::<Vec<_>>().join(" "));
         let mut lines: Vec<String> = lines.collect();
         lines.sort();
         Self(lines)
@@ -91,15 +110,20 @@ impl Answer {
 
     /// Short of memory, DataFusion's nested-loop join runs its left side again, and a repartition there panics.
     pub fn lacks_memory(outcome: &Result<Self, String>) -> bool {
-        outcome
-            .as_ref()
-            .is_err_and(|error| error.contains("Resources exhausted") || error.contains("partition not used yet"))
+        outcome.as_ref().is_err_and(|error| {
+            error.contains("Resources exhausted") || error.contains("partition not used yet")
+        })
     }
 }
 
 impl fmt::Debug for Answer {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "{} rows, {:?}", self.0.len(), &self.0[..self.0.len().min(8)])
+        write!(
+            f,
+            "{} rows, {:?}",
+            self.0.len(),
+            &self.0[..self.0.len().min(8)]
+        )
     }
 }
 
@@ -118,14 +142,29 @@ impl Sessions {
     pub async fn new(way: Way, size: Size, tables: &[RecordBatch], rng: &mut Rng) -> Self {
         let (folder, mut workers) = (tempfile::tempdir().unwrap(), tokio::task::JoinSet::new());
         let subject = match way {
-            Way::Limited => {
-                builder().with_runtime_env(runtime_with(if size == Size::Large { 2 << 20 } else { 256 << 10 }))
-            }
+            Way::Limited => builder().with_runtime_env(runtime_with(if size == Size::Large {
+                2 << 20
+            } else {
+                256 << 10
+            })),
             _ => builder(),
         };
-        let subject = connect(way, subject, folder.path(), &mut workers).await.build().into();
-        let reference = builder().with_runtime_env(runtime_with(128 << 20)).build().into();
-        let sessions = Self { way, size, reference, subject, folder, _workers: workers };
+        let subject = connect(way, subject, folder.path(), &mut workers)
+            .await
+            .build()
+            .into();
+        let reference = builder()
+            .with_runtime_env(runtime_with(128 << 20))
+            .build()
+            .into();
+        let sessions = Self {
+            way,
+            size,
+            reference,
+            subject,
+            folder,
+            _workers: workers,
+        };
         let quadtrees = rng.choice([0, 2, TABLES, TABLES]).unwrap();
         for (number, batch) in tables.iter().enumerate() {
             let keys = [
@@ -137,28 +176,68 @@ impl Sessions {
                 &["a", "b", "m", "at"],
             ];
             let keys = rng.choice(keys);
-            sessions.register(&format!("t{number}"), batch, keys.filter(|_| number < quadtrees)).await;
+            sessions
+                .register(
+                    &format!("t{number}"),
+                    batch,
+                    keys.filter(|_| number < quadtrees),
+                )
+                .await;
         }
-        set(&sessions.reference, "datafusion.execution.target_partitions", 1);
-        set(&sessions.subject, "datafusion.execution.target_partitions", rng.usize(1..4));
+        set(
+            &sessions.reference,
+            "datafusion.execution.target_partitions",
+            1,
+        );
+        set(
+            &sessions.subject,
+            "datafusion.execution.target_partitions",
+            rng.usize(1..4),
+        );
         let small_batch = if size == Size::Large { 500 } else { 3 };
-        set(&sessions.subject, "datafusion.execution.batch_size", rng.choice([small_batch, 8192, 8192]).unwrap());
-        set(&sessions.subject, "qdag.simd", rng.choice(["avx512", "avx2", "portable"]).unwrap());
+        set(
+            &sessions.subject,
+            "datafusion.execution.batch_size",
+            rng.choice([small_batch, 8192, 8192]).unwrap(),
+        );
+        set(
+            &sessions.subject,
+            "qdag.simd",
+            rng.choice(["avx512", "avx2", "portable"]).unwrap(),
+        );
         sessions
     }
 
     async fn register(&self, name: &str, batch: &RecordBatch, keys: Option<&[&str]>) {
         let (rows_in_all, subject) = (batch.num_rows(), &self.subject);
-        let parts = vec![batch.slice(0, rows_in_all / 2), batch.slice(rows_in_all / 2, rows_in_all - rows_in_all / 2)];
-        let plain =
-            Arc::new(MemTable::try_new(batch.schema(), parts.iter().map(|part| vec![part.clone()]).collect()).unwrap());
+        let parts = vec![
+            batch.slice(0, rows_in_all / 2),
+            batch.slice(rows_in_all / 2, rows_in_all - rows_in_all / 2),
+        ];
+        let plain = Arc::new(
+            MemTable::try_new(
+                batch.schema(),
+                parts.iter().map(|part| vec![part.clone()]).collect(),
+            )
+            .unwrap(),
+        );
         self.reference.register_table(name, plain.clone()).unwrap();
-        let Some(keys) = keys else { return drop(subject.register_table(name, plain)) };
+        let Some(keys) = keys else {
+            return drop(subject.register_table(name, plain));
+        };
         let mut table = QuadtreeTable::from_batches_with_keys(batch.schema(), parts, keys).unwrap();
         if !self._workers.is_empty() {
             let (path, local) = (self.folder.path().join(format!("{name}.qdag")), session());
             local.register_table(name, plain).unwrap();
-            rows(&local, &format!("COPY {name} TO '{}' OPTIONS ('keys' '{}')", path.display(), keys.join(","))).await;
+            rows(
+                &local,
+                &format!(
+                    "COPY {name} TO '{}' OPTIONS ('keys' '{}')",
+                    path.display(),
+                    keys.join(",")
+                ),
+            )
+            .await;
             table = QuadtreeTable::open(path).unwrap();
         }
         subject.register_table(name, Arc::new(table)).unwrap();
@@ -166,9 +245,15 @@ impl Sessions {
 
     /// Stock DataFusion's answer, unless it fails or handles too many rows on the way to it.
     pub async fn expected(&self, sql: &str) -> Option<Answer> {
-        let most_rows = if self.size == Size::Large { 1_000_000 } else { 200_000 };
+        let most_rows = if self.size == Size::Large {
+            1_000_000
+        } else {
+            200_000
+        };
         fn rows_so_far(plan: &Plan) -> usize {
-            plan.metrics().and_then(|metrics| metrics.output_rows()).unwrap_or(0)
+            plan.metrics()
+                .and_then(|metrics| metrics.output_rows())
+                .unwrap_or(0)
                 + plan.children().into_iter().map(rows_so_far).sum::<usize>()
         }
         let within_reason = async |way: Way| {
@@ -184,7 +269,11 @@ impl Sessions {
             };
             (rows_so_far(&plan) < most_rows).then(|| Answer::new(sql, &batches))
         };
-        AssertUnwindSafe(within_reason(self.way)).catch_unwind().await.ok().flatten()
+        AssertUnwindSafe(within_reason(self.way))
+            .catch_unwind()
+            .await
+            .ok()
+            .flatten()
     }
 
     /// The answer in a mode, and the plan's text. A panic or a run without end is an error, so
@@ -203,11 +292,19 @@ impl Sessions {
             }
             Result::<_>::Ok((Answer::new(sql, &batches), text_of(&plan)))
         };
-        match tokio::time::timeout(Duration::from_secs(30), AssertUnwindSafe(answer).catch_unwind()).await {
+        match tokio::time::timeout(
+            Duration::from_secs(30),
+            AssertUnwindSafe(answer).catch_unwind(),
+        )
+        .await
+        {
             Ok(Ok(outcome)) => outcome.map_err(|error| error.to_string()),
             Ok(Err(panic)) => {
                 let text = panic.downcast_ref::<String>().map(String::as_str);
-                Err(format!("panic: {:?}", text.or(panic.downcast_ref::<&str>().copied())))
+                Err(format!(
+                    "panic: {:?}",
+                    text.or(panic.downcast_ref::<&str>().copied())
+                ))
             }
             Err(_) => Err("does not end".to_string()),
         }
