@@ -151,9 +151,8 @@ def main() -> None:
     print()
     for kind, queries in QUERIES.items():
         of_kind = [by_query[query] for by_query in ratios.values() for query in queries]
-        print(
-            f"{kind}: geometric mean {statistics.geometric_mean(of_kind):.1f}, from {min(of_kind):.1f} to {max(of_kind):.1f}"
-        )
+        mean = statistics.geometric_mean(of_kind)
+        print(f"{kind}: geometric mean {mean:.1f}, from {min(of_kind):.1f} to {max(of_kind):.1f}")
     if arguments.plot:
         plot(ratios, arguments.plot)
 

@@ -12,10 +12,11 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, Shared, try_join_all};
 use parking_lot::Mutex;
 
-use super::bind::{Bound, InputData, bind};
+use super::bind::{Bound, bind};
 use super::emit::Emitter;
 use super::expression::compile;
 use super::fetch::Fetcher;
+use super::input::InputData;
 use super::memory::Reservation;
 use super::retain::{lasting_of, read_once};
 use super::sieve::sieve;

@@ -33,12 +33,11 @@ pub struct Stock {
 }
 
 impl Stock {
-    /// The plans to try. With several partitions, a nested-loop join that spills can repeat rows
-    /// or panic, so one is tried first.
-    async fn physical_plans(&self) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
+    /// A nested-loop join that spills is right only with one partition: it can repeat rows or panic.
+    async fn physical_plan(&self) -> Result<Arc<dyn ExecutionPlan>> {
         let plan = self.session.create_physical_plan(&self.plan).await?;
         if !plan.exists(|node| Ok(node.is::<NestedLoopJoinExec>()))? {
-            return Ok(vec![plan]);
+            return Ok(plan);
         }
         let mut session = self.session.clone();
         session
@@ -46,7 +45,7 @@ impl Stock {
             .options_mut()
             .execution
             .target_partitions = 1;
-        Ok(vec![session.create_physical_plan(&self.plan).await?, plan])
+        session.create_physical_plan(&self.plan).await
     }
 }
 
@@ -153,21 +152,17 @@ async fn first_that_fits(
             &options,
         )?)
     };
-    let mut message = shortage.find_root().message().into_owned();
-    for plan in stock.physical_plans().await? {
-        match attempt(plan, Arc::clone(&task)).await {
-            Err(error) if is_out_of_memory(&error) => {
-                message += &format!(
-                    "\nDataFusion's own plan did not fit either: {}",
-                    error.find_root().message()
-                );
-            }
-            rows => return Ok(rows?.map(conform).boxed()),
+    match attempt(stock.physical_plan().await?, task).await {
+        Ok(rows) => Ok(rows.map(conform).boxed()),
+        Err(error) if !is_out_of_memory(&error) => Err(error),
+        Err(_) if alternative.was_wanted.load(Relaxed) => {
+            attempt(reset_plan_states(input)?, own_task).await
         }
-    }
-    match alternative.was_wanted.load(Relaxed) {
-        true => attempt(reset_plan_states(input)?, own_task).await,
-        false => Err(DataFusionError::ResourcesExhausted(message)),
+        Err(error) => Err(DataFusionError::ResourcesExhausted(format!(
+            "{}\nDataFusion's own plan did not fit either: {}",
+            shortage.find_root().message(),
+            error.find_root().message()
+        ))),
     }
 }
 

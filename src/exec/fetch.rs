@@ -11,7 +11,9 @@ use arrow::compute::{cast, concat, interleave, take};
 use arrow::datatypes::DataType;
 use datafusion::common::{Result, exec_datafusion_err, internal_datafusion_err};
 
-use super::bind::{Bound, Codes, InputData};
+use super::bind::Bound;
+use super::codes::Codes;
+use super::input::InputData;
 use super::query::{Output, Query};
 use crate::formula::{Fold, Repr, Var};
 use crate::pipeline::{Numbers, Summed};

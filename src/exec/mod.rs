@@ -1,6 +1,7 @@
 //! `QdagJoinExec`: inputs, domains, memory, streams and metrics around the engine.
 
 mod bind;
+mod codes;
 mod definition;
 mod domain;
 mod emit;
@@ -9,6 +10,7 @@ mod expression;
 mod fallback;
 mod fetch;
 mod forecast;
+mod input;
 mod memory;
 mod operator;
 mod passing;

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{RecordBatch, UInt32Array};
+use arrow::compute::take_record_batch;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
 use datafusion::common::{DataFusionError, Result};
@@ -12,8 +13,8 @@ use futures::TryStreamExt;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
 
-use super::bind::InputData;
 use super::definition::Input;
+use super::input::InputData;
 use crate::runtime::{Context, Lease};
 
 pub async fn read(input: &Input, task: &Arc<TaskContext>, context: &Context) -> Result<InputData> {
@@ -63,6 +64,7 @@ async fn read_partition(
     let (mut stream, mut batches) = (plan.execute(partition, task)?, Vec::new());
     while let Some(batch) = stream.try_next().await? {
         if batch.num_rows() > 0 {
+            let batch = without_slack(batch)?;
             let Held { buffers, lease } = &mut *held.lock();
             buffers.count_batch(&batch);
             lease.resize(buffers.memory_usage())?;
@@ -70,4 +72,14 @@ async fn read_partition(
         }
     }
     Ok(batches)
+}
+
+/// A filter returns even a few rows in buffers that have room for a full batch.
+fn without_slack(batch: RecordBatch) -> Result<RecordBatch> {
+    const FEW_ROWS: usize = 256;
+    if batch.num_rows() > FEW_ROWS || batch.num_columns() == 0 {
+        return Ok(batch);
+    }
+    let rows = UInt32Array::from_iter_values(0..batch.num_rows() as u32);
+    Ok(take_record_batch(&batch, &rows)?)
 }

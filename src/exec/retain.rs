@@ -12,8 +12,8 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 use futures::StreamExt;
 use parking_lot::Mutex;
 
-use super::bind::InputData;
 use super::definition::{Definition, is_read_in_place};
+use super::input::InputData;
 use super::passing::{passes_through, with_extension};
 use super::read::read;
 use crate::engine::Lasting;

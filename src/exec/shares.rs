@@ -4,8 +4,9 @@ use datafusion::common::Result;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::bind::{InputData, bind};
+use super::bind::bind;
 use super::execution::context_of;
+use super::input::InputData;
 use super::{Completeness, Definition, Input, QdagJoinExec};
 use crate::formula::{Var, VarSet};
 

@@ -12,7 +12,8 @@ use arrow::compute::{filter, filter_record_batch};
 use datafusion::common::{DataFusionError, Result};
 use hashbrown::{DefaultHashBuilder, HashSet};
 
-use super::bind::{InputData, in_parallel, key_array};
+use super::codes::in_parallel;
+use super::input::{InputData, key_array};
 use super::{InputSpec, Query};
 use crate::engine::{Narrowing, Relations, Role, reduce};
 use crate::formula::{Atom, Block, Relation, Var, VarSet};

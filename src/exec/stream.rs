@@ -148,7 +148,8 @@ impl Partition {
         {
             match &mut self.phase {
                 Phase::Finished => break,
-                Phase::Waiting if matches!(&self.pending, Pending::Groups(groups, _) if groups.len() > 0) => {
+                Phase::Waiting if matches!(&self.pending, Pending::Groups(groups, _) if groups.len() > 0) =>
+                {
                     break;
                 }
                 Phase::Waiting => match prepared.listing_after(self.cell).await? {

@@ -7,7 +7,7 @@
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{JoinType, Result};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
 use super::choice::decide;
@@ -114,7 +114,7 @@ fn is_whole(fusion: &Fusion) -> bool {
         .iter()
         .any(|block| block.conditions.iter().any(is_constant));
     !has_checks
-        && !computed.any(calls_a_function)
+        && !computed.any(|expr| calls_a_function(expr) || compares_a_cast(expr))
         && fusion.inputs.iter().enumerate().all(|(index, input)| {
             let is_scan = matches!(input.plan, LogicalPlan::TableScan(_))
                 && input
@@ -122,6 +122,20 @@ fn is_whole(fusion: &Fusion) -> bool {
                     .iter()
                     .all(|column| column.try_as_col().is_some());
             is_scan && (!has_constants || fusion.is_read_in_place(index))
+        })
+}
+
+/// DataFusion moves such a cast to the constant, even where that changes the result.
+fn compares_a_cast(expr: &Expr) -> bool {
+    let has =
+        |expr: &Expr, is_it: fn(&Expr) -> bool| expr.exists(|part| Ok(is_it(part))).unwrap_or(true);
+    let compares = |part: &Expr| match part {
+        Expr::BinaryExpr(binary) => !binary.op.is_numerical_operators(),
+        part => matches!(part, Expr::InList(_) | Expr::Between(_)),
+    };
+    has(expr, compares)
+        && has(expr, |part| {
+            matches!(part, Expr::Cast(_) | Expr::TryCast(_))
         })
 }
 

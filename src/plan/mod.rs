@@ -2,6 +2,8 @@
 
 mod aggregate;
 mod bands;
+mod calls;
+mod carriers;
 mod choice;
 mod draft;
 mod early;

@@ -222,3 +222,20 @@ async fn the_zeros_of_a_float_are_as_distinct_as_in_datafusion() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_comparison_means_what_datafusion_simplifies_it_to() {
+    let context = session();
+    let values = "SELECT 1 src, 1 dst, arrow_cast(0.25, 'Decimal32(6, 2)') x";
+    rows(&context, &format!("CREATE TABLE t AS {values}")).await;
+    for list in [
+        "a.x > 0, b.src",
+        "a.src, sum(b.src) FILTER (WHERE a.x > 0 OR b.x > 0)",
+    ] {
+        let sql = format!("SELECT {list} FROM t a JOIN t b ON b.src = a.dst GROUP BY ALL");
+        assert_has(
+            &checked_plan(&context, "always", &sql).await,
+            &["QdagJoinExec"],
+        );
+    }
+}

@@ -10,6 +10,7 @@ mod ways;
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use datafusion::arrow::util::pretty::pretty_format_batches_with_schema;
 use fastrand::Rng;
 use parking_lot::Mutex;
 
@@ -36,19 +37,16 @@ struct Tally {
     fused: u64,
     /// Those that stock DataFusion cannot run, or that are too large.
     refused: u64,
+    /// Those that fit in mode `off`, and in which one of DataFusion's nodes does not otherwise.
+    short_of_memory: u64,
     differences: Vec<String>,
 }
 
 async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
     let (mut rng, family) = (Rng::with_seed(seed), Family::new(seed, size));
-    let sessions = Sessions::new(
-        Way::pick(&mut rng),
-        size,
-        &family.tables(&mut rng),
-        &mut rng,
-    )
-    .await;
-    let (way, mut generator) = (sessions.way, Generator::new(rng, family));
+    let (way, tables) = (Way::pick(&mut rng), family.tables(&mut rng));
+    let sessions = Sessions::new(way, size, &tables, &mut rng).await;
+    let mut generator = Generator::new(rng, family);
     let view = format!("CREATE VIEW v0 AS {}", generator.pairs(0));
     if sessions.reference.sql(&view).await.is_ok() {
         sessions.subject.sql(&view).await.unwrap();
@@ -109,16 +107,35 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
             continue;
         }
         // Its nested-loop join can repeat rows when it spills.
-        if way == Way::Limited && plan.contains("NestedLoopJoin") && !plan.contains("Qdag") {
+        if way == Way::Limited
+            && plan.contains("NestedLoopJoin")
+            && !plan.contains("Qdag")
+            && found.is_ok()
+        {
             println!("seed {seed}: DataFusion alone gives {found:?}");
             continue;
         }
-        if way == Way::Limited && [&found, &off].into_iter().all(Answer::lacks_memory) {
-            continue;
+        if way == Way::Limited && Answer::lacks_memory(&found) {
+            // The limit is near the fixed needs of DataFusion's own nodes, which vary with the sizes
+            // of their batches. Mode `paper` leaves more to those.
+            let is_own = found
+                .as_ref()
+                .is_err_and(|error| error.contains("failed for QdagJoinExec"));
+            if off.is_err() || !is_own || *mode == "paper" {
+                tally.lock().short_of_memory += u64::from(off.is_ok());
+                continue;
+            }
         }
         let answers = format!("expected {expected:?}\n  found {found:?}\n  in mode off {off:?}");
-        let difference =
+        let mut difference =
             format!("seed {seed}, {way:?}, {mode}: {sql}\n  with {view}\n  {answers}\n{plan}");
+        for table in tables.iter().filter(|_| size == Size::Small) {
+            difference +=
+                &pretty_format_batches_with_schema(table.schema(), std::slice::from_ref(table))
+                    .unwrap()
+                    .to_string();
+            difference += &format!("\n{}\n", table.schema());
+        }
         tally.lock().differences.push(difference);
     }
 }
@@ -158,12 +175,13 @@ fn check(kind: Kind, size: Size, default: u64) {
         aggregates,
         fused,
         refused,
+        short_of_memory,
         mut differences,
     } = tally.into_inner();
     let compared: u64 = by_way.values().sum();
     println!(
         "{compared} compared {by_way:?}, {with_operator} with the operator, {not_empty} not empty, \
-         {fused} of {aggregates} aggregates fused, {refused} refused"
+         {fused} of {aggregates} aggregates fused, {refused} refused, {short_of_memory} short of memory"
     );
     differences.sort_by_key(String::len);
     let shown = differences[..differences.len().min(40)].join("\n");
@@ -177,6 +195,7 @@ fn check(kind: Kind, size: Size, default: u64) {
             && with_operator * 10 > compared * 7
             && not_empty * 2 > compared
     );
+    assert!(short_of_memory <= 1 + compared / 1000);
     assert!(fused * 10 >= aggregates * 7);
 }
 

@@ -63,7 +63,7 @@ impl Generator {
     /// A predicate on amounts that is no band.
     fn test(&mut self, tables: &[String]) -> String {
         let [x, y] = [(); 2].map(|()| self.amount(tables));
-        // A huge decimal overflows beside a fraction, and whether DataFusion reads its row depends on the plan.
+        // A huge decimal overflows beside a fraction or in a product, and whether DataFusion reads its row depends on the plan.
         let half = if self.family.sums_exactly { "2.5" } else { "2" };
         match self.rng.u8(..6) {
             0 | 1 => format!(
@@ -71,7 +71,7 @@ impl Generator {
                 self.any(&ORDERINGS),
                 self.any(&["0", "1", half])
             ),
-            2 => format!("{x} * {y} {} 1", self.any(&ORDERINGS)),
+            2 if self.family.sums_exactly => format!("{x} * {y} {} 1", self.any(&ORDERINGS)),
             3 => format!("({x} IS NULL OR {y} > 0)"),
             4 => format!("{x} <> {y}"),
             _ => format!(
@@ -189,12 +189,10 @@ impl Generator {
         }
     }
 
-    fn aggregate(&mut self, tables: &[String], groups: &[String]) -> String {
+    fn aggregate(&mut self, tables: &[String]) -> String {
         let call = match self.rng.u8(..14) {
-            // With groups, DataFusion's extreme of floats depends on where among the rows a NaN comes.
-            6..=8 if self.family.has_nans && !groups.is_empty() => {
-                format!("max({}.at)", self.any(tables))
-            }
+            // DataFusion's extreme of floats can depend on where among the rows a NaN comes.
+            6..=8 if self.family.has_nans => format!("max({}.at)", self.any(tables)),
             0 | 1 => "count(*)".to_owned(),
             2 => format!("count({})", self.number(tables)),
             3 | 4 => format!("count(DISTINCT {})", self.key(tables)),
@@ -271,7 +269,7 @@ impl Generator {
         groups.sort();
         groups.dedup();
         let calls: Vec<String> = (0..self.any(&[1, 1, 2, 3]))
-            .map(|_| self.aggregate(&tables, &groups))
+            .map(|_| self.aggregate(&tables))
             .collect();
         let keys: Vec<String> = (0..groups.len()).map(|at| format!("k{at}")).collect();
         let named = groups
