@@ -96,7 +96,10 @@ impl ClusterExt for SessionStateBuilder {
             .with_distributed_user_codec(QdagCodec::new())
             .with_distributed_desired_task_count_handler(stay_here)
             .with_distributed_passthrough_headers(headers)
-            .expect("the header's name is not a reserved one");
+            .expect("the header's name is not a reserved one")
+            // It would send the branches of a union to workers, whatever their tables.
+            .with_distributed_children_isolator_unions(false)
+            .expect("the distributed planner has its settings");
         // The distributed planner has scalar subqueries turned into joins, which do not check for one
         // row. That is for workers' sake, and ours never get one.
         builder

@@ -21,6 +21,7 @@ mod restart;
 mod retain;
 #[cfg(feature = "distributed")]
 mod shares;
+mod shield;
 mod sieve;
 mod stream;
 #[cfg(feature = "distributed")]
@@ -33,3 +34,4 @@ pub(crate) use passing::passes_through;
 pub use query::{Best, Completeness, Expression, InputSpec, OrderKey, Output, Pruning, Query};
 pub use restart::QdagRestartExec;
 pub use retain::QdagRetainExec;
+pub use shield::QdagShieldExec;

@@ -57,12 +57,15 @@ impl Permutations {
         band: Option<&Keys>,
         size: u32,
     ) -> Outcome<Arc<Tier>> {
-        let is_same = |(known, own_keys, own_band, _): &&(Rows, usize, Option<Keys>, _)| {
-            known.is_same(&rows)
-                && known.len() == rows.len()
-                && *own_keys == keys
-                && own_band.as_ref().map(|band| &band.values) == band.map(|band| &band.values)
-        };
+        let is_same =
+            |(known, own_keys, own_band, tier): &&(Rows, usize, Option<Keys>, Arc<Tier>)| {
+                // Empty tables are all the same, but their keys' domains are not.
+                known.is_same(&rows)
+                    && (keys == 0 || tier.starts.len() == size as usize + 1)
+                    && known.len() == rows.len()
+                    && *own_keys == keys
+                    && own_band.as_ref().map(|band| &band.values) == band.map(|band| &band.values)
+            };
         if let Some((.., tier)) = self.0.iter().find(is_same) {
             return Ok(Arc::clone(tier));
         }

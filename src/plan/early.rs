@@ -113,7 +113,9 @@ fn is_whole(fusion: &Fusion) -> bool {
         .all_blocks()
         .iter()
         .any(|block| block.conditions.iter().any(is_constant));
+    // An expression that can fail may be one that nothing reads, and that the other rules drop.
     !has_checks
+        && !fusion.may_fail
         && !computed.any(|expr| calls_a_function(expr) || compares_a_cast(expr))
         && fusion.inputs.iter().enumerate().all(|(index, input)| {
             let is_scan = matches!(input.plan, LogicalPlan::TableScan(_))

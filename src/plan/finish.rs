@@ -27,6 +27,8 @@ pub struct Fusion<'a> {
     pub columns: Option<Vec<Expr>>,
     pub predicate: Option<Expr>,
     pub merge: Option<Merge>,
+    /// Whether an expression in or above the operator can raise an error.
+    pub may_fail: bool,
 }
 
 const TOO_LARGE: &str = "it has more than 256 tables or 512 variables";
@@ -197,7 +199,9 @@ impl<'a> Fusion<'a> {
                 grouping,
             });
         }
+        let mut computed = terms.expressions.iter().chain(columns.iter().flatten());
         Ok(Self {
+            may_fail: computed.any(|expr| terms.may_fail(expr)),
             query,
             inputs,
             schema,

@@ -22,7 +22,9 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, Phy
 use super::leaves::{quadtree_of, reads_work_table};
 use super::node::{Note, QdagJoin, Remark, Sealed, extension, is_own, node_of};
 use crate::engine::Strategy;
-use crate::exec::{Definition, Input, QdagFallbackExec, QdagJoinExec, Query, Stock};
+use crate::exec::{
+    Definition, Input, QdagFallbackExec, QdagJoinExec, QdagShieldExec, Query, Stock,
+};
 use crate::options::{Mode, QdagOptions};
 
 /// Plans the nodes of [`QdagRule`](crate::QdagRule), for a query planner of your own.
@@ -102,6 +104,9 @@ async fn plan_node(
                     stock,
                 ))))
             }
+            Remark::Shield => Ok(Some(Arc::new(QdagShieldExec {
+                input: Arc::clone(&inputs[0]),
+            }))),
             _ => Ok(inputs.first().cloned()),
         };
     }
@@ -176,8 +181,15 @@ fn open(plan: LogicalPlan, session: &dyn Session) -> Result<LogicalPlan> {
             }),
             _,
         ) => {
-            let can_run_again =
-                || node_of::<Note>(rewritten).is_none() && !reads_work_table(original);
+            let can_run_again = || {
+                !matches!(
+                    node_of(rewritten),
+                    Some(Note {
+                        remark: Remark::Fallback { .. },
+                        ..
+                    })
+                ) && !reads_work_table(original)
+            };
             let plan = LogicalPlan::clone(rewritten);
             Some(if is_limited && can_run_again() {
                 Remark::Retry(Arc::clone(original)).on(plan)

@@ -131,3 +131,33 @@ pub fn has_null_safe_join(plan: &LogicalPlan) -> Result<bool> {
         _ => Ok(false),
     })
 }
+
+/// The keys of inner joins that take NULL to equal NULL.
+pub fn null_safe_keys(plan: &LogicalPlan) -> Result<Vec<(Expr, Expr)>> {
+    let mut keys = Vec::new();
+    plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::Join(join) = node
+            && join.join_type == JoinType::Inner
+            && join.null_equality == NullEquality::NullEqualsNull
+        {
+            keys.extend_from_slice(&join.on);
+        }
+        Ok(TreeNodeRecursion::Continue)
+    })?;
+    Ok(keys)
+}
+
+/// Whether another pass could speed up an input, or change it: DataFusion merges two lists for one
+/// column without regard to a NULL in them. More passes than its own could give a join another rule for NULL.
+pub fn is_unsettled(input: &LogicalPlan) -> Result<bool> {
+    let lists_null = |expr: &Expr| {
+        let is_null = |item: &Expr| item.as_literal().is_some_and(|value| value.is_null());
+        Ok(matches!(expr, Expr::InList(list) if list.list.iter().any(is_null)))
+    };
+    input
+        .exists(|node| match node {
+            LogicalPlan::Filter(filter) => filter.predicate.exists(lists_null),
+            node => Ok(matches!(node, LogicalPlan::Join(_))),
+        })
+        .and_then(|is_open| Ok(is_open && !has_null_safe_join(input)?))
+}

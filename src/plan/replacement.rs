@@ -1,5 +1,6 @@
 //! The plan that takes the place of a subplan: one operator, or a union of several.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::common::Result;
@@ -128,10 +129,12 @@ impl Replacement<'_> {
             .into_iter()
             .zip(schema.iter())
             .map(|(expr, (table, field))| expr.alias_qualified(table.cloned(), field.name()));
-        Ok(LogicalPlan::Projection(Projection::try_new_with_schema(
-            named.collect(),
-            Arc::new(plan),
-            Arc::clone(schema),
-        )?))
+        let projection =
+            Projection::try_new_with_schema(named.collect(), Arc::new(plan), Arc::clone(schema))?;
+        let names: HashSet<&String> = schema.fields().iter().map(|field| field.name()).collect();
+        Ok(match names.len() < schema.fields().len() {
+            true => Remark::Shield.on(LogicalPlan::Projection(projection)),
+            false => LogicalPlan::Projection(projection),
+        })
     }
 }

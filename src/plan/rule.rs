@@ -11,7 +11,7 @@ use super::choice::decide;
 use super::early::EarlyRule;
 use super::node::{Remark, is_own};
 use super::pruning::add_pruning;
-use super::readiness::{has_null_safe_join, is_analyzed, is_ready};
+use super::readiness::{has_null_safe_join, is_analyzed, is_ready, is_unsettled, null_safe_keys};
 use crate::options::{Mode, QdagOptions};
 
 /// Replaces join, anti-join and set subplans with one worst-case optimal operator.
@@ -55,12 +55,14 @@ impl QdagRule {
     ) -> Result<Transformed<LogicalPlan>> {
         let settings = config.options();
         let options = QdagOptions::of(&settings);
-        // No later pass reaches an input. Only one with joins has anything left to gain from it.
-        let refine = |input: LogicalPlan| match input
-            .exists(|node| Ok(matches!(node, LogicalPlan::Join(_))))?
-        {
-            true => Ok(add_pruning(self.replace(self.settled(input, config)?, config)?.data)?.data),
-            false => Ok(add_pruning(self.replace(input, config)?.data)?.data),
+        // No later pass reaches an input.
+        let refine = |input: LogicalPlan| {
+            let input = if is_unsettled(&input)? {
+                self.settled(input, config)?
+            } else {
+                input
+            };
+            Ok(add_pruning(self.replace(input, config)?.data)?.data)
         };
         plan.transform_down_with_subqueries(|plan| {
             if is_own(&plan) {
@@ -167,12 +169,20 @@ impl QdagRule {
             return self.replace(plan, config);
         }
         // DataFusion gives a chain of joins one rule for NULL, and may only find the chain in a
-        // later pass. The answer must be that of its final plan.
-        let rewritten = self.replace(self.settled(plan.clone(), config)?, config)?;
-        Ok(if rewritten.transformed {
-            rewritten
-        } else {
-            Transformed::no(plan)
-        })
+        // later pass, or run out of passes first. The answer must be that of its final plan.
+        let (others, keys) = (
+            self.others.clone().unwrap_or_default(),
+            null_safe_keys(&plan)?,
+        );
+        let (last_rule, mut is_stable) = (others.rules.last().map(|rule| rule.name()), true);
+        others.optimize(plan.clone(), config, |later, rule| {
+            if Some(rule.name()) == last_rule {
+                is_stable &= null_safe_keys(later).is_ok_and(|later| later == keys);
+            }
+        })?;
+        if !is_stable {
+            return Ok(Transformed::no(plan));
+        }
+        self.replace(plan, config)
     }
 }

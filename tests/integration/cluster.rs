@@ -397,6 +397,7 @@ async fn what_a_worker_cannot_run_stays_with_the_coordinator() {
         (format!("SELECT count(*) FROM e WHERE {}", ranges.join(" OR ")), true),
         (format!("SELECT count(*) FROM e WHERE {nested}"), false),
         (format!("SELECT sum({deep}) FROM e"), true),
+        ("SELECT src FROM m UNION ALL SELECT a.dst FROM m a JOIN m b ON a.src = b.src".to_owned(), false),
         ("SELECT count(*) FROM e WHERE src + dst >= (SELECT avg(src) FROM e)".to_owned(), true),
         ("SELECT count(*) FROM e a, e b, m WHERE a.dst = b.src AND a.src < m.src".to_owned(), false),
         (

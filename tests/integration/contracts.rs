@@ -239,3 +239,21 @@ async fn types_and_null_rules_that_datafusion_settles_late_are_its_own() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_filter_above_the_operator_tells_columns_of_one_name_apart() {
+    let context = with_one_triangle(session()).await;
+    let sql = "SELECT a.src FROM e a LEFT JOIN e b ON b.src = a.dst WHERE coalesce(b.dst, a.dst) IS DISTINCT FROM a.dst";
+    assert_has(
+        &checked_plan(&context, "always", sql).await,
+        &["QdagJoinExec"],
+    );
+}
+
+#[tokio::test]
+async fn an_input_is_simplified_as_far_as_in_datafusion() {
+    let context = with_one_triangle(session()).await;
+    let sql = "SELECT count(*) FROM e WHERE src IN (SELECT x FROM (SELECT src x FROM e WHERE src IN (1, 2, 3, 4)
+        UNION ALL SELECT dst FROM e) WHERE x NOT IN (3, 7, 8, NULL))";
+    checked_plan(&context, "always", sql).await;
+}

@@ -239,3 +239,38 @@ async fn a_comparison_means_what_datafusion_simplifies_it_to() {
         );
     }
 }
+
+#[tokio::test]
+async fn an_aggregate_that_nothing_reads_raises_no_error() {
+    let context = session();
+    rows(
+        &context,
+        "CREATE TABLE t (src INT, dst INT, n INT) AS VALUES (1, 1, 0)",
+    )
+    .await;
+    let sql = "SELECT max(k) FROM (SELECT a.src k, count(*), sum(4 / b.n) FROM t a JOIN t b ON b.src = a.dst GROUP BY 1)";
+    assert_has(
+        &checked_plan(&context, "always", sql).await,
+        &["QdagJoinExec"],
+    );
+}
+
+#[tokio::test]
+async fn an_empty_table_can_be_looked_up_by_keys_of_several_domains() {
+    let context = session();
+    rows(
+        &context,
+        "CREATE TABLE t (src INT, dst INT, n INT) AS VALUES (0, 0, 1), (1, 9, 2), (1, 5, 3)",
+    )
+    .await;
+    rows(&context, "CREATE TABLE none (src INT, dst INT, n INT)").await;
+    for [a, b] in [["src", "dst"], ["dst", "src"]] {
+        let sql = format!(
+            "SELECT t.n FROM t LEFT JOIN none x ON (x.src = t.{a} OR x.dst = t.{b}) AND x.n >= t.n"
+        );
+        assert_has(
+            &checked_plan(&context, "always", &sql).await,
+            &["QdagJoinExec"],
+        );
+    }
+}

@@ -101,9 +101,18 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
             .attempt("off", &sql)
             .await
             .map(|(answer, _)| answer);
-        // A faulty plan of DataFusion's can fail with several partitions and not with one.
-        if found.is_err() && found == off && !plan.contains("QdagJoin") {
-            println!("seed {seed}: DataFusion alone fails with {found:?}");
+        // DataFusion's plan depends on the partitions and on the kind of table. One can fail, or
+        // have another rule for NULL.
+        let is_faulty =
+            sql.contains("IS NOT DISTINCT FROM") || (found.is_err() && !plan.contains("QdagJoin"));
+        if found == off && is_faulty {
+            println!("seed {seed}: DataFusion alone gives {found:?}");
+            continue;
+        }
+        if found.is_err()
+            && found.as_ref().err() == sessions.error_in_any_input(&sql).await.as_ref()
+        {
+            println!("seed {seed}: a hash join skips an input that fails with {found:?}");
             continue;
         }
         // Its nested-loop join can repeat rows when it spills.

@@ -276,6 +276,20 @@ impl Sessions {
             .flatten()
     }
 
+    /// The error of stock DataFusion with sort-merge joins, which read all their inputs as the operator does.
+    pub async fn error_in_any_input(&self, sql: &str) -> Option<String> {
+        let setting = "datafusion.optimizer.prefer_hash_join";
+        set(&self.reference, setting, false);
+        set(&self.reference, "datafusion.execution.target_partitions", 2);
+        let plan = self.way.plan(&self.reference, sql).await;
+        set(&self.reference, setting, true);
+        set(&self.reference, "datafusion.execution.target_partitions", 1);
+        collect(plan.ok()?, self.reference.task_ctx())
+            .await
+            .err()
+            .map(|error| error.to_string())
+    }
+
     /// The answer in a mode, and the plan's text. A panic or a run without end is an error, so
     /// that it is reported with its seed.
     pub async fn attempt(&self, mode: &str, sql: &str) -> Result<(Answer, String), String> {
