@@ -776,8 +776,8 @@ fn labelled_patterns_of_distinct_vertices_match_the_model() {
 #[test]
 fn all_different_is_subtracted_where_the_join_is_large() {
     let mut rng = Rng::with_seed(11);
-    let edges: std::collections::BTreeSet<Vec<u32>> = (0..4000)
-        .map(|_| vec![rng.u32(..100), rng.u32(..100)])
+    let edges: std::collections::BTreeSet<Vec<u32>> = (0..10_000)
+        .map(|_| vec![rng.u32(..1000), rng.u32(..1000)])
         .collect();
     let tables = [(2, edges.into_iter().collect())];
     // Two of these pairs leave the ends free to be equal, so the surpluses could overlap.
@@ -790,7 +790,7 @@ fn all_different_is_subtracted_where_the_join_is_large() {
             conditions,
             ..pattern(&[[0, 1], [1, 2], [2, 3], [3, 4]], &[])
         };
-        let engine = Setup::of(Strategy::Adaptive).engine(&tables, 100);
+        let engine = Setup::of(Strategy::Adaptive).engine(&tables, 1000);
         let total = grouped(&engine, &block)[&vec![]];
         assert!(
             engine
@@ -801,7 +801,7 @@ fn all_different_is_subtracted_where_the_join_is_large() {
                 .to_string()
                 .contains("less the rows where")
         );
-        // Groups are never subtracted.
+        // A `<>` is never subtracted by group.
         assert_eq!(
             total,
             grouped(
