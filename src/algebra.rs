@@ -14,7 +14,7 @@ use crate::formula::{Atom, Block, Clause, Connective, MAX_VARS, Relation, Semant
 use crate::quadtree::Comparison;
 use crate::table::QuadtreeTable;
 use crate::table::encoding::{ValueSet, is_exact_key, keeps_keys};
-use crate::table::{QuadtreeScanExec, Scan, off_runtime};
+use crate::table::{Home, MAX_KEYS, QuadtreeScanExec, Scan, off_runtime};
 
 /// The most operators on a path from a formula's root.
 const MAX_DEPTH: usize = 128;
@@ -169,10 +169,17 @@ impl Formula {
         Self::new(Node::Project(self, owned(variables)))
     }
 
-    /// Evaluates the formula into a new compact table, with a column for each variable.
+    /// Evaluates the formula into a new compact table, with a column for each variable. A region
+    /// that the walk finds full becomes one full leaf, and is never listed.
     pub async fn complete(&self, context: Arc<TaskContext>) -> Result<QuadtreeTable> {
         let operator = QdagJoinExec::try_new(self, context.session_config().target_partitions())?;
         let schema = operator.schema();
+        if (1..=MAX_KEYS).contains(&schema.fields().len()) {
+            return Ok(QuadtreeTable::new(
+                operator.complete(&context).await?,
+                Home::Memory,
+            ));
+        }
         let batches = collect(Arc::new(operator), context).await?;
         off_runtime(move || QuadtreeTable::from_batches(schema, batches)).await
     }

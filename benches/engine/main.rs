@@ -4,6 +4,7 @@
 //! cargo bench -- stock [EDGE_LIST]...     each pattern, beside stock DataFusion
 //! cargo bench -- kernels [EDGE_LIST]...   beside a hand-written counter; cores, vectors, kinds of id
 //! cargo bench -- tpch [SCALE [QUERY]...]  TPC-H on Parquet, in each mode
+//! cargo bench -- walk [DRAWS]             pruning, first rows and little memory, on an R-MAT graph
 //! cargo bench -- rmat DRAWS FILE          writes an R-MAT graph as Parquet
 //! ```
 //!
@@ -13,6 +14,7 @@ mod adjacency;
 mod graphs;
 mod patterns;
 mod tpch;
+mod walk;
 
 use std::time::Instant;
 
@@ -43,15 +45,21 @@ async fn main() -> Result<()> {
         ["kernels", ref files @ ..] => patterns::kernels(graphs::load(files).await?).await,
         ["tpch"] => tpch::run(1.0, &[]).await,
         ["tpch", scale, ref queries @ ..] => tpch::run(number(scale)?, queries).await,
+        ["walk"] => walk::run(21_000_000).await,
+        ["walk", draws] => walk::run(number(draws)? as usize).await,
         ["rmat", edges, file] => graphs::save(graphs::rmat(number(edges)? as usize), file).await,
-        _ => plan_err!("expected stock, kernels, tpch or rmat; see benches/engine/main.rs"),
+        _ => plan_err!("expected stock, kernels, tpch, walk or rmat; see benches/engine/main.rs"),
     }
 }
 
 /// A session whose memory limit stops a runaway hash join.
 fn session() -> Result<SessionContext> {
+    limited_session(12 << 30)
+}
+
+fn limited_session(bytes: usize) -> Result<SessionContext> {
     let runtime = RuntimeEnvBuilder::new()
-        .with_memory_limit(12 << 30, 1.0)
+        .with_memory_limit(bytes, 1.0)
         .build_arc()?;
     Ok(SessionStateBuilder::new()
         .with_default_features()

@@ -1,22 +1,22 @@
-//! Evaluating a block: choosing its method, and combining its cells.
+//! Evaluating a block: finishing its cells, and combining them.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Engine;
 use super::cell::Cell;
+use super::choose::Choice;
 use super::kept::Kept;
-use super::lift::lift;
-use super::listing::Listing;
+use super::listing::{Listing, Producer};
 use super::load::Loader;
 use super::partials::Partials;
 use super::renumber::Renumbering;
 use super::solve::{Solver, plan_for};
-use super::source::Source;
 use super::split::next_cell;
-use super::{Engine, Strategy};
 use crate::formula::{Block, Semantics, Tuples, Var};
-use crate::lqdag::{Lqdag, MAX_AXES, Walk};
-use crate::optimise::{self, Method, Progression, Task};
+use crate::lqdag::{Count, Walk, Walks};
+use crate::optimise::{Method, Progression, Task};
 use crate::quadtree::RangeSet;
 use crate::runtime::Outcome;
 use crate::search::{CHUNK_ROWS, Collector, Problem, Progress, Rows};
@@ -28,8 +28,7 @@ impl Engine {
 
     /// Each tuple of the block's output in `cell` once, with its weight unless the block is a set.
     pub fn groups_in(&self, block: &Block<RangeSet>, cell: Cell) -> Outcome<Rows> {
-        let mut kept = Kept::new(self, block, &cell);
-        self.groups(block, cell, block.semantics, &mut kept)
+        self.groups(block, cell, block.semantics, None)
     }
 
     fn groups(
@@ -37,40 +36,67 @@ impl Engine {
         block: &Block<RangeSet>,
         cell: Cell,
         semantics: Semantics,
-        kept: &mut Kept,
+        outer: Option<&mut Kept>,
     ) -> Outcome<Rows> {
         let output = block.distinct_output();
-        let rows = if self.walks(block) {
-            self.walk_groups(
-                self.lift(block, &cell, semantics, kept)?,
-                &output,
-                semantics,
-            )?
-        } else if self.context.pool.available().is_none() {
-            self.context.counters.cells_visited.fetch_add(1, Relaxed);
-            self.solve_cell(block, &cell, semantics, kept)?
-        } else {
-            // What one cell keeps must be gone before the next.
-            let solve = |cell: &Cell| {
-                self.solve_cell(block, cell, semantics, &mut Kept::new(self, block, cell))
-            };
-            let (mut stack, mut groups) = (vec![cell], Partials::new(self, &output, semantics));
-            while let Some(rows) = next_cell(self, block, &mut stack, block.vars(), solve)? {
-                groups.add_groups(rows)?;
-            }
-            groups.finish()?
+        // Under a memory limit, what one cell keeps must be gone before the next.
+        let mut outer = outer.filter(|_| self.context.pool.available().is_none());
+        let solve = |cell: &Cell, walks: Option<Arc<Walks>>, kept: &mut Kept| match walks {
+            Some(walks) => self.walk_groups(block, walks, semantics),
+            None => self.solve_cell(block, cell, semantics, kept),
         };
+        let (mut stack, mut groups) = (vec![cell], Partials::new(self, &output, semantics));
+        while let Some(rows) =
+            self.finish_next(block, semantics, &mut stack, outer.as_deref_mut(), solve)?
+        {
+            groups.add_groups(rows)?;
+        }
         let columns: Vec<usize> = block
             .output
             .iter()
             .map(|var| output.partition_point(|own| own < var))
             .collect();
+        let rows = groups.finish()?;
         Ok(if semantics.is_set() {
             rows.without_weights()
         } else {
             rows
         }
         .project(&columns))
+    }
+
+    /// Gives `finish` the next cell from `stack` that is not to be split, with its walk if it is to be tiled.
+    fn finish_next<T>(
+        &self,
+        block: &Block<RangeSet>,
+        semantics: Semantics,
+        stack: &mut Vec<Cell>,
+        mut outer: Option<&mut Kept>,
+        finish: impl Fn(&Cell, Option<Arc<Walks>>, &mut Kept) -> Outcome<T>,
+    ) -> Outcome<Option<T>> {
+        let mut finish_or_split = |cell: &Cell| {
+            let mut own = None;
+            let kept = outer
+                .as_deref_mut()
+                .unwrap_or_else(|| own.insert(Kept::new(self, block, cell)));
+            let walks = match self.choose(block, cell, semantics, kept)? {
+                Choice::Split(cells) => return Ok(ControlFlow::Continue(cells)),
+                Choice::Rows => None,
+                Choice::Tiles(lqdag) => {
+                    *self.last_method.lock() = Some(Method::Walk);
+                    Some(Walks::shared(&self.context, *lqdag))
+                }
+            };
+            finish(cell, walks, kept).map(ControlFlow::Break)
+        };
+        while let Some(outcome) = next_cell(self, block, stack, block.vars(), &mut finish_or_split)?
+        {
+            match outcome {
+                ControlFlow::Continue(cells) => stack.extend(cells),
+                ControlFlow::Break(result) => return Ok(Some(result)),
+            }
+        }
+        Ok(None)
     }
 
     fn solve_cell(
@@ -102,52 +128,53 @@ impl Engine {
         block: &Block<RangeSet>,
         stack: &mut Vec<Cell>,
     ) -> Outcome<Option<Listing>> {
-        let output = block.output.clone();
-        if self.walks(block) {
-            let lift = |cell| {
-                self.lift(
-                    block,
-                    &cell,
-                    block.semantics,
-                    &mut Kept::new(self, block, &cell),
-                )
-            };
-            return Ok(stack
-                .pop()
-                .map(lift)
-                .transpose()?
-                .map(|lqdag| Listing::Walk { lqdag, output }));
+        self.finish_next(
+            block,
+            block.semantics,
+            stack,
+            None,
+            |cell, walks, kept| match walks {
+                Some(walks) => Ok(Listing::Walk {
+                    walks,
+                    axes: axes_of(block, &block.output),
+                }),
+                None => self.search_listing(block, cell, kept),
+            },
+        )
+    }
+
+    fn search_listing(
+        &self,
+        block: &Block<RangeSet>,
+        cell: &Cell,
+        kept: &mut Kept,
+    ) -> Outcome<Listing> {
+        let (output, nothing) = (
+            block.output.clone(),
+            Listing::stored(Rows::empty(block.output.len())),
+        );
+        let Some((problem, renumbering)) = self.problem(block, cell, block.semantics, kept)? else {
+            return Ok(nothing);
+        };
+        let mut plan = plan_for(&problem, &Task::List(output.clone()), Progression::AsLoaded);
+        let program = Solver {
+            context: &self.context,
+            tries: &mut kept.tries,
         }
-        next_cell(self, block, stack, block.vars(), |cell| {
-            let (mut kept, nothing) = (
-                Kept::new(self, block, cell),
-                Listing::stored(Rows::empty(output.len())),
-            );
-            let Some((problem, renumbering)) =
-                self.problem(block, cell, block.semantics, &mut kept)?
-            else {
-                return Ok(nothing);
-            };
-            let mut plan = plan_for(&problem, &Task::List(output.clone()), Progression::AsLoaded);
-            let program = Solver {
-                context: &self.context,
-                tries: &mut kept.tries,
-            }
-            .list(problem, &mut plan)?;
-            *self.last_method.lock() = Some(Method::Rows(plan));
-            self.hand_on(&kept.tries);
-            let Some(program) = program else {
-                return Ok(nothing);
-            };
-            drop(kept);
-            // Fail now, while the cell can still be split, if its workers would not fit.
-            self.context
-                .lease(program.worker_bytes() * self.context.threads)?;
-            Ok(Listing::Search {
-                program,
-                output: output.clone(),
-                renumbering,
-            })
+        .list(problem, &mut plan)?;
+        *self.last_method.lock() = Some(Method::Rows(plan));
+        self.hand_on(&kept.tries);
+        let Some(program) = program else {
+            return Ok(nothing);
+        };
+        kept.clear();
+        // Fail now, while the cell can still be split, if its workers would not fit.
+        self.context
+            .lease(program.worker_bytes() * self.context.threads)?;
+        Ok(Listing::Search {
+            program,
+            output,
+            renumbering,
         })
     }
 
@@ -155,7 +182,9 @@ impl Engine {
         Loader {
             engine: self,
             kept,
-            solve_inner: Self::groups,
+            solve_inner: |engine, block, cell, semantics, kept| {
+                engine.groups(block, cell, semantics, Some(kept))
+            },
         }
     }
 
@@ -187,67 +216,44 @@ impl Engine {
         Ok(Some((problem, renumbering)))
     }
 
-    fn walks(&self, block: &Block<RangeSet>) -> bool {
-        let sizes = |index: usize, columns: &[usize]| match &self.sources[index] {
-            Source::Tree(source) => [
-                source.tree.points(),
-                source
-                    .aligned_dims(columns)
-                    .map_or(0, |_| source.tree.full_points()),
-            ],
-            Source::Rows(rows) => [rows.len(), 0],
-        };
-        match self.strategy {
-            Strategy::Walk => (1..=MAX_AXES).contains(&block.vars().len()),
-            Strategy::Adaptive => optimise::walks(block, |index, columns| {
-                sizes(index, columns).map(|size| size as f64)
-            }),
-        }
-    }
-
-    fn lift(
-        &self,
-        block: &Block<RangeSet>,
-        cell: &Cell,
-        semantics: Semantics,
-        kept: &mut Kept,
-    ) -> Outcome<Arc<Lqdag>> {
-        let lqdag = lift(self.loader(kept), block, cell, semantics)?;
-        *self.last_method.lock() = Some(Method::Walk);
-        Ok(Arc::new(lqdag))
-    }
-
-    /// Walks `lqdag` on all threads, and sums its weights by `output`.
+    /// Walks on all threads, and sums the weights by the block's output.
     fn walk_groups(
         &self,
-        lqdag: Arc<Lqdag>,
-        output: &[Var],
+        block: &Block<RangeSet>,
+        walks: Arc<Walks>,
         semantics: Semantics,
     ) -> Outcome<Rows> {
-        let context = &self.context;
-        let parts = context.share(context.threads_for(lqdag.points() * 16), || {
-            let mut walk = Walk::new(context, Arc::clone(&lqdag));
-            let (mut groups, mut out, mut count) = (
+        let (context, output) = (&self.context, &block.distinct_output());
+        let threads = walks.threads(context);
+        if output.is_empty() {
+            let counts = context.share(threads, || {
+                let (mut walk, mut count) =
+                    (Walk::new(context, Arc::clone(&walks)), Count::default());
+                while walk.run(context, &mut count) == Progress::Paused {
+                    context.check_cancelled()?;
+                }
+                Ok(count.0)
+            })?;
+            return Rows::scalar(context, counts.into_iter().fold(0, u64::saturating_add));
+        }
+        let listing = Arc::new(Listing::Walk {
+            walks,
+            axes: axes_of(block, output),
+        });
+        let parts = context.share(threads, || {
+            let mut producer = Producer::new(context, Arc::clone(&listing))?;
+            let (mut groups, mut out) = (
                 Partials::new(self, output, semantics),
                 Collector::new(output.len(), CHUNK_ROWS),
-                0,
             );
             loop {
                 context.check_cancelled()?;
-                let progress = if output.is_empty() {
-                    walk.count(context, &mut count)
-                } else {
-                    walk.list(context, output, &mut out)
-                };
+                let progress = producer.list(context, &mut out)?;
                 if out.is_full() || progress == Progress::Done {
                     groups.add_tuples(Rows::bag(vec![out.take_chunk(context)?], output.len()))?;
                 }
                 if progress == Progress::Done {
-                    return if output.is_empty() {
-                        Rows::scalar(context, count)
-                    } else {
-                        groups.finish()
-                    };
+                    return groups.finish();
                 }
             }
         })?;
@@ -257,4 +263,11 @@ impl Engine {
             .try_for_each(|rows| groups.add_groups(rows))?;
         groups.finish()
     }
+}
+
+/// The axis that each of `vars` has in a walk of `block`.
+fn axes_of(block: &Block<RangeSet>, vars: &[Var]) -> Vec<usize> {
+    vars.iter()
+        .map(|&var| block.vars().iter().take_while(|&own| own < var).count())
+        .collect()
 }

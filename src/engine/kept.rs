@@ -55,6 +55,11 @@ impl Kept {
         self.tries
     }
 
+    /// Lets go of everything.
+    pub fn clear(&mut self) {
+        (self.tries, self.loads, self.solved) = Default::default();
+    }
+
     fn note_regions(&mut self, engine: &Engine, block: &Block<RangeSet>, cell: &Cell) {
         let (cell, orders) = (cell.narrowed(block), Orders::of(block));
         for atom in block.all_atoms() {

@@ -6,68 +6,125 @@ use super::Engine;
 use super::cell::Cell;
 use super::load::Loader;
 use super::source::Source;
-use crate::formula::{Atom, Block, Clause, Orders, Relation, Semantics, Var, VarSet};
-use crate::lqdag::{Functor, Lqdag, Qdag, negate};
-use crate::quadtree::{MAX_ROWS, Quadtree, RangeSet};
-use crate::runtime::{Halt, Lease, Outcome};
-use crate::search::Rows;
+use crate::formula::{self, Atom, Block, Clause, Orders, Semantics, Var, VarSet};
+use crate::lqdag::{Functor, Lqdag, Operand, Relation, Yield, negate};
+use crate::quadtree::{Quadtree, RangeSet, Region};
+use crate::runtime::{Context, Outcome};
 
-/// Inputs are walked in place where their coordinates are the query's codes. Any other
-/// atom, and any projection, is first completed into a quadtree of its own.
-pub fn lift(
-    loader: Loader,
-    block: &Block<RangeSet>,
-    cell: &Cell,
-    semantics: Semantics,
-) -> Outcome<Lqdag> {
-    let engine = loader.engine;
-    let vars: Vec<(Var, u32)> = block
-        .vars()
-        .iter()
-        .map(|var| (var, engine.sizes[var]))
-        .collect();
-    let mut lifter = Lifter {
-        engine,
-        loader,
-        dimensions: vars.len(),
-        axes: vec![0; engine.sizes.len()],
-        qdags: Vec::new(),
-        built: Vec::new(),
-        leases: Vec::new(),
-        scale: 1,
-    };
-    vars.iter()
-        .enumerate()
-        .for_each(|(axis, &(var, _))| lifter.axes[var] = axis);
-    let narrowed = vars
-        .iter()
-        .filter(|&&(var, size)| !cell.ranges[var].covers(size));
-    let mut parts: Vec<Functor> = narrowed
-        .map(|&(var, _)| Functor::In(lifter.axes[var], cell.ranges[var].clone()))
-        .collect();
-    parts.extend(lifter.block(block, cell, semantics)?);
-    Ok(Lqdag::new(
-        Functor::And(parts),
-        lifter.qdags,
-        &vars,
-        lifter.scale,
-        lifter.leases,
-    ))
+/// A block as a formula for the walk, whose trees have not been read yet.
+pub struct Lifted {
+    root: Functor,
+    pub operands: Vec<Operand>,
+    /// The variable of each axis, and its number of codes.
+    pub vars: Vec<Var>,
+    pub sizes: Vec<u32>,
+    scale: u64,
+    /// False if a part of the block was left unknown.
+    pub is_exact: bool,
 }
 
-struct Lifter<'a> {
+impl Lifted {
+    /// Inputs are walked in place where their coordinates are the query's codes. Any other atom,
+    /// and any projection, is evaluated first by `loader`, or left unknown if there is none.
+    pub fn new(
+        engine: &Engine,
+        loader: Option<Loader>,
+        block: &Block<RangeSet>,
+        cell: &Cell,
+        semantics: Semantics,
+    ) -> Outcome<Self> {
+        let vars: Vec<Var> = block.vars().iter().collect();
+        let mut axes = vec![0; engine.sizes.len()];
+        vars.iter()
+            .enumerate()
+            .for_each(|(axis, &var)| axes[var] = axis);
+        let mut lifter = Lifter {
+            engine,
+            loader,
+            axes,
+            operands: Vec::new(),
+            scale: 1,
+            is_exact: true,
+        };
+        let mut parts = lifter.block(block, cell, semantics)?;
+        for &var in &vars {
+            // An unknown atom does not keep its variables within their codes.
+            if !lifter.is_exact || !cell.ranges[var].covers(engine.sizes[var]) {
+                parts.push(lifter.values(var, &cell.ranges[var]));
+            }
+        }
+        Ok(Self {
+            root: Functor::And(parts),
+            operands: lifter.operands,
+            sizes: vars.iter().map(|&var| engine.sizes[var]).collect(),
+            vars,
+            scale: lifter.scale,
+            is_exact: lifter.is_exact,
+        })
+    }
+
+    pub fn pack(self, context: &Context, wanted: Yield) -> Outcome<Lqdag> {
+        Lqdag::new(
+            context,
+            self.root,
+            &self.operands,
+            &self.sizes,
+            self.scale,
+            wanted,
+        )
+    }
+
+    /// The operands that are read in place, with their axes.
+    pub fn trees(&self) -> impl Iterator<Item = (&Quadtree, &Region, &[usize])> {
+        self.operands
+            .iter()
+            .filter_map(|operand| match &operand.relation {
+                Relation::Tree(tree, region, _) => Some((&**tree, region, &operand.axes[..])),
+                _ => None,
+            })
+    }
+
+    /// Each part of a tree that is read, once.
+    pub fn distinct_trees(&self) -> Vec<(&Quadtree, &Region)> {
+        let mut distinct: Vec<(&Quadtree, &Region)> = Vec::new();
+        for (tree, region, _) in self.trees() {
+            if !distinct
+                .iter()
+                .any(|own| std::ptr::eq(own.0, tree) && own.1 == region)
+            {
+                distinct.push((tree, region));
+            }
+        }
+        distinct
+    }
+
+    /// The tuples of those parts.
+    pub fn tuples(&self) -> usize {
+        self.distinct_trees()
+            .iter()
+            .map(|(tree, region)| tree.points_near(region))
+            .sum()
+    }
+}
+
+struct Lifter<'a, 'b> {
     engine: &'a Engine,
-    loader: Loader<'a>,
-    dimensions: usize,
+    loader: Option<Loader<'b>>,
     /// By variable: its axis. An inlined branch's outputs take those of its atom.
     axes: Vec<usize>,
-    qdags: Vec<Qdag>,
-    built: Vec<(Rows, Arc<Quadtree>)>,
-    leases: Vec<Lease>,
+    operands: Vec<Operand>,
     scale: u64,
+    is_exact: bool,
 }
 
-impl Lifter<'_> {
+/// What holds wherever a block does.
+#[derive(Clone, Copy)]
+struct Within<'a> {
+    cell: &'a Cell,
+    orders: &'a Orders,
+}
+
+impl Lifter<'_, '_> {
     /// The conjuncts of a block. Only the outermost may have atoms without variables.
     fn block(
         &mut self,
@@ -75,59 +132,69 @@ impl Lifter<'_> {
         cell: &Cell,
         semantics: Semantics,
     ) -> Outcome<Vec<Functor>> {
-        let cell = &cell.narrowed(block);
+        let within = Within {
+            cell: &cell.narrowed(block),
+            orders: &Orders::of(block),
+        };
         let mut parts = Vec::new();
         for condition in &block.conditions {
-            parts.push(self.clause(condition, cell)?);
+            parts.push(self.clause(condition, within)?);
         }
         for atom in &block.atoms {
-            if atom.vars.is_empty() {
-                let weight = self.load(atom, cell, semantics)?.0.total_weight();
-                self.scale = self.scale.saturating_mul(semantics.apply(weight));
-            } else {
-                parts.push(self.atom(atom, cell, semantics)?);
+            match &mut self.loader {
+                Some(loader) if atom.vars.is_empty() => {
+                    let factor =
+                        loader.atom(atom, within.cell, &Orders::default(), &[], semantics)?;
+                    self.scale = self
+                        .scale
+                        .saturating_mul(semantics.apply(factor.rows.total_weight()));
+                }
+                _ => parts.push(self.atom(atom, within, semantics)?),
             }
         }
         for atom in block.optional.iter().filter(|_| !semantics.is_set()) {
             // The two sides never overlap, so a weight is that of the one that holds.
             let sides = vec![
-                self.atom(atom, cell, Semantics::Bag)?,
-                negate(self.atom(atom, cell, Semantics::Set)?),
+                self.atom(atom, within, Semantics::Bag)?,
+                negate(self.atom(atom, within, Semantics::Set)?),
             ];
             parts.push(Functor::Or(sides, Semantics::Bag));
         }
         Ok(parts)
     }
 
-    fn clause(&mut self, clause: &Clause<RangeSet>, cell: &Cell) -> Outcome<Functor> {
+    fn clause(&mut self, clause: &Clause<RangeSet>, within: Within) -> Outcome<Functor> {
         let mut each = |parts: &[Clause<RangeSet>]| {
             parts
                 .iter()
-                .map(|part| self.clause(part, cell))
+                .map(|part| self.clause(part, within))
                 .collect::<Outcome<_>>()
         };
         Ok(match clause {
             Clause::All(parts) => Functor::And(each(parts)?),
             Clause::Any(parts) => Functor::Or(each(parts)?, Semantics::Set),
+            Clause::Compare(a, comparison, b) if self.axes[*a] == self.axes[*b] => {
+                constant(comparison.holds(0, 0))
+            }
             Clause::Compare(a, comparison, b) => {
                 Functor::Compare(self.axes[*a], *comparison, self.axes[*b])
             }
-            Clause::In(var, set) => Functor::In(self.axes[*var], set.clone()),
-            Clause::Member(atom) => self.atom(atom, cell, Semantics::Set)?,
-            Clause::Absent(atom) => negate(self.atom(atom, cell, Semantics::Set)?),
+            Clause::In(var, set) => self.values(*var, set),
+            Clause::Member(atom) => self.atom(atom, within, Semantics::Set)?,
+            Clause::Absent(atom) => negate(self.atom(atom, within, Semantics::Set)?),
         })
     }
 
     fn atom(
         &mut self,
         atom: &Atom<RangeSet>,
-        cell: &Cell,
+        within: Within,
         semantics: Semantics,
     ) -> Outcome<Functor> {
         let axes: Vec<usize> = atom.vars.iter().map(|&var| self.axes[var]).collect();
-        let no_repeats = VarSet::of(&axes).len() == axes.len();
+        let is_plain = !axes.is_empty() && VarSet::of(&axes).len() == axes.len();
         match &atom.relation {
-            Relation::Input { index, columns } if no_repeats && !axes.is_empty() => {
+            formula::Relation::Input { index, columns } if is_plain => {
                 if let Source::Tree(source) = &self.engine.sources[*index]
                     && let Some(dims) = source.aligned_dims(columns)
                 {
@@ -135,22 +202,32 @@ impl Lifter<'_> {
                     dims.iter()
                         .zip(&axes)
                         .for_each(|(&dim, &axis)| by_dim[dim] = axis);
-                    return Ok(self.push(Arc::clone(&source.tree), by_dim, semantics));
+                    let filter =
+                        within
+                            .cell
+                            .filter(self.engine, *index, columns, &atom.vars, within.orders);
+                    let region = source.search_region(&filter.region, &[]);
+                    return Ok(self.push(
+                        Relation::Tree(Arc::clone(&source.tree), region, semantics),
+                        by_dim,
+                    ));
                 }
             }
-            Relation::Union(branches) if no_repeats && branches.iter().all(projects_nothing) => {
+            formula::Relation::Union(branches)
+                if is_plain && branches.iter().all(projects_nothing) =>
+            {
                 let inline = |branch: &Block<RangeSet>| {
                     branch
                         .output
                         .iter()
                         .zip(&axes)
                         .for_each(|(&var, &axis)| self.axes[var] = axis);
-                    self.block(
+                    let parts = self.block(
                         branch,
-                        &cell.inside(atom, branch),
+                        &within.cell.inside(atom, branch),
                         semantics.or(branch.semantics),
-                    )
-                    .map(Functor::And)
+                    );
+                    parts.map(Functor::And)
                 };
                 return Ok(Functor::Or(
                     branches.iter().map(inline).collect::<Outcome<_>>()?,
@@ -159,60 +236,33 @@ impl Lifter<'_> {
             }
             _ => {}
         }
-        let (rows, vars) = self.load(atom, cell, semantics)?;
-        if vars.is_empty() {
-            return Ok(if rows.is_empty() {
-                Functor::Or(Vec::new(), Semantics::Set)
-            } else {
-                Functor::And(Vec::new())
-            });
+        let Some(loader) = &mut self.loader else {
+            self.is_exact = false;
+            return Ok(Functor::Unknown);
+        };
+        let factor = loader.atom(atom, within.cell, &Orders::default(), &[], semantics)?;
+        if factor.vars.is_empty() {
+            return Ok(constant(!factor.rows.is_empty()));
         }
-        let tree = self.complete(rows)?;
-        Ok(self.push(
-            tree,
-            vars.iter().map(|&var| self.axes[var]).collect(),
-            semantics,
-        ))
+        let axes = factor.vars.iter().map(|&var| self.axes[var]).collect();
+        Ok(self.push(Relation::Rows(factor.rows, semantics), axes))
     }
 
-    fn load(
-        &mut self,
-        atom: &Atom<RangeSet>,
-        cell: &Cell,
-        semantics: Semantics,
-    ) -> Outcome<(Rows, Vec<Var>)> {
-        let factor = self
-            .loader
-            .atom(atom, cell, &Orders::default(), &[], semantics)?;
-        Ok((factor.rows, factor.vars))
+    fn values(&mut self, var: Var, set: &RangeSet) -> Functor {
+        self.push(Relation::Values(set.clone()), vec![self.axes[var]])
     }
 
-    fn complete(&mut self, rows: Rows) -> Outcome<Arc<Quadtree>> {
-        if let Some((_, tree)) = self.built.iter().find(|(built, _)| built.is_same(&rows)) {
-            return Ok(Arc::clone(tree));
-        }
-        if rows.len() > MAX_ROWS || rows.total_weight() == u64::MAX {
-            return Err(Halt::TooManyRows);
-        }
-        let mut lease = self
-            .engine
-            .context
-            .lease(rows.len() * (4 * rows.arity + 32))?;
-        let columns = (0..rows.arity).map(|column| rows.column(column)).collect();
-        let tree = Arc::new(match rows.is_weighted() {
-            true => Quadtree::build_weighted(columns, &rows.weights()),
-            false => Quadtree::build(columns, rows.len()),
-        });
-        lease.resize(tree.size_in_bytes())?;
-        self.leases.push(lease);
-        self.built.push((rows, Arc::clone(&tree)));
-        Ok(tree)
+    fn push(&mut self, relation: Relation, axes: Vec<usize>) -> Functor {
+        self.operands.push(Operand { relation, axes });
+        Functor::Qtree(self.operands.len() - 1)
     }
+}
 
-    fn push(&mut self, tree: Arc<Quadtree>, axes: Vec<usize>, semantics: Semantics) -> Functor {
-        self.qdags
-            .push(Qdag::extend(tree, axes, self.dimensions, semantics));
-        Functor::Qtree(self.qdags.len() - 1)
+fn constant(holds: bool) -> Functor {
+    if holds {
+        Functor::And(Vec::new())
+    } else {
+        Functor::Or(Vec::new(), Semantics::Set)
     }
 }
 

@@ -7,8 +7,9 @@ use parking_lot::Mutex;
 
 use super::renumber::Renumbering;
 use crate::formula::Var;
-use crate::lqdag::{Lqdag, Walk};
+use crate::lqdag::{Completion, List, Walk, Walks};
 use crate::pipeline::{Aggregator, Pipeline, Summed, Totals, Worker};
+use crate::quadtree::FullCube;
 use crate::runtime::{Context, Lease, Outcome};
 use crate::search::{Collector, Program, Progress, Rows, Search};
 
@@ -24,8 +25,8 @@ pub enum Listing {
         renumbering: Renumbering,
     },
     Walk {
-        lqdag: Arc<Lqdag>,
-        output: Vec<Var>,
+        walks: Arc<Walks>,
+        axes: Vec<usize>,
     },
     Frames {
         pipeline: Arc<Pipeline>,
@@ -71,8 +72,8 @@ impl Producer {
             Listing::Search { program, .. } => {
                 Cursor::Search(Search::new(context, Arc::clone(program))?)
             }
-            Listing::Walk { lqdag, .. } => {
-                Cursor::Walk(Box::new(Walk::new(context, Arc::clone(lqdag))))
+            Listing::Walk { walks, .. } => {
+                Cursor::Walk(Box::new(Walk::new(context, Arc::clone(walks))))
             }
             Listing::Frames { pipeline, .. } => {
                 Cursor::Frames(Worker::new(context, Arc::clone(pipeline))?)
@@ -104,7 +105,9 @@ impl Producer {
                     .for_each(|(&var, column)| renumbering.restore(var, &mut column[before..]));
                 progress
             }
-            (Listing::Walk { output, .. }, Cursor::Walk(walk)) => walk.list(context, output, out),
+            (Listing::Walk { axes, .. }, Cursor::Walk(walk)) => {
+                walk.run(context, &mut List { axes, out })
+            }
             (Listing::Frames { output, .. }, Cursor::Frames(worker)) => {
                 worker.list(context, output, out)?
             }
@@ -121,6 +124,25 @@ impl Producer {
                 }),
             _ => Progress::Done,
         })
+    }
+
+    /// As [`Self::list`], but the cells that a walk finds full go to `full`.
+    pub fn complete(
+        &mut self,
+        context: &Context,
+        out: &mut Collector,
+        full: &mut Vec<FullCube>,
+    ) -> Outcome<Progress> {
+        match (&*self.listing, &mut self.cursor) {
+            (Listing::Walk { axes, .. }, Cursor::Walk(walk)) => Ok(walk.run(
+                context,
+                &mut Completion {
+                    list: List { axes, out },
+                    full,
+                },
+            )),
+            _ => self.list(context, out),
+        }
     }
 
     /// The groups that one time slice completes.

@@ -1,10 +1,14 @@
-//! Runs a formula. Its output grid is cut into cells that fit in memory (`split`). A cell is walked
-//! (`lift`), or decoded (`load`), planned and solved by the row kernel (`solve`). One with
-//! a question is decoded and then sent through a pipeline (`answer`, `route`).
+//! Runs a formula. Each cell of its output grid starts in the walk (`survey`), and is cut until it
+//! fits in memory (`split`). It is then walked to the tiles (`choose`, `lift`), or decoded (`load`),
+//! planned and solved by the row kernel (`solve`). One with a question is decoded and sent through
+//! a pipeline (`answer`, `route`).
 
 mod answer;
 mod cell;
+mod choose;
+mod complete;
 mod evaluate;
+mod first;
 mod kept;
 mod lasting;
 mod lift;
@@ -22,6 +26,7 @@ mod shares;
 mod solve;
 mod source;
 mod split;
+mod survey;
 #[cfg(test)]
 mod tests;
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::quadtree::{Overlap, Quadtree, RangeSet, Region, Subtree};
+use crate::quadtree::{FullCells, Overlap, Quadtree, RangeSet, Region, Subtree};
 use crate::runtime::{Context, Outcome};
 use crate::search::{CHUNK_ROWS, Chunk, Filter, Rows};
 use crate::simd::{BitSet, Simd, decode};
@@ -123,6 +123,25 @@ impl Source {
         }
     }
 
+    /// The number of tuples, whatever their weights.
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Tree(source) => source.tree.points(),
+            Self::Rows(rows) => rows.len(),
+        }
+    }
+
+    /// Its tuples, and those that a walk over `columns` finds in full cells.
+    pub fn fullness(&self, columns: &[usize]) -> [f64; 2] {
+        let full = match self {
+            Self::Tree(source) if source.aligned_dims(columns).is_some() => {
+                source.tree.full_points()
+            }
+            _ => 0,
+        };
+        [self.len() as f64, full as f64]
+    }
+
     pub fn is_weighted(&self) -> bool {
         matches!(self, Self::Tree(source) if source.tree.has_duplicates())
     }
@@ -195,7 +214,7 @@ impl TreeSource {
     }
 
     /// A region of the tree that covers everything wanted.
-    fn search_region(&self, wanted: &Region, live: &[(usize, Arc<BitSet>)]) -> Region {
+    pub(super) fn search_region(&self, wanted: &Region, live: &[(usize, Arc<BitSet>)]) -> Region {
         let mut region = self.region.clone();
         for (column, (dim, mapping)) in self
             .columns
@@ -240,7 +259,7 @@ impl TreeSource {
             filter.region.sets.push((dims.len(), set.clone()));
             dims.push(*dim);
         }
-        let batches = self.tree.batches(&region, CHUNK_ROWS);
+        let batches = self.tree.batches(&region, CHUNK_ROWS, FullCells::Split);
         let points = batches.iter().flatten().map(|subtree| subtree.points).sum();
         let chunks = context.map(context.threads_for(points), batches.iter(), |batch| {
             let mut chunk = self

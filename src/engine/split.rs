@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Engine;
 use super::cell::Cell;
+use super::survey::survey;
 use crate::formula::{Block, Orders, Relation, Var, VarSet};
 use crate::quadtree::{RangeSet, Region};
 use crate::runtime::{Halt, Outcome};
@@ -13,9 +14,11 @@ const SMALLEST_SPLIT: usize = 2048;
 
 /// What a cell would have to decode.
 #[derive(Default)]
-struct Footprint {
+pub struct Footprint {
     loads: Vec<(usize, Region)>,
-    tuples: usize,
+    pub tuples: usize,
+    /// The logarithm of the product of the atoms' tuples, which rises with the rows to expect.
+    pub promise: f64,
     bytes: usize,
     /// By variable: the tuples of the atoms that hold it.
     mass: Vec<usize>,
@@ -54,8 +57,11 @@ fn measure(
                         .map(|&var| engine.sizes[var] as usize)
                         .max()
                         .unwrap_or(0);
+                    // Where full cells are decoded after all, the cell is split when memory runs out.
+                    let [all, full] = source.fullness(columns);
+                    let listed = (tuples as f64 * (1.0 - full / all.max(1.0))) as usize;
                     footprint.bytes +=
-                        tuples * (4 * source.arity() + sorting) + 8 * codes.min(8 * tuples);
+                        listed * (4 * source.arity() + sorting) + 8 * codes.min(8 * listed);
                 }
                 tuples > 0
             }
@@ -70,6 +76,9 @@ fn measure(
         if !occupied && position < block.atoms.len() {
             return false;
         }
+        if position < block.atoms.len() {
+            footprint.promise += ((footprint.tuples - before) as f64).ln_1p();
+        }
         atom.vars
             .iter()
             .for_each(|&var| footprint.mass[var] += footprint.tuples - before);
@@ -78,7 +87,7 @@ fn measure(
 }
 
 /// The needs of `block` in `cell`, unless it is empty there.
-fn footprint(engine: &Engine, block: &Block<RangeSet>, cell: &Cell) -> Option<Footprint> {
+pub fn footprint(engine: &Engine, block: &Block<RangeSet>, cell: &Cell) -> Option<Footprint> {
     let mut footprint = Footprint {
         mass: vec![0; engine.sizes.len()],
         ..Footprint::default()
@@ -93,7 +102,7 @@ impl Footprint {
     }
 
     /// The one of `vars` that the most tuples hang on, weighed by how little it has been split.
-    fn heaviest(&self, engine: &Engine, cell: &Cell, vars: VarSet) -> Option<Var> {
+    pub fn heaviest(&self, engine: &Engine, cell: &Cell, vars: VarSet) -> Option<Var> {
         let width = |var: Var| cell.ranges[var].hull().len();
         let score =
             |var: Var| self.mass[var] as f64 * width(var) as f64 / f64::from(engine.sizes[var]);
@@ -111,8 +120,8 @@ pub fn fits(engine: &Engine, block: &Block<RangeSet>, cell: &Cell) -> bool {
     })
 }
 
-/// Takes cells from `stack` until `finish` succeeds on one. A cell is dropped if an input is empty
-/// there. It is halved, along one of `among`, if it needs most of the free memory or if `finish` runs out.
+/// Takes cells from `stack` until `finish` succeeds on one. A cell is dropped if the walk rules it
+/// out. It is halved, along one of `among`, if it needs most of the free memory or if `finish` runs out.
 pub fn next_cell<T>(
     engine: &Engine,
     block: &Block<RangeSet>,
@@ -124,6 +133,10 @@ pub fn next_cell<T>(
     while let Some(cell) = stack.pop() {
         engine.context.check_cancelled()?;
         counters.cells_visited.fetch_add(1, Relaxed);
+        let Some(cell) = survey(engine, block, cell)? else {
+            counters.cells_pruned.fetch_add(1, Relaxed);
+            continue;
+        };
         let Some(available) = engine.context.pool.available() else {
             return finish(&cell).map(Some);
         };
@@ -146,12 +159,16 @@ pub fn next_cell<T>(
         let (Err(Halt::OutOfMemory(_) | Halt::TooManyRows), Some(var)) = (&outcome, var) else {
             return outcome.map(Some);
         };
-        let hull = cell.ranges[var].hull();
-        let middle = hull.start.midpoint(hull.end);
-        stack.extend(
-            [middle..u32::MAX, 0..middle]
-                .map(|half| cell.clone().within(Some(&(var, half.into())))),
-        );
+        stack.extend(halves(&cell, var));
     }
     Ok(None)
+}
+
+/// The upper and the lower half of `cell` along `var`, which has two values or more. The cut is
+/// at a round code, so that few of a tree's nodes straddle it.
+pub fn halves(cell: &Cell, var: Var) -> [Cell; 2] {
+    let hull = cell.ranges[var].hull();
+    let round = 1 << (hull.len() / 8).max(1).ilog2();
+    let middle = hull.start.midpoint(hull.end) / round * round;
+    [middle..u32::MAX, 0..middle].map(|half| cell.clone().within(Some(&(var, half.into()))))
 }

@@ -612,20 +612,56 @@ fn work_stays_within_the_agm_bound_times_the_height() {
             .map(|pair| vec![pair / side * 11, pair % side * 11])
             .collect::<Table>()
     };
+    let edge = |vars: [Var; 2]| pattern(&[vars], &[]).atoms.remove(0);
+    let all = |edges: &[[Var; 2]]| {
+        pattern(
+            edges,
+            &(0..=edges.iter().flatten().copied().max().unwrap()).collect::<Vec<_>>(),
+        )
+    };
+    let with = |condition: Clause<RangeSet>, block: Block<RangeSet>| Block {
+        conditions: vec![condition],
+        ..block
+    };
+    // The bound is that of the atoms outside NOT, with a union as large as its branches together.
+    let one_way = with(Clause::Absent(edge([2, 1])), all(TRIANGLE));
+    let chordless = with(Clause::Absent(edge([0, 2])), all(SQUARE));
+    let with_a_chord = with(
+        Clause::Any(vec![
+            Clause::Member(edge([0, 2])),
+            Clause::Absent(edge([3, 1])),
+        ]),
+        all(SQUARE),
+    );
+    let mut either_way = all(TRIANGLE);
+    either_way.atoms[1].relation = Relation::Union(vec![
+        pattern(&[[8, 9]], &[8, 9]),
+        pattern(&[[10, 11]], &[11, 10]),
+    ]);
+    let (hubs, completes) = (
+        [250, 1000, 4000, 16000].map(hub),
+        [8, 16, 32, 64].map(complete),
+    );
+    let small = [4, 8, 16].map(complete);
     let cases = [
-        (TRIANGLE, 1.5, [250, 1000, 4000, 16000].map(hub).to_vec()),
-        (TRIANGLE, 1.5, [8, 16, 32, 64].map(complete).to_vec()),
-        (SQUARE, 2.0, [4, 8, 16].map(complete).to_vec()),
-        (CLIQUE, 2.0, [4, 8, 16].map(complete).to_vec()),
-        (CLIQUE, 2.0, [250, 1000, 4000].map(hub).to_vec()),
+        (all(TRIANGLE), 1.5, &hubs[..]),
+        (all(TRIANGLE), 1.5, &completes),
+        (all(SQUARE), 2.0, &small),
+        (all(CLIQUE), 2.0, &small),
+        (all(CLIQUE), 2.0, &hubs[..3]),
+        (one_way.clone(), 1.5, &hubs),
+        (one_way, 1.5, &completes),
+        (chordless, 2.0, &small),
+        (with_a_chord, 2.0, &small),
+        (either_way.clone(), 1.5, &hubs),
+        (either_way, 1.5, &completes),
     ];
-    for (edges, cover, tables) in cases {
-        let all: Vec<Var> = (0..=edges.iter().flatten().copied().max().unwrap()).collect();
+    for (block, cover, tables) in cases {
         for strategy in [Strategy::Adaptive, Strategy::Walk] {
             let ratio = |table: &Table| {
                 let size = table.iter().flatten().max().unwrap() + 1;
                 let engine = Setup::of(strategy).engine(&[(2, table.clone())], size);
-                listed(&engine, &pattern(edges, &all));
+                listed(&engine, &block);
                 work(&engine) / ((table.len() as f64).powf(cover) * f64::from(size).log2())
             };
             let ratios: Vec<f64> = tables.iter().map(ratio).collect();
@@ -633,10 +669,83 @@ fn work_stays_within_the_agm_bound_times_the_height() {
                 ratios
                     .iter()
                     .all(|&ratio| 0.0 < ratio && ratio <= 16.0 && ratio <= 1.5 * ratios[0]),
-                "{strategy:?} {edges:?}: {ratios:?}"
+                "{strategy:?} {block:?}: {ratios:?}"
             );
         }
     }
+}
+
+#[test]
+fn formulas_over_full_and_clustered_cells_have_one_answer_by_every_method() {
+    const SIZE: u32 = 150;
+    let (mut answered, mut surveyed) = (0, 0);
+    for seed in 0..120 {
+        let mut rng = Rng::with_seed(seed);
+        let table = |_| {
+            // Full boxes with a few holes, and scattered points.
+            let mut side = || {
+                let start = rng.choice([0, 0, 64, 37]).unwrap();
+                start..SIZE.min(start + rng.choice([9, 64, 70, 128]).unwrap())
+            };
+            let boxes = [(side(), side()), (side(), side())];
+            let cells = (0..SIZE * SIZE).map(|cell| vec![cell / SIZE, cell % SIZE]);
+            let noise = rng.choice([0, 1, 300]).unwrap();
+            let holds = |cell: &Vec<u32>| {
+                boxes
+                    .iter()
+                    .any(|(x, y)| x.contains(&cell[0]) && y.contains(&cell[1]))
+                    != (rng.u32(..10_000) < noise)
+            };
+            (2, cells.filter(holds).collect())
+        };
+        let tables: Vec<(usize, Table)> = (0..3).map(table).collect();
+        let mut generator = Generator {
+            rng: &mut rng,
+            tables: &tables,
+            size: SIZE,
+            next_var: 3,
+        };
+        let mut block = pattern(&[[0, 1], [2, 1]], &[]);
+        block.atoms[1] = Atom {
+            vars: vec![2, 1],
+            ..generator.atom(&[1, 2], 0, Some(2))
+        };
+        block.conditions = (0..3).map(|_| generator.clause(&[0, 1, 2], 0)).collect();
+        let on_rows = Setup {
+            as_trees: false,
+            ..Setup::of(Strategy::Adaptive)
+        };
+        let expected = grouped(&on_rows.engine(&tables, SIZE), &block);
+        answered += usize::from(!expected.is_empty());
+        for strategy in [Strategy::Adaptive, Strategy::Walk] {
+            let engine = Setup::of(strategy).engine(&tables, SIZE);
+            assert_eq!(
+                grouped(&engine, &block),
+                expected,
+                "seed {seed}, {strategy:?}: {block:?}"
+            );
+            let whole = engine.whole_grid();
+            surveyed += usize::from(
+                survey::survey(&engine, &block, whole.clone())
+                    .unwrap()
+                    .is_none_or(|cell| cell.ranges != whole.ranges),
+            );
+            if seed % 4 == 0 {
+                let tree = engine
+                    .complete(&Block {
+                        output: vec![2, 0, 1],
+                        ..block.clone()
+                    })
+                    .unwrap();
+                assert_eq!(
+                    tree.row_count() as u64,
+                    expected.values().sum::<u64>(),
+                    "seed {seed}, {strategy:?}"
+                );
+            }
+        }
+    }
+    assert!(answered > 40 && surveyed > 10, "{answered} {surveyed}");
 }
 
 #[test]

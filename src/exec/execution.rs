@@ -1,7 +1,6 @@
 //! One execution of the operator, shared by its partitions.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use arrow::datatypes::SchemaRef;
@@ -25,7 +24,7 @@ use crate::engine::{Asked, Cell, Listing, Patience, Strategy};
 use crate::formula::{Block, Clause};
 use crate::optimise::Method;
 use crate::options::QdagOptions;
-use crate::runtime::{Context, Counters};
+use crate::runtime::{Context, Counters, Outcome, StopOnDrop};
 use crate::table::encoding::ValueSet;
 use crate::table::off_runtime;
 
@@ -40,13 +39,7 @@ pub struct Observed {
 /// Dropping the last handle stops all work on it.
 pub struct Execution {
     prepared: Shared<BoxFuture<'static, Result<Arc<Prepared>, Arc<DataFusionError>>>>,
-    cancelled: Arc<AtomicBool>,
-}
-
-impl Drop for Execution {
-    fn drop(&mut self) {
-        self.cancelled.store(true, Relaxed);
-    }
+    _stop: StopOnDrop,
 }
 
 impl Execution {
@@ -67,7 +60,7 @@ impl Execution {
             counters,
             ..context_of(&task)
         };
-        let cancelled = Arc::clone(&context.cancelled);
+        let _stop = context.stop_on_drop();
         let prepare = async move {
             let reads = inputs
                 .iter()
@@ -101,7 +94,7 @@ impl Execution {
                 .map(|result| result.map_err(Arc::new))
                 .boxed()
                 .shared(),
-            cancelled,
+            _stop,
         }
     }
 
@@ -222,7 +215,7 @@ impl Prepared {
         let first =
             match prepared.asked.is_none() && (query.aggregates() || block.output.is_empty()) {
                 true => Some(Listing::stored(engine.groups_in(block, stack.remove(0))?)),
-                false => prepared.next_listing(&mut stack)?,
+                false => prepared.first_listing(definition, &mut stack)?,
             };
         *prepared.cells.get_mut() = Cells {
             current: first.map(Arc::new),
@@ -232,12 +225,29 @@ impl Prepared {
         Ok(prepared)
     }
 
-    fn next_listing(&self, stack: &mut Vec<Cell>) -> Result<Option<Listing>> {
+    /// Under a LIMIT, rows from a small cell may be all that is needed.
+    fn first_listing(
+        &self,
+        definition: &Definition,
+        stack: &mut Vec<Cell>,
+    ) -> Outcome<Option<Listing>> {
         let Bound { engine, block, .. } = &self.bound;
-        Ok(match &self.asked {
-            Some(asked) => engine.next_answer(block, asked, stack)?,
-            None => engine.next_listing(block, stack)?,
-        })
+        if let Some(wanted) = definition.fetch.filter(|_| !definition.query.aggregates())
+            && let Some(rows) =
+                engine.first_rows(block, &stack[0], wanted, |stack| self.next_listing(stack))?
+        {
+            stack.clear();
+            return Ok(Some(Listing::stored(rows)));
+        }
+        self.next_listing(stack)
+    }
+
+    fn next_listing(&self, stack: &mut Vec<Cell>) -> Outcome<Option<Listing>> {
+        let Bound { engine, block, .. } = &self.bound;
+        match &self.asked {
+            Some(asked) => engine.next_answer(block, asked, stack),
+            None => engine.next_listing(block, stack),
+        }
     }
 
     /// The next listing for a partition that has finished the one numbered `finished`.

@@ -2,6 +2,7 @@
 
 mod bind;
 mod codes;
+mod complete;
 mod definition;
 mod domain;
 mod emit;

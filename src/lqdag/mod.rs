@@ -1,12 +1,24 @@
 //! The paper's algorithms: qdags, lazy qdags, and the walk that evaluates them.
+//!
+//! The walk differs from the paper's in width alone. A step fixes three bits of three axes,
+//! so the values of a cell's children are a cube of 512 bits, and every procedure takes a
+//! batch of cells. To read beside the paper: `qdag`, `lazy`, `value` and `walk`.
 
-mod cube;
+mod cells;
+mod compare;
+mod descent;
+mod face;
+mod gather;
 mod lazy;
-mod position;
 mod qdag;
-mod tile;
+mod sample;
+mod sink;
+mod value;
 mod walk;
+mod words;
 
-pub use lazy::{Functor, Lqdag, MAX_AXES, negate};
-pub use qdag::Qdag;
-pub use walk::Walk;
+pub use descent::{DIGIT_BITS, Descent};
+pub use gather::Relation;
+pub use lazy::{Functor, Lqdag, MAX_AXES, Operand, Yield, negate};
+pub use sink::{Completion, Count, List, Shadows};
+pub use walk::{Walk, Walks};

@@ -1,214 +1,230 @@
 //! The paper's walk: AND for a join, and super-completion for any formula.
-//!
-//! Each level of the grid is split a group of axes at a time, so no step has more than
-//! 64 children. The value of all of them is found at once, as two masks.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::lazy::{Lqdag, MAX_AXES, TILE_LEVEL};
-use super::position::{ChildValues, Position, Split};
-use super::qdag::{Cursor, GROUP};
-use super::tile::{MAX_TILE_AXES, Tile};
-use crate::formula::Var;
+use super::cells::Cells;
+use super::descent::Step;
+use super::lazy::Lqdag;
+use super::qdag::Value;
+use super::sink::{Found, Sink};
+use super::value::Evaluator;
 use crate::runtime::Context;
-use crate::search::{Collector, Progress};
+use crate::search::Progress;
+use crate::simd::{Cube, Points, Simd};
 
 /// The cells between pauses: about a millisecond.
-const CELLS_PER_SLICE: u64 = 1 << 13;
-/// Cells become tasks once this many axis splits lie above them.
-const TASK_SPLITS: usize = 14;
+const CELLS_PER_SLICE: u64 = 1 << 17;
 
-/// Where results go.
-enum Target<'a> {
-    Count(&'a mut u64),
-    List(&'a [usize], &'a mut Collector),
+/// One evaluation of an lqdag, which any number of [`Walk`]s share.
+pub struct Walks {
+    lqdag: Lqdag,
+    /// All cells at one depth that may hold points, and the first that no walk has taken.
+    tasks: Cells,
+    depth: usize,
+    next: AtomicUsize,
 }
 
-/// One worker's position in an [`Lqdag`].
+/// One worker's position.
 pub struct Walk {
-    lqdag: Arc<Lqdag>,
-    position: Position,
-    path: Vec<Split>,
-    tile: Tile,
-    started: bool,
-    /// Every worker walks the top of the grid; only one of them counts those cells.
-    is_leader: bool,
-    /// The number of the next task on this worker's way, and of the one that it has claimed.
-    task: u64,
-    claimed: u64,
+    shared: Arc<Walks>,
+    simd: Simd,
+    evaluator: Evaluator,
+    /// By depth: a batch of cells, and those of their children that are still to be visited.
+    path: Vec<(Cells, Points)>,
+    /// The deepest batch that may have such children.
+    deepest: Option<usize>,
+    /// Buffers.
+    possible: Vec<Cube>,
+    full: Vec<Cube>,
+    children: Vec<u32>,
 }
 
 impl Walk {
-    pub fn new(context: &Context, lqdag: Arc<Lqdag>) -> Self {
-        let cursors = lqdag
-            .qdags
-            .iter()
-            .map(|qdag| Cursor::at_root(qdag, lqdag.height))
-            .collect();
+    pub fn new(context: &Context, shared: Arc<Walks>) -> Self {
         Self {
-            position: Position {
-                cursors,
-                origin: [0; MAX_AXES],
-                simd: context.simd,
-            },
-            path: Vec::new(),
-            tile: Tile::default(),
-            started: lqdag.scale == 0,
-            is_leader: !lqdag.has_leader.swap(true, Relaxed),
-            task: 0,
-            claimed: lqdag.next_task.fetch_add(1, Relaxed),
-            lqdag,
+            path: (0..=shared.lqdag.descent.steps())
+                .map(|_| Default::default())
+                .collect(),
+            shared,
+            simd: context.simd,
+            evaluator: Evaluator::new(context.simd),
+            deepest: None,
+            possible: Vec::new(),
+            full: Vec::new(),
+            children: Vec::new(),
         }
     }
 
-    /// Appends the next points, on the variables `output`, to `out`.
-    pub fn list(&mut self, context: &Context, output: &[Var], out: &mut Collector) -> Progress {
-        let axes: Vec<usize> = output
-            .iter()
-            .map(|var| self.lqdag.vars.partition_point(|own| own < var))
-            .collect();
-        self.super_completion(context, Target::List(&axes, out))
-    }
-
-    /// Adds the weights of the next points to `total`.
-    pub fn count(&mut self, context: &Context, total: &mut u64) -> Progress {
-        let mut count = 0;
-        let progress = self.super_completion(context, Target::Count(&mut count));
-        *total = total.saturating_add(count.saturating_mul(self.lqdag.scale));
-        progress
-    }
-
-    /// Visits, for one time slice, the cells whose value is not known to be 0.
-    fn super_completion(&mut self, context: &Context, mut target: Target) -> Progress {
-        let Self {
-            lqdag,
-            position,
-            path,
-            tile,
-            ..
-        } = self;
-        let (lqdag, axes) = (&**lqdag, lqdag.vars.len());
-        let groups = axes.div_ceil(GROUP);
-        let width = |group: usize| (axes - group * GROUP).min(GROUP);
-        let tiled = !lqdag.weighted && axes <= MAX_TILE_AXES;
-        let task_depth = TASK_SPLITS
-            .div_ceil(axes.min(GROUP))
-            .min((lqdag.height - TILE_LEVEL) * groups);
-        let (mut visited, mut pruned, mut cubes, mut work) = (0, 0, 0, 0);
-
-        let mut entering =
-            (!std::mem::replace(&mut self.started, true)).then_some((lqdag.height, 0, 0));
+    /// Gives `sink` what it finds in one time slice.
+    pub fn run(&mut self, context: &Context, sink: &mut dyn Sink) -> Progress {
+        let (mut work, counters) = (0, &context.counters);
+        let (mut visited, mut pruned, mut tiles) = (0, 0, 0);
         let progress = loop {
-            if let Some((level, group, chosen)) = entering.take() {
-                let mut step = Split {
-                    level,
-                    group,
-                    chosen,
-                    values: ChildValues::EMPTY,
-                };
-                step.values = position.values(lqdag, &lqdag.root, &step);
-                step.values.possible &= u64::MAX >> (64 - (1 << width(group)));
-                if self.is_leader || path.len() >= task_depth {
-                    visited += 1;
-                    pruned += (1 << width(group)) - u64::from(step.values.possible.count_ones());
-                }
-                path.push(step);
-            }
-            work += 1;
-            if work + cubes > CELLS_PER_SLICE
-                || matches!(&target, Target::List(_, out) if out.is_full())
-            {
+            if work > CELLS_PER_SLICE || sink.is_satisfied() {
                 break Progress::Paused;
             }
-            let depth = path.len();
-            let Some(step) = path.last_mut() else {
+            let Some(depth) = self.next_cells() else {
                 break Progress::Done;
             };
-            if step.values.possible == 0 {
-                path.pop();
-                continue;
-            }
-            let child = step.values.possible.trailing_zeros();
-            step.values.possible &= step.values.possible - 1;
-            if depth == task_depth {
-                self.task += 1;
-                if self.task > self.claimed + 1 {
-                    self.claimed = lqdag.next_task.fetch_add(1, Relaxed);
-                }
-                if self.task != self.claimed + 1 {
-                    continue;
-                }
-            }
-
-            let Split { level, group, .. } = *step;
-            let chosen = step.chosen | u64::from(child) << (group * GROUP);
-            if let Target::Count(count) = &mut target
-                && !lqdag.weighted
-                && step.values.full >> child & 1 == 1
-            {
-                let open_bits = (level - 1) * axes + axes.saturating_sub((group + 1) * GROUP);
-                let volume = 1u64.checked_shl(open_bits as u32).unwrap_or(u64::MAX);
-                **count = count.saturating_add(if self.is_leader || depth >= task_depth {
-                    volume
-                } else {
-                    0
-                });
-                continue;
-            }
-            for (at, origin) in position.origin[group * GROUP..][..width(group)]
-                .iter_mut()
-                .enumerate()
-            {
-                *origin = *origin & !(1 << (level - 1)) | (child >> at & 1) << (level - 1);
-            }
-            if group + 1 < groups {
-                entering = Some((level, group + 1, chosen));
-                continue;
-            }
-            position
-                .cursors
-                .iter_mut()
-                .zip(&lqdag.qdags)
-                .for_each(|(cursor, qdag)| cursor.child_at(qdag, level, chosen));
-            if tiled && level - 1 == TILE_LEVEL {
-                cubes += tile.evaluate(
-                    lqdag,
-                    position,
-                    #[inline(always)]
-                    |origin, cube| match &mut target {
-                        Target::Count(count) => **count = count.saturating_add(cube.len()),
-                        Target::List(output, out) => {
-                            let inner = axes.saturating_sub(3);
-                            for point in cube.points() {
-                                let value = |axis: usize| {
-                                    origin[axis] | axis.checked_sub(inner).map_or(0, |at| point[at])
-                                };
-                                out.push(output.iter().map(|&axis| value(axis)), lqdag.scale);
-                            }
-                        }
-                    },
+            self.full.clear();
+            self.super_completion(depth, sink);
+            let (len, descent) = (self.path[depth].0.len as u64, &self.shared.lqdag.descent);
+            work += len * (1 + self.shared.lqdag.qdags.len() as u64 / 4) + 16;
+            if depth + 1 == descent.steps() && descent.floor == 0 {
+                tiles += len;
+            } else if depth < descent.steps() {
+                let left =
+                    self.simd.count_cubes(&self.possible) + self.simd.count_cubes(&self.full);
+                (visited, pruned) = (
+                    visited + len,
+                    pruned + (len << (3 * descent.step(depth).axes.len())) - left,
                 );
-            } else if level > 1 {
-                entering = Some((level - 1, 0, 0));
-            } else {
-                let weight = if lqdag.weighted {
-                    position.weight(lqdag, &lqdag.root)
-                } else {
-                    1
-                };
-                match &mut target {
-                    Target::Count(count) => **count = count.saturating_add(weight),
-                    Target::List(output, out) => out.push(
-                        output.iter().map(|&axis| position.origin[axis]),
-                        weight.saturating_mul(lqdag.scale),
-                    ),
-                }
             }
         };
-        context.counters.cells_visited.fetch_add(visited, Relaxed);
-        context.counters.cells_pruned.fetch_add(pruned, Relaxed);
-        context.counters.tile_cubes.fetch_add(cubes, Relaxed);
+        counters.cells_visited.fetch_add(visited, Relaxed);
+        counters.cells_pruned.fetch_add(pruned, Relaxed);
+        counters.tile_cubes.fetch_add(tiles, Relaxed);
         progress
+    }
+
+    /// One call of the paper's recursion, on the cells at `depth`. A child of value 0 is dropped,
+    /// one of value 1 is a result, and the others are left to be visited.
+    fn super_completion(&mut self, depth: usize, sink: &mut dyn Sink) {
+        let Self {
+            evaluator,
+            possible,
+            full,
+            simd,
+            ..
+        } = self;
+        let (lqdag, (cells, children)) = (&self.shared.lqdag, &mut self.path[depth]);
+        if depth == lqdag.descent.steps() {
+            return sink.points(lqdag, cells);
+        }
+        let step = &lqdag.descent.step(depth);
+        let found = |cubes| Found {
+            simd: *simd,
+            lqdag,
+            step,
+            cells,
+            cubes,
+        };
+        lqdag.possible(evaluator, step, cells, possible);
+        if !lqdag.is_weighted && sink.takes_cells(lqdag, step) {
+            if depth + 1 == lqdag.descent.steps() {
+                return sink.cells(&found(possible));
+            }
+            if lqdag.has_full_cells {
+                evaluator.and(&lqdag.whole, &lqdag.qdags, (step, cells), Value::Full, full);
+                sink.cells(&found(full));
+                simd.combine_cubes(possible, full, |possible, full| possible & !full);
+            }
+        }
+        simd.find_points(possible, children);
+        self.deepest = Some(depth);
+    }
+
+    /// Moves to the next batch in depth-first order, and returns its depth.
+    fn next_cells(&mut self) -> Option<usize> {
+        let Walks {
+            lqdag,
+            tasks,
+            depth: top,
+            next,
+        } = &*self.shared;
+        while let Some(depth) = self.deepest {
+            let (above, below) = self.path.split_at_mut(depth + 1);
+            let ((parents, left), (cells, _)) = (&mut above[depth], &mut below[0]);
+            self.simd
+                .take_points(left, lqdag.batch_size(), &mut self.children);
+            if self.children.is_empty() {
+                self.deepest = (depth > *top).then(|| depth - 1);
+                continue;
+            }
+            let step = lqdag.descent.step(depth);
+            if depth + 1 == lqdag.descent.steps() && !lqdag.is_weighted {
+                cells.locate(&step, parents, &self.children);
+            } else {
+                cells.child_at(self.simd, lqdag, &step, parents, &self.children);
+            }
+            return Some(depth + 1);
+        }
+        let count = (tasks.len / 512).clamp(1, lqdag.batch_size());
+        let first = Some(next.fetch_add(count, Relaxed)).filter(|&first| first < tasks.len)?;
+        self.path[*top]
+            .0
+            .copy_from(tasks, first..tasks.len.min(first + count));
+        Some(*top)
+    }
+}
+
+impl Walks {
+    /// For one worker.
+    pub fn alone(lqdag: Lqdag) -> Arc<Self> {
+        Arc::new(Self {
+            tasks: Cells::root(&lqdag),
+            lqdag,
+            depth: 0,
+            next: AtomicUsize::new(0),
+        })
+    }
+
+    /// Descends breadth first until there are enough cells to share.
+    pub fn shared(context: &Context, lqdag: Lqdag) -> Arc<Self> {
+        const ENOUGH: usize = 1024;
+        let (simd, mut tasks, mut depth) = (context.simd, Cells::root(&lqdag), 0);
+        let (mut evaluator, mut cubes) = (Evaluator::new(simd), Vec::new());
+        while tasks.len < ENOUGH && depth + 1 < lqdag.descent.steps() && context.threads > 1 {
+            let step = lqdag.descent.step(depth);
+            lqdag.possible(&mut evaluator, &step, &tasks, &mut cubes);
+            let (left, len) = (simd.count_cubes(&cubes), tasks.len as u64);
+            if left as usize > 256 * lqdag.batch_size() {
+                break;
+            }
+            context.counters.cells_visited.fetch_add(len, Relaxed);
+            context
+                .counters
+                .cells_pruned
+                .fetch_add((len << (3 * step.axes.len())) - left, Relaxed);
+            let parents = std::mem::take(&mut tasks);
+            tasks.child_at(simd, &lqdag, &step, &parents, &simd.all_points(&cubes));
+            depth += 1;
+        }
+        Arc::new(Self {
+            lqdag,
+            tasks,
+            depth,
+            next: AtomicUsize::new(0),
+        })
+    }
+
+    /// How many threads it pays to give it.
+    pub fn threads(&self, context: &Context) -> usize {
+        (self.tasks.len / 32).clamp(1, context.threads)
+    }
+}
+
+impl Lqdag {
+    /// For each of `cells`, the children whose value is not known to be 0.
+    pub(super) fn possible(
+        &self,
+        evaluator: &mut Evaluator,
+        step: &Step,
+        cells: &Cells,
+        cubes: &mut Vec<Cube>,
+    ) {
+        evaluator.and(
+            &self.by_group[step.group],
+            &self.qdags,
+            (step, cells),
+            Value::Possible,
+            cubes,
+        );
+    }
+
+    /// Few enough cells for a batch to stay in the nearest cache.
+    fn batch_size(&self) -> usize {
+        (4096 / (self.qdags.len() + self.tracked.len())).clamp(16, 256)
     }
 }

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::kernel::is_mostly_full;
 use super::plan::{Plan, Task};
 use super::planner::{Planner, Progression};
 use super::route::Route;
@@ -46,24 +47,6 @@ pub struct BlockPlan {
     /// The cost of all that comes before the first row, and of the rest.
     pub setup_cost: f64,
     pub running_cost: f64,
-}
-
-/// Whether the walk beats the row kernel. It does where most points lie in full cells, which it
-/// never decodes, and the variables are few enough for one tile.
-pub fn walks<S>(block: &Block<S>, input: impl Fn(usize, &[usize]) -> [f64; 2]) -> bool {
-    const FEWEST_FULL_POINTS: f64 = 4096.0;
-    let (mut skipped, mut read) = (0.0, 0.0);
-    for atom in block.all_blocks().into_iter().flat_map(Block::all_atoms) {
-        let Relation::Input { index, columns } = &atom.relation else {
-            continue;
-        };
-        let [tuples, full] = input(*index, columns);
-        let full = if columns.len() > 1 { full } else { 0.0 };
-        (skipped, read) = (skipped + full, read + tuples - full);
-    }
-    let vars = block.vars().len();
-    let projects = !block.output.is_empty() && block.distinct_output().len() < vars;
-    (1..=3).contains(&vars) && !projects && skipped >= FEWEST_FULL_POINTS.max(4.0 * read)
 }
 
 impl BlockPlan {
@@ -174,7 +157,7 @@ impl<'a, S> Forecast<'a, S> {
             [self.inputs[index].tuples, self.inputs[index].full]
         });
         BlockPlan {
-            method: if walks(block, sizes) {
+            method: if is_mostly_full(block, sizes) {
                 Method::Walk
             } else {
                 Method::Rows(plan)

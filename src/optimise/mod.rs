@@ -3,6 +3,7 @@
 mod decompose;
 mod difference;
 mod forecast;
+mod kernel;
 mod nesting;
 mod order;
 mod plan;
@@ -14,7 +15,8 @@ mod tests;
 mod text;
 
 pub use decompose::smallest_part;
-pub use forecast::{BlockPlan, InputSummary, Method, walks};
+pub use forecast::{BlockPlan, InputSummary, Method};
+pub use kernel::{DENSE, crowding_for_tiles, is_mostly_full, splitting_pays, tiles_pay};
 pub use plan::{Action, Plan, Reach, Task};
 pub use planner::{Planner, Progression};
 pub use route::{Route, Router};

@@ -15,20 +15,40 @@ const BRANCH_COST: usize = 6;
 /// A run this short is listed without trying to split it.
 const ALWAYS_LEAF: usize = 6;
 
+/// A cell that holds all its points, and whose sides are all the same power of two.
+#[derive(Clone, Debug)]
+pub struct FullCube {
+    pub origin: Vec<u32>,
+    pub side_bits: usize,
+}
+
+impl FullCube {
+    pub fn volume(&self) -> u64 {
+        1u64.checked_shl((self.side_bits * self.origin.len()) as u32)
+            .unwrap_or(u64::MAX)
+    }
+}
+
 impl Quadtree {
     /// Builds the tree of the `len` points in `columns`. Repeats become multiplicities.
     pub fn build(columns: Vec<Vec<u32>>, len: usize) -> Self {
-        Self::build_with(columns, len, false, None).0
+        Self::build_with(columns, len, false, None, Vec::new()).0
     }
 
     /// As `build`, and also returns the input position of each of the tree's rows.
     pub fn build_tracked(columns: Vec<Vec<u32>>, len: usize) -> (Self, Vec<u32>) {
-        Self::build_with(columns, len, true, None)
+        Self::build_with(columns, len, true, None, Vec::new())
     }
 
-    /// As `build`, where each point stands for `weights[i]` rows. Their sum must fit.
-    pub fn build_weighted(columns: Vec<Vec<u32>>, weights: &[u64]) -> Self {
-        Self::build_with(columns, weights.len(), true, Some(weights)).0
+    /// As `build`, where each point stands for `weights[i]` rows, and with the points of `cubes`,
+    /// which hold no other. There is at least one column, and all rows together must fit.
+    pub fn build_completed(
+        columns: Vec<Vec<u32>>,
+        weights: Option<&[u64]>,
+        cubes: Vec<FullCube>,
+    ) -> Self {
+        let len = columns[0].len();
+        Self::build_with(columns, len, weights.is_some(), weights, cubes).0
     }
 
     fn build_with(
@@ -36,10 +56,22 @@ impl Quadtree {
         len: usize,
         track: bool,
         weights: Option<&[u64]>,
+        mut cubes: Vec<FullCube>,
     ) -> (Self, Vec<u32>) {
-        let width =
-            |column: &Vec<u32>| bit_width(column.iter().fold(0, |all, c| all | c).into()) as u8;
-        let grid = Grid::new(&columns.iter().map(width).collect::<Vec<_>>());
+        let width = |(dim, column): (usize, &Vec<u32>)| {
+            let corners = cubes
+                .iter()
+                .map(|cube| cube.origin[dim] | ((1 << cube.side_bits) - 1));
+            bit_width(
+                column
+                    .iter()
+                    .copied()
+                    .chain(corners)
+                    .fold(0, |all, c| all | c)
+                    .into(),
+            ) as u8
+        };
+        let grid = Grid::new(&columns.iter().enumerate().map(width).collect::<Vec<_>>());
         let order = morton::sort(&grid, &mut columns, len, track).filter(|_| track);
         let runs = remove_repeats(&mut columns, len);
         let points = runs.as_ref().map_or(len, |runs| runs.len() - 1);
@@ -50,15 +82,15 @@ impl Quadtree {
             columns: &columns,
             nodes: Vec::new(),
         };
-        if points > 0 {
-            shaper.shape(0, 0..points);
+        if points > 0 || !cubes.is_empty() {
+            shaper.shape(0, 0..points, &mut cubes);
         }
         let mut nodes = shaper.nodes;
         nodes.sort_by_key(|node| node.depth);
 
         let (mut children, mut branches, mut data) =
             (BitVector::new(), BitVector::new(), BitVector::new());
-        let (mut starts, mut offsets, mut rows) = (vec![0], Vec::new(), vec![0]);
+        let (mut starts, mut offsets, mut rows) = (vec![0u64], Vec::new(), vec![0u64]);
         let (mut tree_order, mut full_points) = (Vec::new(), 0);
         let weighted = runs.is_some() || weights.is_some();
         for node in nodes {
@@ -72,6 +104,14 @@ impl Quadtree {
                 node.start as usize..node.end as usize,
             );
             offsets.push(data.len() as u64);
+            if points.is_empty() {
+                let volume = 1 << grid.free_bits(depth);
+                starts.push(starts[starts.len() - 1] + volume);
+                full_points += volume as usize;
+                let first_row = rows[rows.len() - 1];
+                rows.extend((first_row + 1..).take(if weighted { volume as usize } else { 0 }));
+                continue;
+            }
             starts.push(starts[starts.len() - 1] + points.len() as u64);
             full_points += if grid.is_full(depth, points.len()) {
                 points.len()
@@ -107,6 +147,7 @@ impl Quadtree {
             data,
             rows: weighted.then(|| PackedInts::new(&rows)),
             full_points,
+            samples: Default::default(),
         };
         (tree, tree_order)
     }
@@ -136,7 +177,7 @@ fn remove_repeats(columns: &mut [Vec<u32>], len: usize) -> Option<Vec<u32>> {
 
 struct ShapedNode {
     depth: u16,
-    /// Which halves hold points; zero for a leaf.
+    /// Which halves hold points; zero for a leaf. A leaf without points is made of full cubes.
     halves: u8,
     start: u32,
     end: u32,
@@ -151,8 +192,8 @@ struct Shaper<'a> {
 }
 
 impl Shaper<'_> {
-    /// Appends the cheapest subtree for `points` and returns its cost in bits.
-    fn shape(&mut self, depth: usize, points: Range<usize>) -> usize {
+    /// Appends the cheapest subtree for `points` and `cubes`, and returns its cost in bits.
+    fn shape(&mut self, depth: usize, points: Range<usize>, cubes: &mut [FullCube]) -> usize {
         let index = self.nodes.len();
         self.nodes.push(ShapedNode {
             depth: depth as u16,
@@ -160,16 +201,17 @@ impl Shaper<'_> {
             start: points.start as u32,
             end: points.end as u32,
         });
-        if self.grid.is_full(depth, points.len()) {
+        let volume: u64 = cubes.iter().map(FullCube::volume).sum();
+        if self.grid.is_full(depth, points.len()) || self.grid.is_full(depth, volume as usize) {
             return LEAF_COST;
         }
         let as_leaf = match points.len() {
-            ..=MAX_LEAF_POINTS => {
+            ..=MAX_LEAF_POINTS if cubes.is_empty() => {
                 LEAF_COST + Layout::new(self.grid, depth, points.len()).total_bits
             }
             _ => usize::MAX,
         };
-        if points.len() <= ALWAYS_LEAF {
+        if points.len() <= ALWAYS_LEAF && cubes.is_empty() {
             return as_leaf;
         }
         let step = self.grid.steps()[depth];
@@ -177,13 +219,20 @@ impl Shaper<'_> {
             self.columns[step.dim][points.clone()].partition_point(|c| c >> step.bit & 1 == 0);
         let (mut as_branch, mut halves) = (BRANCH_COST, 0);
         let middle = points.start + lower;
-        for (side, half) in [points.start..middle, middle..points.end]
-            .into_iter()
-            .enumerate()
+        let is_upper = |cube: &FullCube| cube.origin[step.dim] >> step.bit & 1 == 1;
+        cubes.sort_unstable_by_key(is_upper);
+        let (lower_cubes, upper_cubes) =
+            cubes.split_at_mut(cubes.partition_point(|cube| !is_upper(cube)));
+        for (side, (half, cubes)) in [
+            (points.start..middle, lower_cubes),
+            (middle..points.end, upper_cubes),
+        ]
+        .into_iter()
+        .enumerate()
         {
-            if !half.is_empty() {
+            if !half.is_empty() || !cubes.is_empty() {
                 halves |= 1 << side;
-                as_branch += self.shape(depth + 1, half);
+                as_branch += self.shape(depth + 1, half, cubes);
             }
         }
         if as_leaf <= as_branch {

@@ -23,15 +23,18 @@ mod packed;
 mod ranges;
 mod ranked;
 mod region;
+mod sample;
 mod serial;
 #[cfg(test)]
 mod tests;
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use sucds::Serializable;
 use sucds::bit_vectors::BitVector;
 
+pub use build::FullCube;
 pub use comparison::{Comparison, Overlap};
 pub use corrupt::Corrupt;
 pub use grid::Grid;
@@ -39,7 +42,8 @@ pub use leaf::{Leaf, MAX_LEAF_POINTS};
 pub use packed::{PackedInts, gallop};
 pub use ranges::RangeSet;
 use ranked::RankedBits;
-pub use region::{Region, Subtree};
+pub use region::{FullCells, Region, Subtree};
+pub use sample::Sample;
 
 /// The most rows that a tree holds.
 pub const MAX_ROWS: usize = u32::MAX as usize - 1;
@@ -67,6 +71,7 @@ pub struct Quadtree {
     rows: Option<PackedInts>,
     /// How many points lie in full leaves.
     full_points: usize,
+    samples: OnceLock<Vec<Sample>>,
 }
 
 impl Quadtree {

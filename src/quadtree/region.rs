@@ -14,6 +14,14 @@ impl Region {
         self.sets.is_empty() && self.comparisons.is_empty()
     }
 
+    pub fn contains(&self, point: &[u32]) -> bool {
+        self.sets.iter().all(|(dim, set)| set.contains(point[*dim]))
+            && self
+                .comparisons
+                .iter()
+                .all(|&(a, op, b)| op.holds(point[a], point[b]))
+    }
+
     fn set_of(&self, dim: usize) -> Option<&RangeSet> {
         self.sets
             .iter()
@@ -81,14 +89,29 @@ pub struct Subtree {
     pub points: usize,
 }
 
+/// Whether a full cell is cut into batches like any other, or counts as one point.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FullCells {
+    Split,
+    Whole,
+}
+
 impl Quadtree {
     /// Cuts the part of the tree that touches `region` into batches of about
     /// `batch_points` points, in Morton order.
-    pub fn batches(&self, region: &Region, batch_points: usize) -> Vec<Vec<Subtree>> {
+    pub fn batches(
+        &self,
+        region: &Region,
+        batch_points: usize,
+        full_cells: FullCells,
+    ) -> Vec<Vec<Subtree>> {
         let mut batches: Vec<Vec<Subtree>> = Vec::new();
         let mut room = 0;
         self.descend_from_root(region, &mut |node, depth, origin, _| {
-            let points = self.points_under(node, depth);
+            let points = match node {
+                Node::Full { .. } if full_cells == FullCells::Whole => 1,
+                _ => self.points_under(node, depth),
+            };
             if points > batch_points && self.leaf(node, depth).is_none() {
                 return true;
             }
@@ -127,18 +150,28 @@ impl Quadtree {
     /// Gives each leaf of `subtree` that touches `region`, with its origin, in Morton order.
     #[inline]
     pub fn leaves(&self, subtree: &Subtree, region: &Region, mut visit: impl FnMut(&Leaf, &[u32])) {
-        let mut origin = subtree.origin.clone();
+        self.descend_from(subtree, region, &mut |node, depth, origin, _| {
+            self.leaf(node, depth)
+                .inspect(|leaf| visit(leaf, origin))
+                .is_none()
+        });
+    }
+
+    /// As [`Self::descend_from_root`], within `subtree`.
+    #[inline]
+    pub fn descend_from(
+        &self,
+        subtree: &Subtree,
+        region: &Region,
+        enter: &mut impl FnMut(Node, usize, &[u32], Overlap) -> bool,
+    ) {
         let region = Some(region).filter(|region| !region.is_everywhere());
         self.descend(
             subtree.node,
             subtree.depth,
-            &mut origin,
+            &mut subtree.origin.clone(),
             region,
-            &mut |node, depth, origin, _| {
-                self.leaf(node, depth)
-                    .inspect(|leaf| visit(leaf, origin))
-                    .is_none()
-            },
+            enter,
         );
     }
 

@@ -44,6 +44,7 @@ impl Quadtree {
                 _ => Some(PackedInts::read(bytes, 1)?),
             },
             full_points: 0,
+            samples: Default::default(),
         };
         tree.check_lengths()?;
         tree.full_points = tree.check_levels()?;

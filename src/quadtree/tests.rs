@@ -23,7 +23,7 @@ fn row(columns: &[Vec<u32>], index: usize) -> Vec<u32> {
 fn decode(tree: &Quadtree, region: &Region) -> Vec<(Vec<u32>, std::ops::Range<u64>)> {
     let dims: Vec<usize> = (0..tree.grid().arity()).collect();
     let mut points = Vec::new();
-    for subtree in tree.batches(region, 100).iter().flatten() {
+    for subtree in tree.batches(region, 100, FullCells::Split).iter().flatten() {
         tree.leaves(subtree, region, |leaf, origin| {
             let mut columns = vec![Vec::new(); dims.len()];
             leaf.decode(origin, &dims, &mut columns);

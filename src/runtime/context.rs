@@ -80,7 +80,20 @@ pub struct Context {
     pub simd: Simd,
 }
 
+/// Cancels the work of a context when it is dropped.
+pub struct StopOnDrop(Arc<AtomicBool>);
+
+impl Drop for StopOnDrop {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
 impl Context {
+    pub fn stop_on_drop(&self) -> StopOnDrop {
+        StopOnDrop(Arc::clone(&self.cancelled))
+    }
+
     pub fn lease(&self, bytes: usize) -> Outcome<Lease> {
         let mut lease = Lease {
             pool: Arc::clone(&self.pool),

@@ -4,4 +4,4 @@ mod context;
 #[allow(unsafe_code)]
 mod helpers;
 
-pub use context::{Context, Counters, Halt, Lease, MemoryPool, Outcome};
+pub use context::{Context, Counters, Halt, Lease, MemoryPool, Outcome, StopOnDrop};

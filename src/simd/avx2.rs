@@ -2,6 +2,7 @@
 
 use std::arch::x86_64::*;
 
+pub(super) use super::cube_x86::avx2::{find_points, meet_faces, take_points};
 use super::search::{Searches, in_lockstep};
 use super::{BitSet, Leaf, Marks, Selected, Tier, count_each_row, prefetch, signature_words};
 

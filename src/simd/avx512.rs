@@ -4,6 +4,7 @@ use std::arch::x86_64::*;
 use std::mem::MaybeUninit;
 
 use super::avx2::count_one_by_one;
+pub(super) use super::cube_x86::avx512::{find_points, meet_faces, take_points};
 use super::marks::WINDOW;
 use super::retain::retain_from;
 use super::search::{Searches, in_lockstep};

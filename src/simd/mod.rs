@@ -5,6 +5,9 @@ mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
 mod bitset;
+mod cube;
+#[cfg(target_arch = "x86_64")]
+mod cube_x86;
 mod decode;
 mod marks;
 mod portable;
@@ -15,6 +18,7 @@ mod tests;
 mod tier;
 
 pub use bitset::{BitSet, ones};
+pub use cube::{Cube, Faces, LOW_BITS, Points, transpose};
 pub use decode::decode;
 pub use marks::Marks;
 pub use retain::{retain, retain_from};
@@ -156,6 +160,63 @@ impl Simd {
         columns: &mut [Vec<u32>],
     ) {
         dispatch!(self, decode_leaf(leaf, origin, dims, columns));
+    }
+
+    /// Makes each cube the points that lie over its three faces.
+    pub fn meet_faces(self, faces: &Faces, cubes: &mut [Cube]) {
+        dispatch!(self, meet_faces(faces, cubes));
+    }
+
+    /// Combines each word of `cubes` with that of `others`.
+    #[inline]
+    pub fn combine_cubes(
+        self,
+        cubes: &mut [Cube],
+        others: &[Cube],
+        words: impl Fn(u64, u64) -> u64,
+    ) {
+        self.run(
+            #[inline(always)]
+            || {
+                cubes
+                    .iter_mut()
+                    .zip(others)
+                    .for_each(|(cube, other)| cube.combine(other, &words))
+            },
+        );
+    }
+
+    /// The number of points of all `cubes`.
+    pub fn count_cubes(self, cubes: &[Cube]) -> u64 {
+        self.run(
+            #[inline(always)]
+            || {
+                let mut sums = Cube::EMPTY;
+                for cube in cubes {
+                    sums.combine(cube, |sum, word| sum + u64::from(word.count_ones()));
+                }
+                sums.0.iter().sum()
+            },
+        )
+    }
+
+    /// Makes `points` those of `cubes`.
+    pub fn find_points(self, cubes: &[Cube], points: &mut Points) {
+        dispatch!(self, find_points(cubes, points));
+    }
+
+    /// Makes `out` the next of `points`, each as 512 times the position of its cube plus its
+    /// number. It stops at the end of the word with which it has `enough`.
+    pub fn take_points(self, points: &mut Points, enough: usize, out: &mut Vec<u32>) {
+        dispatch!(self, take_points(points, enough, out));
+    }
+
+    /// All points of `cubes`, as [`Self::take_points`] gives them.
+    pub fn all_points(self, cubes: &[Cube]) -> Vec<u32> {
+        let (mut points, mut all) = (Points::default(), Vec::new());
+        self.find_points(cubes, &mut points);
+        self.take_points(&mut points, self.count_cubes(cubes) as usize, &mut all);
+        all
     }
 
     /// How many of `values` are in `marks`.

@@ -1,5 +1,6 @@
 //! The kernels in plain Rust.
 
+pub(super) use super::cube::{find_points, meet_faces, take_points};
 pub(super) use super::search::{in_lockstep as search_codes, in_lockstep as search_keys};
 use super::{BitSet, Leaf, Marks, Selected, Tier, count_each_row, prefetch, signature_words};
 

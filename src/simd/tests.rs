@@ -1,5 +1,5 @@
 use super::*;
-use crate::quadtree::{Quadtree, Region};
+use crate::quadtree::{FullCells, Quadtree, Region};
 
 #[test]
 fn probes_match_a_plain_filter_on_every_level() {
@@ -45,7 +45,7 @@ fn leaves_decode_alike_on_every_level() {
             .collect();
         let (tree, everywhere) = (Quadtree::build(columns, len), Region::default());
         let (batch, dims) = (
-            tree.batches(&everywhere, len).concat(),
+            tree.batches(&everywhere, len, FullCells::Split).concat(),
             (0..arity).rev().collect::<Vec<_>>(),
         );
         let with = |simd| decode(simd, &tree, &batch, &everywhere, &dims, None);
@@ -192,4 +192,38 @@ fn searches_match_the_standard_library_on_every_level() {
     let mut rng = fastrand::Rng::with_seed(7);
     check(&mut rng, |rng| rng.u32(..200) * (u32::MAX / 199));
     check(&mut rng, |rng| rng.i64(-100..=100) * (i64::MAX / 100));
+}
+
+#[test]
+fn cubes_hold_the_points_over_their_faces_on_every_level() {
+    let mut rng = fastrand::Rng::with_seed(20);
+    for len in [0, 1, 7, 40] {
+        let mut word = |_| match rng.u8(..4) {
+            0 => rng.u64(..) & rng.u64(..) & rng.u64(..),
+            1 => rng.u64(..),
+            _ => u64::MAX,
+        };
+        let faces: Faces = std::array::from_fn(|_| (0..len).map(&mut word).collect());
+        let is_over = |&point: &u32| {
+            let [x, y, z] = [6, 3, 0].map(|shift| point >> shift & 7);
+            let mut bits = faces.iter().zip([8 * x + y, 8 * x + z, 8 * y + z]);
+            bits.all(|(face, bit)| face[point as usize / 512] >> bit & 1 == 1)
+        };
+        let expected: Vec<u32> = (0..512 * len).filter(is_over).collect();
+        for simd in Simd::available() {
+            let mut cubes = vec![Cube::EMPTY; len as usize];
+            simd.meet_faces(&faces, &mut cubes);
+            assert_eq!(simd.count_cubes(&cubes), expected.len() as u64, "{simd:?}");
+            assert_eq!(simd.all_points(&cubes), expected, "{simd:?}");
+
+            let (mut points, mut some, mut all) = (Points::default(), vec![0], Vec::new());
+            simd.find_points(&cubes, &mut points);
+            while !some.is_empty() {
+                simd.take_points(&mut points, 10, &mut some);
+                assert!(some.len() < 10 + 64);
+                all.extend_from_slice(&some);
+            }
+            assert_eq!(all, expected, "{simd:?}");
+        }
+    }
 }

@@ -24,11 +24,12 @@ pub use options::Options;
 pub use provider::{Home, QuadtreeTable};
 pub use reads::Reads;
 pub use scan::{Expansion, QuadtreeScanExec, Scan, rows_per_batch};
+pub use snapshot::{MAX_KEYS, Snapshot};
 pub use version::MAGIC;
 pub use write::Staged;
 
 #[cfg(feature = "distributed")]
-pub use {file::file_error, file::open as open_file, snapshot::Snapshot, version::FileVersion};
+pub use {file::file_error, file::open as open_file, version::FileVersion};
 
 use datafusion::common::{DataFusionError, Result};
 

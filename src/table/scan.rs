@@ -25,7 +25,7 @@ use super::encoding::ValueSet;
 use super::reads::Reads;
 use super::snapshot::Snapshot;
 use crate::options::QdagOptions;
-use crate::quadtree::{Region, Subtree};
+use crate::quadtree::{FullCells, Region, Subtree};
 use crate::simd::{Simd, decode};
 
 const POINTS_PER_DECODE: usize = 8192;
@@ -173,7 +173,7 @@ impl QuadtreeScanExec {
             .scan
             .snapshot
             .tree
-            .batches(&region, POINTS_PER_DECODE)
+            .batches(&region, POINTS_PER_DECODE, FullCells::Split)
             .into_iter();
         Ok(Reader {
             batches: batches

@@ -61,6 +61,28 @@ impl KeyColumn {
 }
 
 impl Snapshot {
+    /// A table in memory whose columns are the dimensions of `tree`, with these `values`.
+    pub fn of_tree(schema: SchemaRef, tree: Quadtree, values: Vec<Arc<Values>>) -> Self {
+        let nulls: Vec<u32> = values.iter().map(|values| values.len()).collect();
+        let keys = values
+            .into_iter()
+            .zip(Profile::of_tree(&tree, &nulls))
+            .enumerate();
+        Self {
+            schema,
+            keys: keys
+                .map(|(field, (values, profile))| KeyColumn {
+                    field,
+                    values,
+                    profile,
+                })
+                .collect(),
+            tree: Arc::new(tree),
+            payload: RecordBatch::new_empty(Arc::new(Schema::empty())),
+            place: Place::new_table(),
+        }
+    }
+
     /// The file that it was opened from.
     pub fn file(&self) -> Option<&FileVersion> {
         if let Place::File(version) = &self.place {

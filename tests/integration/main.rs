@@ -16,3 +16,4 @@ mod storage;
 mod support;
 mod tables;
 mod upstream;
+mod walk;

@@ -1,0 +1,76 @@
+//! The first levels of the walk, with which every cell starts. They read the trees' branches and
+//! decode nothing.
+
+use super::Engine;
+use super::cell::Cell;
+use super::lift::Lifted;
+use super::source::Source;
+use crate::formula::{Block, Semantics};
+use crate::lqdag::{DIGIT_BITS, Descent, MAX_AXES, Shadows, Walk, Walks, Yield};
+use crate::quadtree::RangeSet;
+use crate::runtime::Outcome;
+use crate::search::Progress;
+
+/// A survey goes no deeper than to one cell for this many tuples, which keeps it at about a
+/// hundredth of the cost of reading them.
+const TUPLES_PER_CELL: usize = 512;
+
+/// The part of `cell` in which `block` may have tuples, unless there is none.
+pub fn survey(engine: &Engine, block: &Block<RangeSet>, mut cell: Cell) -> Outcome<Option<Cell>> {
+    let is_large = |source: &Source| matches!(source, Source::Tree(own) if own.tree.points() >= 8 * TUPLES_PER_CELL);
+    if !engine.sources.iter().any(is_large) || !(1..=MAX_AXES).contains(&block.vars().len()) {
+        return Ok(Some(cell));
+    }
+    let (context, outline) = (&engine.context, |cell: &Cell| {
+        Lifted::new(engine, None, block, cell, Semantics::Set)
+    });
+    let mut lifted = outline(&cell)?;
+    let (vars, sizes, mut tuples) = (lifted.vars.clone(), lifted.sizes.clone(), lifted.tuples());
+    let mut reached = Descent::height_for(sizes.iter().copied().max().unwrap_or(0));
+    while let Some(level) = (1..reached).find(|&level| is_cheap(&lifted, &cell, level, tuples)) {
+        let mut walk = Walk::new(
+            context,
+            Walks::alone(lifted.pack(context, Yield::Cells { level })?),
+        );
+        let mut shadows = Shadows::new(&sizes, level);
+        while walk.run(context, &mut shadows) == Progress::Paused {
+            context.check_cancelled()?;
+        }
+        let mut narrowed = cell.clone();
+        for (axis, &var) in vars.iter().enumerate() {
+            narrowed.ranges[var] = narrowed.ranges[var].intersect(&shadows.codes(axis));
+        }
+        if vars.iter().any(|&var| narrowed.ranges[var].is_empty()) {
+            return Ok(None);
+        }
+        // Atoms over one table share their work only while their ranges are the same.
+        lifted = outline(&narrowed)?;
+        let left = lifted.tuples();
+        if 2 * left > tuples {
+            break;
+        }
+        (cell, tuples, reached) = (narrowed, left, level);
+    }
+    Ok(Some(cell))
+}
+
+/// Whether walking down to `level` is cheap beside reading so many tuples.
+fn is_cheap(lifted: &Lifted, cell: &Cell, level: usize, tuples: usize) -> bool {
+    let blocks = |axis: usize| {
+        let (ranges, shift) = (cell.ranges[lifted.vars[axis]].ranges(), DIGIT_BITS * level);
+        ranges
+            .iter()
+            .map(|range| f64::from(((range.end - 1) >> shift) - (range.start >> shift) + 1))
+            .sum::<f64>()
+    };
+    let (budget, all) = (
+        (tuples / TUPLES_PER_CELL) as f64,
+        (0..lifted.vars.len()).map(blocks),
+    );
+    // A cube has 512 cells, and costs less than a branch.
+    budget > 0.0
+        && all.product::<f64>() <= 512.0 * budget
+        && lifted
+            .trees()
+            .all(|(.., axes)| axes.iter().map(|&axis| blocks(axis)).product::<f64>() <= budget)
+}

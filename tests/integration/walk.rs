@@ -1,0 +1,181 @@
+//! The work that the walk saves, by the operator's own counts.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion_qdag::{Formula, QuadtreeTable};
+
+use crate::support::*;
+
+fn square(side: i64, holds: impl Fn(i64, i64) -> bool) -> RecordBatch {
+    let cells = (0..side * side).map(|cell| (cell / side, cell % side));
+    edge_batch(cells.filter(|&(src, dst)| holds(src, dst)))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_nearly_full_table_under_not_prunes_before_anything_is_decoded() {
+    const SIDE: i64 = 1024;
+    let in_r = |src: i64, dst: i64| (31 * src + 17 * dst) % 7 < 3;
+    let sql = "SELECT count(*) FROM r x JOIN r y ON x.dst = y.src
+        WHERE NOT EXISTS (SELECT 1 FROM t WHERE t.src = x.src AND t.dst = y.dst)";
+    for missing in [&[(700, 333)][..], &[(3, 1000), (1023, 2)], &[]] {
+        let context = session();
+        let tuples = add_quadtree(&context, "r", square(SIDE, in_r)).row_count();
+        add_quadtree(
+            &context,
+            "t",
+            square(SIDE, |src, dst| !missing.contains(&(src, dst))),
+        );
+        let paths = |&(src, dst): &(i64, i64)| {
+            (0..SIDE)
+                .filter(|&via| in_r(src, via) && in_r(via, dst))
+                .count()
+        };
+        let (found, plan) = run(&context, sql).await.unwrap();
+        assert_eq!(
+            found,
+            [missing.iter().map(paths).sum::<usize>().to_string()]
+        );
+        assert!(metric(&plan, "cells_pruned") > 0);
+        assert!(
+            metric(&plan, "tuples_decoded") <= missing.len() * tuples / 5,
+            "{missing:?}: {}",
+            metric(&plan, "tuples_decoded")
+        );
+    }
+}
+
+/// Edges to greater nodes, of which the low ones have most.
+fn skewed_edges(seed: u64, keeps: impl Fn(i64, i64) -> bool) -> RecordBatch {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut node = || (0..16).fold(0, |id, _| id << 1 | i64::from(rng.u8(..4) == 0));
+    let pairs = (0..600_000)
+        .map(|_| (node(), node()))
+        .filter(|&(a, b)| a != b && keeps(a, b));
+    edge_batch(
+        pairs
+            .map(|(a, b)| (a.min(b), a.max(b)))
+            .collect::<std::collections::BTreeSet<_>>(),
+    )
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_first_rows_come_from_a_small_cell() {
+    let context = session();
+    let tuples = add_quadtree(&context, "e", skewed_edges(1, |_, _| true)).row_count();
+    for condition in ["", "WHERE (a.src + b.dst) % 3 = 0"] {
+        let sql = format!("SELECT a.src x, a.dst y, b.dst z {TRIANGLES} {condition} LIMIT 100");
+        let (found, plan) = run(&context, &sql).await.unwrap();
+        assert!(found.len() == 100 && found.windows(2).all(|pair| pair[0] != pair[1]));
+        assert!(
+            metric(&plan, "tuples_decoded") < tuples / 10,
+            "{}",
+            metric(&plan, "tuples_decoded")
+        );
+
+        let values: Vec<String> = found
+            .iter()
+            .map(|row| format!("({})", row.replace(' ', ", ")))
+            .collect();
+        let are_triangles = format!(
+            "SELECT count(*) FROM (VALUES {}) f(x, y, z) JOIN e a ON a.src = x AND a.dst = y
+             JOIN e b ON b.src = y AND b.dst = z JOIN e c ON c.src = x AND c.dst = z {condition}",
+            values.join(", ")
+        );
+        set(&context, "qdag.mode", "off");
+        assert_eq!(rows(&context, &are_triangles).await, ["100"]);
+        set(&context, "qdag.mode", "auto");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_limit_that_finds_few_rows_costs_little_more_and_finds_them_all() {
+    let context = session();
+    // Only the last edge closes a triangle.
+    let far = edge_batch([(70_000, 70_001), (70_001, 70_002), (70_000, 70_002)]);
+    let batches = vec![skewed_edges(2, |a, b| (a ^ b) & 1 == 1), far];
+    context
+        .register_table(
+            "e",
+            Arc::new(QuadtreeTable::from_batches(batches[0].schema(), batches).unwrap()),
+        )
+        .unwrap();
+    let mut work = Vec::new();
+    for limit in ["", "LIMIT 10"] {
+        let (found, plan) = run(
+            &context,
+            &format!("SELECT a.src, a.dst, b.dst {TRIANGLES} {limit}"),
+        )
+        .await
+        .unwrap();
+        assert_eq!(found, ["70000 70001 70002"]);
+        work.push(["tuples_decoded", "row_steps"].map(|name| metric(&plan, name)));
+    }
+    assert!(
+        work[1][0] > work[0][0] && (0..2).all(|at| 2 * work[1][at] <= 3 * work[0][at]),
+        "{work:?}"
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn clustered_cells_are_tiled_and_sparse_ones_decoded() {
+    let mut rng = fastrand::Rng::with_seed(3);
+    let mut pairs = |count: usize, nodes: i64| {
+        (0..count)
+            .map(|_| (rng.i64(0..nodes), rng.i64(0..nodes)))
+            .collect::<Vec<_>>()
+    };
+    let bands: Vec<_> = pairs(60_000, 4000)
+        .into_iter()
+        .map(|(src, dst)| (src, src + dst % 40))
+        .collect();
+    let (sparse, dense) = (pairs(30_000, 10_000), pairs(1_500_000, 1024));
+    let mixed = [pairs(100_000, 30_000), dense].concat();
+    for (edges, uses) in [
+        (bands, [true, false]),
+        (sparse, [false, true]),
+        (mixed, [true, true]),
+    ] {
+        let (context, batch) = (
+            session(),
+            edge_batch(edges.into_iter().collect::<std::collections::BTreeSet<_>>()),
+        );
+        add_quadtree(&context, "e", batch.clone());
+        add_plain(&context, "m", batch);
+        let sql = format!("SELECT count(*) {TRIANGLES}");
+        let (found, plan) = run(&context, &sql).await.unwrap();
+        assert_eq!(found, rows(&context, &sql.replace(" e ", " m ")).await);
+        assert_eq!(
+            ["tile_cubes", "row_steps"].map(|name| metric(&plan, name) > 0),
+            uses
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn completion_keeps_full_cells_full() {
+    let table =
+        |batch: RecordBatch| QuadtreeTable::from_batches(batch.schema(), vec![batch]).unwrap();
+    let (all, holes) = (
+        table(square(1024, |_, _| true)),
+        table(edge_batch([(5, 900), (1000, 17), (1023, 1023)])),
+    );
+    let atom = |table, from, to| Formula::table(table, &[from, to]).unwrap();
+    let context = session();
+    // Listing these would take twelve gigabytes.
+    let paths = atom(&all, "a", "b")
+        .and(atom(&all, "b", "c"))
+        .and(!atom(&holes, "a", "c"));
+    let completed = paths.complete(context.task_ctx()).await.unwrap();
+    assert_eq!(completed.row_count(), (1024 * 1024 - 3) * 1024);
+    assert!(
+        completed.memory_bytes() < 1 << 20,
+        "{}",
+        completed.memory_bytes()
+    );
+    context
+        .register_table("paths", Arc::new(completed))
+        .unwrap();
+    let around_a_hole = "SELECT c FROM paths WHERE a = 5 AND b = 77 AND c BETWEEN 899 AND 901";
+    assert_eq!(rows(&context, around_a_hole).await, ["899", "901"]);
+}
