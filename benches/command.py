@@ -40,6 +40,13 @@ def run_qdag(statements: list[str], options: tuple[str, ...] = (), timeout: floa
         return Run(seconds, output.read().strip().rpartition("\n")[2], usage.ru_maxrss * 1024)
 
 
+def must_run(statements: list[str], options: tuple[str, ...] = ()) -> Run:
+    run = run_qdag(statements, options)
+    if run is None:
+        raise SystemExit(f"out of time or memory: {statements}")
+    return run
+
+
 def pattern(edges: str, select: str = "count(*)", condition: str = "") -> str:
     """The query for edges such as 'ab bc ac' in the table e. {a} stands for the node a.
 

@@ -8,14 +8,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from command import Run, pattern, run_qdag
-
-
-def must_run(statements: list[str], options: tuple[str, ...] = ()) -> Run:
-    run = run_qdag(statements, options)
-    if run is None:
-        raise SystemExit(f"out of time or memory: {statements}")
-    return run
+from command import must_run, pattern
 
 
 def measure(graph: Path, saved: Path, limit: str) -> list[str]:

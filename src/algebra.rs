@@ -92,12 +92,7 @@ impl Formula {
 
     /// QTREE: the present rows of `table`, with a variable for each column.
     pub fn table(table: &QuadtreeTable, variables: &[&str]) -> Result<Self> {
-        let snapshot = table.snapshot()?;
-        let scan = Scan {
-            projection: (0..snapshot.schema.fields().len()).collect(),
-            filters: Vec::new(),
-            snapshot,
-        };
+        let scan = Scan::whole(table.snapshot()?);
         Self::plan(
             Arc::new(QuadtreeScanExec::try_new(scan, None, 1, (0, 1))?),
             variables,

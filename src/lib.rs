@@ -5,6 +5,9 @@
 compile_error!("quadtrees are read in place as little-endian words");
 
 mod algebra;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod command;
 #[cfg(feature = "distributed")]
 pub mod distributed;
 mod engine;
@@ -28,20 +31,19 @@ use std::sync::Arc;
 
 use datafusion::catalog::TableFunction;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::optimizer::Optimizer;
+use datafusion::optimizer::{AnalyzerRule, Optimizer};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 pub use algebra::Formula;
 pub use exec::QdagJoinExec;
-pub use import::LoadProgress;
 pub use options::QdagOptions;
 pub use plan::{QdagPlanner, QdagRule};
-pub use table::QuadtreeTable;
+pub use table::{LoadProgress, QuadtreeTable};
 
 /// Sets up a session in one call.
 pub trait QdagExt: sealed::Sealed {
-    /// Adds the optimizer rule and its planner, the `qdag.*` settings, `STORED AS QUADTREE`
-    /// and `qdag_tables()`.
+    /// Adds the optimizer rule and its planner, the `qdag.*` settings, `STORED AS QUADTREE`,
+    /// `DELETE` and `UPDATE` for quadtree tables, and `qdag_tables()`.
     ///
     /// Call it after `with_config` and `with_query_planner`, which replace what they set.
     /// A query planner that is already there keeps working.
@@ -81,6 +83,17 @@ impl QdagExt for SessionStateBuilder {
         let added_rules = self.physical_optimizer_rules().get_or_insert_default();
         if !has_gather && !added_rules.iter().any(is_gather) {
             added_rules.push(Arc::new(plan::GatherRule));
+        }
+        let is_edit =
+            |rule: &Arc<dyn AnalyzerRule + Send + Sync>| rule.name() == table::EditRule.name();
+        let has_edit = self
+            .analyzer()
+            .iter()
+            .flat_map(|analyzer| &analyzer.rules)
+            .any(is_edit);
+        let added_rules = self.analyzer_rules().get_or_insert_default();
+        if !has_edit && !added_rules.iter().any(is_edit) {
+            added_rules.push(Arc::new(table::EditRule));
         }
         let formats = self.file_formats().get_or_insert_default();
         for name in ["quadtree", "qdag"] {

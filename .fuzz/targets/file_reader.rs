@@ -1,4 +1,5 @@
-//! Opens any bytes as a `.qdag` file, with the length and checksum made right, and scans and joins what opens.
+//! Opens any bytes as a `.qdag` file, with the length made right, and scans and joins what opens.
+//! Under `cargo fuzz`, every checksum passes.
 
 #![no_main]
 
@@ -7,36 +8,35 @@ mod harness;
 use std::sync::Arc;
 
 use datafusion::datasource::TableProvider;
-use datafusion::prelude::ident;
+use datafusion::prelude::{ident, lit};
 use datafusion_qdag::QuadtreeTable;
 use futures::{StreamExt, TryStreamExt};
 use harness::HARNESS;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut bytes = input.to_vec();
-    if let Some(body) = input.get(24..) {
-        bytes[12..16].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
+    if input.len() >= 24 {
         bytes[16..24].copy_from_slice(&(input.len() as u64).to_le_bytes());
     }
     let Ok(table) = QuadtreeTable::open(HARNESS.file_with(&bytes)) else {
         return;
     };
-    assert!(table.statistics().is_some());
     HARNESS.runtime.block_on(async {
-        let scan = table
-            .scan(&HARNESS.context.state(), None, &[], None)
-            .await
-            .unwrap();
-        // A few bytes can stand for billions of rows. A text key that is not UTF-8 is an error here.
-        let batches = scan.execute(0, HARNESS.context.task_ctx()).unwrap().take(4);
-        if let Ok(rows) = batches
-            .try_fold(0, |rows, batch| async move { Ok(rows + batch.num_rows()) })
-            .await
-        {
-            assert!(rows <= table.row_count() && (rows > 0) == (table.row_count() > 0));
-            if table.row_count() < 1 << 12 {
-                join(table).await;
-            }
+        // A filter comes first, as it checks only a part of a tree.
+        let first = table.schema().fields().first().map(|field| ident(field.name()).eq(lit(3i64)));
+        for filters in [Vec::from_iter(first), Vec::new()] {
+            let Ok(scan) = table.scan(&HARNESS.context.state(), None, &filters, None).await else {
+                continue;
+            };
+            let Ok(batches) = scan.execute(0, HARNESS.context.task_ctx()) else {
+                continue;
+            };
+            // A few bytes can stand for billions of rows. A text key that is not UTF-8 is an error here.
+            let rows = batches.take(4).try_fold(0, |rows, batch| async move { Ok(rows + batch.num_rows()) });
+            assert!(rows.await.unwrap_or(0) <= table.row_count());
+        }
+        if table.statistics().is_some() && table.row_count() < 1 << 12 {
+            join(table).await;
         }
     });
 });

@@ -7,13 +7,14 @@ use std::sync::Arc;
 use datafusion::common::{Result, exec_err};
 use parking_lot::Mutex;
 
-use crate::table::{FileVersion, Snapshot, file_error, open_file};
+use crate::table::file::OpenFile;
+use crate::table::{FileVersion, Snapshot, file_error};
 
 #[derive(Debug)]
 pub struct DataFolder {
     root: PathBuf,
-    /// Files stay mapped, as opening one checks all of it.
-    open: Mutex<HashMap<PathBuf, Arc<Snapshot>>>,
+    /// Files stay mapped, so that their parts are checked once.
+    open: Mutex<HashMap<PathBuf, OpenFile>>,
 }
 
 impl DataFolder {
@@ -76,15 +77,21 @@ impl DataFolder {
 
     fn open(&self, path: &Path) -> Result<Arc<Snapshot>> {
         let mut open = self.open.lock();
-        open.retain(|path, table| {
+        let is_current = |path: &Path, file: &OpenFile| {
             path.exists()
-                && table
+                && file
+                    .snapshot
                     .file()
                     .is_some_and(|version| !version.is_replaced(path))
-        });
-        if !open.contains_key(path) {
-            open.insert(path.to_owned(), Arc::new(open_file(path)?));
-        }
-        Ok(Arc::clone(&open[path]))
+        };
+        let earlier = open.remove(path);
+        open.retain(|path, file| is_current(path, file));
+        let file = match earlier {
+            Some(file) if is_current(path, &file) => file,
+            earlier => OpenFile::open(path, earlier.as_ref())?,
+        };
+        Ok(Arc::clone(
+            &open.entry(path.to_owned()).or_insert(file).snapshot,
+        ))
     }
 }

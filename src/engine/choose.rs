@@ -3,7 +3,6 @@
 use super::cell::Cell;
 use super::kept::Kept;
 use super::lift::Lifted;
-use super::source::Source;
 use super::{Engine, Strategy};
 use crate::formula::{Block, Semantics};
 use crate::lqdag::{Lqdag, MAX_AXES, Relation, Yield};
@@ -44,10 +43,7 @@ impl Engine {
             let lifted = Lifted::new(self, Some(self.loader(kept)), block, cell, semantics)?;
             return Ok(Choice::Tiles(Box::new(lifted.pack(context, wanted)?)));
         }
-        let has_tree = self
-            .sources
-            .iter()
-            .any(|source| matches!(source, Source::Tree(_)));
+        let has_tree = self.sources.iter().any(|source| !source.trees().is_empty());
         let Some(least) = crowding_for_tiles(block).filter(|_| has_tree) else {
             return Ok(Choice::Rows);
         };

@@ -202,7 +202,14 @@ impl Engine {
             return Ok(None);
         };
         loaded.drop_constant_columns(block);
-        let (loaded, renumbering) = Renumbering::apply(self, loaded)?;
+        let renumbering = Renumbering::new(self, cell, &loaded)?;
+        if !renumbering.changes_nothing() {
+            // Under a limit, no other block shares what is kept.
+            if context.pool.available().is_some() {
+                kept.clear();
+            }
+            loaded = renumbering.recode(context, loaded)?;
+        }
         let mut problem = Problem::new(renumbering.sizes(self), semantics);
         problem.add_factors(context, loaded.factors)?;
         loaded

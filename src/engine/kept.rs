@@ -112,7 +112,7 @@ impl Kept {
     /// The region that all atoms over a tree read, if it is cheaper to decode that once. It is
     /// not while each reaches few leaves, as around a fixed vertex.
     fn shared_region(&self, source: &Source, input: usize, filter: &Filter) -> Option<Region> {
-        let (Source::Tree(tree), [first, others @ ..]) = (source, &self.wanted[input][..]) else {
+        let (Source::Trees(_), [first, others @ ..]) = (source, &self.wanted[input][..]) else {
             return None;
         };
         let shared = others
@@ -125,7 +125,7 @@ impl Kept {
             return None;
         }
         let whole = source.tuples_near(&shared);
-        (tree.tuples_for(filter) * self.wanted[input].len().min(4) > whole + whole / 4)
+        (source.tuples_for(filter) * self.wanted[input].len().min(4) > whole + whole / 4)
             .then_some(shared)
     }
 

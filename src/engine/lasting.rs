@@ -59,8 +59,8 @@ impl Lasting {
         const SHARE: usize = 4;
         const MOST_LOADS: usize = 16;
         let is_worth_keeping = match source {
-            Source::Tree(tree) => {
-                tree.tuples_for(filter) * SHARE >= source.tuples_near(&filter.region)
+            Source::Trees(_) => {
+                source.tuples_for(filter) * SHARE >= source.tuples_near(&filter.region)
             }
             Source::Rows(rows) => self
                 .encoded

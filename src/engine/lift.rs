@@ -5,7 +5,6 @@ use std::sync::Arc;
 use super::Engine;
 use super::cell::Cell;
 use super::load::Loader;
-use super::source::Source;
 use crate::formula::{self, Atom, Block, Clause, Orders, Semantics, Var, VarSet};
 use crate::lqdag::{Functor, Lqdag, Operand, Relation, Yield, negate};
 use crate::quadtree::{Quadtree, RangeSet, Region};
@@ -195,9 +194,7 @@ impl Lifter<'_, '_> {
         let is_plain = !axes.is_empty() && VarSet::of(&axes).len() == axes.len();
         match &atom.relation {
             formula::Relation::Input { index, columns } if is_plain => {
-                if let Source::Tree(source) = &self.engine.sources[*index]
-                    && let Some(dims) = source.aligned_dims(columns)
-                {
+                if let Some((source, dims)) = self.engine.sources[*index].aligned(columns) {
                     let mut by_dim = axes.clone();
                     dims.iter()
                         .zip(&axes)

@@ -10,8 +10,8 @@ use crate::runtime::{Halt, Outcome};
 pub struct Alternative {
     /// It can no longer be used, or has been.
     pub is_gone: AtomicBool,
-    /// The operator has given up in its favour.
-    pub was_wanted: AtomicBool,
+    /// The operator has given up in its favour, or has not spilled, and so may finish without it.
+    pub may_go_on: AtomicBool,
 }
 
 #[derive(Debug, Default)]
@@ -44,7 +44,7 @@ impl Patience {
             .filter(|own| is_spent && !own.is_gone.load(Relaxed))
         {
             Some(alternative) => {
-                alternative.was_wanted.store(true, Relaxed);
+                alternative.may_go_on.store(true, Relaxed);
                 Err(Halt::GaveUp)
             }
             None => Ok(()),

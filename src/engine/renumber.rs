@@ -1,11 +1,14 @@
 //! Dense codes for a cell that uses few of its domain's values, so that the row kernel's
 //! arrays follow the size of the cell and not of the tables.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Engine;
+use super::cell::Cell;
 use super::load::Loaded;
-use crate::formula::{Condition, Factor, Var};
+use crate::formula::{Condition, Factor, Test, Var, VarSet};
+use crate::quadtree::RangeSet;
 use crate::runtime::{Context, Lease, Outcome};
 use crate::search::Rows;
 use crate::simd::BitSet;
@@ -20,6 +23,30 @@ struct Used {
 }
 
 impl Used {
+    /// The values, all below `size`, of some columns.
+    fn of(context: &Context, size: u32, columns: &[(Var, &Rows, usize)]) -> Outcome<Self> {
+        let tuples: usize = columns.iter().map(|(_, rows, _)| rows.len()).sum();
+        let (mut set, _lease) = (
+            BitSet::new(size),
+            context.lease(BitSet::bytes(size) * 3 / 2 + 4 * tuples)?,
+        );
+        for (_, rows, column) in columns {
+            rows.chunks
+                .iter()
+                .flat_map(|chunk| chunk.column(*column))
+                .for_each(|&value| set.insert(value));
+        }
+        let ranks = set.words().iter().scan(0, |before, word| {
+            Some(std::mem::replace(before, *before + word.count_ones()))
+        });
+        Ok(Self {
+            ranks: ranks.collect(),
+            values: set.to_vec(),
+            set,
+            _lease,
+        })
+    }
+
     /// The number of used values below `code`.
     #[inline(always)]
     fn rank(&self, code: u32) -> u32 {
@@ -32,12 +59,44 @@ impl Used {
     }
 }
 
-/// By variable: the values in use, if its domain was renumbered.
+/// The codes of a variable in one cell.
 #[derive(Clone, Default)]
-pub struct Renumbering(Vec<Option<Arc<Used>>>);
+enum Codes {
+    #[default]
+    Unchanged,
+    /// Those of this range, from zero.
+    Shifted(Range<u32>),
+    Ranked(Arc<Used>),
+}
+
+impl Codes {
+    fn is_same(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Unchanged, Self::Unchanged) => true,
+            (Self::Shifted(ours), Self::Shifted(theirs)) => ours.start == theirs.start,
+            (Self::Ranked(ours), Self::Ranked(theirs)) => Arc::ptr_eq(ours, theirs),
+            _ => false,
+        }
+    }
+
+    /// The number of these codes below one of the domain.
+    #[inline(always)]
+    fn below(&self, code: u32) -> u32 {
+        match self {
+            Self::Unchanged => code,
+            Self::Shifted(range) => code.clamp(range.start, range.end) - range.start,
+            Self::Ranked(used) => used.rank(code),
+        }
+    }
+}
+
+/// By variable.
+#[derive(Clone, Default)]
+pub struct Renumbering(Vec<Codes>);
 
 impl Renumbering {
-    pub(super) fn apply(engine: &Engine, loaded: Loaded) -> Outcome<(Loaded, Self)> {
+    /// Every tuple of `loaded` lies in `cell`.
+    pub(super) fn new(engine: &Engine, cell: &Cell, loaded: &Loaded) -> Outcome<Self> {
         /// A domain is renumbered if it has this many times more codes than the cell has values.
         const SPARSE: usize = 8;
         const SMALL_DOMAIN: usize = 1024;
@@ -56,104 +115,113 @@ impl Renumbering {
         });
         let mut columns: Vec<(Var, &Rows, usize)> = columns.collect();
         columns.sort_by_key(|(var, ..)| engine.domains[*var]);
+        let mut compared = VarSet::EMPTY;
+        for test in &loaded.tests {
+            test.for_each_leaf(&mut |leaf| {
+                if let Condition::Compare(a, _, b) = leaf {
+                    compared |= VarSet::of(&[*a, *b]);
+                }
+            });
+        }
 
-        let mut renumbering = Self(vec![None; engine.sizes.len()]);
+        let mut renumbering = Self(vec![Codes::Unchanged; engine.sizes.len()]);
         for domain in columns.chunk_by(|a, b| engine.domains[a.0] == engine.domains[b.0]) {
-            let size = engine.sizes[domain[0].0];
+            let (size, vars) = (
+                engine.sizes[domain[0].0],
+                domain.iter().map(|(var, ..)| *var),
+            );
             let longest = domain
                 .iter()
                 .map(|(_, rows, _)| rows.len())
                 .max()
                 .unwrap_or(0);
-            if size as usize <= SMALL_DOMAIN + SPARSE * longest {
-                continue;
+            let is_dense = |codes: usize| codes <= SMALL_DOMAIN + SPARSE * longest;
+            // Where memory is short, each variable's arrays follow its own range.
+            let hull = |var: Var| cell.ranges[var].hull();
+            if context.pool.available().is_some()
+                && vars
+                    .clone()
+                    .all(|var| !compared.contains(var) && is_dense(hull(var).len()))
+                && vars.clone().any(|var| 2 * hull(var).len() <= size as usize)
+            {
+                vars.for_each(|var| renumbering.0[var] = Codes::Shifted(hull(var)));
+            } else if !is_dense(size as usize) {
+                let used = Arc::new(Used::of(context, size, domain)?);
+                vars.for_each(|var| renumbering.0[var] = Codes::Ranked(Arc::clone(&used)));
             }
-            let mut set = BitSet::new(size);
-            let _lease = context.lease(BitSet::bytes(size) * 3 / 2 + 4 * longest * domain.len())?;
-            for (_, rows, column) in domain {
-                rows.chunks
-                    .iter()
-                    .flat_map(|chunk| chunk.column(*column))
-                    .for_each(|&value| set.insert(value));
-            }
-            let mut before = 0;
-            let ranks = set.words().iter().map(|word| {
-                before += word.count_ones();
-                before - word.count_ones()
-            });
-            let used = Arc::new(Used {
-                ranks: ranks.collect(),
-                values: set.to_vec(),
-                set,
-                _lease,
-            });
-            domain
-                .iter()
-                .for_each(|(var, ..)| renumbering.0[*var] = Some(Arc::clone(&used)));
         }
-        if renumbering.0.iter().all(Option::is_none) {
-            return Ok((loaded, renumbering));
-        }
-        Ok((renumbering.recode(engine, &loaded)?, renumbering))
+        Ok(renumbering)
     }
 
-    fn recode(&self, engine: &Engine, loaded: &Loaded) -> Outcome<Loaded> {
-        let context = &engine.context;
-        let mut done: Vec<(Rows, Rows)> = Vec::new();
-        let mut recode = |factor: &Factor<Rows>| {
-            let rows = match done
-                .iter()
-                .find(|(old, _)| old.arity > 0 && old.is_same(&factor.rows))
-            {
-                Some((_, new)) => Rows {
-                    ordered: factor.rows.ordered,
-                    ..new.clone()
-                },
-                None => factor.rows.recode(context, |column, values| {
-                    match &self.0[factor.vars[column]] {
-                        Some(used) => context.simd.run(
-                            #[inline(always)]
-                            || values.iter().map(|&value| used.rank(value)).collect(),
-                        ),
-                        None => values.to_vec(),
-                    }
-                })?,
+    pub(super) fn changes_nothing(&self) -> bool {
+        self.0.iter().all(|codes| matches!(codes, Codes::Unchanged))
+    }
+
+    /// Each relation is let go of once it is recoded, and those that shared their tuples still do.
+    pub(super) fn recode(&self, context: &Context, loaded: Loaded) -> Outcome<Loaded> {
+        let Loaded {
+            factors: mut all,
+            optional,
+            tests,
+            ..
+        } = loaded;
+        let (required, followers) = (all.len(), optional.len());
+        all.extend(optional);
+        let number = |test: Test<Rows>| {
+            let in_set = |var: Var, set: &RangeSet| {
+                Condition::In(var, set.map(|end| self.0[var].below(end)))
             };
-            done.push((factor.rows.clone(), rows.clone()));
-            Ok(Factor {
-                rows,
-                vars: factor.vars.clone(),
-                semantics: factor.semantics,
+            test.map(&|var| var, in_set, |factor, sign| {
+                all.push(factor.clone());
+                Condition::membership(all.len() - 1, sign)
             })
         };
-        let factors = loaded
-            .factors
-            .iter()
-            .map(&mut recode)
-            .collect::<Outcome<_>>()?;
-        let optional = loaded
-            .optional
-            .iter()
-            .map(&mut recode)
-            .collect::<Outcome<_>>()?;
-        let tests = loaded.tests.iter().map(|test| {
-            test.try_map(
+        let tests: Vec<_> = tests.into_iter().map(number).collect();
+        let mut left: Vec<usize> = (0..all.len())
+            .filter(|&at| !all[at].vars.is_empty())
+            .collect();
+        while let Some(&next) = left.first() {
+            let Factor { rows, vars, .. } = all[next].clone();
+            let codes = |column: usize| &self.0[vars[column]];
+            let new = rows.recode(context, |column, values| match codes(column) {
+                Codes::Ranked(used) => context.simd.run(
+                    #[inline(always)]
+                    || values.iter().map(|&value| used.rank(value)).collect(),
+                ),
+                Codes::Shifted(range) => values.iter().map(|value| value - range.start).collect(),
+                Codes::Unchanged => values.to_vec(),
+            })?;
+            left.retain(|&at| {
+                let Factor {
+                    rows: own, vars, ..
+                } = &mut all[at];
+                let is_same = own.is_same(&rows)
+                    && vars
+                        .iter()
+                        .enumerate()
+                        .all(|(column, &var)| self.0[var].is_same(codes(column)));
+                if is_same {
+                    *own = Rows {
+                        ordered: own.ordered,
+                        ..new.clone()
+                    };
+                }
+                !is_same
+            });
+        }
+        let restore = |test: &Condition<RangeSet, usize>| {
+            test.map(
                 &|var| var,
-                &mut |var, set| {
-                    Ok(Condition::In(
-                        var,
-                        self.0[var]
-                            .as_ref()
-                            .map_or_else(|| set.clone(), |used| set.map(|end| used.rank(end))),
-                    ))
-                },
-                &mut |factor, sign| Ok(Condition::membership(recode(factor)?, sign)),
+                |var, set| Condition::In(var, set.clone()),
+                |&at, sign| Condition::membership(all[at].clone(), sign),
             )
-        });
+        };
+        let tests = tests.iter().map(restore).collect();
+        all.truncate(required + followers);
         Ok(Loaded {
-            factors,
-            optional,
-            tests: tests.collect::<Outcome<_>>()?,
+            optional: all.split_off(required),
+            factors: all,
+            tests,
             lookups: Vec::new(),
         })
     }
@@ -163,7 +231,7 @@ impl Renumbering {
         self.0
             .iter()
             .zip(&*engine.sizes)
-            .map(|(used, &size)| used.as_ref().map_or(size, |used| used.values.len() as u32))
+            .map(|(codes, &size)| codes.below(size))
             .collect()
     }
 
@@ -174,7 +242,10 @@ impl Renumbering {
         rows: Rows,
         vars: &[Var],
     ) -> Outcome<Rows> {
-        if vars.iter().all(|&var| self.0[var].is_none()) {
+        if vars
+            .iter()
+            .all(|&var| matches!(self.0[var], Codes::Unchanged))
+        {
             return Ok(rows);
         }
         rows.recode(context, |column, codes| {
@@ -186,10 +257,12 @@ impl Renumbering {
 
     /// Turns a variable's codes back into those of its domain.
     pub(super) fn restore(&self, var: Var, codes: &mut [u32]) {
-        if let Some(used) = &self.0[var] {
-            codes
+        match &self.0[var] {
+            Codes::Unchanged => {}
+            Codes::Shifted(range) => codes.iter_mut().for_each(|code| *code += range.start),
+            Codes::Ranked(used) => codes
                 .iter_mut()
-                .for_each(|code| *code = used.values[*code as usize]);
+                .for_each(|code| *code = used.values[*code as usize]),
         }
     }
 }

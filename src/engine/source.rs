@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::quadtree::{FullCells, Overlap, Quadtree, RangeSet, Region, Subtree};
+use crate::quadtree::{FullCells, Overlap, Quadtree, RangeSet, Region, RowSet, Subtree};
 use crate::runtime::{Context, Outcome};
 use crate::search::{CHUNK_ROWS, Chunk, Filter, Rows};
-use crate::simd::{BitSet, Simd, decode};
+use crate::simd::{BitSet, Simd, decode, retain};
 
 /// The code of a value that no variable can take.
 pub const ABSENT: u32 = u32::MAX;
@@ -31,7 +31,23 @@ impl Mapping {
         }
     }
 
-    fn apply(&self, coordinates: &mut [u32]) {
+    /// This mapping and then `next`.
+    pub fn then(&self, next: &Self) -> Self {
+        match (self, next) {
+            (own, Self::Shift(0)) | (Self::Shift(0), own) => own.clone(),
+            (Self::Shift(first), Self::Shift(second)) => Self::Shift(first + second),
+            (Self::Shift(by), Self::Table(codes)) => {
+                Self::Table(Arc::new(codes[*by as usize..].to_vec()))
+            }
+            (Self::Table(codes), _) => {
+                let mut codes = codes.to_vec();
+                next.apply(&mut codes);
+                Self::Table(Arc::new(codes))
+            }
+        }
+    }
+
+    pub fn apply(&self, coordinates: &mut [u32]) {
         match self {
             Self::Shift(0) => {}
             Self::Shift(by) => coordinates
@@ -85,13 +101,16 @@ pub struct TreeSource {
     pub tree: Arc<Quadtree>,
     /// The points that take part, by dimension and coordinate.
     pub region: Region,
+    /// The rows that take no part after all.
+    pub skipped: RowSet,
     /// Each column's dimension, or [`ROW_NUMBER`].
     pub columns: Vec<(usize, Mapping)>,
 }
 
 #[derive(Clone, Debug)]
 pub enum Source {
-    Tree(TreeSource),
+    /// The layers of a table, with the same columns. There is at least one.
+    Trees(Vec<TreeSource>),
     /// Tuples that were encoded for this query.
     Rows(Rows),
 }
@@ -99,16 +118,45 @@ pub enum Source {
 impl Source {
     pub fn is_same(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Tree(ours), Self::Tree(theirs)) => ours.is_same(theirs),
+            (Self::Trees(ours), Self::Trees(theirs)) => {
+                ours.len() == theirs.len() && ours.iter().zip(theirs).all(|(a, b)| a.is_same(b))
+            }
             (Self::Rows(ours), Self::Rows(theirs)) => ours.is_same(theirs),
             _ => false,
         }
     }
 
+    pub fn trees(&self) -> &[TreeSource] {
+        if let Self::Trees(trees) = self {
+            trees
+        } else {
+            &[]
+        }
+    }
+
+    /// Its tree and the dimension of each of `columns`, if it can be walked as it is.
+    pub fn aligned(&self, columns: &[usize]) -> Option<(&TreeSource, Vec<usize>)> {
+        let [only] = self.trees() else { return None };
+        Some((only, only.aligned_dims(columns)?))
+    }
+
+    /// How many points loading with `filter` decodes.
+    pub fn tuples_for(&self, filter: &Filter) -> usize {
+        self.trees()
+            .iter()
+            .map(|own| {
+                own.tree
+                    .points_near(&own.search_region(&filter.region, &filter.live))
+            })
+            .sum()
+    }
+
     /// Whether a column may hold [`ABSENT`].
     pub fn is_partial(&self, column: usize) -> bool {
         match self {
-            Self::Tree(source) => matches!(source.columns[column].1, Mapping::Table(_)),
+            Self::Trees(trees) => trees
+                .iter()
+                .any(|tree| matches!(tree.columns[column].1, Mapping::Table(_))),
             Self::Rows(rows) => rows
                 .chunks
                 .iter()
@@ -118,7 +166,7 @@ impl Source {
 
     pub fn arity(&self) -> usize {
         match self {
-            Self::Tree(source) => source.columns.len(),
+            Self::Trees(trees) => trees[0].columns.len(),
             Self::Rows(rows) => rows.arity,
         }
     }
@@ -126,30 +174,30 @@ impl Source {
     /// The number of tuples, whatever their weights.
     pub fn len(&self) -> usize {
         match self {
-            Self::Tree(source) => source.tree.points(),
+            Self::Trees(trees) => trees.iter().map(|own| own.tree.points()).sum(),
             Self::Rows(rows) => rows.len(),
         }
     }
 
     /// Its tuples, and those that a walk over `columns` finds in full cells.
     pub fn fullness(&self, columns: &[usize]) -> [f64; 2] {
-        let full = match self {
-            Self::Tree(source) if source.aligned_dims(columns).is_some() => {
-                source.tree.full_points()
-            }
-            _ => 0,
-        };
+        let full = self
+            .aligned(columns)
+            .map_or(0, |(own, _)| own.tree.full_points());
         [self.len() as f64, full as f64]
     }
 
     pub fn is_weighted(&self) -> bool {
-        matches!(self, Self::Tree(source) if source.tree.has_duplicates())
+        self.trees().iter().any(|own| own.tree.has_duplicates())
     }
 
     /// An upper bound on the tuples within `region`, which is in columns and codes.
     pub fn tuples_near(&self, region: &Region) -> usize {
         match self {
-            Self::Tree(source) => source.tree.points_near(&source.search_region(region, &[])),
+            Self::Trees(trees) => trees
+                .iter()
+                .map(|own| own.tree.points_near(&own.search_region(region, &[])))
+                .sum(),
             Self::Rows(rows) => {
                 let touches = |chunk: &&Chunk| {
                     let bounds = |column: usize| chunk.columns[column].bounds;
@@ -174,7 +222,14 @@ impl Source {
     /// The tuples that pass `filter`, with all columns.
     pub fn load(&self, context: &Context, filter: &Filter) -> Outcome<Rows> {
         match self {
-            Self::Tree(source) => source.load(context, filter),
+            Self::Trees(trees) => {
+                trees
+                    .iter()
+                    .try_fold(Rows::empty(self.arity()), |mut all, tree| {
+                        all.append(tree.load(context, filter)?);
+                        Ok(all)
+                    })
+            }
             Self::Rows(rows) => rows.filter(context, filter),
         }
     }
@@ -187,30 +242,26 @@ impl TreeSource {
         };
         Arc::ptr_eq(&self.tree, &other.tree)
             && self.region == other.region
+            && self.skipped == other.skipped
             && self.columns.len() == other.columns.len()
             && self.columns.iter().zip(&other.columns).all(is_same)
     }
 
     /// The dimension of each column, if the tree can be walked as it is: its coordinates
     /// are the codes, and `columns` are its dimensions, each once.
-    pub fn aligned_dims(&self, columns: &[usize]) -> Option<Vec<usize>> {
+    fn aligned_dims(&self, columns: &[usize]) -> Option<Vec<usize>> {
         let dims: Vec<usize> = columns
             .iter()
             .map(|&column| self.columns[column].0)
             .collect();
         let aligned = self.region.is_everywhere()
+            && self.skipped.is_empty()
             && columns
                 .iter()
                 .all(|&column| matches!(self.columns[column].1, Mapping::Shift(0)))
             && dims.len() == self.tree.grid().arity()
             && (0..dims.len()).all(|dim| dims.contains(&dim));
         aligned.then_some(dims)
-    }
-
-    /// How many points loading with `filter` decodes.
-    pub fn tuples_for(&self, filter: &Filter) -> usize {
-        self.tree
-            .points_near(&self.search_region(&filter.region, &filter.live))
     }
 
     /// A region of the tree that covers everything wanted.
@@ -287,8 +338,11 @@ impl TreeSource {
             .copied()
             .filter(|&dim| dim != ROW_NUMBER)
             .collect();
-        let mut numbers = (self.tree.has_duplicates() || stored.is_empty() || row_column.is_some())
-            .then(Vec::new);
+        let mut numbers = (self.tree.has_duplicates()
+            || stored.is_empty()
+            || row_column.is_some()
+            || !self.skipped.is_empty())
+        .then(Vec::new);
         let mut columns = decode(
             context.simd,
             &self.tree,
@@ -297,6 +351,10 @@ impl TreeSource {
             &stored,
             numbers.as_mut(),
         );
+        let multiplicity = |point: u32| match self.tree.rows_of(point) {
+            rows if self.skipped.is_empty() => rows.end - rows.start,
+            rows => self.skipped.count_absent(rows),
+        };
         let mut len = columns.first().or(numbers.as_ref()).map_or(0, Vec::len);
         context
             .counters
@@ -316,8 +374,17 @@ impl TreeSource {
                 }
                 rows = rows.iter().flat_map(copies).collect();
             }
-            len = rows.len();
             columns.insert(position, rows);
+            len = self.keep(&mut columns, position, |row| !self.skipped.contains(row));
+        } else if let Some(points) = numbers.take_if(|_| !self.skipped.is_empty()) {
+            columns.push(points);
+            len = match self.tree.has_duplicates() {
+                true => self.keep(&mut columns, stored.len(), |point| multiplicity(point) > 0),
+                false => self.keep(&mut columns, stored.len(), |row| {
+                    !self.skipped.contains(row)
+                }),
+            };
+            numbers = columns.pop();
         }
         for (column, (_, mapping)) in columns.iter_mut().zip(&self.columns) {
             mapping.apply(column);
@@ -325,11 +392,21 @@ impl TreeSource {
                 column.shrink_to_fit();
             }
         }
-        let multiplicity =
-            |point: u32| self.tree.rows_of(point).end - self.tree.rows_of(point).start;
         let weights = numbers
             .filter(|_| self.tree.has_duplicates())
             .map(|numbers| numbers.into_iter().map(multiplicity).collect());
         Chunk::new(context, columns, weights, len)
+    }
+
+    /// If any row is skipped, keeps the tuples whose value in the column `tested` passes. Returns how many are left.
+    fn keep(&self, columns: &mut [Vec<u32>], tested: usize, passes: impl Fn(u32) -> bool) -> usize {
+        if !self.skipped.is_empty() {
+            let mut kept: Vec<u32> = (0..columns[tested].len() as u32).collect();
+            retain(&mut kept, |at| passes(columns[tested][at as usize]));
+            columns
+                .iter_mut()
+                .for_each(|column| *column = kept.iter().map(|&at| column[at as usize]).collect());
+        }
+        columns[tested].len()
     }
 }

@@ -54,7 +54,7 @@ fn measure(
                     let codes = atom
                         .vars
                         .iter()
-                        .map(|&var| engine.sizes[var] as usize)
+                        .map(|&var| cell.ranges[var].hull().len())
                         .max()
                         .unwrap_or(0);
                     // Where full cells are decoded after all, the cell is split when memory runs out.
@@ -159,7 +159,7 @@ pub fn next_cell<T>(
         let (Err(Halt::OutOfMemory(_) | Halt::TooManyRows), Some(var)) = (&outcome, var) else {
             return outcome.map(Some);
         };
-        stack.extend(halves(&cell, var));
+        stack.extend(even_halves(engine, block, &cell, var, footprint.mass[var]));
     }
     Ok(None)
 }
@@ -170,5 +170,33 @@ pub fn halves(cell: &Cell, var: Var) -> [Cell; 2] {
     let hull = cell.ranges[var].hull();
     let round = 1 << (hull.len() / 8).max(1).ilog2();
     let middle = hull.start.midpoint(hull.end) / round * round;
+    cut(cell, var, middle)
+}
+
+fn cut(cell: &Cell, var: Var, middle: u32) -> [Cell; 2] {
     [middle..u32::MAX, 0..middle].map(|half| cell.clone().within(Some(&(var, half.into()))))
+}
+
+/// As [`halves`], with about half of the `mass` of `var` in each.
+fn even_halves(
+    engine: &Engine,
+    block: &Block<RangeSet>,
+    cell: &Cell,
+    var: Var,
+    mass: usize,
+) -> [Cell; 2] {
+    let hull = cell.ranges[var].hull();
+    let round = 1 << (hull.len() / 32).max(1).ilog2();
+    let middles: Vec<u32> = ((hull.start / round + 1) * round..hull.end)
+        .step_by(round as usize)
+        .collect();
+    let is_light = |&middle: &u32| {
+        footprint(engine, block, &cut(cell, var, middle)[1])
+            .is_none_or(|lower| 2 * lower.mass[var] < mass)
+    };
+    cut(
+        cell,
+        var,
+        middles[middles.partition_point(is_light).min(middles.len() - 1)],
+    )
 }

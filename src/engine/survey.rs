@@ -17,7 +17,7 @@ const TUPLES_PER_CELL: usize = 512;
 
 /// The part of `cell` in which `block` may have tuples, unless there is none.
 pub fn survey(engine: &Engine, block: &Block<RangeSet>, mut cell: Cell) -> Outcome<Option<Cell>> {
-    let is_large = |source: &Source| matches!(source, Source::Tree(own) if own.tree.points() >= 8 * TUPLES_PER_CELL);
+    let is_large = |source: &Source| matches!(source.trees(), [only] if only.tree.points() >= 8 * TUPLES_PER_CELL);
     if !engine.sources.iter().any(is_large) || !(1..=MAX_AXES).contains(&block.vars().len()) {
         return Ok(Some(cell));
     }

@@ -80,11 +80,12 @@ impl Setup {
             if self.as_trees {
                 let tree = Arc::new(Quadtree::build(columns(table), table.len()));
                 let columns = (0..*arity).map(|dim| (dim, Mapping::Shift(0))).collect();
-                return Source::Tree(TreeSource {
+                return Source::Trees(vec![TreeSource {
                     tree,
                     region: Region::default(),
+                    skipped: Default::default(),
                     columns,
-                });
+                }]);
             }
             let chunks = table
                 .chunks(50)
@@ -597,6 +598,7 @@ fn work(engine: &Engine) -> f64 {
         &counters.cells_visited,
         &counters.tile_cubes,
         &counters.tuples_decoded,
+        &counters.tuples_packed,
         &counters.row_steps,
     ]
     .map(|c| c.load(Relaxed) as f64)

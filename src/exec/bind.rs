@@ -19,6 +19,7 @@ use crate::quadtree::RangeSet;
 use crate::runtime::{Context, Lease};
 use crate::search::{Chunk, Rows};
 use crate::table::encoding::{Encoder, ValueSet, Values};
+use crate::table::{LayerScan, Scan};
 
 pub struct Bound {
     pub engine: Engine,
@@ -191,11 +192,7 @@ impl Binder<'_> {
                         position.map_or(Mapping::Shift(0), |position| mappings[position].clone()),
                     )
                 });
-                Ok(Source::Tree(TreeSource {
-                    tree: Arc::clone(&scan.snapshot.tree),
-                    region: scan.region()?,
-                    columns: mapped.collect(),
-                }))
+                tree_source(scan, &mapped.collect::<Vec<_>>())
             }
             InputData::Batches { batches, .. } => {
                 let encoder = |key| {
@@ -232,6 +229,32 @@ impl Binder<'_> {
         };
         inputs.iter().zip(columns).enumerate().map(source).collect()
     }
+}
+
+/// `columns` has each column's dimension, and the mapping from the table's common coordinates.
+fn tree_source(scan: &Scan, columns: &[(usize, Mapping)]) -> Result<Source> {
+    let (snapshot, mut trees) = (&scan.snapshot, Vec::new());
+    for (position, layer) in snapshot.layers.iter().enumerate() {
+        let own = |(dim, mapping): &(usize, Mapping)| match *dim {
+            ROW_NUMBER => Ok((ROW_NUMBER, Mapping::Shift(snapshot.starts[position]))),
+            dim => Ok((
+                dim,
+                snapshot.common_key(dim)?.mappings[position].then(mapping),
+            )),
+        };
+        let layer = LayerScan::new(scan, layer, true)?;
+        let (columns, skipped) = (
+            columns.iter().map(own).collect::<Result<_>>()?,
+            layer.skipped()?,
+        );
+        trees.extend(layer.keys.map(|(index, region)| TreeSource {
+            tree: index.tree,
+            region,
+            skipped,
+            columns,
+        }));
+    }
+    Ok(Source::Trees(trees))
 }
 
 fn encode(

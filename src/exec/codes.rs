@@ -98,17 +98,17 @@ pub fn in_parallel<T, R: Send>(
 
 pub fn column(data: &InputData, key: Option<usize>) -> Result<KeyInput> {
     match (data, key) {
-        (InputData::Tree(scan), None) => Ok(KeyInput::RowNumbers(scan.snapshot.tree.row_count())),
+        (InputData::Tree(scan), None) => Ok(KeyInput::RowNumbers(scan.snapshot.row_numbers())),
         (InputData::Tree(scan), Some(key)) => {
-            let dim = scan.snapshot.dim_of(scan.projection[key]);
+            let dim = scan.snapshot.columns.dim_of(scan.projection[key]);
             let dim = dim.ok_or_else(|| {
                 internal_datafusion_err!("a join reads a payload column in place")
             })?;
-            let key = &scan.snapshot.keys[dim];
+            let key = scan.snapshot.common_key(dim)?;
             Ok(KeyInput::Encoded {
                 codes: Codes {
                     values: Arc::clone(&key.values),
-                    has_nulls: key.profile.nulls > 0,
+                    has_nulls: key.has_nulls,
                 },
                 dim,
             })

@@ -21,8 +21,13 @@ impl QdagJoinExec {
         let (context, definition, schema) =
             (context_of(task), self.definition.clone(), self.schema());
         let _stop = context.stop_on_drop();
-        let mut inputs =
-            try_join_all(self.inputs.iter().map(|input| read(input, task, &context))).await?;
+        let mut inputs = try_join_all(
+            self.inputs
+                .iter()
+                .enumerate()
+                .map(|(index, input)| read(&definition.query, index, input, task, &context)),
+        )
+        .await?;
         off_runtime(move || {
             sieve(&context, &definition.query, &mut inputs)?;
             let Bound {

@@ -57,7 +57,7 @@ pub fn is_read_in_place(scan: &Scan, query: &Query, index: usize) -> bool {
     query.inputs[index].keys.iter().enumerate().all(is_there)
         && query
             .payload_of(index)
-            .all(|column| snapshot.dim_of(projection[column]).is_none())
+            .all(|column| snapshot.columns.dim_of(projection[column]).is_none())
 }
 
 /// Everything about an operator but its inputs.

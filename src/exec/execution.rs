@@ -113,7 +113,7 @@ impl Execution {
 fn is_light(query: &Query, inputs: &[InputData]) -> bool {
     const MOST_TUPLES: usize = 1 << 19;
     let rows = |input: &InputData| match input {
-        InputData::Tree(scan) => scan.snapshot.tree.points(),
+        InputData::Tree(scan) => scan.snapshot.points(),
         // Encoding costs more than decoding.
         InputData::Batches { .. } => 8 * input.rows_in_batches(),
     };

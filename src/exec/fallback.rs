@@ -11,8 +11,11 @@ use datafusion::common::{DataFusionError, Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::EquivalenceProperties;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::execution_plan::{EmissionType, reset_plan_states};
 use datafusion::physical_plan::joins::NestedLoopJoinExec;
+use datafusion::physical_plan::limit::LimitStream;
+use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
@@ -51,11 +54,13 @@ impl Stock {
 
 /// Returns the rows of its input. If that runs out of memory before its first row, which is when
 /// the operator holds its inputs, it returns those of the stock plan instead. Likewise if the
-/// operator gives up, but that goes on after all if the stock plan does not fit.
+/// operator gives up. If the stock plan does not fit, the operator runs again, spills its inputs
+/// and does not give up.
 #[derive(Debug)]
 pub struct QdagFallbackExec {
     input: Arc<dyn ExecutionPlan>,
     stock: Arc<Stock>,
+    fetch: Option<usize>,
     properties: Arc<PlanProperties>,
 }
 
@@ -74,6 +79,7 @@ impl QdagFallbackExec {
         Self {
             input,
             stock,
+            fetch: None,
             properties: Arc::new(properties),
         }
     }
@@ -100,10 +106,29 @@ impl ExecutionPlan for QdagFallbackExec {
         self: Arc<Self>,
         mut children: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self::new(
-            children.swap_remove(0),
-            Arc::clone(&self.stock),
-        )))
+        Ok(Arc::new(Self {
+            fetch: self.fetch,
+            ..Self::new(children.swap_remove(0), Arc::clone(&self.stock))
+        }))
+    }
+
+    fn fetch(&self) -> Option<usize> {
+        self.fetch
+    }
+
+    /// It limits the rows of either plan itself. The limit on its input lets the operator find few.
+    fn with_fetch(&self, fetch: Option<usize>) -> Option<Arc<dyn ExecutionPlan>> {
+        let rows = fetch?;
+        let input = match self.input.fetch().is_some_and(|own| own <= rows) {
+            true => Arc::clone(&self.input),
+            false => {
+                Arc::new(CoalescePartitionsExec::new(Arc::clone(&self.input)).with_fetch(fetch))
+            }
+        };
+        Some(Arc::new(Self {
+            fetch,
+            ..Self::new(input, Arc::clone(&self.stock))
+        }))
     }
 
     fn child_stats_requests(&self, _: Option<usize>) -> Vec<datafusion::physical_plan::ChildStats> {
@@ -115,15 +140,19 @@ impl ExecutionPlan for QdagFallbackExec {
         inputs: &[Arc<Statistics>],
         _: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        Ok(Arc::clone(&inputs[0]))
+        Ok(Arc::new(
+            Statistics::clone(&inputs[0]).with_fetch(self.fetch, 0, 1)?,
+        ))
     }
 
     fn execute(&self, _: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let rows = first_that_fits(Arc::clone(&self.input), Arc::clone(&self.stock), task);
-        Ok(Box::pin(RecordBatchStreamAdapter::new(
+        let rows = Box::pin(RecordBatchStreamAdapter::new(
             self.schema(),
             stream::once(rows).try_flatten(),
-        )))
+        ));
+        let unseen = BaselineMetrics::new(&ExecutionPlanMetricsSet::new(), 0);
+        Ok(Box::pin(LimitStream::new(rows, 0, self.fetch, unseen)))
     }
 }
 
@@ -155,7 +184,7 @@ async fn first_that_fits(
     match attempt(stock.physical_plan().await?, task).await {
         Ok(rows) => Ok(rows.map(conform).boxed()),
         Err(error) if !is_out_of_memory(&error) => Err(error),
-        Err(_) if alternative.was_wanted.load(Relaxed) => {
+        Err(_) if alternative.may_go_on.load(Relaxed) => {
             attempt(reset_plan_states(input)?, own_task).await
         }
         Err(error) => Err(DataFusionError::ResourcesExhausted(format!(

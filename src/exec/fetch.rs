@@ -19,6 +19,7 @@ use crate::formula::{Fold, Repr, Var};
 use crate::pipeline::{Numbers, Summed};
 use crate::runtime::{Context, Lease};
 use crate::table::Scan;
+use crate::table::arrays::{locate, starts_of};
 use crate::table::encoding::array_of_integers;
 
 /// Tuples of codes, which may be groups with their totals.
@@ -120,15 +121,9 @@ impl Fetcher {
                 batches,
                 _lease,
             } => {
-                let starts = batches.iter().scan(0, |next: &mut u32, batch| {
-                    Some(std::mem::replace(
-                        next,
-                        next.wrapping_add(batch.num_rows() as u32),
-                    ))
-                });
                 let joined = schema.fields().iter().map(|_| OnceLock::new()).collect();
                 Some(Payload::Batches {
-                    starts: starts.collect(),
+                    starts: starts_of(batches.iter().map(RecordBatch::num_rows)),
                     batches,
                     _lease,
                     joined,
@@ -206,7 +201,7 @@ impl Fetcher {
             .as_ref()
             .ok_or_else(|| internal_datafusion_err!("the rows of an input were not kept"))?
         {
-            Payload::Tree(scan) => scan.snapshot.payload_column(scan.projection[column]),
+            Payload::Tree(scan) => return scan.snapshot.fetch(scan.projection[column], rows),
             Payload::Batches {
                 batches,
                 starts,
@@ -266,16 +261,4 @@ fn array_of_numbers(
         )),
         Numbers::Float(values) => Ok(cast(&Float64Array::new(values.into(), nulls), data_type)?),
     }
-}
-
-/// The batch of each row number, and the row within it.
-fn locate(starts: &[u32], rows: &[u32]) -> Vec<(usize, usize)> {
-    let mut batch = 0;
-    let place = |&row: &u32| {
-        if row < starts[batch] || starts.get(batch + 1).is_some_and(|&next| next <= row) {
-            batch = starts.partition_point(|&start| start <= row) - 1;
-        }
-        (batch, (row - starts[batch]) as usize)
-    };
-    rows.iter().map(place).collect()
 }

@@ -32,10 +32,10 @@ pub fn forecast(query: &Query, inputs: &[Input]) -> BlockPlan {
 
 /// `keys` are positions in the scan's projection, or row numbers.
 fn summary_of_tree(scan: &Scan, keys: &[Option<usize>]) -> InputSummary {
-    let (snapshot, all) = (&scan.snapshot, scan.snapshot.tree.points() as f64);
-    let profile = |field: usize| snapshot.dim_of(field).map(|dim| snapshot.keys[dim].profile);
+    let (snapshot, all) = (&scan.snapshot, scan.snapshot.points() as f64);
+    let profile = |field: usize| snapshot.profile(field);
     let share = |(field, set): &(usize, ValueSet)| {
-        profile(*field).map_or(1.0, |profile| set.share(profile.distinct.into()))
+        set.share(profile(*field).map_or(all.sqrt(), |profile| profile.distinct.into()))
     };
     let tuples = (all * scan.filters.iter().map(share).product::<f64>()).max(1.0);
     let column = |key: &Option<usize>| match key.and_then(|key| profile(scan.projection[key])) {
@@ -50,12 +50,11 @@ fn summary_of_tree(scan: &Scan, keys: &[Option<usize>]) -> InputSummary {
             heaviest: None,
         },
     };
-    let is_whole = scan.filters.is_empty() && keys.len() == snapshot.keys.len();
-    let full = if is_whole {
-        snapshot.tree.full_points() as f64
-    } else {
-        0.0
-    };
+    let is_whole = scan.filters.is_empty() && keys.len() == snapshot.columns.keys.len();
+    let full = snapshot
+        .unchanged()
+        .filter(|_| is_whole)
+        .map_or(0.0, |segment| segment.summary.full_points as f64);
     InputSummary {
         tuples,
         full,

@@ -150,6 +150,7 @@ impl DisplayAs for QdagJoinExec {
                 let scan = input.tree()?;
                 let names = spec.keys.iter().flatten().map(|&key| {
                     scan.snapshot
+                        .columns
                         .schema
                         .field(scan.projection[key])
                         .name()
@@ -322,6 +323,7 @@ impl ExecutionPlan for QdagJoinExec {
             ("cells_pruned", &counters.cells_pruned),
             ("tile_cubes", &counters.tile_cubes),
             ("tuples_decoded", &counters.tuples_decoded),
+            ("tuples_packed", &counters.tuples_packed),
             ("row_steps", &counters.row_steps),
         ] {
             let count = Count::new();

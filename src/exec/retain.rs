@@ -18,7 +18,7 @@ use super::passing::{passes_through, with_extension};
 use super::read::read;
 use crate::engine::Lasting;
 use crate::runtime::{Context, Lease};
-use crate::table::{Builder, Scan, off_runtime};
+use crate::table::{Builder, Columns, Resources, Scan, Snapshot, off_runtime};
 
 /// Building a quadtree costs about as much as this many steps that read the rows as they are.
 const STEPS_BEFORE_INDEXING: usize = 8;
@@ -64,13 +64,13 @@ pub async fn read_once(
         .get_extension::<Retained>()
         .filter(|_| is_steady)
     else {
-        return read(input, task, context).await;
+        return read(&definition.query, index, input, task, context).await;
     };
     let known = retained.inputs.lock().remove(&(definition.id, index));
     let mut steady = match known {
         Some(steady) => steady,
         None => Steady {
-            data: read(input, task, context).await?,
+            data: read(&definition.query, index, input, task, context).await?,
             steps: 0,
             _lease: None,
         },
@@ -108,16 +108,14 @@ fn as_tree(data: &InputData, keys: &[Option<usize>]) -> Option<Scan> {
     else {
         return None;
     };
-    let keys: Vec<usize> = keys.iter().flatten().copied().collect();
-    let snapshot = Builder::new(Arc::clone(schema), keys)
-        .with_batches(batches.clone())
-        .and_then(Builder::finish)
-        .ok()?;
-    Some(Scan {
-        snapshot: Arc::new(snapshot),
-        projection: (0..schema.fields().len()).collect(),
-        filters: Vec::new(),
-    })
+    let columns = Columns {
+        schema: Arc::clone(schema),
+        keys: keys.iter().flatten().copied().collect(),
+    };
+    let rows = Builder::new(Arc::new(columns), Resources::default()).with_batches(batches.clone());
+    Some(Scan::whole(Arc::new(Snapshot::of(
+        rows.and_then(Builder::finish).ok()?,
+    ))))
 }
 
 /// Stands above a recursive query, and gives the operators in its steps a place to keep their inputs.

@@ -1,104 +1,13 @@
 //! Splitting lines into fields, and guessing how.
 
-use datafusion::common::{Result, plan_datafusion_err};
-use encoding_rs::Encoding;
-
-use super::column::is_number;
+use super::delimiter::Delimiter;
+use super::fault::Fault;
 use super::lines::{Line, MAX_LINE_BYTES};
-use super::{Fault, Options};
+use super::number::is_number;
+use super::settings::Settings;
 
 /// The most columns of a text file.
 pub const MAX_COLUMNS: usize = 4096;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Delimiter {
-    Byte(u8),
-    /// Any run of spaces and tabs.
-    Blanks,
-}
-
-/// What the user has said about a file. The rest is guessed.
-pub struct Settings {
-    pub delimiter: Option<Delimiter>,
-    pub has_header: Option<bool>,
-    pub skip_rows: Option<u64>,
-    /// The bytes that start a comment line.
-    pub comment: Option<Vec<u8>>,
-    pub quote: Option<u8>,
-    pub null_value: Option<Vec<u8>>,
-    pub decimal_separator: Option<u8>,
-    pub encoding: Option<&'static Encoding>,
-}
-
-impl Settings {
-    pub fn parse(options: &Options) -> Result<Self> {
-        fn option<T>(
-            options: &Options,
-            name: &str,
-            expected: &str,
-            parse: impl Fn(&str) -> Option<T>,
-        ) -> Result<Option<T>> {
-            let parse = |value| {
-                parse(value).ok_or_else(|| {
-                    plan_datafusion_err!("the option '{name}' must be {expected}, not '{value}'")
-                })
-            };
-            options.get(name).map(parse).transpose()
-        }
-        let byte = |value: &str| {
-            if let &[byte] = value.as_bytes() {
-                Some(byte).filter(|byte| !b"\r\n".contains(byte))
-            } else {
-                None
-            }
-        };
-        Ok(Self {
-            delimiter: option(
-                options,
-                "delimiter",
-                "one ASCII character, 'tab' or 'space'",
-                |value| match value {
-                    " " | "space" => Some(Delimiter::Blanks),
-                    "\\t" | "tab" => Some(Delimiter::Byte(b'\t')),
-                    _ => byte(value).map(Delimiter::Byte),
-                },
-            )?,
-            has_header: option(options, "has_header", "true or false", |value| {
-                value.to_lowercase().parse().ok()
-            })?,
-            skip_rows: option(options, "skip_rows", "a number of lines", |value| {
-                value.parse().ok()
-            })?,
-            comment: option(options, "comment", "ASCII characters, or ''", |value| {
-                value.is_ascii().then(|| value.into())
-            })?,
-            quote: option(options, "quote", "one ASCII character, or ''", |value| {
-                if value.is_empty() {
-                    Some(None)
-                } else {
-                    byte(value).map(Some)
-                }
-            })?
-            .unwrap_or(Some(b'"')),
-            null_value: options.get("null_value").map(Vec::from),
-            decimal_separator: option(options, "decimal_separator", "'.' or ','", |value| {
-                byte(value).filter(|byte| b".,".contains(byte))
-            })?,
-            encoding: option(
-                options,
-                "encoding",
-                "an encoding's name, such as 'utf-8' or 'windows-1252'",
-                |value| Encoding::for_label_no_replacement(value.as_bytes()),
-            )?,
-        })
-    }
-
-    pub fn is_comment(&self, line: &[u8]) -> bool {
-        line.trim_ascii_start()
-            .first()
-            .is_some_and(|first| self.comment.as_deref().unwrap_or(b"#%").contains(first))
-    }
-}
 
 /// The fields of one row, without their quotes and the blanks around them.
 #[derive(Clone, Default)]
@@ -146,19 +55,10 @@ impl Record {
         quote: Option<u8>,
         mut more: impl FnMut(&mut Line) -> Result<bool, Fault>,
     ) -> Result<(), Fault> {
-        let is_padding =
-            |byte: u8| matches!(byte, b' ' | b'\t') && delimiter != Delimiter::Byte(byte);
-        let ends_field = |byte: u8| {
-            if let Delimiter::Byte(own) = delimiter {
-                byte == own
-            } else {
-                is_padding(byte)
-            }
-        };
         let skip_padding = |text: &[u8], from: usize| {
             from + text[from..]
                 .iter()
-                .take_while(|&&byte| is_padding(byte))
+                .take_while(|&&byte| delimiter.is_padding(byte))
                 .count()
         };
         self.line = line.number;
@@ -177,11 +77,7 @@ impl Record {
                 } else {
                     skip_padding(&line.text, position)
                 };
-                if line
-                    .text
-                    .get(position)
-                    .is_some_and(|&byte| !ends_field(byte))
-                {
+                if position < line.text.len() && delimiter.find(&line.text[position..]) != Some(0) {
                     return Err(Fault::at(
                         line.number,
                         "text follows a closing quote; double a quote inside a field, or set the option 'quote' to ''",
@@ -189,10 +85,12 @@ impl Record {
                 }
             } else {
                 let rest = &line.text[position..];
-                let field = &rest[..rest
-                    .iter()
-                    .position(|&byte| ends_field(byte))
-                    .unwrap_or(rest.len())];
+                let end = if rest.first() == Some(&b'{') && is_one_dictionary(rest) {
+                    None
+                } else {
+                    delimiter.find(rest)
+                };
+                let field = &rest[..end.unwrap_or(rest.len())];
                 self.bytes.extend_from_slice(field.trim_ascii_end());
                 position += field.len();
             }
@@ -206,7 +104,7 @@ impl Record {
             if position == line.text.len() {
                 return Ok(());
             }
-            position += 1;
+            position += delimiter.len();
         }
     }
 
@@ -223,8 +121,7 @@ impl Record {
             let rest = &line.text[position..];
             let Some(length) = memchr::memchr(quote, rest) else {
                 self.bytes.extend_from_slice(rest);
-                // The table is the same whichever line ending the file was saved with.
-                self.bytes.push(b'\n');
+                self.bytes.extend_from_slice(line.ending);
                 if self.bytes.len() > MAX_LINE_BYTES || !more(line)? {
                     return Err(Fault::at(opened, "a quote is opened and never closed"));
                 }
@@ -240,6 +137,22 @@ impl Record {
             position += 1;
         }
     }
+}
+
+/// Whether the rest of a line is one pair of braces, as networkx writes an edge's attributes.
+fn is_one_dictionary(rest: &[u8]) -> bool {
+    let (rest, mut depth, mut quote) = (rest.trim_ascii_end(), 0, None);
+    let closes = |&byte: &u8| {
+        match (quote, byte) {
+            (Some(own), _) => quote = Some(own).filter(|_| own != byte),
+            (None, b'\'' | b'"') => quote = Some(byte),
+            (None, b'{') => depth += 1,
+            (None, b'}') => depth -= 1,
+            _ => {}
+        }
+        depth == 0
+    };
+    rest.iter().position(closes) == Some(rest.len() - 1)
 }
 
 /// The rows of `sample`, without comments and empty rows. It ends at the first that cannot be split.
@@ -281,10 +194,23 @@ pub fn usual_width(records: &[Record]) -> (usize, usize) {
 /// The delimiter that splits the most lines into equally many fields.
 pub fn guess_delimiter(sample: &[Line], settings: &Settings) -> Delimiter {
     // On a tie, prefer the byte that is the least likely to occur inside a value.
-    let candidates = [b'\t', b'|', b';', b',']
+    let usual = [1, b'\t', b'|', b';', b',']
         .map(Delimiter::Byte)
         .into_iter()
         .chain([Delimiter::Blanks]);
+    // A run of marks, such as `::`, in the last row. If it has a bar, that is not the delimiter by itself.
+    let last = sample
+        .iter()
+        .rfind(|line| !line.text.trim_ascii().is_empty() && !settings.is_comment(&line.text));
+    let mut runs = last
+        .into_iter()
+        .flat_map(|line| line.text.split(|byte| !b":|~^@*=<>-".contains(byte)));
+    let run = runs.find(|run| run.len() > 1 && !run.ends_with(b"-"));
+    let [first, last] = [true, false].map(|has_bar| {
+        run.filter(|run| run.contains(&b'|') == has_bar)
+            .and_then(Delimiter::of)
+    });
+    let candidates = first.into_iter().chain(usual).chain(last);
     let scored = candidates.enumerate().filter_map(|(rank, delimiter)| {
         let records = sample_records(sample, delimiter, settings);
         let (width, agreeing) = usual_width(&records);
@@ -297,9 +223,10 @@ pub fn guess_delimiter(sample: &[Line], settings: &Settings) -> Delimiter {
                 record.len() != width && !record.field(0).first().is_some_and(u8::is_ascii_digit)
             })
             .count();
+        let is_plain = |field: &[u8]| is_number(field) || field.starts_with(b"{");
         let all_numbers = records
             .last()
-            .is_some_and(|record| record.fields().all(is_number));
+            .is_some_and(|record| record.fields().all(is_plain));
         is_split.then_some((
             agreeing * 100 / body.max(1),
             all_numbers,

@@ -7,12 +7,18 @@ use std::sync::Arc;
 use arrow::datatypes::{Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
-use datafusion::common::{Result, plan_err};
+use datafusion::common::{Result, exec_datafusion_err, plan_err};
 use datafusion::logical_expr::CreateExternalTable;
 
 use super::parquet::read_parquet;
-use super::{TEXT_OPTIONS, read_text};
-use crate::table::{Home, MAGIC, Options, QuadtreeTable, Staged, file, off_runtime};
+use super::settings::{Settings, TEXT_OPTIONS};
+use super::source::Source;
+use super::text;
+use crate::table::file::{self, Staged};
+use crate::table::{
+    Builder, Columns, Home, LoadProgress, MAGIC, Options, QuadtreeTable, Resources, Snapshot,
+    file_error, off_runtime,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Format {
@@ -22,43 +28,27 @@ enum Format {
 }
 
 impl Format {
-    /// A local file is known by its first bytes. Folders, patterns and URLs are Parquet.
-    fn of(path: Option<&Path>) -> Result<Self> {
-        let Some(path) = path.filter(|path| !path.is_dir()) else {
-            return Ok(Self::Parquet);
+    /// By the names of `files`, or else by the first bytes of the first. Without files, the reader of Parquet says what is missing.
+    fn of(files: &[Source]) -> Result<Self> {
+        let first = match files {
+            [only] if file::has_extension(Path::new(&only.name)) => return Ok(Self::Qdag),
+            [first, ..] if !files.iter().any(|file| file.name.ends_with(".parquet")) => first,
+            _ => return Ok(Self::Parquet),
         };
-        if file::has_extension(path) {
-            return Ok(Self::Qdag);
-        }
-        if !path.exists() && path.to_string_lossy().contains(['*', '?', '[']) {
-            return Ok(Self::Parquet);
-        }
-        let mut start = Vec::new();
-        // A pipe can be read only once.
-        if path
-            .metadata()
-            .map_err(|error| file::file_error("open", path, error))?
-            .is_file()
-        {
-            let read =
-                std::fs::File::open(path).and_then(|file| file.take(8).read_to_end(&mut start));
-            read.map_err(|error| file::file_error("open", path, error))?;
-        }
-        Ok(match &start[..] {
-            start if start == MAGIC => Self::Qdag,
-            [b'P', b'A', b'R', b'1', next, ..]
-                if next.is_ascii_control() && !next.is_ascii_whitespace() =>
+        Ok(
+            match &first
+                .start()
+                .map_err(|error| file_error("open", Path::new(&first.name), error))?[..]
             {
-                Self::Parquet
-            }
-            _ if path
-                .extension()
-                .is_some_and(|extension| extension == "parquet") =>
-            {
-                Self::Parquet
-            }
-            _ => Self::Text,
-        })
+                start if start == MAGIC => Self::Qdag,
+                [b'P', b'A', b'R', b'1', next, ..]
+                    if next.is_ascii_control() && !next.is_ascii_whitespace() =>
+                {
+                    Self::Parquet
+                }
+                _ => Self::Text,
+            },
+        )
     }
 }
 
@@ -83,28 +73,33 @@ impl TableProviderFactory for TableFactory {
         }
         let declared =
             Some(Arc::clone(command.schema.inner())).filter(|schema| !schema.fields().is_empty());
-        let path = if let [location] = &command.locations[..] {
-            file::local_path(location)
-        } else {
-            None
-        };
-        let format = Format::of(path.as_deref())?;
+        let mut files = Vec::new();
+        for location in &command.locations {
+            let found = Source::list(state.runtime_env(), location).await?;
+            if found.is_empty() && command.locations.len() > 1 {
+                return plan_err!("no file was found at '{location}'");
+            }
+            files.extend(found);
+        }
+        let (format, files) = off_runtime(move || Ok((Format::of(&files)?, files))).await?;
         let known = if format == Format::Text {
             TEXT_OPTIONS
         } else {
             &["keys"]
         };
         let options = Options::parse(&command.options, known)?;
-        let rows = match (format, path) {
-            (Format::Qdag, Some(path)) => {
+        let resources = Resources::of(&state.task_ctx());
+        let _stop = resources.stop_on_drop();
+        let rows = match format {
+            Format::Qdag => {
                 return Ok(Arc::new(
-                    off_runtime(move || open_or_create(&path, declared, &options)).await?,
+                    off_runtime(move || open(&files, declared, &options)).await?,
                 ));
             }
-            (Format::Text, Some(path)) => read_text(state, path, declared, &options).await?,
-            _ => read_parquet(state, command, declared, &options).await?,
+            Format::Text => read_text(state, files, declared, options, resources).await?,
+            Format::Parquet => read_parquet(state, command, declared, &options, resources).await?,
         };
-        let snapshot = off_runtime(move || rows.finish()).await?;
+        let snapshot = Snapshot::of(off_runtime(move || rows.finish()).await?);
         Ok(Arc::new(QuadtreeTable::new(
             snapshot,
             Home::Imported(command.locations.join(", ")),
@@ -112,25 +107,92 @@ impl TableProviderFactory for TableFactory {
     }
 }
 
-/// Opens a `.qdag` file. With a column list, a missing one is created empty.
-fn open_or_create(
+async fn read_text(
+    state: &dyn Session,
+    files: Vec<Source>,
+    declared: Option<SchemaRef>,
+    options: Options,
+    resources: Resources,
+) -> Result<Builder> {
+    let (settings, progress) = (
+        Settings::parse(&options)?,
+        state
+            .config()
+            .get_extension::<LoadProgress>()
+            .unwrap_or_default(),
+    );
+    off_runtime(move || {
+        let proceed = |rows| {
+            progress.add_read(rows);
+            resources.proceed(0).is_ok()
+        };
+        let names: Vec<String> = files.iter().map(|file| file.name.clone()).collect();
+        let read = text::read(&files, declared, &settings, proceed);
+        let (batch, warnings) =
+            read.map_err(|fault| exec_datafusion_err!("{}", fault.describe(&names)))?;
+        for warning in warnings {
+            log::warn!("{}", warning.describe(&names));
+        }
+        Builder::new(options.columns(batch.schema())?, resources).with_batches(vec![batch])
+    })
+    .await
+}
+
+/// Opens a `.qdag` file. With a column list, a local one that is missing is created empty. One in an
+/// object store is copied into memory.
+fn open(files: &[Source], declared: Option<SchemaRef>, options: &Options) -> Result<QuadtreeTable> {
+    let [source] = files else {
+        return plan_err!(
+            "a table is one .qdag file, not {}; to join them, COPY their UNION ALL to a new one",
+            files.len()
+        );
+    };
+    let table = match source.local_path() {
+        Some(path) => {
+            if let Some(schema) = declared.as_ref().filter(|_| !path.exists()) {
+                Staged::new_file(
+                    path,
+                    Builder::new(options.columns(Arc::clone(schema))?, Resources::default()),
+                )?
+                .commit_unless_present()?;
+            }
+            QuadtreeTable::open(path)?
+        }
+        None => {
+            let mut bytes = Vec::new();
+            let read = source
+                .open()
+                .and_then(|mut file| file.read_to_end(&mut bytes));
+            read.map_err(|error| file_error("open", Path::new(&source.name), error))?;
+            QuadtreeTable::new(
+                file::read_copy(bytes.into_boxed_slice().into(), &source.name)?,
+                Home::Imported(source.name.clone()),
+            )
+        }
+    };
+    check_columns(
+        Path::new(&source.name),
+        &table.loaded().columns,
+        declared,
+        options,
+    )
+    .map(|()| table)
+}
+
+fn check_columns(
     path: &Path,
+    stored: &Columns,
     declared: Option<SchemaRef>,
     options: &Options,
-) -> Result<QuadtreeTable> {
-    if let Some(schema) = declared.as_ref().filter(|_| !path.exists()) {
-        Staged::new_file(&options.builder(Arc::clone(schema))?.finish()?, path)?
-            .commit_unless_present()?;
-    }
-    let table = QuadtreeTable::open(path)?;
-    let (stored, describe) = (table.loaded(), |schema: &Schema| {
+) -> Result<()> {
+    let describe = |schema: &Schema| {
         schema
             .fields()
             .iter()
             .map(|field| format!("{} {}", field.name(), field.data_type()))
             .collect::<Vec<_>>()
             .join(", ")
-    });
+    };
     if declared.is_some_and(|declared| describe(&declared) != describe(&stored.schema)) {
         return plan_err!(
             "{} has the columns ({}); declare those, or none",
@@ -138,11 +200,11 @@ fn open_or_create(
             describe(&stored.schema)
         );
     }
-    if options.get("keys").is_some() && options.key_fields(&stored.schema)? != stored.key_fields() {
+    if options.get("keys").is_some() && *options.columns(Arc::clone(&stored.schema))? != *stored {
         return plan_err!(
             "{} has other key columns; to change them, COPY the table to a new file",
             path.display()
         );
     }
-    Ok(table)
+    Ok(())
 }

@@ -1,8 +1,13 @@
 //! Telling titles and headers from data, and naming columns.
 
-use super::column::is_number;
-use super::dialect::{Delimiter, Record, Settings, usual_width};
-use super::{Fault, excerpt};
+use arrow::datatypes::Schema;
+
+use super::delimiter::Delimiter;
+use super::dialect::{Record, usual_width};
+use super::fault::{Fault, excerpt};
+use super::lines::Line;
+use super::number::is_number;
+use super::settings::Settings;
 
 /// Names for the two ends of an edge.
 const ENDPOINTS: &[[&str; 2]] = &[
@@ -17,6 +22,9 @@ const ENDPOINTS: &[[&str; 2]] = &[
     ["follower", "followee"],
     ["node1", "node2"],
     ["fromnodeid", "tonodeid"],
+    ["sender", "receiver"],
+    ["sender", "recipient"],
+    ["payer", "payee"],
 ];
 /// Other words that are far likelier to name a column than to be a value.
 const COLUMN_WORDS: &[&str] = &[
@@ -60,7 +68,7 @@ impl Layout {
         };
         let is_title = |record: &Record| match delimiter {
             Delimiter::Blanks => record.len() != width && !is_number(record.field(0)),
-            Delimiter::Byte(_) => {
+            _ => {
                 !is_number(record.field(0))
                     && (record.filled() == 1 || record.len() * 2 <= width)
                     && width > 1
@@ -96,6 +104,15 @@ impl Layout {
         let is_header = match settings.has_header {
             Some(stated) => stated,
             None if is_known(first) && !recurs(first, body) => true,
+            // A file may have only a header.
+            None if records.len() == 1
+                && delimiter != Delimiter::Blanks
+                && first.len() > 1
+                && !first.fields().flatten().any(u8::is_ascii_digit)
+                && declared.is_empty() =>
+            {
+                true
+            }
             None => match looks_like_header(first, body) {
                 Some(guess) => guess,
                 None if delimiter == Delimiter::Blanks || !declared.is_empty() => false,
@@ -126,21 +143,108 @@ impl Layout {
             false => Self { width, ..headless },
         })
     }
+}
 
-    /// The two columns that hold the ends of an edge, and so the same kind of id.
-    pub fn endpoints(&self) -> Option<[usize; 2]> {
-        let Some(names) = &self.names else {
-            return (self.width >= 2).then_some([0, 1]);
-        };
-        let position = |word: &str| {
+/// The layout if the comment just above the first of `records` names its columns, as in `#from,to,score`.
+pub fn commented_header(
+    sample: &[Line],
+    records: &[Record],
+    delimiter: Delimiter,
+    settings: &Settings,
+) -> Option<Layout> {
+    let first = records
+        .first()
+        .filter(|_| settings.has_header != Some(false) && settings.comment.is_none())?;
+    let mut line = sample
+        .iter()
+        .rfind(|line| line.number < first.line && !line.text.trim_ascii().is_empty())?
+        .clone();
+    let marks = line
+        .text
+        .iter()
+        .take_while(|byte| b"#%".contains(byte))
+        .count();
+    line.text.drain(..marks);
+    let (is_tight, mut header) = (
+        line.text
+            .first()
+            .is_some_and(|byte| !byte.is_ascii_whitespace()),
+        Record::default(),
+    );
+    header
+        .split(&mut line, delimiter, settings.quote, |_| Ok(false))
+        .ok()?;
+    let (names, width) = (names_of(&header), usual_width(records).0);
+    let known = names.iter().filter(|name| is_column_word(name)).count();
+    // Prose can have as many words as there are columns, and an edge list's `src` and `dst` need no other names.
+    let stands_out = match delimiter {
+        _ if names.first().is_some_and(|name| name == "fromnodeid") || !(is_tight || width > 2) => {
+            false
+        }
+        Delimiter::Blanks => 2 * known >= width,
+        _ => known > 0 || looks_like_header(&header, records) == Some(true),
+    };
+    let has_other_header = has_no_number(first)
+        && (names_of(first).iter().any(|name| is_column_word(name))
+            || looks_like_header(first, &records[1..]) == Some(true));
+    let is_header = marks > 0
+        && header.len() == width
+        && has_no_number(&header)
+        && !has_other_header
+        && (stands_out || (settings.has_header.is_some() && !has_no_number(first)));
+    is_header.then_some(Layout {
+        width,
+        names: Some(names),
+        last_heading: line.number,
+    })
+}
+
+/// Of so many columns with these `names`, the two that hold the ends of an edge, and so the same kind of id.
+pub fn endpoints(names: Option<&[String]>, width: usize) -> Option<[usize; 2]> {
+    let Some(names) = names else {
+        return (width >= 2).then_some([0, 1]);
+    };
+    let position = |word: &str| {
+        names[..width]
+            .iter()
+            .position(|name| name.strip_suffix("_id").unwrap_or(name) == word)
+    };
+    ENDPOINTS
+        .iter()
+        .find_map(|[from, to]| Some([position(from)?, position(to)?]))
+}
+
+/// For each declared column, its position among `names`: by name if all are there, and else in order.
+/// The list may leave out the last so many, which are `partitions`.
+pub fn match_names(
+    names: &[&str],
+    partitions: usize,
+    declared: &Schema,
+) -> Result<Vec<usize>, String> {
+    let (count, position) = (declared.fields().len(), |wanted: &str| {
+        names.iter().position(|name| *name == wanted).or_else(|| {
             names
                 .iter()
-                .position(|name| name.strip_suffix("_id").unwrap_or(name) == word)
-        };
-        ENDPOINTS
-            .iter()
-            .find_map(|[from, to]| Some([position(from)?, position(to)?]))
-    }
+                .position(|name| name.eq_ignore_ascii_case(wanted))
+        })
+    });
+    let by_name: Option<_> = declared
+        .fields()
+        .iter()
+        .map(|field| position(field.name()))
+        .collect();
+    by_name
+        .or_else(|| {
+            (count == names.len() || count + partitions == names.len())
+                .then(|| (0..count).collect())
+        })
+        .ok_or_else(|| {
+            format!(
+                "{count} columns are declared, but there are {}: {}",
+                names.len(),
+                names.join(", ")
+            )
+        })
 }
 
 fn has_no_number(record: &Record) -> bool {

@@ -6,7 +6,7 @@ use std::io::{self, BufRead, BufReader, Cursor, Read};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::Fault;
+use super::fault::Fault;
 
 /// The longest line, and the longest quoted field.
 pub const MAX_LINE_BYTES: usize = 4 << 20;
@@ -15,6 +15,8 @@ pub const MAX_LINE_BYTES: usize = 4 << 20;
 pub struct Line {
     pub number: u64,
     pub text: Vec<u8>,
+    /// Empty if the file ends without one.
+    pub ending: &'static [u8],
 }
 
 /// What the bytes outside ASCII have shown so far.
@@ -100,6 +102,13 @@ impl Lines {
         })
     }
 
+    /// Reads past up to `count` lines.
+    pub fn skip(&mut self, count: u64) -> Result<(), Fault> {
+        let mut line = Line::default();
+        while self.number < count && self.read_fresh(&mut line)? {}
+        Ok(())
+    }
+
     /// The next lines, without reading past them: up to `count`, or about a megabyte.
     pub fn sample(&mut self, count: usize) -> Result<Vec<Line>, Fault> {
         let (mut line, mut bytes) = (Line::default(), 0);
@@ -127,10 +136,10 @@ impl Lines {
         self.number += 1;
         line.number = self.number;
         line.text.clear();
-        let ended = self
+        line.ending = self
             .read_to_ending(&mut line.text)
             .map_err(|error| Fault::at(self.number, error.to_string()))?;
-        if !ended && line.text.last() == Some(&0x1A) {
+        if line.ending.is_empty() && line.text.last() == Some(&0x1A) {
             line.text.pop();
         }
         if !line
@@ -140,12 +149,12 @@ impl Lines {
         {
             self.decode(line)?;
         }
-        Ok(!line.text.is_empty() || ended)
+        Ok(!line.text.is_empty() || !line.ending.is_empty())
     }
 
-    /// Returns whether the line has an ending.
+    /// Returns the line's ending.
     #[inline]
-    fn read_to_ending(&mut self, text: &mut Vec<u8>) -> io::Result<bool> {
+    fn read_to_ending(&mut self, text: &mut Vec<u8>) -> io::Result<&'static [u8]> {
         loop {
             let buffer = self.reader.fill_buf()?;
             let end = memchr::memchr2(b'\n', b'\r', buffer);
@@ -161,10 +170,11 @@ impl Lines {
             match ending {
                 Some(b'\r') if self.reader.fill_buf()?.first() == Some(&b'\n') => {
                     self.reader.consume(1);
-                    return Ok(true);
+                    return Ok(b"\r\n");
                 }
-                Some(_) => return Ok(true),
-                None if taken == 0 => return Ok(false),
+                Some(b'\r') => return Ok(b"\r"),
+                Some(_) => return Ok(b"\n"),
+                None if taken == 0 => return Ok(b""),
                 None => {}
             }
         }

@@ -17,14 +17,15 @@ use datafusion::logical_expr::CreateExternalTable;
 use datafusion::physical_plan::execute_stream;
 use futures::TryStreamExt;
 
-use super::{LoadProgress, match_names};
-use crate::table::{Builder, Options};
+use super::header::match_names;
+use crate::table::{Builder, LoadProgress, Options, Resources};
 
 pub async fn read_parquet(
     session: &dyn Session,
     command: &CreateExternalTable,
     declared: Option<SchemaRef>,
     options: &Options,
+    resources: Resources,
 ) -> Result<Builder> {
     // DataFusion keeps a folder's listing under the table's name, until that table is dropped.
     let forget_listings = || match session.runtime_env().cache_manager.get_list_files_cache() {
@@ -32,7 +33,7 @@ pub async fn read_parquet(
         None => Ok(()),
     };
     forget_listings()?;
-    let rows = read(session, command, declared, options).await;
+    let rows = read(session, command, declared, options, resources).await;
     forget_listings()?;
     rows.map_err(|error| {
         exec_datafusion_err!(
@@ -48,6 +49,7 @@ async fn read(
     command: &CreateExternalTable,
     declared: Option<SchemaRef>,
     options: &Options,
+    resources: Resources,
 ) -> Result<Builder> {
     let state = session.as_any().downcast_ref::<SessionState>();
     let mut state = state
@@ -72,7 +74,7 @@ async fn read(
         .config()
         .get_extension::<LoadProgress>()
         .unwrap_or_default();
-    let mut rows = options.builder(Arc::clone(&schema))?;
+    let mut rows = Builder::new(options.columns(Arc::clone(&schema))?, resources);
     for (table, location) in tables.iter().zip(&command.locations) {
         let own = table.schema();
         let positions: Option<Vec<usize>> = found
@@ -89,7 +91,7 @@ async fn read(
         };
         let sources: Vec<usize> = wanted.iter().map(|&column| positions[column]).collect();
         let batches = execute_stream(table.scan(&state, None, &[], None).await?, state.task_ctx())?;
-        let batches = batches.inspect_ok(|batch| progress.add(batch.num_rows()));
+        let batches = batches.inspect_ok(|batch| progress.add_read(batch.num_rows()));
         rows = rows
             .with_stream(
                 batches.and_then(|batch| std::future::ready(conform(&batch, &sources, &schema))),
@@ -161,12 +163,7 @@ fn declared_sources(table: &Arc<dyn TableProvider>, declared: &SchemaRef) -> Res
         .downcast_ref::<ListingTable>()
         .map_or(0, |table| table.options().table_partition_cols.len());
     let schema = table.schema();
-    let names = names(&schema);
-    match_names(&names, declared)
-        .or_else(|cause| {
-            match_names(&names[..names.len() - partitions], declared).map_err(|_| cause)
-        })
-        .or_else(|cause| plan_err!("{cause}"))
+    match_names(&names(&schema), partitions, declared).or_else(|cause| plan_err!("{cause}"))
 }
 
 fn conform(batch: &RecordBatch, sources: &[usize], schema: &SchemaRef) -> Result<RecordBatch> {

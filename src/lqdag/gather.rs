@@ -153,6 +153,7 @@ fn of_tree(
     parts
         .into_iter()
         .for_each(|(_lease, part)| all.append(part));
+    all.tile_few_full_cells();
     Ok(all)
 }
 
@@ -193,7 +194,7 @@ fn decode(
     }
     context
         .counters
-        .tuples_decoded
+        .tuples_packed
         .fetch_add(columns[0].len() as u64, Relaxed);
     let content = match entries.content {
         Content::Tiles(_) => Content::Tiles(context.simd.run(
@@ -259,11 +260,31 @@ impl Entries {
         }
     }
 
+    /// Turns full cells into tiles if those are few. A tree without full cells is quicker to walk.
+    fn tile_few_full_cells(&mut self) {
+        let (arity, len) = (self.columns.len(), self.levels.len());
+        let full: Vec<usize> = (0..len).filter(|&entry| self.levels[entry] > 0).collect();
+        let tiles = |&entry: &usize| 8f64.powi((i32::from(self.levels[entry]) - 1) * arity as i32);
+        if !matches!(self.content, Content::Tiles(_))
+            || full.iter().map(tiles).sum::<f64>() > len as f64 / 4.0
+        {
+            return;
+        }
+        for entry in full {
+            let bits = DIGIT_BITS as u8 * std::mem::take(&mut self.levels[entry]);
+            let mut origin: Vec<u32> = self.columns.iter().map(|column| column[entry]).collect();
+            self.cover(&mut origin, &vec![bits; arity], 1, 0);
+        }
+        if let Content::Tiles(tiles) = &mut self.content {
+            tiles[len..].fill(if arity == 2 { u64::MAX } else { 0xFF });
+        }
+    }
+
     /// Adds a full box whose sides have `open` bits, unless it is too thin to be worth that.
     fn push_full(&mut self, descent: &Descent, origin: &[u32], open: &[u8]) -> bool {
         let thinnest = usize::from(open.iter().copied().min().unwrap_or(0));
         let level = (thinnest / DIGIT_BITS).min(descent.height - 1);
-        // A lone tile is no more work as a word, and a tree without full cells is quicker to walk.
+        // A lone tile is no more work as a word.
         let least = descent
             .floor
             .max(1 + usize::from(matches!(self.content, Content::Tiles(_))));

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::descent::{Descent, Step};
 use super::face::Placement;
-use super::words::{EMPTY, FULL, Layer, WordTree};
+use super::words::{EMPTY, FULL, Layer, WordTree, present_child};
 use crate::simd::Simd;
 
 /// The paper's values are 0, ½ and 1. They are found as two sets of children.
@@ -81,19 +81,17 @@ impl Qdag {
     ) -> Placement {
         let (layer, at_points) = self.layer(step);
         let takes_some = value == Value::Possible || at_points;
-        let (nodes, all) = (nodes.iter().map(|&node| node as usize), |holds: bool| {
-            u64::from(holds).wrapping_neg()
-        });
-        words.clear();
-        match layer {
-            None if takes_some => words.extend(nodes.map(|node| all(node != EMPTY as usize))),
-            None => words.extend(nodes.map(|node| all(node == FULL as usize))),
-            Some(Layer { some, full, .. }) => match (takes_some, self.tree.has_full_cells) {
-                (true, false) => words.extend(nodes.map(|node| some[node])),
-                (true, true) => words.extend(nodes.map(|node| some[node] | full[node])),
-                (false, true) => words.extend(nodes.map(|node| full[node])),
-                (false, false) => words.resize(nodes.len(), 0),
-            },
+        let all = |holds: bool| u64::from(holds).wrapping_neg();
+        match layer.map(|layer| (&layer.some[..], &layer.full[..])) {
+            None if takes_some => for_each_node(nodes, words, |node| all(node != EMPTY as usize)),
+            None => for_each_node(nodes, words, |node| all(node == FULL as usize)),
+            Some((some, [])) if takes_some => for_each_node(nodes, words, |node| some[node]),
+            Some((some, full)) if takes_some => {
+                for_each_node(nodes, words, |node| some[node] | full[node])
+            }
+            Some((_, full)) => {
+                for_each_node(nodes, words, |node| full.get(node).copied().unwrap_or(0))
+            }
         }
         Placement::of(step, &self.axes[step.group])
     }
@@ -108,29 +106,26 @@ impl Qdag {
         out: &mut Vec<u32>,
     ) {
         out.resize(children.len(), 0);
-        let pairs = out
-            .iter_mut()
-            .zip(children)
-            .map(|(out, &child)| (out, nodes[child as usize / 512], child));
         let (Some(layer), placement) = (
             self.layer(step).0,
             Placement::of(step, &self.axes[step.group]),
         ) else {
-            return pairs.for_each(|(out, node, _)| *out = node);
+            return for_each_child(nodes, children, out, |node, _| node);
         };
-        let bit = placement.bit_of_child();
+        let (bit, some, first) = (
+            placement.bit_of_child(),
+            &layer.some[..],
+            &layer.first[..layer.some.len()],
+        );
         simd.run(
             #[inline(always)]
-            || {
-                if self.is_required {
-                    for (out, node, child) in pairs {
-                        *out = layer.present_child(node, bit(child));
-                    }
-                } else {
-                    for (out, node, child) in pairs {
-                        *out = layer.child(node, bit(child));
-                    }
-                }
+            move || match self.is_required {
+                true => for_each_child(nodes, children, out, move |node, child| {
+                    present_child(some, first, node, bit(child))
+                }),
+                false => for_each_child(nodes, children, out, move |node, child| {
+                    layer.child(node, bit(child))
+                }),
             },
         );
     }
@@ -141,5 +136,25 @@ impl Qdag {
             .weights
             .as_ref()
             .map_or(u64::from(node != EMPTY), |weights| weights[node as usize])
+    }
+}
+
+#[inline(always)]
+fn for_each_node(nodes: &[u32], words: &mut Vec<u64>, word: impl Fn(usize) -> u64) {
+    words.resize(nodes.len(), 0);
+    for (out, &node) in words.iter_mut().zip(nodes) {
+        *out = word(node as usize);
+    }
+}
+
+#[inline(always)]
+fn for_each_child(
+    nodes: &[u32],
+    children: &[u32],
+    out: &mut [u32],
+    node: impl Fn(u32, u32) -> u32,
+) {
+    for (out, &child) in out.iter_mut().zip(children) {
+        *out = node(nodes[child as usize / 512], child);
     }
 }

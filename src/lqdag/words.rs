@@ -194,10 +194,9 @@ impl Packer<'_> {
             simd.run(
                 #[inline(always)]
                 || {
-                    nodes
-                        .iter_mut()
-                        .zip(&bits)
-                        .for_each(|(node, &bit)| *node = layer.present_child(*node, bit.into()))
+                    nodes.iter_mut().zip(&bits).for_each(|(node, &bit)| {
+                        *node = present_child(&layer.some, &layer.first, *node, bit.into())
+                    })
                 },
             );
         }
@@ -243,13 +242,13 @@ impl Packer<'_> {
     }
 }
 
-impl Layer {
-    /// The child at `bit`, which is known to be among `some`, or to be that of `EMPTY` or `FULL`.
-    #[inline(always)]
-    pub fn present_child(&self, node: u32, bit: u32) -> u32 {
-        self.first[node as usize] + (self.some[node as usize] & ((1 << bit) - 1)).count_ones()
-    }
+/// The child at `bit`, which is known to be among a layer's `some`, or to be that of `EMPTY` or `FULL`.
+#[inline(always)]
+pub fn present_child(some: &[u64], first: &[u32], node: u32, bit: u32) -> u32 {
+    first[node as usize] + (some[node as usize] & ((1 << bit) - 1)).count_ones()
+}
 
+impl Layer {
     #[inline(always)]
     pub fn child(&self, node: u32, bit: u32) -> u32 {
         let has = |words: &[u64]| {
@@ -258,6 +257,10 @@ impl Layer {
                 .is_some_and(|word| word >> bit & 1 == 1)
         };
         let otherwise = if has(&self.full) { FULL } else { EMPTY };
-        std::hint::select_unpredictable(has(&self.some), self.present_child(node, bit), otherwise)
+        std::hint::select_unpredictable(
+            has(&self.some),
+            present_child(&self.some, &self.first, node, bit),
+            otherwise,
+        )
     }
 }

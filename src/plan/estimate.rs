@@ -2,7 +2,7 @@
 
 use std::hash::BuildHasher;
 
-use arrow::array::UInt32Array;
+use arrow::array::{ArrayRef, UInt32Array};
 use datafusion::datasource::MemTable;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, TableScan};
@@ -121,10 +121,15 @@ fn column(plan: &LogicalPlan, expr: &Expr) -> Option<ColumnSummary> {
 
 fn of_table(scan: &TableScan, field: usize) -> Option<ColumnSummary> {
     if let Some(table) = quadtree_of(scan) {
-        let snapshot = table.loaded();
-        let profile = snapshot.keys[snapshot.dim_of(field)?].profile;
+        let (snapshot, tuples) = (table.loaded(), table.row_count());
+        let Some(profile) = snapshot.profile(field) else {
+            let rows: Vec<u32> = drawn_rows(snapshot.row_numbers())
+                .map(|row| row as u32)
+                .collect();
+            return of_sample(&[snapshot.fetch(field, &rows).ok()?], tuples);
+        };
         return Some(ColumnSummary {
-            tuples: table.row_count() as f64,
+            tuples: tuples as f64,
             distinct: profile.distinct.into(),
             heaviest: Some(profile.heaviest.into()),
         });
@@ -142,35 +147,40 @@ fn of_table(scan: &TableScan, field: usize) -> Option<ColumnSummary> {
             .map(|batch| batch.column(field))
     };
     let tuples = arrays().map(|array| array.len()).sum::<usize>();
-    // Rows are drawn at random: a table that is sorted by the column would fool a regular stride.
-    let (gap, hasher, mut state, mut next, mut sample) = (
-        tuples.isqrt() / 2 + 1,
-        hashbrown::DefaultHashBuilder::default(),
-        1u64,
-        0,
-        Vec::new(),
-    );
+    let (mut drawn, mut before, mut sample) = (drawn_rows(tuples).peekable(), 0, Vec::new());
     for array in arrays() {
-        let mut rows = Vec::new();
-        while next < array.len() {
-            rows.push(next as u32);
-            state = state
-                .wrapping_mul(6_364_136_223_846_793_005)
-                .wrapping_add(1_442_695_040_888_963_407);
-            next += 1
-                + (-(((state >> 11) + 1) as f64 / (1u64 << 53) as f64).ln() * (gap - 1) as f64)
-                    as usize;
-        }
-        next -= array.len();
+        let rows = std::iter::from_fn(|| drawn.next_if(|row| row - before < array.len()));
+        let rows = UInt32Array::from_iter_values(rows.map(|row| (row - before) as u32));
+        before += array.len();
         if !rows.is_empty() {
-            let taken = arrow::compute::take(array, &UInt32Array::from(rows), None).ok()?;
-            sample.extend(
-                fingerprints(&without_dictionary(&taken).ok()?, |bytes| {
-                    hasher.hash_one(bytes)
-                })
-                .ok()?,
-            );
+            sample.push(arrow::compute::take(array, &rows, None).ok()?);
         }
+    }
+    of_sample(&sample, tuples)
+}
+
+/// About twice the square root of so many rows, in order. They are drawn at random: a table that
+/// is sorted by a column would fool a regular stride.
+fn drawn_rows(rows: usize) -> impl Iterator<Item = usize> {
+    let (gap, mut state) = ((rows.isqrt() / 2) as f64, 1u64);
+    let next = move |row: &usize| {
+        state = state
+            .wrapping_mul(6_364_136_223_846_793_005)
+            .wrapping_add(1_442_695_040_888_963_407);
+        Some(row + 1 + (-(((state >> 11) + 1) as f64 / (1u64 << 53) as f64).ln() * gap) as usize)
+    };
+    std::iter::successors(Some(0), next).take_while(move |&row| row < rows)
+}
+
+fn of_sample(arrays: &[ArrayRef], tuples: usize) -> Option<ColumnSummary> {
+    let (hasher, mut sample) = (hashbrown::DefaultHashBuilder::default(), Vec::new());
+    for array in arrays {
+        sample.extend(
+            fingerprints(&without_dictionary(array).ok()?, |bytes| {
+                hasher.hash_one(bytes)
+            })
+            .ok()?,
+        );
     }
     sample.sort_unstable();
     // How many rows share the value of a random one.

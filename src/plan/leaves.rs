@@ -63,7 +63,7 @@ pub fn is_payload(plan: &LogicalPlan, expr: &Expr) -> bool {
     };
     quadtree_of(scan)
         .zip(table_field(scan, expr))
-        .is_some_and(|(table, field)| table.loaded().dim_of(field).is_none())
+        .is_some_and(|(table, field)| table.loaded().columns.dim_of(field).is_none())
 }
 
 /// Whether `plan` reads the rows that the last step of a recursive query around it found.
@@ -89,10 +89,10 @@ pub fn heaviest_value(plan: &LogicalPlan, expr: &Expr) -> Option<usize> {
     let LogicalPlan::TableScan(scan) = plan else {
         return None;
     };
-    let snapshot = quadtree_of(scan)?.loaded();
     Some(
-        snapshot.keys[snapshot.dim_of(table_field(scan, expr)?)?]
-            .profile
+        quadtree_of(scan)?
+            .loaded()
+            .profile(table_field(scan, expr)?)?
             .heaviest as usize,
     )
 }

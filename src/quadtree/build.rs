@@ -77,15 +77,7 @@ impl Quadtree {
         let points = runs.as_ref().map_or(len, |runs| runs.len() - 1);
         let run_start = |point: usize| runs.as_ref().map_or(point, |runs| runs[point] as usize);
 
-        let mut shaper = Shaper {
-            grid: &grid,
-            columns: &columns,
-            nodes: Vec::new(),
-        };
-        if points > 0 || !cubes.is_empty() {
-            shaper.shape(0, 0..points, &mut cubes);
-        }
-        let mut nodes = shaper.nodes;
+        let mut nodes = shape(&grid, &columns, 0, 0..points, &mut cubes);
         nodes.sort_by_key(|node| node.depth);
 
         let (mut children, mut branches, mut data) =
@@ -155,7 +147,7 @@ impl Quadtree {
 
 /// Keeps one of each run of equal points. If any repeat, returns where each run began,
 /// and then `len`.
-fn remove_repeats(columns: &mut [Vec<u32>], len: usize) -> Option<Vec<u32>> {
+pub(super) fn remove_repeats(columns: &mut [Vec<u32>], len: usize) -> Option<Vec<u32>> {
     let is_new =
         |row: usize| row == 0 || columns.iter().any(|column| column[row] != column[row - 1]);
     if (0..len).all(is_new) {
@@ -175,12 +167,31 @@ fn remove_repeats(columns: &mut [Vec<u32>], len: usize) -> Option<Vec<u32>> {
     Some(runs)
 }
 
-struct ShapedNode {
-    depth: u16,
+pub(super) struct ShapedNode {
+    pub depth: u16,
     /// Which halves hold points; zero for a leaf. A leaf without points is made of full cubes.
-    halves: u8,
-    start: u32,
-    end: u32,
+    pub halves: u8,
+    pub start: u32,
+    pub end: u32,
+}
+
+/// The nodes, in preorder, of the cell at `depth` that holds `points` of the sorted `columns`, and `cubes`.
+pub(super) fn shape(
+    grid: &Grid,
+    columns: &[Vec<u32>],
+    depth: usize,
+    points: Range<usize>,
+    cubes: &mut [FullCube],
+) -> Vec<ShapedNode> {
+    let mut shaper = Shaper {
+        grid,
+        columns,
+        nodes: Vec::new(),
+    };
+    if !points.is_empty() || !cubes.is_empty() {
+        shaper.shape(depth, points, cubes);
+    }
+    shaper.nodes
 }
 
 /// Chooses, bottom-up, between listing each cell's points and splitting it.

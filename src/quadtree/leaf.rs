@@ -162,6 +162,11 @@ impl<'a> Leaf<'a> {
         }
     }
 
+    /// The position in `bytes` of the bit after its last.
+    pub(super) fn end(&self) -> usize {
+        self.offset.saturating_add(self.layout.total_bits)
+    }
+
     /// Whether the `i`-th set bit of `slot_words` lies `i` places past its slot.
     #[inline]
     pub fn is_unary(&self) -> bool {

@@ -18,13 +18,16 @@ mod comparison;
 mod corrupt;
 mod grid;
 mod leaf;
-mod morton;
+pub mod morton;
 mod packed;
 mod ranges;
 mod ranked;
 mod region;
+mod row_set;
 mod sample;
+mod scratch;
 mod serial;
+mod stream;
 #[cfg(test)]
 mod tests;
 
@@ -43,7 +46,10 @@ pub use packed::{PackedInts, gallop};
 pub use ranges::RangeSet;
 use ranked::RankedBits;
 pub use region::{FullCells, Region, Subtree};
+pub use row_set::RowSet;
 pub use sample::Sample;
+pub use scratch::{PackedWriter, Scratch};
+pub use stream::{TreeWriter, Written};
 
 /// The most rows that a tree holds.
 pub const MAX_ROWS: usize = u32::MAX as usize - 1;

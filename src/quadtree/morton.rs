@@ -98,6 +98,16 @@ pub fn compare(columns: &[Vec<u32>], a: usize, b: usize) -> Ordering {
     deciding.map_or(Ordering::Equal, |column| column[a].cmp(&column[b]))
 }
 
+/// As [`compare`], of two points.
+pub fn compare_points(a: &[u32], b: &[u32]) -> Ordering {
+    let deciding = a
+        .iter()
+        .zip(b)
+        .rev()
+        .max_by_key(|(a, b)| bit_width(u64::from(*a ^ *b)));
+    deciding.map_or(Ordering::Equal, |(a, b)| a.cmp(b))
+}
+
 /// Converts between points and the first 64 bits of their Morton codes, a byte at a time.
 struct Coder {
     spread: Vec<[[u64; 256]; 4]>,

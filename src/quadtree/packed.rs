@@ -8,7 +8,7 @@ use sucds::bit_vectors::BitVector;
 
 use super::{Corrupt, bit_width, push_bits};
 
-const BLOCK: usize = 64;
+pub(super) const BLOCK: usize = 64;
 
 /// An ascending sequence, each value packed as its distance from the first of its block.
 ///
@@ -27,18 +27,9 @@ impl PackedInts {
     pub fn new(values: &[u64]) -> Self {
         let (mut blocks, mut bits) = (BitVector::new(), BitVector::new());
         for block in values.chunks(BLOCK) {
-            let width = bit_width(block[block.len() - 1] - block[0]);
             push_bits(&mut blocks, bits.num_words() as u64, 64);
             push_bits(&mut blocks, block[0], 64);
-            let mut words = [0; BLOCK + 1];
-            for (index, value) in block.iter().enumerate() {
-                let shifted = u128::from(value - block[0]) << (index * width % 64);
-                words[index * width / 64] |= shifted as u64;
-                words[index * width / 64 + 1] |= (shifted >> 64) as u64;
-            }
-            words[..width]
-                .iter()
-                .for_each(|&word| push_bits(&mut bits, word, 64));
+            pack_block(block).for_each(|word| push_bits(&mut bits, word, 64));
         }
         push_bits(&mut blocks, bits.num_words() as u64, 64);
         (0..2).for_each(|_| push_bits(&mut bits, 0, 64));
@@ -150,6 +141,28 @@ impl PackedInts {
 
     /// Opens a sequence without copying it, and checks that it rises by at least `step`.
     pub fn read(bytes: &mut Bytes, step: u64) -> Result<Self, Corrupt> {
+        let packed = Self::open(bytes)?;
+        let mut unpacked = [0; BLOCK];
+        let rises = |block: usize| {
+            packed.unpack(block, &mut unpacked);
+            let values = &unpacked[..BLOCK.min(packed.len - block * BLOCK)];
+            values.is_sorted_by(|a, b| b.checked_sub(*a) >= Some(step))
+                && packed.rises((block * BLOCK).saturating_sub(1)..block * BLOCK, step)
+        };
+        Corrupt::unless(
+            (0..packed.len.div_ceil(BLOCK)).all(rises),
+            "a packed sequence is out of order",
+        )?;
+        Ok(packed)
+    }
+
+    /// Whether each value at `indices` is at least `step` below the next.
+    pub fn rises(&self, mut indices: std::ops::Range<usize>, step: u64) -> bool {
+        indices.all(|index| self.get(index + 1).checked_sub(self.get(index)) >= Some(step))
+    }
+
+    /// Opens a sequence whose values can be read, but may not ascend.
+    pub fn open(bytes: &mut Bytes) -> Result<Self, Corrupt> {
         let len = usize::deserialize_from_bytes(bytes)?;
         let blocks = BitVector::deserialize_from_bytes(bytes)?;
         let bits = BitVector::deserialize_from_bytes(bytes)?;
@@ -161,10 +174,7 @@ impl PackedInts {
             && positions().next_back().and_then(|end| end.checked_add(2))
                 == Some(bits.num_words() as u64);
         Corrupt::unless(sound, "a packed sequence has a bad directory")?;
-        let packed = Self { len, blocks, bits };
-        let rises = |index| packed.get(index).checked_sub(packed.get(index - 1)) >= Some(step);
-        Corrupt::unless((1..len).all(rises), "a packed sequence is out of order")?;
-        Ok(packed)
+        Ok(Self { len, blocks, bits })
     }
 
     /// A block's first value, its width and its words.
@@ -177,6 +187,17 @@ impl PackedInts {
             &self.bits.words()[header[0] as usize..],
         )
     }
+}
+
+/// The words that hold the distances of a block's values from its first.
+pub(super) fn pack_block(block: &[u64]) -> impl Iterator<Item = u64> + use<> {
+    let (width, mut words) = (bit_width(block[block.len() - 1] - block[0]), [0; BLOCK + 1]);
+    for (index, value) in block.iter().enumerate() {
+        let shifted = u128::from(value - block[0]) << (index * width % 64);
+        words[index * width / 64] |= shifted as u64;
+        words[index * width / 64 + 1] |= (shifted >> 64) as u64;
+    }
+    words.into_iter().take(width)
 }
 
 /// Looks for some of `wanted` in a block. The searches have no branch, so they overlap.

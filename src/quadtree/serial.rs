@@ -1,13 +1,16 @@
-//! Writing a tree, and opening one in place with full validation.
+//! Writing a tree, and opening one in place and checking it.
 
 use std::io::Write;
 
 use bytes::Bytes;
+use rayon::prelude::*;
 use sucds::Serializable;
 use sucds::bit_vectors::BitVector;
 
 use super::leaf::{Layout, MAX_LEAF_POINTS, PADDING_BYTES};
-use super::{Corrupt, Grid, MAX_ROWS, Node, PackedInts, Quadtree, RankedBits, Region, morton};
+use super::{
+    Corrupt, FullCells, Grid, MAX_ROWS, Node, PackedInts, Quadtree, RankedBits, Region, morton,
+};
 
 impl Quadtree {
     /// Writes a whole number of 64-bit words.
@@ -24,32 +27,63 @@ impl Quadtree {
         self.rows.as_ref().map_or(Ok(()), |rows| rows.write(out))
     }
 
-    /// Opens a tree that shares `bytes`. Its coordinates must lie below `sizes`.
+    /// Opens and checks a tree that shares `bytes`. Its coordinates must lie below `sizes`.
     pub fn read(bytes: &mut Bytes, sizes: &[u32]) -> Result<Self, Corrupt> {
+        let mut tree = Self::open(bytes, sizes.len(), 0)?;
+        tree.full_points = tree.check_levels()?;
+        tree.check_leaves(sizes).map(|()| tree)
+    }
+
+    /// Opens a tree that is said to have `full_points`. Only its size may be asked before it is checked.
+    pub fn open(bytes: &mut Bytes, arity: usize, full_points: usize) -> Result<Self, Corrupt> {
         let mut widths = Vec::new();
-        for _ in sizes {
+        for _ in 0..arity {
             let width = u64::deserialize_from_bytes(bytes)?;
             Corrupt::unless(width <= 32, "a dimension is wider than 32 bits")?;
             widths.push(width as u8);
         }
-        let mut tree = Self {
+        let tree = Self {
             grid: Grid::new(&widths),
             children: RankedBits::new(BitVector::deserialize_from_bytes(bytes)?),
             branches: RankedBits::new(BitVector::deserialize_from_bytes(bytes)?),
             starts: PackedInts::read(bytes, 1)?,
-            offsets: PackedInts::read(bytes, 0)?,
+            offsets: PackedInts::open(bytes)?,
             data: BitVector::deserialize_from_bytes(bytes)?,
             rows: match u64::deserialize_from_bytes(bytes)? {
                 0 => None,
-                _ => Some(PackedInts::read(bytes, 1)?),
+                _ => Some(PackedInts::open(bytes)?),
             },
-            full_points: 0,
+            full_points,
             samples: Default::default(),
         };
         tree.check_lengths()?;
-        tree.full_points = tree.check_levels()?;
-        tree.check_points(sizes)?;
         Ok(tree)
+    }
+
+    /// Checks all of an opened tree.
+    pub fn check(&self, sizes: &[u32]) -> Result<(), Corrupt> {
+        Corrupt::unless(
+            self.check_levels()? == self.full_points,
+            "the full cells are miscounted",
+        )?;
+        self.check_leaves(sizes)
+    }
+
+    /// Checks the nodes of an opened tree that touch `region`, which makes it safe to read there.
+    /// Returns the number of points checked, or `None` if it gave up at more than `most`.
+    pub fn check_region(
+        &self,
+        region: &Region,
+        sizes: &[u32],
+        most: usize,
+    ) -> Result<Option<usize>, Corrupt> {
+        let mut checker = Checker::new(self, sizes);
+        self.descend_from_root(region, &mut |node, depth, origin, _| {
+            checker.points <= most && checker.enter(node, depth, origin)
+        });
+        checker
+            .verdict()
+            .map(|points| Some(points).filter(|&points| points <= most))
     }
 
     fn check_lengths(&self) -> Result<(), Corrupt> {
@@ -112,34 +146,97 @@ impl Quadtree {
         Ok(full_points)
     }
 
-    /// Checks that every leaf lists distinct points of its own cell, in order.
-    fn check_points(&self, sizes: &[u32]) -> Result<(), Corrupt> {
-        let dims: Vec<usize> = (0..sizes.len()).collect();
-        let mut columns = vec![Vec::new(); sizes.len()];
-        let mut sound = true;
-        self.descend_from_root(&Region::default(), &mut |node, depth, origin, _| {
-            let last =
-                |dim: usize| origin[dim] | ((1u64 << self.grid.open_bits(depth)[dim]) - 1) as u32;
-            if matches!(node, Node::Full { .. }) {
-                sound &= dims.iter().all(|&dim| last(dim) < sizes[dim]);
-                return false;
+    /// Checks the leaves on all cores, once the levels have been checked.
+    fn check_leaves(&self, sizes: &[u32]) -> Result<(), Corrupt> {
+        let everywhere = Region::default();
+        self.batches(&everywhere, 1 << 17, FullCells::Whole)
+            .par_iter()
+            .try_for_each(|batch| {
+                let mut checker = Checker::new(self, sizes);
+                for subtree in batch {
+                    self.descend_from(subtree, &everywhere, &mut |node, depth, origin, _| {
+                        checker.enter(node, depth, origin)
+                    });
+                }
+                checker.verdict().map(drop)
+            })
+    }
+}
+
+/// Checks each node before anything else reads it.
+struct Checker<'a> {
+    tree: &'a Quadtree,
+    sizes: &'a [u32],
+    dims: Vec<usize>,
+    columns: Vec<Vec<u32>>,
+    points: usize,
+    is_sound: bool,
+}
+
+impl<'a> Checker<'a> {
+    fn new(tree: &'a Quadtree, sizes: &'a [u32]) -> Self {
+        Self {
+            tree,
+            sizes,
+            dims: (0..sizes.len()).collect(),
+            columns: vec![Vec::new(); sizes.len()],
+            points: 0,
+            is_sound: true,
+        }
+    }
+
+    fn verdict(self) -> Result<usize, Corrupt> {
+        Corrupt::unless(
+            self.is_sound,
+            "a leaf's points are out of order or out of range",
+        )
+        .map(|()| self.points)
+    }
+
+    /// Returns whether to go below the node.
+    fn enter(&mut self, node: Node, depth: usize, origin: &[u32]) -> bool {
+        let Quadtree { grid, rows, .. } = self.tree;
+        let (first, len) = match node {
+            Node::Branch(_) => {
+                self.is_sound &= grid.free_bits(depth) > 0;
+                return self.is_sound;
             }
-            let Some(leaf) = self.leaf(node, depth) else {
-                return true;
-            };
-            sound &= leaf.slot_words().map(u64::count_ones).sum::<u32>() as usize == leaf.len;
-            if sound {
-                columns.iter_mut().for_each(Vec::clear);
-                leaf.decode(origin, &dims, &mut columns);
-                sound = columns
-                    .iter()
-                    .zip(sizes)
-                    .all(|(column, size)| column.iter().all(|c| c < size))
-                    && (1..leaf.len)
-                        .all(|point| morton::compare(&columns, point - 1, point).is_lt());
+            Node::Full { first } => {
+                let last =
+                    |dim: usize| origin[dim] | ((1u64 << grid.open_bits(depth)[dim]) - 1) as u32;
+                self.is_sound &= self.dims.iter().all(|&dim| last(dim) < self.sizes[dim]);
+                (first as usize, 1 << grid.free_bits(depth))
             }
-            false
-        });
-        Corrupt::unless(sound, "a leaf's points are out of order or out of range")
+            Node::Leaf { first, len, .. } => {
+                self.is_sound = self.is_sound && self.lists_its_points(node, depth, origin);
+                (first as usize, len as usize)
+            }
+        };
+        let rises = |rows: &PackedInts| {
+            rows.rises(first..first + len, 1)
+                && rows.get(first + len) <= self.tree.row_count() as u64
+        };
+        self.is_sound &= rows.as_ref().is_none_or(rises);
+        self.points += len;
+        false
+    }
+
+    /// Whether a leaf lists distinct points of its own cell, in order.
+    fn lists_its_points(&mut self, node: Node, depth: usize, origin: &[u32]) -> bool {
+        let (tree, Some(leaf)) = (self.tree, self.tree.leaf(node, depth)) else {
+            return false;
+        };
+        if leaf.end().saturating_add(8 * PADDING_BYTES) > tree.data.len()
+            || leaf.slot_words().map(u64::count_ones).sum::<u32>() as usize != leaf.len
+        {
+            return false;
+        }
+        self.columns.iter_mut().for_each(Vec::clear);
+        leaf.decode(origin, &self.dims, &mut self.columns);
+        self.columns
+            .iter()
+            .zip(self.sizes)
+            .all(|(column, size)| column.iter().all(|c| c < size))
+            && (1..leaf.len).all(|point| morton::compare(&self.columns, point - 1, point).is_lt())
     }
 }

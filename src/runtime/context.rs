@@ -66,7 +66,9 @@ pub struct Counters {
     pub cells_visited: AtomicU64,
     pub cells_pruned: AtomicU64,
     pub tile_cubes: AtomicU64,
+    /// Points that were read from trees: for the row kernel, and into tiles.
     pub tuples_decoded: AtomicU64,
+    pub tuples_packed: AtomicU64,
     /// Values that the row kernel read, searched for or bound.
     pub row_steps: AtomicU64,
 }
@@ -80,8 +82,14 @@ pub struct Context {
     pub simd: Simd,
 }
 
-/// Cancels the work of a context when it is dropped.
+/// Sets a flag that cancels some work, when it is dropped.
 pub struct StopOnDrop(Arc<AtomicBool>);
+
+impl StopOnDrop {
+    pub fn new(cancelled: &Arc<AtomicBool>) -> Self {
+        Self(Arc::clone(cancelled))
+    }
+}
 
 impl Drop for StopOnDrop {
     fn drop(&mut self) {
@@ -91,7 +99,7 @@ impl Drop for StopOnDrop {
 
 impl Context {
     pub fn stop_on_drop(&self) -> StopOnDrop {
-        StopOnDrop(Arc::clone(&self.cancelled))
+        StopOnDrop::new(&self.cancelled)
     }
 
     pub fn lease(&self, bytes: usize) -> Outcome<Lease> {

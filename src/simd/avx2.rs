@@ -213,3 +213,8 @@ pub fn search_codes(searches: &Searches<u32>, out: &mut Vec<u32>) {
 pub fn search_keys(searches: &Searches<i64>, out: &mut Vec<u32>) {
     in_lockstep(searches, out);
 }
+
+#[target_feature(enable = "avx2")]
+pub(super) fn unpack(bytes: &[u8], width: usize, first: usize, out: &mut [u64]) {
+    super::unpack::unpack(bytes, width, first, out);
+}

@@ -8,6 +8,7 @@ pub(super) use super::cube_x86::avx512::{find_points, meet_faces, take_points};
 use super::marks::WINDOW;
 use super::retain::retain_from;
 use super::search::{Searches, in_lockstep};
+pub(super) use super::unpack::unpack_by_eight as unpack;
 use super::{BitSet, Leaf, Marks, Selected, Tier, count_each_row, prefetch, signature_words};
 use crate::quadtree::MAX_LEAF_POINTS;
 

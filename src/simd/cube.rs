@@ -8,16 +8,16 @@ use super::ones;
 #[repr(C, align(64))]
 pub struct Cube(pub [u64; 8]);
 
+// SAFETY: a cube is eight words without padding, and any words are a cube.
+unsafe impl bytemuck::Zeroable for Cube {}
+// SAFETY: as above.
+unsafe impl bytemuck::Pod for Cube {}
+
 /// The lowest bit of each byte.
 pub const LOW_BITS: u64 = 0x0101_0101_0101_0101;
 
 impl Cube {
     pub const EMPTY: Self = Self([0; 8]);
-
-    #[inline(always)]
-    pub fn combine(&mut self, other: &Self, words: impl Fn(u64, u64) -> u64) {
-        self.0 = std::array::from_fn(|x| words(self.0[x], other.0[x]));
-    }
 
     /// For each of x, y and z, a bit for each coordinate that some point has.
     pub fn shadows(&self) -> [u8; 3] {

@@ -16,6 +16,7 @@ mod search;
 #[cfg(test)]
 mod tests;
 mod tier;
+mod unpack;
 
 pub use bitset::{BitSet, ones};
 pub use cube::{Cube, Faces, LOW_BITS, Points, transpose};
@@ -24,6 +25,9 @@ pub use marks::Marks;
 pub use retain::{retain, retain_from};
 pub use search::{Searchable, Searches};
 pub use tier::Tier;
+pub use unpack::unpack_one;
+
+use bytemuck::{cast_slice, cast_slice_mut};
 
 use crate::quadtree::Leaf;
 
@@ -162,6 +166,47 @@ impl Simd {
         dispatch!(self, decode_leaf(leaf, origin, dims, columns));
     }
 
+    /// Fills `out` with the numbers of `width` bits from the one at `first` on. See [`unpack_one`].
+    pub fn unpack(self, bytes: &[u8], width: usize, first: usize, out: &mut [u64]) {
+        dispatch!(self, unpack(bytes, width, first, out));
+    }
+
+    /// Appends `first` plus the position of each of `numbers` that is from `low` to `high`.
+    pub fn find_within(
+        self,
+        numbers: &[u64],
+        [low, high]: [u64; 2],
+        first: u32,
+        out: &mut Vec<u32>,
+    ) {
+        if numbers.len() < 512 {
+            let start = out.len();
+            out.extend(first..first + numbers.len() as u32);
+            return retain_from(out, start, |at| {
+                numbers[(at - first) as usize].wrapping_sub(low) <= high - low
+            });
+        }
+        let mut cubes = vec![Cube::EMPTY; numbers.len().div_ceil(512)];
+        self.run(
+            #[inline(always)]
+            || {
+                let within = BitSet::from_pairs(numbers, numbers, |number, _| {
+                    number.wrapping_sub(low) <= high - low
+                });
+                let words: &mut [u64] = cast_slice_mut(&mut cubes);
+                words
+                    .iter_mut()
+                    .zip(within.words())
+                    .for_each(|(word, &own)| *word = own);
+            },
+        );
+        out.extend(
+            self.all_points(&cubes)
+                .into_iter()
+                .map(|position| first + position),
+        );
+    }
+
     /// Makes each cube the points that lie over its three faces.
     pub fn meet_faces(self, faces: &Faces, cubes: &mut [Cube]) {
         dispatch!(self, meet_faces(faces, cubes));
@@ -175,28 +220,23 @@ impl Simd {
         others: &[Cube],
         words: impl Fn(u64, u64) -> u64,
     ) {
+        let (ours, theirs): (&mut [u64], &[u64]) = (cast_slice_mut(cubes), cast_slice(others));
         self.run(
             #[inline(always)]
             || {
-                cubes
-                    .iter_mut()
-                    .zip(others)
-                    .for_each(|(cube, other)| cube.combine(other, &words))
+                for (word, &other) in ours.iter_mut().zip(theirs) {
+                    *word = words(*word, other);
+                }
             },
         );
     }
 
     /// The number of points of all `cubes`.
     pub fn count_cubes(self, cubes: &[Cube]) -> u64 {
+        let words: &[u64] = cast_slice(cubes);
         self.run(
             #[inline(always)]
-            || {
-                let mut sums = Cube::EMPTY;
-                for cube in cubes {
-                    sums.combine(cube, |sum, word| sum + u64::from(word.count_ones()));
-                }
-                sums.0.iter().sum()
-            },
+            || words.iter().map(|word| u64::from(word.count_ones())).sum(),
         )
     }
 

@@ -2,6 +2,7 @@
 
 pub(super) use super::cube::{find_points, meet_faces, take_points};
 pub(super) use super::search::{in_lockstep as search_codes, in_lockstep as search_keys};
+pub(super) use super::unpack::unpack;
 use super::{BitSet, Leaf, Marks, Selected, Tier, count_each_row, prefetch, signature_words};
 
 super::shared_loops!();

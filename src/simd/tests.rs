@@ -227,3 +227,32 @@ fn cubes_hold_the_points_over_their_faces_on_every_level() {
         }
     }
 }
+
+#[test]
+fn numbers_of_every_width_unpack_and_are_found_on_every_level() {
+    let mut rng = fastrand::Rng::with_seed(21);
+    for width in 0..=64 {
+        let (first, len) = (rng.usize(..20), rng.usize(..700));
+        let bytes: Vec<u8> = (0..(first + len) * width / 8 + 16)
+            .map(|_| rng.u8(..))
+            .collect();
+        let bit = |position: usize| u64::from(bytes[position / 8] >> (position % 8) & 1);
+        let number =
+            |index: usize| (0..width).fold(0, |number, at| number | bit(index * width + at) << at);
+        let expected: Vec<u64> = (first..first + len).map(number).collect();
+        let high = !u64::MAX.unbounded_shl(width as u32) / 3 * 2;
+        let within = (5..)
+            .zip(&expected)
+            .filter(|(_, number)| (high / 2..=high).contains(number));
+        let within: Vec<u32> = within.map(|(position, _)| position).collect();
+        for simd in Simd::available() {
+            let (mut numbers, mut found) = (vec![0; len], Vec::new());
+            simd.unpack(&bytes, width, first, &mut numbers);
+            simd.find_within(&numbers, [high / 2, high], 5, &mut found);
+            assert!(
+                numbers == expected && found == within,
+                "{simd:?}, {width} bits"
+            );
+        }
+    }
+}

@@ -1,6 +1,7 @@
 //! `COPY ... STORED AS QUADTREE`.
 
 use std::collections::HashMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
@@ -17,11 +18,12 @@ use datafusion::object_store::{ObjectMeta, ObjectStore};
 use datafusion::physical_expr::LexRequirement;
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::file;
+use super::build::Builder;
+use super::file::{self, Lock, Staged};
 use super::options::Options;
 use super::reads::Reads;
-use super::sink;
-use super::write::FileTarget;
+use super::sink::{self, Commit, Target};
+use super::version::FileVersion;
 
 /// The format that COPY writes. DataFusion finds it by `STORED AS` or by file extension.
 #[derive(Clone, Debug)]
@@ -107,9 +109,15 @@ impl FileFormat for CopyFormat {
         {
             return plan_err!("two columns are named '{name}'; rename one with AS");
         }
-        let key_fields = self.options.key_fields(&schema)?;
-        let target = FileTarget::new(path, &Reads::of(&input)?);
-        Ok(sink::plan(input, schema, key_fields, Arc::new(target)))
+        let target = FileTarget {
+            read: Reads::of(&input)?.versions_at(&path),
+            path,
+        };
+        Ok(sink::plan(
+            input,
+            self.options.columns(schema)?,
+            Arc::new(target),
+        ))
     }
 
     async fn infer_schema(
@@ -142,5 +150,36 @@ impl FileFormat for CopyFormat {
     /// The trait demands a source. It is never read, as `create_physical_plan` refuses.
     fn file_source(&self, schema: TableSchema) -> Arc<dyn FileSource> {
         Arc::new(ArrowSource::new_file_source(schema))
+    }
+}
+
+/// The file that a COPY writes.
+#[derive(Debug)]
+struct FileTarget {
+    path: PathBuf,
+    /// The rows were computed from these versions of the file, so they may replace no other.
+    read: Vec<FileVersion>,
+}
+
+impl Target for FileTarget {
+    fn describe(&self) -> String {
+        format!("file={}", self.path.display())
+    }
+
+    fn stage(&self, rows: Builder) -> Result<Commit> {
+        // Through a link, it is the target that is replaced.
+        let mut staged = Staged::new_file(
+            &self
+                .path
+                .canonicalize()
+                .unwrap_or_else(|_| self.path.clone()),
+            rows,
+        )?;
+        if self.path.exists() {
+            let lock = Lock::acquire(&self.path)?;
+            lock.require(&self.read)?;
+            staged = staged.replacing(lock)?;
+        }
+        Ok(Box::new(|| staged.commit().map(drop)))
     }
 }

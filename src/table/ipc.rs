@@ -1,4 +1,4 @@
-//! Arrow IPC streams, in which a file keeps its schema and its payload.
+//! Arrow IPC streams, in which a file keeps its schema and the columns that are not packed.
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::Buffer;
@@ -20,6 +20,12 @@ pub fn write(schema: &Schema, batch: Option<&RecordBatch>) -> Result<Vec<u8>, Ar
     )?;
     batch.map_or(Ok(()), |batch| writer.write(batch))?;
     writer.into_inner()
+}
+
+/// A stream of one batch of one column.
+pub fn write_array(array: &ArrayRef) -> Result<Vec<u8>, ArrowError> {
+    let batch = RecordBatch::try_from_iter_with_nullable([("", ArrayRef::clone(array), true)])?;
+    write(&batch.schema(), Some(&batch))
 }
 
 /// The stream's schema, and the columns of its batch if it has one. They share `bytes`.

@@ -11,7 +11,7 @@ use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::QuadtreeTable;
+use super::provider::QuadtreeTable;
 
 /// The function, and the table that it returns: one row for each quadtree table of the session.
 #[derive(Debug)]
@@ -85,9 +85,10 @@ impl TableProvider for ListTables {
         tables.sort_by(|a, b| a.0.cmp(&b.0));
         let keys = tables.iter().map(|(_, table)| {
             table
+                .columns
                 .keys
                 .iter()
-                .map(|key| table.schema.field(key.field).name().as_str())
+                .map(|&key| table.columns.schema.field(key).name().as_str())
                 .collect::<Vec<_>>()
                 .join(", ")
         });
@@ -96,9 +97,7 @@ impl TableProvider for ListTables {
                 tables.iter().map(|(name, _)| name),
             )),
             Arc::new(Int64Array::from_iter_values(
-                tables
-                    .iter()
-                    .map(|(_, table)| table.tree.row_count() as i64),
+                tables.iter().map(|(_, table)| table.row_count() as i64),
             )),
             Arc::new(Int64Array::from_iter_values(
                 tables.iter().map(|(_, table)| table.size_in_bytes() as i64),

@@ -1,45 +1,61 @@
-//! Quadtree tables: column encodings, the table provider, the file format and writes.
+//! Quadtree tables.
+//!
+//! A `snapshot` is a few `segment`s less their deleted rows. A segment is a tree of the keys
+//! (`encoding`) with its `attribute`s. It is made by `build`, `stored` in a `file`, and read by a
+//! `scan`. A table's `state` is changed by an `insert` or an `edit`, and the `provider` is its face.
 
-mod builder;
+pub mod arrays;
+mod attribute;
+mod blocking;
+mod build;
+mod columns;
+mod common;
 mod copy;
+mod edit;
+mod edit_rule;
 pub mod encoding;
+mod expansion;
+mod fields;
 pub mod file;
+mod insert;
 mod ipc;
 mod ipc_check;
 mod listing;
+mod mapping;
 mod options;
+mod part;
 mod profile;
+mod progress;
 mod provider;
+mod reader;
 mod reads;
 mod scan;
+mod scan_exec;
+mod segment;
 mod sink;
 mod snapshot;
+mod spool;
+mod state;
+mod statistics;
+mod stored;
 mod version;
-mod write;
 
-pub use builder::Builder;
+pub use blocking::off_runtime;
+pub use build::{Builder, Resources, Sparse};
+pub use columns::{Columns, MAX_KEYS};
 pub use copy::CopyFormat;
+pub use edit_rule::EditRule;
+pub use expansion::{Expansion, rows_per_batch};
 pub use listing::ListTables;
 pub use options::Options;
-pub use provider::{Home, QuadtreeTable};
+pub use part::file_error;
+pub use progress::LoadProgress;
+pub use provider::QuadtreeTable;
 pub use reads::Reads;
-pub use scan::{Expansion, QuadtreeScanExec, Scan, rows_per_batch};
-pub use snapshot::{MAX_KEYS, Snapshot};
-pub use version::MAGIC;
-pub use write::Staged;
-
+pub use scan::{LayerScan, Scan};
+pub use scan_exec::QuadtreeScanExec;
+pub use snapshot::Snapshot;
+pub use state::Home;
 #[cfg(feature = "distributed")]
-pub use {file::file_error, file::open as open_file, version::FileVersion};
-
-use datafusion::common::{DataFusionError, Result};
-
-/// Runs `work` where it may block, and passes on its panic.
-pub async fn off_runtime<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    match tokio::task::spawn_blocking(work).await {
-        Ok(result) => result,
-        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        Err(error) => Err(DataFusionError::ExecutionJoin(Box::new(error))),
-    }
-}
+pub use version::FileVersion;
+pub use version::MAGIC;

@@ -1,11 +1,12 @@
 //! The OPTIONS clause of a table or a COPY.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
-use arrow::datatypes::{Schema, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use datafusion::common::{Result, plan_err};
 
-use super::builder::{Builder, choose_keys};
+use super::columns::Columns;
 
 /// The OPTIONS clause, without the prefix that DataFusion adds to each name.
 #[derive(Clone, Debug, Default)]
@@ -30,15 +31,11 @@ impl Options {
         self.0.get(name).map(String::as_str)
     }
 
-    pub fn builder(&self, schema: SchemaRef) -> Result<Builder> {
-        self.key_fields(&schema)
-            .map(|key_fields| Builder::new(schema, key_fields))
-    }
-
-    pub fn key_fields(&self, schema: &Schema) -> Result<Vec<usize>> {
+    /// The columns of a table of `schema`, with the keys that are asked for.
+    pub fn columns(&self, schema: SchemaRef) -> Result<Arc<Columns>> {
         let names: Option<Vec<&str>> = self
             .get("keys")
             .map(|keys| keys.split(',').map(str::trim).collect());
-        choose_keys(schema, names.as_deref())
+        Columns::new(schema, names.as_deref()).map(Arc::new)
     }
 }

@@ -17,6 +17,13 @@ pub struct Profile {
 }
 
 impl Profile {
+    pub const EMPTY: Self = Self {
+        nulls: 0,
+        distinct: 0,
+        heaviest: 0,
+        bounds: [u32::MAX, 0],
+    };
+
     /// Of coordinates among which `null` is that of NULL, and the greatest.
     pub fn of_column(column: &[u32], null: u32) -> Self {
         let mut tally = Tally::new(null, column.len());
@@ -69,7 +76,7 @@ impl Profile {
     }
 
     /// Takes in coordinates that have `rows` rows each, and are above all before.
-    fn note(&mut self, coordinates: Range<u32>, rows: u32, null: u32) {
+    pub fn note(&mut self, coordinates: Range<u32>, rows: u32, null: u32) {
         if coordinates.contains(&null) {
             self.nulls = rows;
         }
@@ -83,7 +90,7 @@ impl Profile {
 }
 
 /// The rows of each coordinate of a column.
-struct Tally {
+pub struct Tally {
     null: u32,
     /// By coordinate, unless they are too sparse for that. They are then `listed`, if with one row.
     dense: Vec<u32>,
@@ -93,7 +100,16 @@ struct Tally {
 }
 
 impl Tally {
-    fn new(null: u32, points: usize) -> Self {
+    /// The memory that one takes.
+    pub fn bytes_for(null: u32, points: usize) -> usize {
+        if KeyRange::is_dense(null, points) {
+            4 * null as usize
+        } else {
+            8 * points
+        }
+    }
+
+    pub fn new(null: u32, points: usize) -> Self {
         let len = if KeyRange::is_dense(null, points) {
             null as usize + 1
         } else {
@@ -107,7 +123,7 @@ impl Tally {
         }
     }
 
-    fn add_each(&mut self, coordinates: &[u32]) {
+    pub fn add_each(&mut self, coordinates: &[u32]) {
         match &mut self.dense[..] {
             [] => self.listed.extend_from_slice(coordinates),
             dense => coordinates
@@ -131,7 +147,7 @@ impl Tally {
         ]);
     }
 
-    fn finish(mut self) -> Profile {
+    pub fn finish(mut self) -> Profile {
         self.listed.sort_unstable();
         self.steps.sort_unstable();
         let dense = (0..).zip(self.dense).filter(|(_, rows)| *rows > 0);
@@ -139,12 +155,7 @@ impl Tally {
             .listed
             .chunk_by(|a, b| a == b)
             .map(|run| (run[0], run.len() as u32));
-        let mut profile = Profile {
-            nulls: 0,
-            distinct: 0,
-            heaviest: 0,
-            bounds: [u32::MAX, 0],
-        };
+        let mut profile = Profile::EMPTY;
         let (mut steps, mut next, mut level) = (self.steps.into_iter().peekable(), 0, 0);
         for (coordinate, rows) in dense.chain(listed).chain([(u32::MAX - 1, 0)]) {
             while let Some((at, change)) = steps.next_if(|(at, _)| *at <= coordinate) {

@@ -1,13 +1,12 @@
 //! The table that SQL sees.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::{DFSchema, Result, Statistics, exec_err, not_impl_err, plan_err};
+use datafusion::common::{DFSchema, Result, Statistics, not_impl_err};
 use datafusion::dataframe::DataFrame;
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
@@ -15,21 +14,25 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType, lit};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExecBuilder;
-use parking_lot::RwLock;
 
-use super::builder::{Builder, choose_keys};
-use super::encoding::ValueSet;
+use super::blocking::off_runtime;
+use super::build::{Builder, Resources};
+use super::columns::Columns;
+use super::encoding::{KeyKind, ValueSet, is_exact_key};
+use super::insert::Insert;
 use super::reads::Reads;
-use super::sink::{self, Commit, Target};
+use super::scan::{Scan, numbered_schema};
+use super::scan_exec::QuadtreeScanExec;
+use super::sink;
 use super::snapshot::Snapshot;
-use super::write::{Lock, changed_meanwhile};
-use super::{QuadtreeScanExec, Scan, file, off_runtime};
+use super::state::{Home, State};
 
 /// A table stored as a compact quadtree.
 ///
 /// Its *key* columns are the dimensions of the tree, which is their only copy. Filters on
-/// them prune the tree, and joins on them read it in place. The other columns ride along
-/// as payload. Rows have no order, and may repeat. A clone is another handle to the same table.
+/// them prune the tree, and joins on them read it in place. The other columns are
+/// *attributes*, packed beside it. Rows have no order, and may repeat. A clone is another
+/// handle to the same table.
 ///
 /// ```
 /// use std::sync::Arc;
@@ -50,36 +53,13 @@ use super::{QuadtreeScanExec, Scan, file, off_runtime};
 #[derive(Clone, Debug)]
 pub struct QuadtreeTable(Arc<State>);
 
-#[derive(Debug)]
-struct State {
-    schema: SchemaRef,
-    key_fields: Vec<usize>,
-    home: Home,
-    current: RwLock<Arc<Snapshot>>,
-    /// Held while a new version is made from the current one.
-    writing: Arc<tokio::sync::Mutex<()>>,
-}
-
-/// Where a table's rows last.
-#[derive(Debug)]
-pub enum Home {
-    Memory,
-    File(PathBuf),
-    /// Read from this location, which is never written to.
-    Imported(String),
-}
-
 impl QuadtreeTable {
     /// Builds a table in memory, on all cores.
     ///
-    /// In a table of up to eight columns, every column that can be a key is one, except
-    /// floats. In a wider one, four are, integers first.
+    /// In a table of up to four columns, every column that can be a key is one, except
+    /// floats. In a wider one, the first two columns of integers or text are.
     pub fn from_batches(schema: SchemaRef, batches: Vec<RecordBatch>) -> Result<Self> {
-        let keys = choose_keys(&schema, None)?;
-        Ok(Self::new(
-            Builder::new(schema, keys).with_batches(batches)?.finish()?,
-            Home::Memory,
-        ))
+        Self::in_memory(Columns::new(schema, None)?, batches)
     }
 
     /// As [`Self::from_batches`], with the named columns as keys.
@@ -88,35 +68,54 @@ impl QuadtreeTable {
         batches: Vec<RecordBatch>,
         keys: &[&str],
     ) -> Result<Self> {
-        let keys = choose_keys(&schema, Some(keys))?;
-        Ok(Self::new(
-            Builder::new(schema, keys).with_batches(batches)?.finish()?,
-            Home::Memory,
-        ))
+        Self::in_memory(Columns::new(schema, Some(keys))?, batches)
     }
 
-    /// Runs `frame` and builds a table of its rows, as [`Self::from_batches`] does.
+    fn in_memory(columns: Columns, batches: Vec<RecordBatch>) -> Result<Self> {
+        let rows = Builder::new(Arc::new(columns), Resources::default()).with_batches(batches)?;
+        Ok(Self::new(Snapshot::of(rows.finish()?), Home::Memory))
+    }
+
+    /// Runs `frame` and builds a table of its rows, as [`Self::from_batches`] does. The build stays
+    /// within the memory limit of the frame's session.
     pub async fn from_dataframe(frame: DataFrame) -> Result<Self> {
-        let schema = Arc::clone(frame.schema().inner());
-        let keys = choose_keys(&schema, None)?;
-        let rows = Builder::new(schema, keys)
+        Self::of_frame(
+            Columns::new(Arc::clone(frame.schema().inner()), None)?,
+            frame,
+        )
+        .await
+    }
+
+    /// As [`Self::from_dataframe`], with the named columns as keys.
+    pub async fn from_dataframe_with_keys(frame: DataFrame, keys: &[&str]) -> Result<Self> {
+        Self::of_frame(
+            Columns::new(Arc::clone(frame.schema().inner()), Some(keys))?,
+            frame,
+        )
+        .await
+    }
+
+    async fn of_frame(columns: Columns, frame: DataFrame) -> Result<Self> {
+        let resources = Resources::of(&frame.task_ctx());
+        let _stop = resources.stop_on_drop();
+        let rows = Builder::new(Arc::new(columns), resources)
             .with_stream(frame.execute_stream().await?)
             .await?;
         Ok(Self::new(
-            off_runtime(move || rows.finish()).await?,
+            Snapshot::of(off_runtime(move || rows.finish()).await?),
             Home::Memory,
         ))
     }
 
-    /// Checks a `.qdag` file and maps it into memory. Inserts are written back to it.
+    /// Maps a `.qdag` file into memory. Each part of it is checked when it is first used.
+    /// Changes are written back to it.
     pub fn open(path: impl AsRef<std::path::Path>) -> Result<Self> {
-        let snapshot = file::open(path.as_ref())?;
-        Ok(Self::new(snapshot, Home::File(std::path::absolute(path)?)))
+        Ok(Self(Arc::new(State::open(path.as_ref())?)))
     }
 
     /// The number of rows, duplicates included.
     pub fn row_count(&self) -> usize {
-        self.loaded().tree.row_count()
+        self.loaded().row_count()
     }
 
     /// The bytes that the table takes, in memory or mapped from its file.
@@ -125,89 +124,46 @@ impl QuadtreeTable {
     }
 
     pub(crate) fn new(snapshot: Snapshot, home: Home) -> Self {
-        let (schema, key_fields) = (Arc::clone(&snapshot.schema), snapshot.key_fields());
-        Self(Arc::new(State {
-            schema,
-            key_fields,
-            home,
-            current: RwLock::new(Arc::new(snapshot)),
-            writing: Arc::default(),
-        }))
+        Self(Arc::new(State::new(snapshot, home)))
+    }
+
+    pub(super) fn state(&self) -> &Arc<State> {
+        &self.0
     }
 
     /// The version that was last seen.
     pub(crate) fn loaded(&self) -> Arc<Snapshot> {
-        Arc::clone(&self.0.current.read())
+        self.0.loaded()
     }
 
-    /// The newest version. A file is opened again if another writer has replaced it.
+    /// The newest version.
     pub(crate) fn snapshot(&self) -> Result<Arc<Snapshot>> {
-        let loaded = self.loaded();
-        match (&self.0.home, loaded.file()) {
-            (Home::File(path), Some(version)) if version.is_replaced(path) => self.reopen(path),
-            _ => Ok(loaded),
-        }
+        self.0.snapshot()
     }
 
-    fn reopen(&self, path: &std::path::Path) -> Result<Arc<Snapshot>> {
-        let snapshot = Arc::new(file::open(path)?);
-        if snapshot.schema != self.0.schema || snapshot.key_fields() != self.0.key_fields {
-            return exec_err!(
-                "{} now has other columns or keys; create the table again",
-                path.display()
-            );
-        }
-        *self.0.current.write() = Arc::clone(&snapshot);
-        Ok(snapshot)
-    }
-
-    /// The key column that a filter tests, and the values that pass.
+    /// The column that a filter tests and the values that pass, if a scan can test them without decoding them.
     fn prunable(&self, filter: &Expr) -> Option<(usize, ValueSet)> {
-        let filter = unnormalize_col(filter.clone());
+        let (columns, filter) = (&self.0.columns, unnormalize_col(filter.clone()));
         let (column, set) = ValueSet::of(&filter, true, &DFSchema::try_from(self.schema()).ok()?)?;
-        let field = self.0.schema.index_of(&column.name).ok()?;
-        self.0.key_fields.contains(&field).then_some((field, set))
-    }
-}
-
-#[async_trait]
-impl TableProvider for QuadtreeTable {
-    fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.0.schema)
+        let field = columns.schema.index_of(&column.name).ok()?;
+        let data_type = columns.data_type(field);
+        let is_packed = is_exact_key(data_type) && KeyKind::of(data_type) == Some(KeyKind::Word);
+        (is_packed || columns.dim_of(field).is_some()).then_some((field, set))
     }
 
-    fn table_type(&self) -> TableType {
-        TableType::Base
-    }
-
-    fn statistics(&self) -> Option<Statistics> {
-        self.snapshot().ok().map(|snapshot| snapshot.statistics())
-    }
-
-    fn supports_filters_pushdown(
+    /// A scan of the table with the columns of `schema`, which may end with the row number.
+    fn plan_scan(
         &self,
-        filters: &[&Expr],
-    ) -> Result<Vec<TableProviderFilterPushDown>> {
-        use TableProviderFilterPushDown::{Exact, Unsupported};
-        Ok(filters
-            .iter()
-            .map(|filter| self.prunable(filter).map_or(Unsupported, |_| Exact))
-            .collect())
-    }
-
-    async fn scan(
-        &self,
+        schema: SchemaRef,
         state: &dyn Session,
         projection: Option<&Vec<usize>>,
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         const ROWS_PER_PARTITION: usize = 1 << 14;
-        let (snapshot, all) = (self.snapshot()?, || {
-            (0..self.0.schema.fields().len()).collect()
-        });
+        let (snapshot, all) = (self.snapshot()?, || (0..schema.fields().len()).collect());
         let scan = |projection, filters, limit: Option<usize>| {
-            let rows = snapshot.tree.row_count().min(limit.unwrap_or(usize::MAX));
+            let rows = snapshot.row_count().min(limit.unwrap_or(usize::MAX));
             let partitions =
                 (rows / ROWS_PER_PARTITION).clamp(1, state.config().target_partitions());
             let scan = Scan {
@@ -233,10 +189,51 @@ impl TableProvider for QuadtreeTable {
             )?);
         };
         let predicate =
-            state.create_physical_expr(predicate, &DFSchema::try_from(self.schema())?)?;
+            state.create_physical_expr(predicate, &DFSchema::try_from(Arc::clone(&schema))?)?;
         let filter = FilterExecBuilder::new(predicate, scan(all(), pruning, None)?)
             .apply_projection(projection.cloned())?;
         Ok(Arc::new(filter.with_fetch(limit).build()?))
+    }
+}
+
+#[async_trait]
+impl TableProvider for QuadtreeTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.0.columns.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    /// Reads and checks all of a file.
+    fn statistics(&self) -> Option<Statistics> {
+        let snapshot = self
+            .snapshot()
+            .ok()
+            .filter(|snapshot| snapshot.check().is_ok())?;
+        Some(snapshot.statistics(0..snapshot.columns.len()))
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        use TableProviderFilterPushDown::{Exact, Unsupported};
+        Ok(filters
+            .iter()
+            .map(|filter| self.prunable(filter).map_or(Unsupported, |_| Exact))
+            .collect())
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.plan_scan(self.schema(), state, projection, filters, limit)
     }
 
     async fn insert_into(
@@ -245,33 +242,23 @@ impl TableProvider for QuadtreeTable {
         input: Arc<dyn ExecutionPlan>,
         operation: InsertOp,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        if let Home::Imported(location) = &self.0.home {
-            return plan_err!(
-                "this table was read from '{location}', which is never written to. For a writable table, run \
-                 COPY <table> TO 'name.qdag' STORED AS QUADTREE, then \
-                 CREATE EXTERNAL TABLE <name> STORED AS QUADTREE LOCATION 'name.qdag'"
-            );
-        }
-        if operation == InsertOp::Replace {
-            return not_impl_err!(
-                "a quadtree table has no unique key to replace rows by; use INSERT INTO or INSERT OVERWRITE"
-            );
-        }
-        let change = match operation {
+        self.0.check_writable()?;
+        let table = Arc::clone(&self.0);
+        let insert = match operation {
+            InsertOp::Append => Insert::Append(table),
             InsertOp::Overwrite => {
-                let read = Reads::of(&input)?.versions_of(&self.loaded());
-                Change::Overwrite { read }
+                Insert::Overwrite(table, Reads::of(&input)?.versions_of(&self.loaded()))
             }
-            _ => Change::Append,
+            InsertOp::Replace => {
+                return not_impl_err!(
+                    "a quadtree table has no unique key to replace rows by; use INSERT INTO or INSERT OVERWRITE"
+                );
+            }
         };
         Ok(sink::plan(
             input,
-            self.schema(),
-            self.0.key_fields.clone(),
-            Arc::new(Insert {
-                table: self.clone(),
-                change,
-            }),
+            Arc::clone(&self.0.columns),
+            Arc::new(insert),
         ))
     }
 
@@ -291,71 +278,40 @@ impl TableProvider for QuadtreeTable {
 
 fn refuse(statement: &str) -> Result<Arc<dyn ExecutionPlan>> {
     not_impl_err!(
-        "{statement} is refused on quadtree tables, because DataFusion does not pass every WHERE clause to a table, \
-         and rows would be lost. Use INSERT OVERWRITE <table> SELECT ... with the rows to keep"
+        "{statement} on a quadtree table needs a session that was built with with_qdag(). By itself, DataFusion does \
+         not pass every WHERE clause to a table, and rows would be lost"
     )
 }
 
-/// An INSERT into a table.
+/// A table with the number of each row as its last column.
 #[derive(Debug)]
-struct Insert {
-    table: QuadtreeTable,
-    change: Change,
-}
+pub struct NumberedTable(pub QuadtreeTable);
 
-#[derive(Debug)]
-enum Change {
-    Append,
-    /// The rows were computed from these versions of the table, so they may replace no other.
-    Overwrite {
-        read: Vec<Arc<Snapshot>>,
-    },
-}
-
-impl Target for Insert {
-    fn describe(&self) -> String {
-        format!(
-            "overwrite={}",
-            matches!(self.change, Change::Overwrite { .. })
-        )
+#[async_trait]
+impl TableProvider for NumberedTable {
+    fn schema(&self) -> SchemaRef {
+        numbered_schema(&self.0.schema())
     }
 
-    fn stage(&self, mut rows: Builder) -> Result<Commit> {
-        let table = self.table.clone();
-        let writing = Arc::clone(&table.0.writing).blocking_lock_owned();
-        let lock = if let Home::File(path) = &table.0.home {
-            Some(Lock::acquire(path)?)
-        } else {
-            None
-        };
-        match (&self.change, &lock) {
-            (Change::Append, _) => {
-                // Another writer's version is told from ours by a checksum; do not rest rows on that.
-                let current = lock
-                    .as_ref()
-                    .map_or_else(|| Ok(table.loaded()), |lock| table.reopen(lock.path()))?;
-                rows = rows.with_batches(QuadtreeScanExec::read_all(current)?)?;
-            }
-            (Change::Overwrite { read }, Some(lock)) => {
-                lock.require(read.iter().filter_map(|read| read.file()))?
-            }
-            (Change::Overwrite { read }, None) => {
-                if read.iter().any(|read| !Arc::ptr_eq(read, &table.loaded())) {
-                    return Err(changed_meanwhile("the table"));
-                }
-            }
-        }
-        let built = Snapshot {
-            place: table.loaded().place.clone(),
-            ..rows.finish()?
-        };
-        let staged = lock.map(|lock| lock.stage(&built)).transpose()?;
-        let snapshot = staged.as_ref().map_or(Ok(built), |staged| staged.open())?;
-        Ok(Box::new(move || {
-            staged.map_or(Ok(()), |staged| staged.commit())?;
-            *table.0.current.write() = Arc::new(snapshot);
-            drop(writing);
-            Ok(())
-        }))
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> Result<Vec<TableProviderFilterPushDown>> {
+        self.0.supports_filters_pushdown(filters)
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.0
+            .plan_scan(self.schema(), state, projection, filters, limit)
     }
 }

@@ -10,8 +10,9 @@ use datafusion::datasource::sink::{DataSink, DataSinkExec};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 
-use super::builder::Builder;
-use super::off_runtime;
+use super::blocking::off_runtime;
+use super::build::{Builder, Resources};
+use super::columns::Columns;
 
 /// The short last step of a write. Dropping it instead leaves everything as it was.
 pub type Commit = Box<dyn FnOnce() -> Result<()> + Send>;
@@ -28,25 +29,19 @@ pub trait Target: fmt::Debug + Send + Sync {
 /// A plan that writes all rows of `input`, or none.
 pub fn plan(
     input: Arc<dyn ExecutionPlan>,
-    schema: SchemaRef,
-    key_fields: Vec<usize>,
+    columns: Arc<Columns>,
     target: Arc<dyn Target>,
 ) -> Arc<dyn ExecutionPlan> {
     Arc::new(DataSinkExec::new(
         input,
-        Arc::new(QuadtreeSink {
-            schema,
-            key_fields,
-            target,
-        }),
+        Arc::new(QuadtreeSink { columns, target }),
         None,
     ))
 }
 
 #[derive(Debug)]
 struct QuadtreeSink {
-    schema: SchemaRef,
-    key_fields: Vec<usize>,
+    columns: Arc<Columns>,
     target: Arc<dyn Target>,
 }
 
@@ -59,15 +54,17 @@ impl DisplayAs for QuadtreeSink {
 #[async_trait]
 impl DataSink for QuadtreeSink {
     fn schema(&self) -> &SchemaRef {
-        &self.schema
+        &self.columns.schema
     }
 
     async fn write_all(
         &self,
         data: SendableRecordBatchStream,
-        _: &Arc<TaskContext>,
+        task: &Arc<TaskContext>,
     ) -> Result<u64> {
-        let rows = Builder::new(Arc::clone(&self.schema), self.key_fields.clone())
+        let resources = Resources::of(task);
+        let _stop = resources.stop_on_drop();
+        let rows = Builder::new(Arc::clone(&self.columns), resources)
             .with_stream(data)
             .await?;
         let (count, target) = (rows.rows() as u64, Arc::clone(&self.target));

@@ -1,30 +1,21 @@
-//! One immutable version of a table.
+//! One immutable version of a table: a few segments, less the rows that have been deleted from them.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
-use arrow::array::{Array, ArrayRef, RecordBatch};
-use arrow::datatypes::{DataType, Schema, SchemaRef};
-use datafusion::common::stats::Precision;
-use datafusion::common::{ColumnStatistics, ScalarValue, Statistics};
+use arrow::array::{ArrayRef, UInt32Array};
+use arrow::datatypes::SchemaRef;
+use datafusion::common::Result;
 
-use super::encoding::{KeyRange, Values, is_exact_key, is_float};
+use super::arrays::{gather, starts_of};
+use super::attribute::Picks;
+use super::columns::Columns;
+use super::common::CommonKey;
+use super::encoding::{KeyRange, Values, is_exact_key};
 use super::profile::Profile;
+use super::segment::{Index, Segment};
 use super::version::FileVersion;
-use crate::quadtree::Quadtree;
-
-/// The most key columns of a table.
-pub const MAX_KEYS: usize = 32;
-
-/// A column that is a dimension of the tree.
-#[derive(Debug)]
-pub struct KeyColumn {
-    /// Its position in the schema.
-    pub field: usize,
-    /// Columns with many values in common share them, which makes self-joins free.
-    pub values: Arc<Values>,
-    pub profile: Profile,
-}
+use crate::quadtree::{Quadtree, RowSet};
 
 /// Where a version of a table is kept.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,45 +33,68 @@ impl Place {
     }
 }
 
-#[derive(Debug)]
-pub struct Snapshot {
-    pub schema: SchemaRef,
-    pub tree: Arc<Quadtree>,
-    /// One for each dimension.
-    pub keys: Vec<KeyColumn>,
-    /// The other columns, in the order of the tree's rows.
-    pub payload: RecordBatch,
-    pub place: Place,
+/// A segment, and those of its rows that are gone.
+#[derive(Clone, Debug)]
+pub struct Layer {
+    pub segment: Arc<Segment>,
+    pub deleted: RowSet,
 }
 
-impl KeyColumn {
-    /// The number of coordinates.
-    pub fn size(&self) -> u32 {
-        self.values.len() + u32::from(self.profile.nulls > 0)
+impl Layer {
+    pub fn new(segment: Segment) -> Self {
+        Self {
+            segment: Arc::new(segment),
+            deleted: RowSet::default(),
+        }
+    }
+
+    pub fn row_count(&self) -> usize {
+        self.segment.summary.rows - self.deleted.len()
     }
 }
 
+/// A row's *number* counts the rows before it in all layers, deleted ones too. It fits 32 bits.
+#[derive(Debug)]
+pub struct Snapshot {
+    pub columns: Arc<Columns>,
+    /// There is at least one. Each was several times as large as the later ones when they were made.
+    pub layers: Vec<Layer>,
+    pub place: Place,
+    /// By layer: the number of its first row.
+    pub starts: Vec<u32>,
+    common: OnceLock<Vec<CommonKey>>,
+}
+
 impl Snapshot {
-    /// A table in memory whose columns are the dimensions of `tree`, with these `values`.
-    pub fn of_tree(schema: SchemaRef, tree: Quadtree, values: Vec<Arc<Values>>) -> Self {
-        let nulls: Vec<u32> = values.iter().map(|values| values.len()).collect();
-        let keys = values
-            .into_iter()
-            .zip(Profile::of_tree(&tree, &nulls))
-            .enumerate();
+    pub fn new(layers: Vec<Layer>, place: Place) -> Self {
         Self {
-            schema,
-            keys: keys
-                .map(|(field, (values, profile))| KeyColumn {
-                    field,
-                    values,
-                    profile,
-                })
-                .collect(),
-            tree: Arc::new(tree),
-            payload: RecordBatch::new_empty(Arc::new(Schema::empty())),
-            place: Place::new_table(),
+            columns: Arc::clone(&layers[0].segment.columns),
+            starts: starts_of(layers.iter().map(|layer| layer.segment.summary.rows)),
+            layers,
+            place,
+            common: OnceLock::new(),
         }
+    }
+
+    /// A new table in memory.
+    pub fn of(segment: Segment) -> Self {
+        Self::new(vec![Layer::new(segment)], Place::new_table())
+    }
+
+    /// One whose columns are the dimensions of `tree`, with these `values`.
+    pub fn of_tree(schema: SchemaRef, tree: Quadtree, values: Vec<Arc<Values>>) -> Self {
+        let (columns, index) = (
+            Columns {
+                schema,
+                keys: (0..values.len()).collect(),
+            },
+            Index {
+                tree: Arc::new(tree),
+                values,
+            },
+        );
+        let profiles = index.profiles();
+        Self::of(Segment::new(Arc::new(columns), index, profiles, Vec::new()))
     }
 
     /// The file that it was opened from.
@@ -92,107 +106,97 @@ impl Snapshot {
         }
     }
 
-    pub fn key_fields(&self) -> Vec<usize> {
-        self.keys.iter().map(|key| key.field).collect()
+    pub fn row_count(&self) -> usize {
+        self.layers.iter().map(Layer::row_count).sum()
     }
 
-    /// The dimension of a key column.
-    pub fn dim_of(&self, field: usize) -> Option<usize> {
-        self.keys.iter().position(|key| key.field == field)
+    /// One more than the greatest row number.
+    pub fn row_numbers(&self) -> usize {
+        self.layers
+            .iter()
+            .map(|layer| layer.segment.summary.rows)
+            .sum()
     }
 
-    /// All rows of a column that is not a key.
-    pub fn payload_column(&self, field: usize) -> &ArrayRef {
-        self.payload
-            .column(field - self.keys.iter().filter(|key| key.field < field).count())
+    /// The points of all its trees.
+    pub fn points(&self) -> usize {
+        self.layers
+            .iter()
+            .map(|layer| layer.segment.summary.points)
+            .sum()
+    }
+
+    /// Its one segment, if it is all of that.
+    pub fn unchanged(&self) -> Option<&Segment> {
+        match &self.layers[..] {
+            [Layer { segment, deleted }] if deleted.is_empty() => Some(segment),
+            _ => None,
+        }
+    }
+
+    /// An estimate for a key: that of the first layer.
+    pub fn profile(&self, field: usize) -> Option<Profile> {
+        Some(self.layers[0].segment.summary.keys[self.columns.dim_of(field)?].profile)
     }
 
     /// Whether a column's coordinates stand for its values exactly, however sparse they are.
     pub fn is_exact_dim(&self, field: usize) -> bool {
-        self.dim_of(field).is_some() && is_exact_key(self.schema.field(field).data_type())
+        let is_key =
+            self.columns.dim_of(field).is_some() && is_exact_key(self.columns.data_type(field));
+        // Sparse spans cannot be united.
+        is_key && (self.layers.len() == 1 || self.is_dense(field))
     }
 
-    /// Whether a join can read a column straight from the tree.
+    /// Whether a join can read a column straight from the trees.
     pub fn is_joinable_in_place(&self, field: usize) -> bool {
-        self.dim_of(field).is_some_and(|dim| {
-            let dense = match *self.keys[dim].values {
-                Values::Span { len, .. } => KeyRange::is_dense(len, self.tree.row_count()),
-                _ => true,
-            };
-            dense && is_exact_key(self.schema.field(field).data_type())
-        })
+        self.is_exact_dim(field) && self.is_dense(field)
     }
 
-    /// Each set of values once, in the order of first use.
-    pub fn dictionaries(&self) -> Vec<&Arc<Values>> {
-        let is_first = |dim: &usize| {
-            !self.keys[..*dim]
-                .iter()
-                .any(|key| Arc::ptr_eq(&key.values, &self.keys[*dim].values))
+    fn is_dense(&self, field: usize) -> bool {
+        let mut summaries = self.layers.iter().map(|layer| &layer.segment.summary);
+        let is_dense = |dim: usize| {
+            summaries.all(|own| {
+                !own.keys[dim].is_span || KeyRange::is_dense(own.keys[dim].len, own.rows)
+            })
         };
-        (0..self.keys.len())
-            .filter(is_first)
-            .map(|dim| &self.keys[dim].values)
-            .collect()
+        self.columns.dim_of(field).is_some_and(is_dense)
+    }
+
+    /// The values of an exact dimension in all layers.
+    pub fn common_key(&self, dim: usize) -> Result<&CommonKey> {
+        if let Some(keys) = self.common.get() {
+            return Ok(&keys[dim]);
+        }
+        let segments: Vec<&Segment> = self.layers.iter().map(|layer| &*layer.segment).collect();
+        let keys = CommonKey::of(&segments, |dim| self.is_dense(self.columns.keys[dim]))?;
+        Ok(&self.common.get_or_init(|| keys)[dim])
+    }
+
+    /// An attribute of the rows with these numbers. The column after the last holds the numbers themselves.
+    pub fn fetch(&self, field: usize, rows: &[u32]) -> Result<ArrayRef> {
+        if field == self.columns.len() {
+            return Ok(Arc::new(UInt32Array::from(rows.to_vec())));
+        }
+        let attribute =
+            |layer: usize| &self.layers[layer].segment.attributes[self.columns.attribute_of(field)];
+        match self.layers.len() {
+            1 => attribute(0).fetch(&Picks::Listed(rows)),
+            _ => gather(
+                &self.starts,
+                rows,
+                self.columns.data_type(field),
+                |layer, rows| attribute(layer).fetch(&Picks::Listed(&rows)),
+            ),
+        }
     }
 
     pub fn size_in_bytes(&self) -> usize {
-        let dictionaries: usize = self
-            .dictionaries()
+        let all = self
+            .layers
             .iter()
-            .map(|values| values.size_in_bytes())
-            .sum();
-        let payload =
-            datafusion::common::utils::memory::get_record_batch_memory_size(&self.payload);
-        // A mapped payload's buffers are slices of the whole file, so its size is the bound.
-        (self.tree.size_in_bytes() + dictionaries + payload)
+            .map(|layer| layer.segment.size_in_bytes() + layer.deleted.size_in_bytes());
+        // The arrays of a file of version 1 are slices of the whole file, so its size is the bound.
+        all.sum::<usize>()
             .min(self.file().map_or(usize::MAX, |file| file.bytes as usize))
     }
-
-    pub fn statistics(&self) -> Statistics {
-        let mut payload = self.payload.columns().iter();
-        let column = |field: usize| {
-            let Some(KeyColumn {
-                values, profile, ..
-            }) = self.dim_of(field).map(|dim| &self.keys[dim])
-            else {
-                let nulls = payload.next().map_or(Precision::Absent, |array| {
-                    Precision::Exact(array.logical_null_count())
-                });
-                return ColumnStatistics::new_unknown().with_null_count(nulls);
-            };
-            let (data_type, counted) = (
-                self.schema.field(field).data_type(),
-                Precision::Exact(profile.nulls as usize),
-            );
-            // DataFusion answers aggregates from these, and has rules of its own for floats and dictionaries.
-            if is_float(data_type) || matches!(data_type, DataType::Dictionary(..)) {
-                return ColumnStatistics::new_unknown().with_null_count(counted);
-            }
-            let ends = (profile.distinct > 0)
-                .then(|| values.to_array(&profile.bounds, data_type, false).ok())
-                .flatten();
-            let end = |at| {
-                ends.as_ref()
-                    .and_then(|ends| ScalarValue::try_from_array(ends, at).ok())
-                    .map_or(Precision::Absent, Precision::Exact)
-            };
-            let distinct = Precision::Exact(profile.distinct as usize);
-            ColumnStatistics::new_unknown()
-                .with_null_count(counted)
-                .with_min_value(end(0))
-                .with_max_value(end(1))
-                .with_distinct_count(distinct)
-        };
-        let mut statistics =
-            Statistics::default().with_num_rows(Precision::Exact(self.tree.row_count()));
-        statistics.column_statistics = (0..self.schema.fields().len()).map(column).collect();
-        statistics
-    }
-}
-
-pub fn payload_fields(schema: &Schema, key_fields: &[usize]) -> Vec<usize> {
-    (0..schema.fields().len())
-        .filter(|field| !key_fields.contains(field))
-        .collect()
 }

@@ -6,10 +6,12 @@ use std::path::{Path, PathBuf};
 
 use sucds::Serializable;
 
+use crate::quadtree::Corrupt;
+
 /// Its line endings and end-of-file mark expose a transfer in text mode.
 pub const MAGIC: [u8; 8] = *b"QDAG\r\n\x1a\n";
-/// The version of the format.
-pub const VERSION: u32 = 1;
+/// The version of the format that is written.
+pub const FORMAT: u32 = 2;
 pub const HEADER_BYTES: usize = 24;
 
 /// Identifies the contents of a file.
@@ -17,45 +19,78 @@ pub const HEADER_BYTES: usize = 24;
 #[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
 pub struct FileVersion {
     pub path: PathBuf,
+    pub format: u32,
     pub bytes: u64,
     pub checksum: u32,
 }
 
 impl FileVersion {
-    /// What the header of the file at `path` says now.
-    pub fn at(path: &Path) -> Option<Self> {
-        let mut header = [0; HEADER_BYTES];
-        File::open(path).ok()?.read_exact(&mut header).ok()?;
-        let mut fields = &header[MAGIC.len() + size_of_val(&VERSION)..];
-        let (checksum, bytes) = (
-            u32::deserialize_from(&mut fields).ok()?,
-            u64::deserialize_from(&mut fields).ok()?,
+    /// What a file of `len` bytes that begins with `start` says of itself.
+    pub fn parse(path: &Path, start: &[u8], len: u64) -> Result<Self, Corrupt> {
+        let unless = |holds: bool, cause: &dyn Fn() -> String| {
+            if holds { Ok(()) } else { Err(Corrupt(cause())) }
+        };
+        Corrupt::unless(
+            start
+                .iter()
+                .zip(MAGIC)
+                .all(|(found, expected)| *found == expected),
+            "it is not a .qdag file",
+        )?;
+        unless(start.len() >= HEADER_BYTES, &|| {
+            format!("it is cut short, at {len} bytes")
+        })?;
+        let mut fields = &start[MAGIC.len()..];
+        let (format, checksum) = (
+            u32::deserialize_from(&mut fields)?,
+            u32::deserialize_from(&mut fields)?,
         );
-        Some(Self {
+        let bytes = u64::deserialize_from(&mut fields)?;
+        unless(format <= FORMAT, &|| {
+            format!(
+                "its format version is {format}, newer than this release's {FORMAT}; upgrade datafusion-qdag"
+            )
+        })?;
+        Corrupt::unless(format > 0, "it is corrupt: its format version is 0")?;
+        unless(len >= bytes, &|| {
+            format!("it is cut short, at {len} of {bytes} bytes")
+        })?;
+        // From version 2 on, more bytes are those of a write that has not been committed.
+        let is_sound = bytes >= HEADER_BYTES as u64 && (len == bytes || format > 1);
+        unless(is_sound, &|| {
+            format!("it is corrupt: it has {len} bytes, but its header says {bytes}")
+        })?;
+        Ok(Self {
             path: path.to_owned(),
+            format,
             bytes,
             checksum,
         })
-        .filter(|version| version.header() == header)
+    }
+
+    /// What the header of the file at `path` says now.
+    pub fn at(path: &Path) -> Option<Self> {
+        let (mut file, mut header) = (File::open(path).ok()?, [0; HEADER_BYTES]);
+        file.read_exact(&mut header).ok()?;
+        Self::parse(path, &header, file.metadata().ok()?.len()).ok()
     }
 
     pub fn header(&self) -> Vec<u8> {
         [
             &MAGIC[..],
-            &VERSION.to_le_bytes(),
+            &self.format.to_le_bytes(),
             &self.checksum.to_le_bytes(),
             &self.bytes.to_le_bytes(),
         ]
         .concat()
     }
 
-    /// Whether there is another file at `path` now. A deleted one stays readable through its mapping.
+    /// Whether there is another version at `path` now. A deleted file stays readable through its mapping.
     pub fn is_replaced(&self, path: &Path) -> bool {
-        let Ok(metadata) = path.metadata() else {
-            return false;
-        };
-        metadata.len() != self.bytes
-            || Self::at(path).is_none_or(|present| present.header() != self.header())
+        Self::at(path).map_or_else(
+            || path.exists(),
+            |present| present.header() != self.header(),
+        )
     }
 
     /// Whether it was read from `path`, by whatever name.

@@ -1,11 +1,14 @@
 //! All integration tests, in one binary: linking DataFusion is slow.
 
 mod algebra;
+mod builds;
+mod changes;
 #[cfg(all(feature = "cli", feature = "distributed"))]
 mod cluster;
 #[cfg(feature = "cli")]
 mod command;
 mod contracts;
+mod damage;
 mod import;
 mod operator;
 mod planning;

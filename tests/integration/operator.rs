@@ -128,6 +128,7 @@ async fn an_anti_join_skips_the_full_regions_of_a_dense_table() {
             .map(|name| metric(&plan, name))
             .sum();
         assert!(work < 50, "{mode}: {work}");
+        assert!(metric(&plan, "tuples_packed") < 10_000, "{mode}");
     }
 }
 

@@ -56,6 +56,46 @@ async fn the_golden_file_of_version_1_opens_whole() {
 }
 
 #[tokio::test]
+async fn a_file_of_version_1_is_read_unchanged_and_takes_writes() {
+    let (folder, whole) = (
+        tempfile::tempdir().unwrap(),
+        std::fs::read(golden_file()).unwrap(),
+    );
+    let path = folder.path().join("old.qdag");
+    for (sql, expected) in [
+        (
+            "INSERT INTO t VALUES (-1, 2, 'new', 0.5)",
+            "SELECT * FROM old UNION ALL VALUES (-1, 2, 'new', 0.5::FLOAT)",
+        ),
+        (
+            "DELETE FROM t WHERE span = 3",
+            "SELECT * FROM old WHERE span <> 3",
+        ),
+        (
+            "UPDATE t SET text = 'b'",
+            "SELECT span, sparse, 'b', weight FROM old",
+        ),
+    ] {
+        std::fs::write(&path, &whole).unwrap();
+        let context = open(&path).await;
+        rows(&context, "CREATE TABLE old AS SELECT * FROM t").await;
+        rows(&context, "DELETE FROM t WHERE span < 0").await;
+        assert!(std::fs::read(&path).unwrap() == whole);
+        rows(&context, sql).await;
+        let reopened = open(&path).await;
+        assert_eq!(
+            rows(&reopened, "SELECT * FROM t").await,
+            rows(&context, expected).await,
+            "{sql}"
+        );
+        assert_eq!(
+            rows(&reopened, "SELECT key_columns FROM qdag_tables()").await,
+            ["span, sparse, text"]
+        );
+    }
+}
+
+#[tokio::test]
 async fn every_type_survives_a_file() {
     let folder = tempfile::tempdir().unwrap();
     let types = [
@@ -130,8 +170,8 @@ fn every_cut_and_every_flipped_byte_is_an_error_that_names_the_file() {
         );
     }
     assert_has(
-        &refusal(&[&whole[..8], &[2], &whole[9..]].concat()),
-        &["format version is 2, newer"],
+        &refusal(&[&whole[..8], &[3], &whole[9..]].concat()),
+        &["format version is 3, newer"],
     );
     assert_has(&refusal(b"src,dst\n1,2\n"), &["not a .qdag file"]);
 }
@@ -321,6 +361,8 @@ async fn a_cancelled_write_never_commits() {
     for (round, sql) in [
         "INSERT OVERWRITE t VALUES (99)",
         "INSERT INTO t VALUES (99)",
+        "UPDATE t SET a = 99",
+        "DELETE FROM t",
         &to_file,
     ]
     .iter()

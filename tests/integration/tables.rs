@@ -145,7 +145,7 @@ async fn a_wide_table_joins_on_keys_and_on_payload() {
         .unwrap();
     assert_has(
         &rows(&context, "SELECT key_columns FROM qdag_tables()").await[0],
-        &["c0, c1, c2, c3"],
+        &["c0, c1"],
     );
     set(&context, "qdag.mode", "always");
     let sql = "SELECT a.*, b.c39 FROM T a JOIN T b ON a.c0 = b.c20 AND a.c30 < b.c1";

@@ -3,9 +3,14 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion_qdag::{Formula, QuadtreeTable};
 
 use crate::support::*;
+
+fn tuples_read(plan: &Arc<dyn ExecutionPlan>) -> usize {
+    metric(plan, "tuples_decoded") + metric(plan, "tuples_packed")
+}
 
 fn square(side: i64, holds: impl Fn(i64, i64) -> bool) -> RecordBatch {
     let cells = (0..side * side).map(|cell| (cell / side, cell % side));
@@ -38,7 +43,7 @@ async fn a_nearly_full_table_under_not_prunes_before_anything_is_decoded() {
         );
         assert!(metric(&plan, "cells_pruned") > 0);
         assert!(
-            metric(&plan, "tuples_decoded") <= missing.len() * tuples / 5,
+            tuples_read(&plan) <= missing.len() * tuples / 5,
             "{missing:?}: {}",
             metric(&plan, "tuples_decoded")
         );
@@ -61,14 +66,15 @@ fn skewed_edges(seed: u64, keeps: impl Fn(i64, i64) -> bool) -> RecordBatch {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_first_rows_come_from_a_small_cell() {
-    let context = session();
+    // Under a memory limit, the LIMIT must also pass the node that falls back to DataFusion's plan.
+    let context = limited(1 << 30);
     let tuples = add_quadtree(&context, "e", skewed_edges(1, |_, _| true)).row_count();
-    for condition in ["", "WHERE (a.src + b.dst) % 3 = 0"] {
+    for condition in ["", "WHERE (a.src + a.dst + b.dst) % 3 = 0"] {
         let sql = format!("SELECT a.src x, a.dst y, b.dst z {TRIANGLES} {condition} LIMIT 100");
         let (found, plan) = run(&context, &sql).await.unwrap();
         assert!(found.len() == 100 && found.windows(2).all(|pair| pair[0] != pair[1]));
         assert!(
-            metric(&plan, "tuples_decoded") < tuples / 10,
+            tuples_read(&plan) < tuples / 10,
             "{}",
             metric(&plan, "tuples_decoded")
         );

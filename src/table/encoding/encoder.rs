@@ -8,7 +8,7 @@ use hashbrown::{DefaultHashBuilder, HashMap, HashSet, HashTable};
 use rayon::slice::ParallelSliceMut;
 
 use super::keys::{self, KeyKind, ZERO_WORD};
-use super::{MAX_VALUES, Values};
+use super::{Key, MAX_VALUES, Values};
 use crate::engine::ABSENT;
 use crate::simd::Simd;
 
@@ -38,6 +38,14 @@ impl KeyRange {
                 })
             },
         ))
+    }
+
+    /// Of values whose keys are words.
+    pub fn of_words(values: &Values) -> Self {
+        match (values.keys().next(), values.keys().next_back()) {
+            (Some(Key::Word(low)), Some(Key::Word(high))) => Self { low, high },
+            _ => Self::EMPTY,
+        }
     }
 
     pub fn of_span(values: &Values) -> Option<Self> {

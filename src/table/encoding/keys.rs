@@ -61,7 +61,7 @@ impl KeyKind {
     }
 }
 
-fn is_text(data_type: &DataType) -> bool {
+pub fn is_text(data_type: &DataType) -> bool {
     matches!(
         data_type,
         DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View
@@ -75,7 +75,8 @@ fn is_binary(data_type: &DataType) -> bool {
     )
 }
 
-fn value_type(data_type: &DataType) -> &DataType {
+/// The type without its dictionary, if it has one.
+pub fn value_type(data_type: &DataType) -> &DataType {
     if let DataType::Dictionary(_, values) = data_type {
         values
     } else {
@@ -106,7 +107,8 @@ pub fn keeps_keys(from: &DataType, to: &DataType) -> bool {
             && (to.is_signed_integer() || from.is_unsigned_integer()))
 }
 
-fn cast(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
+/// A cast that fails where it would give NULL.
+pub fn strict_cast(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
     Ok(cast_with_options(
         array,
         to,
@@ -120,7 +122,7 @@ fn cast(array: &dyn Array, to: &DataType) -> Result<ArrayRef> {
 /// The array with its dictionary, if any, applied. Keys are read from such arrays only.
 pub fn without_dictionary(array: &ArrayRef) -> Result<ArrayRef> {
     match array.data_type() {
-        DataType::Dictionary(_, values) => cast(array, values),
+        DataType::Dictionary(_, values) => strict_cast(array, values),
         _ => Ok(Arc::clone(array)),
     }
 }
@@ -131,6 +133,24 @@ fn flip_float(bits: i64, width: usize) -> i64 {
         bits ^ (i64::MAX >> (64 - 8 * width))
     } else {
         bits
+    }
+}
+
+/// The key of `value` as a `Float32`, or else as a `Float64`.
+#[inline]
+pub fn word_of_float(value: f64, data_type: &DataType) -> u64 {
+    let flipped = match data_type {
+        DataType::Float32 => flip_float(((value as f32).to_bits() as i32).into(), 4),
+        _ => flip_float(value.to_bits() as i64, 8),
+    };
+    flipped as u64 ^ SIGN
+}
+
+/// The inverse of [`word_of_float`].
+pub fn float_of_word(word: u64, data_type: &DataType) -> f64 {
+    match data_type {
+        DataType::Float32 => f32::from_bits(flip_float((word ^ SIGN) as i64, 4) as u32).into(),
+        _ => f64::from_bits(flip_float((word ^ SIGN) as i64, 8) as u64),
     }
 }
 
@@ -324,7 +344,10 @@ pub fn array_of_bytes(data_type: &DataType, keys: &LargeBinaryArray) -> Result<A
     match data_type {
         DataType::Decimal128(..) => decimals(keys, data_type, i128::from_be_bytes),
         DataType::Decimal256(..) => decimals(keys, data_type, i256::from_be_bytes),
-        DataType::Utf8View => Ok(cast(&cast(keys, &DataType::LargeUtf8)?, data_type)?),
-        _ => Ok(cast(keys, data_type)?),
+        DataType::Utf8View => Ok(strict_cast(
+            &strict_cast(keys, &DataType::LargeUtf8)?,
+            data_type,
+        )?),
+        _ => Ok(strict_cast(keys, data_type)?),
     }
 }

@@ -14,8 +14,9 @@ mod values;
 
 pub use encoder::{Encoder, KeyRange, distinct_values, fingerprints};
 pub use keys::{
-    KeyKind, ZERO_WORD, array_of_integers, integers, is_exact_key, is_float, keeps_keys,
-    without_dictionary, words,
+    KeyKind, ZERO_WORD, array_of_integers, array_of_words, float_of_word, integers, is_exact_key,
+    is_float, is_text, keeps_keys, strict_cast, value_type, without_dictionary, word_of_float,
+    words,
 };
 pub use value_set::{ValueSet, comparison_of};
-pub use values::{MAX_VALUES, Values};
+pub use values::{Key, MAX_VALUES, Values};

@@ -1,11 +1,12 @@
 //! Predicates on one column that come down to ranges of its coordinates.
 
 use std::fmt;
+use std::ops::RangeInclusive;
 
 use datafusion::common::{Column, DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator};
 
-use super::{KeyKind, Values, is_float, keeps_keys};
+use super::{KeyKind, Values, is_float, keeps_keys, without_dictionary, words};
 use crate::quadtree::{Comparison, RangeSet};
 
 /// The values for which a predicate is true.
@@ -170,6 +171,34 @@ impl ValueSet {
                 .sum::<f64>()
                 .min(1.0),
         }
+    }
+
+    /// The words that it holds, as ascending ranges, and whether it holds NULL. Its constants have words for keys.
+    pub fn words(&self) -> Result<(Vec<RangeInclusive<u64>>, bool)> {
+        // Between two neighbours among these, the set holds all words or none.
+        let (mut marks, mut left) = (vec![0, u64::MAX], vec![self]);
+        while let Some(set) = left.pop() {
+            match set {
+                Self::Compare(_, value) if !value.is_null() => {
+                    let word = words(&without_dictionary(&value.to_array()?)?)?[0];
+                    marks.extend([word.saturating_sub(1), word, word.saturating_add(1)]);
+                }
+                Self::All(parts) | Self::Any(parts) => left.extend(parts),
+                _ => {}
+            }
+        }
+        marks.sort_unstable();
+        marks.dedup();
+        let (held, null) = (
+            self.resolve(&Values::of_words(&marks)?)?,
+            marks.len() as u32,
+        );
+        let values = held.intersect(&(0..null).into());
+        let ranges = values
+            .ranges()
+            .iter()
+            .map(|range| marks[range.start as usize]..=marks[range.end as usize - 1]);
+        Ok((ranges.collect(), held.contains(null)))
     }
 
     /// The set's coordinates among `values` and NULL.

@@ -25,7 +25,23 @@ pub enum Values {
     Bytes(LargeBinaryArray),
 }
 
+/// A value's key. Those of one kind sort as their values do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Key<'a> {
+    Word(u64),
+    Bytes(&'a [u8]),
+}
+
 impl Values {
+    /// The keys in order.
+    pub fn keys(&self) -> impl DoubleEndedIterator<Item = Key<'_>> {
+        (0..self.len() as usize).map(move |at| match self {
+            Self::Span { first, .. } => Key::Word(first + at as u64),
+            Self::Words(words) => Key::Word(words.get(at)),
+            Self::Bytes(keys) => Key::Bytes(keys.value(at)),
+        })
+    }
+
     /// From ascending, distinct words.
     pub fn of_words(words: &[u64]) -> Result<Self> {
         check_count(words.len())?;

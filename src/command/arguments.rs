@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use clap::Parser;
 
-use crate::output::Format;
+use super::output::Format;
 
 /// Runs SQL with worst-case optimal joins on quadtree tables.
 ///
@@ -14,7 +14,7 @@ use crate::output::Format;
 #[derive(Parser)]
 #[command(name = "qdag", version, args_conflicts_with_subcommands = true)]
 pub struct Arguments {
-    /// Loads an edge list, CSV, Parquet or .qdag file as a quadtree table
+    /// Loads an edge list, CSV, Parquet or .qdag file, a folder or a URL as a quadtree table
     #[arg(long = "table", value_name = "NAME=PATH", value_parser = parse_table)]
     pub tables: Vec<(String, String)>,
 
@@ -47,6 +47,10 @@ pub struct Arguments {
     /// Runs joins and scans of .qdag files on these workers, with the token in QDAG_TOKEN if set
     #[arg(long, value_name = "http://HOST:PORT,...", value_delimiter = ',')]
     pub workers: Vec<String>,
+
+    /// Lets s3:// ask this machine's or container's metadata service for credentials
+    #[arg(long)]
+    pub instance_credentials: bool,
 
     #[command(subcommand)]
     pub role: Option<Role>,
@@ -86,7 +90,8 @@ fn parse_table(text: &str) -> Result<(String, String), &'static str> {
         .ok_or("expected NAME=PATH, such as e=edges.txt")
 }
 
-fn parse_size(text: &str) -> Result<usize, &'static str> {
+/// The bytes in a size such as `512M`.
+pub fn parse_size(text: &str) -> Result<usize, &'static str> {
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let unit = unit.to_lowercase();
     let power = ["", "k", "m", "g", "t"]

@@ -3,15 +3,15 @@
 use datafusion::common::Result;
 use datafusion::execution::SessionStateBuilder;
 
-use crate::arguments::WorkerArguments;
+use super::arguments::WorkerArguments;
 
 #[cfg(feature = "distributed")]
 mod enabled {
+    use crate::distributed::{Cluster, ClusterExt, Worker};
     use datafusion::common::{config_datafusion_err, exec_datafusion_err};
-    use datafusion_qdag::distributed::{Cluster, ClusterExt, Worker};
 
     use super::{Result, SessionStateBuilder, WorkerArguments};
-    use crate::output::note;
+    use crate::command::output::note;
 
     /// A token is never an argument, as other users can see those.
     fn token() -> Result<Option<String>> {

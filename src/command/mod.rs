@@ -1,15 +1,20 @@
 //! The `qdag` command: SQL on quadtree tables, from arguments, a file or a shell.
+//!
+//! It is here for the binary and the Python package to share. It is not part of the crate's API.
 
 mod arguments;
 mod cluster;
+mod context;
 mod output;
 mod progress;
 mod script;
 mod session;
 mod shell;
+mod stores;
+mod warnings;
 
+use std::ffi::OsString;
 use std::io::{ErrorKind, IsTerminal, Read};
-use std::process::ExitCode;
 
 use clap::Parser;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
@@ -17,14 +22,19 @@ use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use arguments::{Arguments, Role, WorkerArguments};
 use session::Session;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+pub use arguments::parse_size;
+pub use context::{Setup, table_name};
+pub use progress::Activity;
+pub use script::split;
+pub use warnings::on_warning;
 
 /// DataFusion recurses once for each level of a plan.
-const STACK_BYTES: usize = 64 << 20;
+pub const STACK_BYTES: usize = 64 << 20;
 
-fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+/// Runs the command, and returns its exit code.
+pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    let arguments = Arguments::parse_from(arguments);
+    on_warning(|text| output::warn(&text));
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     if let Some(Role::Worker(WorkerArguments {
         threads: Some(threads),
@@ -48,9 +58,9 @@ fn main() -> ExitCode {
     match outcome.map_err(DataFusionError::from).flatten() {
         Err(error) if !is_closed_pipe(&error) => {
             report(&error);
-            ExitCode::FAILURE
+            1
         }
-        _ => ExitCode::SUCCESS,
+        _ => 0,
     }
 }
 

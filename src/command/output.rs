@@ -1,10 +1,11 @@
 //! Printing results as they arrive.
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
+use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use arrow::datatypes::SchemaRef;
-use datafusion::arrow::util::display::FormatOptions;
+use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::arrow::util::pretty::pretty_format_batches_with_options;
 use datafusion::arrow::{csv, json};
 use datafusion::common::Result;
@@ -25,6 +26,18 @@ pub enum Format {
 /// Writes to standard error. If that is closed, there is nobody to tell.
 pub fn note(text: &str) {
     let _ = std::io::stderr().write_all(text.as_bytes());
+}
+
+pub const ERASE_LINE: &str = "\r\x1b[K";
+
+/// Writes a warning, over the status line if there is one.
+pub fn warn(text: &str) {
+    let erase = if std::io::stderr().is_terminal() {
+        ERASE_LINE
+    } else {
+        ""
+    };
+    note(&format!("{erase}warning: {text}\n"));
 }
 
 pub fn print(bytes: &[u8]) -> Result<()> {
@@ -100,7 +113,7 @@ impl Printer {
             Format::Csv => csv::WriterBuilder::new()
                 .with_header(is_first)
                 .build(&mut text)
-                .write(&batches[0])?,
+                .write(&nested_as_text(&batches[0])?)?,
             Format::Json => {
                 let mut writer = json::WriterBuilder::new()
                     .with_explicit_nulls(true)
@@ -119,4 +132,43 @@ impl Printer {
         }
         Ok(text)
     }
+}
+
+/// CSV has no lists, structs or maps, so they are written as a table shows them.
+fn nested_as_text(batch: &RecordBatch) -> Result<RecordBatch> {
+    let options = FormatOptions::new().with_null("NULL");
+    let flat = |column: &ArrayRef| -> Result<ArrayRef> {
+        if !column.data_type().is_nested() {
+            return Ok(Arc::clone(column));
+        }
+        let (formatter, nulls) = (
+            ArrayFormatter::try_new(column, &options)?,
+            column.logical_nulls(),
+        );
+        let text = |row| {
+            nulls
+                .as_ref()
+                .is_none_or(|nulls| nulls.is_valid(row))
+                .then(|| formatter.value(row).try_to_string())
+                .transpose()
+        };
+        Ok(Arc::new(
+            (0..column.len())
+                .map(text)
+                .collect::<Result<StringArray, _>>()?,
+        ))
+    };
+    let columns = batch
+        .columns()
+        .iter()
+        .map(flat)
+        .collect::<Result<Vec<_>>>()?;
+    Ok(RecordBatch::try_from_iter(
+        batch
+            .schema_ref()
+            .fields()
+            .iter()
+            .map(|field| field.name())
+            .zip(columns),
+    )?)
 }

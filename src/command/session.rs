@@ -4,17 +4,16 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use datafusion::common::Result;
-use datafusion::execution::SessionStateBuilder;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::execute_stream;
-use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
-use datafusion_qdag::{LoadProgress, QdagExt};
+use datafusion::prelude::{DataFrame, SessionContext};
 use futures::TryStreamExt;
 
-use crate::arguments::Arguments;
-use crate::output::{self, Format, Printer};
-use crate::progress::Progress;
+use super::arguments::Arguments;
+use super::context::{Setup, table_name};
+use super::output::{self, Format, Printer};
+use super::progress::Progress;
+use crate::LoadProgress;
 
 pub struct Session {
     context: SessionContext,
@@ -26,24 +25,13 @@ pub struct Session {
 impl Session {
     pub fn new(arguments: &Arguments) -> Result<Self> {
         let loads = Arc::new(LoadProgress::default());
-        let config = SessionConfig::from_env()?
-            .with_information_schema(true)
-            .with_extension(Arc::clone(&loads));
-        let runtime = arguments
-            .memory_limit
-            .map_or_else(RuntimeEnvBuilder::new, |bytes| {
-                RuntimeEnvBuilder::new().with_memory_limit(bytes, 1.0)
-            });
-        let builder = SessionStateBuilder::new()
-            .with_config(config)
-            .with_runtime_env(runtime.build_arc()?)
-            .with_default_features();
-        let builder = if arguments.workers.is_empty() {
-            builder.with_qdag()
-        } else {
-            crate::cluster::connect(builder, &arguments.workers)?
+        let setup = Setup {
+            memory_limit: arguments.memory_limit,
+            threads: None,
+            workers: arguments.workers.clone(),
+            instance_credentials: arguments.instance_credentials,
         };
-        let context = SessionContext::from(builder.build()).enable_url_table();
+        let context = setup.context(&loads)?;
         Ok(Self {
             context,
             loads,
@@ -52,16 +40,8 @@ impl Session {
         })
     }
 
-    /// Loads a table. A `name` that is a plain word follows SQL's rule for case.
     pub async fn load(&self, name: &str, location: &str) -> Result<()> {
-        let is_word = name
-            .chars()
-            .all(|character| character.is_alphanumeric() || character == '_');
-        let name = if is_word {
-            name.to_lowercase()
-        } else {
-            name.replace('"', "\"\"")
-        };
+        let name = table_name(name).replace('"', "\"\"");
         let _progress = Progress::start(&self.loads);
         let location = location.replace('\'', "''");
         self.context

@@ -9,6 +9,7 @@ pub struct Script<'a> {
     pub is_complete: bool,
 }
 
+/// Cuts `sql` at its semicolons.
 pub fn split(sql: &str) -> Script<'_> {
     // What precedes a lexical error, such as an open quote, is still cut into statements.
     let mut tokens = Vec::new();

@@ -5,9 +5,9 @@ use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err}
 use rustyline::DefaultEditor;
 use rustyline::error::ReadlineError;
 
-use crate::output::{self, Format};
-use crate::script;
-use crate::session::Session;
+use super::output::{self, Format};
+use super::script;
+use super::session::Session;
 
 const HELP: &str = "\
 End a statement with a semicolon; it may span lines. Ctrl-C cancels, Ctrl-D leaves.
@@ -67,8 +67,8 @@ pub async fn run(session: &mut Session) -> Result<()> {
             },
         };
         match outcome {
-            Err(error) if crate::is_closed_pipe(&error) => return Err(error),
-            Err(error) => crate::report(&error),
+            Err(error) if super::is_closed_pipe(&error) => return Err(error),
+            Err(error) => super::report(&error),
             Ok(()) => {}
         }
     }

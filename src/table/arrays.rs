@@ -1,0 +1,109 @@
+//! Picking rows from a column that is in several arrays.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, UInt32Array, make_array, new_empty_array};
+use arrow::compute::{concat, interleave, take};
+use arrow::datatypes::DataType;
+use datafusion::common::Result;
+
+/// The first row of each of some arrays, given their lengths.
+pub fn starts_of(lens: impl Iterator<Item = usize>) -> Vec<u32> {
+    lens.scan(0, |next: &mut u32, len| {
+        Some(std::mem::replace(next, next.wrapping_add(len as u32)))
+    })
+    .collect()
+}
+
+/// The array of each row number, and the row within it.
+pub fn locate(starts: &[u32], rows: &[u32]) -> Vec<(usize, usize)> {
+    let mut array = 0;
+    let place = |&row: &u32| {
+        if row < starts[array] || starts.get(array + 1).is_some_and(|&next| next <= row) {
+            array = starts.partition_point(|&start| start <= row) - 1;
+        }
+        (array, (row - starts[array]) as usize)
+    };
+    rows.iter().map(place).collect()
+}
+
+/// The `rows` of a column of arrays that begin at `starts`. `pick` gives some rows of one array.
+pub fn gather(
+    starts: &[u32],
+    rows: &[u32],
+    data_type: &DataType,
+    pick: impl Fn(usize, Vec<u32>) -> Result<ArrayRef>,
+) -> Result<ArrayRef> {
+    let (mut places, mut wanted) = (locate(starts, rows), Vec::<(usize, Vec<u32>)>::new());
+    // By array: its position in `wanted`.
+    let mut positions = vec![usize::MAX; starts.len()];
+    for (array, row) in &mut places {
+        if positions[*array] == usize::MAX {
+            positions[*array] = wanted.len();
+            wanted.push((*array, Vec::new()));
+        }
+        let own = &mut wanted[positions[*array]].1;
+        own.push(*row as u32);
+        (*array, *row) = (positions[*array], own.len() - 1);
+    }
+    let mut parts: Vec<ArrayRef> = wanted
+        .into_iter()
+        .map(|(array, rows)| pick(array, rows))
+        .collect::<Result<_>>()?;
+    if parts.len() <= 1 {
+        return Ok(parts.pop().unwrap_or_else(|| new_empty_array(data_type)));
+    }
+    Ok(interleave(
+        &parts.iter().map(AsRef::as_ref).collect::<Vec<_>>(),
+        &places,
+    )?)
+}
+
+/// A column in memory, from which many rows are about to be picked.
+pub struct Picker {
+    arrays: Vec<ArrayRef>,
+    starts: Vec<u32>,
+}
+
+impl Picker {
+    pub fn new(mut arrays: Vec<ArrayRef>) -> Result<Self> {
+        // Other types may overflow their offsets when they are joined.
+        if arrays.len() > 1 && arrays[0].data_type().is_primitive() {
+            arrays = vec![concat(
+                &arrays.iter().map(AsRef::as_ref).collect::<Vec<_>>(),
+            )?];
+        }
+        Ok(Self {
+            starts: starts_of(arrays.iter().map(|array| array.len())),
+            arrays,
+        })
+    }
+
+    pub fn pick(&self, rows: &[u32]) -> Result<ArrayRef> {
+        Ok(match &self.arrays[..] {
+            [only] => take(only, &UInt32Array::from(rows.to_vec()), None)?,
+            all => interleave(
+                &all.iter().map(AsRef::as_ref).collect::<Vec<_>>(),
+                &locate(&self.starts, rows),
+            )?,
+        })
+    }
+}
+
+/// The array without the text of other rows, which arrays of views hold on to.
+pub fn compact(array: &ArrayRef) -> Result<ArrayRef> {
+    Ok(match array.data_type() {
+        DataType::Utf8View => Arc::new(array.as_string_view().gc()),
+        DataType::BinaryView => Arc::new(array.as_binary_view().gc()),
+        own if !own.is_nested() => Arc::clone(array),
+        _ => {
+            let data = array.to_data();
+            let children = data
+                .child_data()
+                .iter()
+                .map(|child| Ok(compact(&make_array(child.clone()))?.to_data()));
+            let children = children.collect::<Result<_>>()?;
+            make_array(data.into_builder().child_data(children).build()?)
+        }
+    })
+}

@@ -1,0 +1,110 @@
+//! What a build may use: memory from DataFusion's pool, and files from its disk manager.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use datafusion::common::Result;
+use datafusion::execution::memory_pool::{
+    MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation,
+};
+use datafusion::execution::{DiskManager, TaskContext};
+
+use crate::runtime::{Halt, StopOnDrop};
+use crate::table::progress::LoadProgress;
+use crate::table::spool::Spool;
+
+/// The default has no limit, and never spills.
+#[derive(Clone, Debug, Default)]
+pub struct Resources {
+    limit: Option<Arc<Limit>>,
+    cancelled: Arc<AtomicBool>,
+    progress: Arc<LoadProgress>,
+}
+
+#[derive(Debug)]
+struct Limit {
+    pool: Arc<dyn MemoryPool>,
+    reservation: MemoryReservation,
+    disk: Arc<DiskManager>,
+}
+
+impl Resources {
+    /// Without a memory limit, or without temporary files, a build is done in memory.
+    pub fn of(task: &TaskContext) -> Self {
+        let (pool, disk) = (
+            Arc::clone(task.memory_pool()),
+            Arc::clone(&task.runtime_env().disk_manager),
+        );
+        let can_spill =
+            matches!(pool.memory_limit(), MemoryLimit::Finite(_)) && disk.tmp_files_enabled();
+        let limit = || {
+            let reservation = MemoryConsumer::new("QuadtreeBuilder")
+                .with_can_spill(true)
+                .register(&pool);
+            Arc::new(Limit {
+                pool,
+                reservation,
+                disk,
+            })
+        };
+        Self {
+            limit: can_spill.then(limit),
+            cancelled: Arc::default(),
+            progress: task.session_config().get_extension().unwrap_or_default(),
+        }
+    }
+
+    pub fn can_spill(&self) -> bool {
+        self.limit.is_some()
+    }
+
+    pub fn stop_on_drop(&self) -> StopOnDrop {
+        StopOnDrop::new(&self.cancelled)
+    }
+
+    /// Notes that `rows` have been handled, and fails if the build has been cancelled.
+    pub fn proceed(&self, rows: usize) -> Result<()> {
+        self.progress.add_built(rows);
+        if self.cancelled.load(Relaxed) {
+            Err(Halt::Cancelled.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Tries to have `bytes` reserved in all. It leaves half of the memory to the plan that supplies the rows.
+    pub(super) fn try_hold(&self, bytes: usize) -> bool {
+        self.limit.as_ref().is_none_or(|limit| {
+            bytes <= limit.available() / 2 && limit.reservation.try_resize(bytes).is_ok()
+        })
+    }
+
+    /// Reserves most of the memory that is left, and returns the bytes to work with.
+    pub(super) fn claim(&self) -> usize {
+        /// A build takes this much even if the pool does not have it.
+        const LEAST: usize = 1 << 18;
+        self.limit.as_ref().map_or(usize::MAX, |limit| {
+            let mut halved = std::iter::successors(Some(limit.available() / 4 * 3), |bytes| {
+                (*bytes > 0).then_some(bytes / 2)
+            });
+            halved
+                .find(|&bytes| limit.reservation.try_resize(bytes).is_ok())
+                .unwrap_or(0)
+                .max(LEAST)
+        })
+    }
+
+    pub fn spool(&self) -> Spool {
+        Spool::new(self.limit.as_ref().map(|limit| Arc::clone(&limit.disk)))
+    }
+}
+
+impl Limit {
+    /// The memory that nobody else has.
+    fn available(&self) -> usize {
+        let MemoryLimit::Finite(limit) = self.pool.memory_limit() else {
+            return usize::MAX;
+        };
+        (limit + self.reservation.size()).saturating_sub(self.pool.reserved())
+    }
+}
