@@ -8,8 +8,8 @@ use harness::HARNESS;
 
 const OPTIONS: [&str; 8] = [
     "",
-    "",
-    "",
+    "OPTIONS ('date_format' '%d/%m/%Y', 'header_rows' '2', 'unit' 'kg')",
+    "OPTIONS ('delimiter' '::', 'date_format' 'serial')",
     "OPTIONS ('has_header' 'true')",
     "OPTIONS ('has_header' 'false', 'comment' '', 'quote' '')",
     "OPTIONS ('delimiter' ';', 'decimal_separator' ',', 'null_value' 'NA')",

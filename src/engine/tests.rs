@@ -806,7 +806,12 @@ fn a_repeated_table_is_decoded_once() {
         Clause::Member(Atom::derived(inner(8), vec![0])),
         Clause::Member(Atom::derived(inner(12), vec![1])),
     ];
-    for conditions in [Vec::new(), vec![below(0, 2500), below(2, 2000)], nested] {
+    // The walk takes the bare triangle, and decodes nothing.
+    for (conditions, passes) in [
+        (Vec::new(), 0),
+        (vec![below(0, 2500), below(2, 2000)], 1),
+        (nested, 1),
+    ] {
         let engine = Setup::of(Strategy::Adaptive).engine(&tables, 3001);
         assert!(
             !grouped(
@@ -820,10 +825,10 @@ fn a_repeated_table_is_decoded_once() {
         );
         assert_eq!(
             engine.context.counters.tuples_decoded.load(Relaxed),
-            tables[0].1.len() as u64
+            passes * tables[0].1.len() as u64
         );
         // The outer block, and the one that is within it twice.
-        assert!(engine.context.counters.cells_visited.load(Relaxed) <= 2);
+        assert!(passes == 0 || engine.context.counters.cells_visited.load(Relaxed) <= 2);
     }
 }
 

@@ -90,6 +90,9 @@ impl Table {
                 self.as_declared(&schema, &names, &arrays, style)?,
             ),
             None => {
+                if self.rows == 0 && style.settings.infers_types {
+                    self.warnings.push(Fault::of_file("there are no rows, so each column is taken for BIGINT; for other types, declare the columns"));
+                }
                 self.infer_types(&names, &mut arrays, ends, style)?;
                 RecordBatch::try_new(self.schema(names, &arrays, ends), arrays)
             }

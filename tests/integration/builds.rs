@@ -13,12 +13,12 @@ use crate::support::*;
 fn mixed_rows(count: usize) -> String {
     format!(
         "SELECT i % 128 AS dense, i / 128 % 256 AS denser, CASE WHEN i % 11 > 0 THEN h % 9000 * 1000000007 END AS sparse,
-            h % 9001 * 1000000007 AS sparser, h % 70001 * 3000 AS scattered, 'user ' || h % 20000 AS name, i % 2 = 0 AS flag,
+            h % 9001 * 1000000007 AS sparser, h % 70001 * 3000 AS scattered, 'user ' || (h % 20000) AS name, i % 2 = 0 AS flag,
             CASE i % 5 WHEN 0 THEN -9223372036854775808 WHEN 1 THEN 9223372036854775807 ELSE h END AS extreme,
             to_timestamp_seconds(1700000000 + i) AS at, CASE WHEN i > 9000 THEN h % 10000 / 100.0 END AS price,
             CASE i % 9000 WHEN 0 THEN 'NaN'::DOUBLE WHEN 5 THEN -0.0 ELSE sqrt(i) END AS root, (i / 8.0)::FLOAT AS single,
             (h % 999 / 100.0)::DECIMAL(30, 2) AS small, h::DECIMAL(38, 0) * 99999999999999 AS huge,
-            CASE WHEN i % 3 > 0 THEN 'a long kind of row ' || i % 5 END AS kind, 'a note that no other row has ' || i AS note,
+            CASE WHEN i % 3 > 0 THEN 'a long kind of row ' || (i % 5) END AS kind, 'a note that no other row has ' || i AS note,
             arrow_cast('colour ' || i % 3, 'Dictionary(Int8, Utf8)') AS colour, [arrow_cast('listed text of row ' || i, 'Utf8View')] AS list
         FROM (SELECT value AS i, value * 2654435761 % 4294967291 AS h FROM range({count}))"
     )

@@ -380,7 +380,10 @@ async fn small_changes_are_appended_and_merge_by_themselves() {
         ["6000"]
     );
     rows(&context, "DELETE FROM t WHERE src > 1000").await;
-    assert!(std::fs::metadata(&path).unwrap().len() < before.len() as u64 / 3);
+    let fresh = folder.path().join("fresh.qdag");
+    rows(&context, &format!("COPY t TO '{}'", fresh.display())).await;
+    let [merged, fresh] = [path, fresh].map(|path| std::fs::metadata(path).unwrap().len());
+    assert!(merged <= fresh * 11 / 10, "{merged} for {fresh}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

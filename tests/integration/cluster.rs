@@ -234,6 +234,31 @@ async fn a_frozen_worker_is_an_error_and_no_hang() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn workers_see_each_change() {
+    let folder = tempfile::tempdir().unwrap();
+    save(random_edges(9, 400, 9000), folder.path()).await;
+    let mut workers = [(); 2].map(|()| Worker::start(folder.path(), None));
+    let context = with_table(coordinator(cluster_of(&workers)), folder.path()).await;
+    let stock = with_table(session(), folder.path()).await;
+    set(&stock, "qdag.mode", "off");
+    let sql = format!("SELECT a.src, count(*) {TRIANGLES} GROUP BY 1");
+    for change in [
+        "INSERT INTO e VALUES (-1, 5), (-1, 6), (5, 6)",
+        "DELETE FROM e WHERE src % 17 = 3",
+        "UPDATE e SET dst = dst + 1 WHERE src = 8",
+    ] {
+        let before = rows(&context, &sql).await;
+        rows(&context, change).await;
+        let after = rows(&context, &sql).await;
+        assert!(
+            after != before && after == rows(&stock, &sql).await,
+            "{change}"
+        );
+    }
+    tokio::task::block_in_place(|| workers[1].wait_for("started"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_stale_file_and_a_path_outside_the_data_folder_are_refused() {
     let [home, mirror] = [(); 2].map(|()| tempfile::tempdir().unwrap());
     save(edge_batch([(1, 2), (2, 3), (1, 3)]), home.path()).await;

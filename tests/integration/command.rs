@@ -177,7 +177,7 @@ fn processes_that_write_at_once_keep_all_rows() {
 fn a_killed_or_failed_write_leaves_the_old_table_whole() {
     let folder = tempfile::tempdir().unwrap();
     csv(folder.path(), "COPY (SELECT 1 a, 0.5 b) TO 't.qdag'");
-    let rows = "SELECT value a, value * 1.5 b FROM range(100000)";
+    let rows = "SELECT value a, sqrt(value) b FROM range(100000)";
     for (blocks, statement) in [
         (1, format!("INSERT INTO t {rows}")),
         (300, format!("INSERT OVERWRITE t {rows}")),
@@ -210,4 +210,46 @@ fn a_killed_or_failed_write_leaves_the_old_table_whole() {
         ),
         "count\n1\ns\n3\n"
     );
+}
+
+#[test]
+fn nested_values_are_text_in_csv() {
+    let sql = "SELECT * FROM (VALUES ([1, NULL], {a: 'x'}, 1), (NULL, {a: 'y'}, 2)) t(l, s, n)";
+    assert_eq!(
+        csv(Path::new("."), sql),
+        "l,s,n\n\"[1, NULL]\",{a: x},1\n,{a: y},2\n"
+    );
+}
+
+#[test]
+fn a_column_that_stays_text_gets_a_warning_with_its_cause_and_remedy() {
+    let folder = tempfile::tempdir().unwrap();
+    for (rows, words) in [
+        (
+            "1,2,3.5\n2,3,4\n3,4,about 4\n",
+            ["line 4", "about 4", "null_value"],
+        ),
+        (
+            "1,2,03/04/2026\n2,3,04/04/2026\n",
+            ["line 2", "03/04/2026", "date_format"],
+        ),
+        (",,EUR\n1,2,3.5\n2,3,4\n", ["line 2", "EUR", "header_rows"]),
+        ("1,2,3 kg\n2,3,4 kg\n", ["line 2", "3 kg", "'unit'"]),
+    ] {
+        std::fs::write(folder.path().join("e.csv"), format!("src,dst,odd\n{rows}")).unwrap();
+        let arguments = [
+            "--table",
+            "e=e.csv",
+            "-c",
+            "SELECT arrow_typeof(max(odd)) FROM e",
+        ];
+        let (status, output, errors) = outcome(&mut qdag(folder.path(), &arguments));
+        assert_eq!(status, Some(0), "{errors}");
+        assert_has(&output, &["Utf8"]);
+        assert_has(&errors, &["warning: e.csv", "'odd'"]);
+        assert_has(&errors, &words);
+    }
+    std::fs::write(folder.path().join("e.csv"), "src,dst,odd\n").unwrap();
+    let (_, _, errors) = outcome(&mut qdag(folder.path(), &["--table", "e=e.csv"]));
+    assert_has(&errors, &["warning: e.csv: there are no rows"]);
 }

@@ -115,7 +115,7 @@ async fn each_buffer_of_an_input_is_charged_once() {
         ]);
         let batch = batch.unwrap();
         let slices = (0..40).map(|slice| batch.slice(slice * 490, 490)).collect();
-        let context = limited(12 << 20);
+        let context = limited_without_disk(12 << 20);
         context
             .register_table(
                 "e",

@@ -125,10 +125,9 @@ async fn damage_behind_valid_checksums_never_panics() {
             continue;
         };
         // A filter comes first, as it checks only a part of the tree.
-        let few = context
-            .read_table(Arc::new(table.clone()))
-            .unwrap()
-            .filter(datafusion::prelude::col("src").eq(datafusion::prelude::lit(3i64)));
+        let few = context.read_table(Arc::new(table.clone())).and_then(|all| {
+            all.filter(datafusion::prelude::col("src").eq(datafusion::prelude::lit(3i64)))
+        });
         if let Ok(few) = few {
             let _ = few.collect().await;
         }

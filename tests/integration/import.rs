@@ -5,7 +5,7 @@ use std::io::Write;
 use crate::support::*;
 
 /// The table as its columns and then its rows, or the error.
-async fn load_with(bytes: &[u8], columns: &str, options: &str) -> Result<String, String> {
+pub async fn load_with(bytes: &[u8], columns: &str, options: &str) -> Result<String, String> {
     let (context, folder) = (session(), tempfile::tempdir().unwrap());
     let path = folder.path().join("input.txt");
     std::fs::write(&path, bytes).unwrap();
@@ -34,7 +34,7 @@ async fn load_with(bytes: &[u8], columns: &str, options: &str) -> Result<String,
     .replace("Utf8View", "text"))
 }
 
-async fn load(bytes: impl AsRef<[u8]>) -> Result<String, String> {
+pub async fn load(bytes: impl AsRef<[u8]>) -> Result<String, String> {
     load_with(bytes.as_ref(), "", "").await
 }
 
@@ -113,9 +113,15 @@ async fn every_form_of_a_table_with_text_gives_the_same_table() {
     ] {
         for (form, bytes) in saved_forms(text).into_iter().enumerate() {
             let expected = "id Int64, full_name text, score Float64: 1 Müller, Zoë 1.5 | 2 say \"hi\"\nthere NULL | 3 € 5 -2.0";
+            // A line break within quotes is kept as it was saved.
+            let line_break = match form {
+                2 | 5..=7 | 10 => "\r\n",
+                3 => "\r",
+                _ => "\n",
+            };
             assert_eq!(
-                load(bytes).await.as_deref(),
-                Ok(expected),
+                load(bytes).await,
+                Ok(expected.replace('\n', line_break)),
                 "form {form} of {text:?}"
             );
         }

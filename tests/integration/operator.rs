@@ -271,7 +271,7 @@ async fn a_memory_limit_means_smaller_cells() {
 
 #[tokio::test]
 async fn what_cannot_fit_is_a_resources_exhausted_error() {
-    let context = limited(1 << 20);
+    let context = limited_without_disk(1 << 20);
     add_plain(&context, "e", random_edges(6, 6000, 200_000));
     let error = run(&context, &format!("SELECT count(*) {TRIANGLES}"))
         .await

@@ -43,6 +43,20 @@ pub fn limited(bytes: usize) -> SessionContext {
         .into()
 }
 
+/// As [`limited`], where nothing can spill.
+pub fn limited_without_disk(bytes: usize) -> SessionContext {
+    use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
+    let disk = DiskManagerBuilder::default().with_mode(DiskManagerMode::Disabled);
+    let runtime = RuntimeEnvBuilder::new()
+        .with_memory_limit(bytes, 1.0)
+        .with_disk_manager_builder(disk);
+    builder()
+        .with_runtime_env(runtime.build_arc().unwrap())
+        .with_qdag()
+        .build()
+        .into()
+}
+
 pub fn set(context: &SessionContext, key: &str, value: impl ToString) {
     context
         .state_ref()

@@ -21,6 +21,16 @@ fn random_table(rng: &mut fastrand::Rng, arity: usize, rows: usize, bits: u32) -
     RecordBatch::try_from_iter((0..arity).map(|index| (format!("c{index}"), column()))).unwrap()
 }
 
+fn all_as_keys(batch: RecordBatch) -> QuadtreeTable {
+    let schema = batch.schema();
+    let keys: Vec<&str> = schema
+        .fields()
+        .iter()
+        .map(|field| field.name().as_str())
+        .collect();
+    QuadtreeTable::from_batches_with_keys(batch.schema(), vec![batch], &keys).unwrap()
+}
+
 #[test]
 fn random_tables_stay_within_the_papers_space_bound() {
     let mut rng = fastrand::Rng::with_seed(1);
@@ -28,9 +38,7 @@ fn random_tables_stay_within_the_papers_space_bound() {
         (1..=8).flat_map(|arity| [12, 16, 20, 27, 32, 33, 48, 64].map(|bits| (arity, bits)))
     {
         let batch = random_table(&mut rng, arity, 10_000, bits);
-        let bytes = QuadtreeTable::from_batches(batch.schema(), vec![batch])
-            .unwrap()
-            .memory_bytes();
+        let bytes = all_as_keys(batch).memory_bytes();
         assert!(
             bytes * 8 <= 10_000 * (arity + 2) * bits as usize,
             "arity {arity}, {bits} bits: {} bits a tuple",
@@ -46,7 +54,9 @@ async fn scans_return_the_rows_that_pass_and_decode_few_others() {
         let (context, batch) = (session(), random_table(&mut rng, arity, 60_000, bits));
         let last = format!("c{}", arity - 1);
         let known = ScalarValue::try_from_array(batch.column(arity - 1), 0).unwrap();
-        add_quadtree(&context, "q", batch.clone());
+        context
+            .register_table("q", Arc::new(all_as_keys(batch.clone())))
+            .unwrap();
         add_plain(&context, "m", batch);
         for filter in [
             "true".to_owned(),

@@ -84,7 +84,7 @@ impl Resources {
         /// A build takes this much even if the pool does not have it.
         const LEAST: usize = 1 << 18;
         self.limit.as_ref().map_or(usize::MAX, |limit| {
-            let mut halved = std::iter::successors(Some(limit.available() / 4 * 3), |bytes| {
+            let mut halved = std::iter::successors(Some(limit.available() / 5 * 3), |bytes| {
                 (*bytes > 0).then_some(bytes / 2)
             });
             halved

@@ -1,0 +1,158 @@
+//! A planned query, and the ways of running it.
+
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchIterator};
+use arrow::util::display::{ArrayFormatter, FormatOptions};
+use datafusion::common::Result;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::display::DisplayableExecutionPlan;
+use datafusion::physical_plan::execute_stream;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::prelude::DataFrame;
+use datafusion_qdag::command::Activity;
+use futures::{StreamExt, TryStreamExt};
+use pyo3::prelude::*;
+use pyo3::types::PyCapsule;
+
+use crate::export;
+use crate::runner::Runner;
+
+#[pyclass(frozen)]
+pub struct Query {
+    frame: DataFrame,
+    runner: Arc<Runner>,
+}
+
+impl Query {
+    pub fn new(frame: DataFrame, runner: &Arc<Runner>) -> Self {
+        Self {
+            frame,
+            runner: Arc::clone(runner),
+        }
+    }
+
+    fn run<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
+        &self,
+        py: Python,
+        work: impl FnOnce(DataFrame, Arc<Activity>) -> F,
+    ) -> PyResult<T> {
+        let activity = self.runner.activity();
+        self.runner.run_as(
+            py,
+            &activity,
+            work(self.frame.clone(), Arc::clone(&activity)),
+        )
+    }
+}
+
+#[pymethods]
+impl Query {
+    fn columns(&self) -> Vec<String> {
+        self.frame
+            .schema()
+            .fields()
+            .iter()
+            .map(|field| field.name().clone())
+            .collect()
+    }
+
+    /// A stream that runs the query as it is read.
+    fn stream<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyCapsule>> {
+        let (batches, activity) = self.run(py, |frame, activity| async move {
+            Ok((start(frame, &activity).await?, activity))
+        })?;
+        export::stream(
+            py,
+            export::Reader::new(batches, Arc::clone(&self.runner), activity),
+        )
+    }
+
+    /// A stream of rows that are all there, so that errors keep their types.
+    fn collect<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyCapsule>> {
+        let (schema, batches): (_, Vec<_>) = self.run(py, |frame, activity| async move {
+            let batches = start(frame, &activity).await?;
+            Ok((batches.schema(), batches.try_collect().await?))
+        })?;
+        export::stream(
+            py,
+            RecordBatchIterator::new(batches.into_iter().map(Ok), schema),
+        )
+    }
+
+    /// The first `count` rows as text.
+    fn head(&self, py: Python, count: usize) -> PyResult<Vec<Vec<String>>> {
+        self.run(py, |frame, activity| async move {
+            let frame = if matches!(
+                frame.logical_plan(),
+                LogicalPlan::Explain(_) | LogicalPlan::Analyze(_) | LogicalPlan::DescribeTable(_)
+            ) {
+                frame
+            } else {
+                frame.limit(0, Some(count))?
+            };
+            let (mut batches, mut rows, options) = (
+                start(frame, &activity).await?,
+                Vec::new(),
+                FormatOptions::new().with_null("NULL"),
+            );
+            while let Some(batch) = batches.try_next().await? {
+                let columns = batch
+                    .columns()
+                    .iter()
+                    .map(|column| ArrayFormatter::try_new(column, &options))
+                    .collect::<Result<Vec<_>, _>>()?;
+                for row in 0..batch.num_rows().min(count - rows.len()) {
+                    rows.push(
+                        columns
+                            .iter()
+                            .map(|column| column.value(row).try_to_string())
+                            .collect::<Result<_, _>>()?,
+                    );
+                }
+            }
+            Ok(rows)
+        })
+    }
+
+    fn explain(&self, py: Python, analyze: bool) -> PyResult<String> {
+        self.run(py, |frame, activity| async move {
+            let (task, plan) = (
+                Arc::new(frame.task_ctx()),
+                frame.create_physical_plan().await?,
+            );
+            if !analyze {
+                return Ok(DisplayableExecutionPlan::new(plan.as_ref())
+                    .indent(true)
+                    .to_string());
+            }
+            activity.watch(&plan);
+            execute_stream(Arc::clone(&plan), task)?
+                .try_for_each(async |_| Ok(()))
+                .await?;
+            Ok(DisplayableExecutionPlan::with_metrics(plan.as_ref())
+                .indent(true)
+                .to_string())
+        })
+    }
+}
+
+async fn start(frame: DataFrame, activity: &Activity) -> Result<SendableRecordBatchStream> {
+    let (state, plan) = frame.into_parts();
+    let plan = state.create_physical_plan(&plan).await?;
+    activity.watch(&plan);
+    let batches = execute_stream(Arc::clone(&plan), state.task_ctx())?;
+    // The activity follows the plan only while something holds it.
+    Ok(Box::pin(RecordBatchStreamAdapter::new(
+        plan.schema(),
+        batches.inspect(move |_| {
+            let _held = &plan;
+        }),
+    )))
+}
+
+/// Runs a statement that writes. Its one batch says that it is done, so nothing is awaited after that.
+pub async fn write(frame: DataFrame, activity: &Activity) -> Result<Option<RecordBatch>> {
+    start(frame, activity).await?.try_next().await
+}

@@ -1,0 +1,205 @@
+//! A session: its tables and statements.
+
+use std::collections::{HashMap, HashSet};
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use datafusion::common::{Result, TableReference, plan_datafusion_err, plan_err};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::prelude::{DataFrame, SQLOptions, SessionContext};
+use datafusion_qdag::command::{Activity, Setup, parse_size, split, table_name};
+use pyo3::exceptions::PyValueError;
+use pyo3::prelude::*;
+use pyo3::types::PyCapsule;
+
+use crate::errors::exception;
+use crate::parameters::{self, Given};
+use crate::query::{self, Query};
+use crate::runner::Runner;
+use crate::{export, tables};
+
+#[pyclass(frozen)]
+pub struct Session {
+    context: SessionContext,
+    runner: Arc<Runner>,
+}
+
+#[pymethods]
+impl Session {
+    #[new]
+    fn new(
+        memory_limit: Option<&str>,
+        threads: Option<NonZeroUsize>,
+        workers: Vec<String>,
+        instance_credentials: bool,
+        display: Py<PyAny>,
+    ) -> PyResult<Self> {
+        let memory_limit = memory_limit
+            .map(parse_size)
+            .transpose()
+            .map_err(|cause| PyValueError::new_err(format!("memory_limit: {cause}")))?;
+        let runner = Arc::new(Runner::new(threads, display)?);
+        let _entered = runner.runtime.enter();
+        let context = Setup {
+            memory_limit,
+            threads,
+            workers,
+            instance_credentials,
+        }
+        .context(&runner.loads)
+        .map_err(exception)?;
+        Ok(Self {
+            context,
+            runner: Arc::clone(&runner),
+        })
+    }
+
+    fn register_frame(
+        &self,
+        py: Python,
+        name: &str,
+        frame: &Bound<PyAny>,
+        is_quadtree: bool,
+        keys: Option<Vec<String>>,
+    ) -> PyResult<()> {
+        let (context, rows) = (
+            self.context.clone(),
+            tables::read_frame(frame, &self.context)?,
+        );
+        let table = self.runner.run(py, async move {
+            if is_quadtree {
+                tables::build(&context, rows, keys).await
+            } else {
+                Ok(rows)
+            }
+        })?;
+        tables::replace(&self.context, TableReference::bare(table_name(name)), table)
+            .map_err(exception)
+    }
+
+    fn register_path(
+        &self,
+        py: Python,
+        name: &str,
+        path: String,
+        is_quadtree: bool,
+        options: HashMap<String, String>,
+    ) -> PyResult<()> {
+        let table = self.runner.run(
+            py,
+            tables::load(self.context.clone(), path, is_quadtree, options),
+        )?;
+        tables::replace(&self.context, TableReference::bare(table_name(name)), table)
+            .map_err(exception)
+    }
+
+    /// Gives each table that the query `sql` names the rows of the frame that `find` returns for its quoted name.
+    fn borrow_tables(&self, sql: &str, find: &Bound<PyAny>) -> PyResult<()> {
+        let state = self.context.state();
+        let statement = state
+            .sql_to_statement(sql, &state.config_options().sql_parser.dialect)
+            .map_err(exception)?;
+        for name in state
+            .resolve_table_references(&statement)
+            .map_err(exception)?
+        {
+            let frame = find.call1((name.to_quoted_string(),))?;
+            if !frame.is_none() {
+                tables::replace(
+                    &self.context,
+                    name,
+                    tables::read_frame(&frame, &self.context)?,
+                )
+                .map_err(exception)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn sql(
+        &self,
+        py: Python,
+        sql: String,
+        parameters: HashMap<String, Option<Given>>,
+        may_write: bool,
+    ) -> PyResult<Query> {
+        let activity = self.runner.activity();
+        let work = run_script(
+            self.context.clone(),
+            sql,
+            parameters,
+            may_write,
+            Arc::clone(&activity),
+        );
+        Ok(Query::new(
+            self.runner.run_as(py, &activity, work)?,
+            &self.runner,
+        ))
+    }
+
+    fn table(&self, py: Python, name: &str) -> PyResult<Query> {
+        let (context, name) = (self.context.clone(), TableReference::bare(table_name(name)));
+        Ok(Query::new(
+            self.runner
+                .run(py, async move { context.table(name).await })?,
+            &self.runner,
+        ))
+    }
+
+    /// The table as a capsule for the stock `datafusion` package.
+    fn provider<'py>(&self, py: Python<'py>, name: &str) -> PyResult<Bound<'py, PyCapsule>> {
+        let (context, name) = (self.context.clone(), TableReference::bare(table_name(name)));
+        let table = self
+            .runner
+            .run(py, async move { context.table_provider(name).await })?;
+        export::provider(py, table, &self.context, &self.runner)
+    }
+}
+
+/// Runs each statement that changes something. Returns the result of the last statement.
+async fn run_script(
+    context: SessionContext,
+    sql: String,
+    parameters: HashMap<String, Option<Given>>,
+    may_write: bool,
+    activity: Arc<Activity>,
+) -> Result<DataFrame> {
+    let (values, statements) = (parameters::values(parameters)?, split(&sql).statements);
+    let allowed = SQLOptions::new()
+        .with_allow_ddl(may_write)
+        .with_allow_dml(may_write)
+        .with_allow_statements(may_write);
+    let (mut last, mut used) = (None, HashSet::new());
+    for statement in &statements {
+        let (plan, names) = parameters::bind(
+            context.state().create_logical_plan(statement).await?,
+            &values,
+        )?;
+        used.extend(names);
+        // A value too many is a slip in the statement, so it must be told before anything changes.
+        if let Some(name) = values
+            .keys()
+            .find(|name| statements.len() == 1 && !used.contains(*name))
+        {
+            return plan_err!(
+                "a value was given for ${name}, but the statement has no such parameter"
+            );
+        }
+        allowed.verify_plan(&plan)?;
+        let frame = context.execute_logical_plan(plan).await?;
+        last = Some(if writes(frame.logical_plan()) {
+            context.read_batches(query::write(frame, &activity).await?)?
+        } else {
+            frame
+        });
+    }
+    last.ok_or_else(|| plan_datafusion_err!("there is no statement in the SQL"))
+}
+
+fn writes(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::Dml(_) | LogicalPlan::Copy(_) => true,
+        LogicalPlan::Analyze(analyze) => writes(&analyze.input),
+        _ => false,
+    }
+}

@@ -1,0 +1,136 @@
+//! Making tables of frames and files.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::array::{RecordBatch, RecordBatchOptions, RecordBatchReader};
+use arrow::datatypes::{Field, Schema};
+use arrow::ffi_stream::ArrowArrayStreamReader;
+use arrow_pyarrow::FromPyArrow;
+use datafusion::catalog::{MemoryCatalogProvider, MemorySchemaProvider, TableProvider};
+use datafusion::common::{DFSchema, Result, TableReference};
+use datafusion::datasource::MemTable;
+use datafusion::logical_expr::CreateExternalTable;
+use datafusion::prelude::{ParquetReadOptions, SessionContext};
+use datafusion_qdag::QuadtreeTable;
+use pyo3::prelude::*;
+
+use crate::errors::exception;
+
+type Table = Arc<dyn TableProvider>;
+
+/// The rows of an object with `__arrow_c_stream__`, in the memory that it hands over. They are read on
+/// the caller's thread, which some sources insist on.
+pub fn read_frame(frame: &Bound<PyAny>, context: &SessionContext) -> PyResult<Table> {
+    let (py, config) = (frame.py(), context.copied_config());
+    let mut reader = ArrowArrayStreamReader::from_pyarrow_bound(frame)?;
+    // pandas exports an unnamed index as a column, once rows have been filtered or sorted.
+    let given = reader.schema();
+    let is_index = |field: &Field| {
+        given.metadata().contains_key("pandas") && field.name().starts_with("__index_level_")
+    };
+    let kept: Vec<usize> = (0..given.fields().len())
+        .filter(|&column| !is_index(given.field(column)))
+        .collect();
+    let schema = Arc::new(Schema::new(
+        kept.iter()
+            .map(|&column| given.field(column).clone())
+            .collect::<Vec<_>>(),
+    ));
+    let mut batches = Vec::new();
+    while let Some(batch) = py.detach(|| reader.next()) {
+        py.check_signals()?;
+        let own = batch.and_then(|batch| {
+            let columns = kept
+                .iter()
+                .map(|&column| Arc::clone(batch.column(column)))
+                .collect();
+            RecordBatch::try_new_with_options(
+                Arc::clone(&schema),
+                columns,
+                &RecordBatchOptions::new().with_row_count(Some(batch.num_rows())),
+            )
+        });
+        let (batch, size) = (
+            own.map_err(|error| exception(error.into()))?,
+            config.batch_size(),
+        );
+        batches.extend(
+            (0..batch.num_rows())
+                .step_by(size)
+                .map(|start| batch.slice(start, size.min(batch.num_rows() - start))),
+        );
+    }
+    let mut partitions: Vec<_> = batches
+        .chunks(batches.len().div_ceil(config.target_partitions()).max(1))
+        .map(<[_]>::to_vec)
+        .collect();
+    partitions.resize(partitions.len().max(1), Vec::new());
+    Ok(Arc::new(
+        MemTable::try_new(schema, partitions).map_err(exception)?,
+    ))
+}
+
+pub async fn build(
+    context: &SessionContext,
+    rows: Table,
+    keys: Option<Vec<String>>,
+) -> Result<Table> {
+    let frame = context.read_table(rows)?;
+    Ok(Arc::new(match keys {
+        Some(keys) => {
+            QuadtreeTable::from_dataframe_with_keys(
+                frame,
+                &Vec::from_iter(keys.iter().map(String::as_str)),
+            )
+            .await?
+        }
+        None => QuadtreeTable::from_dataframe(frame).await?,
+    }))
+}
+
+pub async fn load(
+    context: SessionContext,
+    path: String,
+    is_quadtree: bool,
+    options: HashMap<String, String>,
+) -> Result<Table> {
+    if !is_quadtree && options.is_empty() && path.ends_with(".parquet") {
+        return Ok(context
+            .read_parquet(path, ParquetReadOptions::default())
+            .await?
+            .into_view());
+    }
+    let state = context.state();
+    let command =
+        CreateExternalTable::builder("loaded", path, "QUADTREE", Arc::new(DFSchema::empty()))
+            .with_options(options)
+            .build();
+    let table = state.table_factories()["QUADTREE"]
+        .create(&state, &command)
+        .await?;
+    Ok(if is_quadtree {
+        table
+    } else {
+        Arc::new(MemTable::load(table, None, &state).await?)
+    })
+}
+
+/// Registers `table` in place of any of that name. Its catalog and schema are made if need be.
+pub fn replace(context: &SessionContext, name: TableReference, table: Table) -> Result<()> {
+    let config = context.copied_config();
+    let defaults = &config.options().catalog;
+    let full = name
+        .clone()
+        .resolve(&defaults.default_catalog, &defaults.default_schema);
+    let catalog = context.catalog(&full.catalog).unwrap_or_else(|| {
+        let catalog = Arc::new(MemoryCatalogProvider::new());
+        context.register_catalog(&*full.catalog, Arc::clone(&catalog) as _);
+        catalog
+    });
+    if catalog.schema(&full.schema).is_none() {
+        catalog.register_schema(&full.schema, Arc::new(MemorySchemaProvider::new()))?;
+    }
+    context.deregister_table(name.clone())?;
+    context.register_table(name, table).map(drop)
+}

@@ -1,0 +1,119 @@
+"""Threads, signals, the command and the example."""
+
+import _thread
+import io
+import os
+import subprocess
+import sys
+import sysconfig
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import datafusion_qdag as qdag
+import pyarrow
+import pytest
+from conftest import ENDLESS, TRIANGLES, values
+
+QDAG = Path(sysconfig.get_path("scripts"), "qdag")
+
+
+class ImpatientTerminal(io.StringIO):
+    """Presses Ctrl-C when it first sees progress."""
+
+    def isatty(self):
+        return True
+
+    def write(self, text):
+        is_first = not self.getvalue()
+        written = super().write(text)
+        if is_first:
+            _thread.interrupt_main()
+        return written
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda session: session.sql(ENDLESS).to_arrow(),
+        lambda session: pyarrow.table(session.sql(ENDLESS)),
+        lambda session: session.sql(f"INSERT OVERWRITE t {ENDLESS}"),
+    ],
+)
+def test_long_work_shows_progress_and_ctrl_c_ends_it(session, monkeypatch, work):
+    session.register("t", pyarrow.table({"a": [1]}))
+    monkeypatch.setattr(sys, "stderr", terminal := ImpatientTerminal())
+    with pytest.raises(KeyboardInterrupt):
+        try:
+            work(session)
+        except pyarrow.ArrowException:
+            values(session.sql("SELECT 'the interrupt is raised here'"))
+    assert " s: running" in terminal.getvalue()
+    assert values(session.table("t")) == [(1,)]
+
+
+def test_another_thread_runs_during_a_query_and_can_signal_it():
+    done = python(f"""
+import os, signal, threading, datafusion_qdag as qdag
+result = qdag.connect(threads=1).sql({ENDLESS!r})
+threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT]).start()
+try: repr(result)
+except KeyboardInterrupt: print("interrupted")""")
+    assert (done.returncode, done.stdout, done.stderr) == (0, "interrupted\n", "")
+
+
+def test_threads_share_a_session(edges, triangles):
+    session = qdag.connect(threads=3, memory_limit=1 << 28)
+    session.register("e", edges)
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(lambda query: values(session.sql(query)), [TRIANGLES] * 8)) == [triangles] * 8
+    setting = "SELECT value FROM information_schema.df_settings WHERE name LIKE '%.target_partitions'"
+    assert values(session.sql(setting)) == [("3",)]
+
+
+def test_no_frame_library_is_needed_until_it_is_used():
+    done = python("""
+import sys
+sys.modules.update(dict.fromkeys(["pyarrow", "pandas", "polars", "numpy", "duckdb", "datafusion"]))
+import datafusion_qdag as qdag
+result = qdag.connect().sql("SELECT $1 + 1 n", [41])
+print(result)
+result.to_polars()""")
+    assert "| 42 |" in done.stdout
+    assert "to_polars() needs polars" in done.stderr
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_process_is_told_why_it_cannot_query():
+    done = python("""
+import os, datafusion_qdag as qdag
+session = qdag.connect()
+os.wait() if os.fork() else session.sql("SELECT 1")""")
+    assert "'spawn'" in done.stderr
+
+
+def test_the_command_is_installed_and_serves_as_a_worker(edges, triangles, tmp_path):
+    failed = subprocess.run([QDAG, "--format", "csv", "-c", "SELECT 1 a; SELECT nope"], capture_output=True, text=True)
+    assert (failed.returncode, failed.stdout) == (1, "a\n1\n")
+    command = [QDAG, "worker", "--listen", "127.0.0.1:0", "--data-dir", tmp_path]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as worker:
+        try:
+            session = qdag.connect(workers=[next(word for word in worker.stderr.readline().split() if "://" in word)])
+            session.register("rows", edges, quadtree=False)
+            session.sql(f"COPY rows TO '{tmp_path}/e.qdag'")
+            session.register("e", tmp_path / "e.qdag")
+            assert values(session.sql(TRIANGLES)) == triangles
+        finally:
+            worker.kill()
+        assert "started" in worker.stderr.read()
+
+
+def test_the_example_finds_rings_and_plots_them(tmp_path):
+    example = Path(__file__).parent.parent / "examples/payment_rings.py"
+    done = subprocess.run([sys.executable, example, tmp_path / "rings.png"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert int(done.stdout.split()[0]) > 0
+    assert (tmp_path / "rings.png").read_bytes().startswith(b"\x89PNG")

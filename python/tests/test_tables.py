@@ -1,0 +1,125 @@
+import gc
+
+import datafusion
+import datafusion_qdag as qdag
+import duckdb
+import pandas
+import polars
+import pyarrow
+import pyarrow.csv
+import pyarrow.parquet
+import pytest
+from conftest import TRIANGLES, values
+
+FRAMES = {
+    "pyarrow": lambda edges: edges,
+    "reader": lambda edges: edges.to_reader(max_chunksize=777),
+    "pandas": lambda edges: edges.to_pandas(),
+    "pandas, shuffled": lambda edges: edges.to_pandas().sample(frac=1, random_state=1),
+    "pandas, text": lambda edges: edges.to_pandas().astype(str),
+    "pandas, categories": lambda edges: edges.to_pandas().astype(str).astype("category"),
+    "polars": polars.from_arrow,
+    "polars, categories": lambda edges: polars.from_arrow(edges).cast(polars.String).cast(polars.Categorical),
+    "duckdb": duckdb.from_arrow,
+    "datafusion": lambda edges: datafusion.SessionContext().from_arrow(edges),
+}
+
+
+def quadtrees(session):
+    return values(session.sql("SELECT table_name, key_columns FROM qdag_tables()"))
+
+
+@pytest.mark.parametrize("quadtree", [True, False])
+@pytest.mark.parametrize("kind", FRAMES)
+def test_each_kind_of_frame(session, edges, triangles, kind, quadtree):
+    session.register("e", FRAMES[kind](edges), quadtree=quadtree)
+    assert values(session.sql(TRIANGLES)) == triangles
+    assert session.table("e").to_arrow().column_names == ["src", "dst"]
+    assert len(quadtrees(session)) == quadtree
+
+
+@pytest.mark.parametrize("quadtree", [True, False])
+@pytest.mark.parametrize("name", ["it's.csv", "e.parquet"])
+def test_paths(session, edges, triangles, tmp_path, name, quadtree):
+    (pyarrow.csv.write_csv if name.endswith("csv") else pyarrow.parquet.write_table)(edges, tmp_path / name)
+    session.register("E", tmp_path / name, quadtree=quadtree)
+    assert values(session.sql(TRIANGLES)) == triangles
+    assert len(quadtrees(session)) == quadtree
+
+
+def test_keys_and_replacing(session, edges):
+    session.register("e", edges.slice(0, 0))
+    assert values(session.sql(TRIANGLES)) == [(0,)]
+    session.register("e", edges, keys="dst")
+    assert "src" not in quadtrees(session)[0][1]
+    with pytest.raises(qdag.PlanError, match="nope"):
+        session.register("e", edges, keys=["nope"])
+    assert session.table("e").to_arrow().num_rows == edges.num_rows
+
+
+def test_bad_input_names_its_cause(session, tmp_path):
+    with pytest.raises(TypeError, match="not list"):
+        session.register("e", [1, 2])
+    with pytest.raises(qdag.ExecutionError, match="missing.csv"):
+        session.register("e", tmp_path / "missing.csv")
+    with pytest.raises(qdag.PlanError, match="nope"):
+        session.table("nope")
+
+    def batches():
+        yield pyarrow.record_batch({"a": [1]})
+        raise OSError("the disk is gone")
+
+    with pytest.raises(qdag.ExecutionError, match="the disk is gone"):
+        session.register("e", pyarrow.RecordBatchReader.from_batches(pyarrow.schema({"a": "int64"}), batches()))
+
+
+@pytest.mark.filterwarnings("error")
+def test_import_warnings_are_python_warnings(session, tmp_path):
+    path = tmp_path / "e.csv"
+    path.write_text("src,dst,sent\n1,2,03/04/2026\n")
+    with pytest.warns(qdag.InputWarning, match="line 2.*date_format") as caught:
+        session.register("e", path)
+    assert caught[0].filename == __file__
+    session.register("e", path, options={"date_format": "%d/%m/%Y", "has_header": True})
+    assert values(session.sql("SELECT sent::VARCHAR FROM e")) == [("2026-04-03",)]
+
+
+def test_a_stock_context_reads_our_table_after_its_session_has_gone(edges, triangles):
+    session, context = qdag.connect(), datafusion.SessionContext()
+    session.register("e", edges)
+    context.register_table("e", session.table("e"))
+    del session
+    gc.collect()
+    assert context.sql(TRIANGLES).to_pylist() == [{"n": triangles[0][0]}]
+    assert context.sql("SELECT dst FROM e WHERE src = 5").count() == edges["src"].to_pylist().count(5)
+    assert context.sql("SELECT count(*) n FROM e").to_pylist() == [{"n": edges.num_rows}]
+
+
+def test_our_operator_runs_on_the_tables_of_a_stock_context(edges, triangles):
+    context = datafusion.SessionContext()
+    context.from_arrow(edges, "e")
+    result = qdag.sql(context, TRIANGLES)
+    assert values(result) == triangles
+    assert "QdagJoinExec" in result.explain()
+    context.sql("CREATE SCHEMA other").collect()
+    context.sql('CREATE TABLE other."Few" AS VALUES (1), (2)').collect()
+    query = 'WITH w AS (SELECT * FROM other."Few", range(3)) SELECT count(*) FROM w WHERE column1 = $1'
+    assert values(qdag.sql(context, query, [2])) == [(3,)]
+    with pytest.raises(qdag.PlanError, match="nope"):
+        qdag.sql(context, "SELECT * FROM nope")
+    with pytest.raises(qdag.PlanError, match="DML not supported"):
+        qdag.sql(context, "INSERT INTO e VALUES (1, 2)")
+
+
+def test_column_types_survive(session):
+    frame = pandas.DataFrame(
+        {
+            "id": pandas.array([2**60 + 1, None], dtype="Int64"),
+            "name": ["a", "b"],
+            "sent": pandas.to_datetime(["2026-01-01", "2026-01-02"], utc=True),
+            "amount": [0.5, 1.5],
+            "ok": [True, False],
+        }
+    )
+    session.register("t", frame)
+    pandas.testing.assert_frame_equal(session.sql("SELECT * FROM t ORDER BY name").to_pandas(), frame)
