@@ -112,14 +112,13 @@ pub fn provider<'py>(
     runner: &Runner,
 ) -> PyResult<Bound<'py, PyCapsule>> {
     // The provider holds this weakly, and fails once it is gone.
-    static TASKS: LazyLock<Arc<dyn TaskContextProvider>> =
-        LazyLock::new(|| Arc::new(SessionContext::new()));
+    static TASKS: LazyLock<Arc<SessionContext>> = LazyLock::new(|| Arc::new(SessionContext::new()));
     let table = Arc::new(Exported {
         table,
         state: context.state(),
     });
-    let provider =
-        FFI_TableProvider::new(table, false, Some(runner.runtime.clone()), &*TASKS, None);
+    let tasks: Arc<dyn TaskContextProvider> = Arc::clone(&TASKS) as _;
+    let provider = FFI_TableProvider::new(table, false, Some(runner.runtime.clone()), &tasks, None);
     PyCapsule::new_with_value(py, provider, c"datafusion_table_provider")
 }
 

@@ -1,11 +1,16 @@
 //! Binding values to the placeholders of a plan.
 
 use std::collections::HashMap;
+use std::ops::ControlFlow;
+use std::sync::Arc;
 
-use arrow::datatypes::DataType;
-use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
-use datafusion::common::{Result, ScalarValue, plan_err};
-use datafusion::logical_expr::{ExprSchemable, LogicalPlan, cast};
+use arrow::datatypes::FieldRef;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Result, ScalarValue, TableReference, plan_datafusion_err};
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection, cast};
+use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast;
 use pyo3::prelude::*;
 
 /// A value as the Python package passes it.
@@ -30,42 +35,94 @@ pub fn values(given: HashMap<String, Option<Given>>) -> Result<HashMap<String, S
         .collect()
 }
 
-/// Returns the bound plan, and the names that it used.
-pub fn bind(
-    plan: LogicalPlan,
+/// Plans `sql` with `values` bound. Also returns the names that it used.
+pub async fn plan(
+    state: &SessionState,
+    sql: &str,
     values: &HashMap<String, ScalarValue>,
 ) -> Result<(LogicalPlan, Vec<String>)> {
+    let mut statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+    let numbered = number_names(&mut statement);
+    let plan = state.statement_to_plan(statement).await?;
     // PREPARE keeps its placeholders.
     if values.is_empty() && matches!(plan, LogicalPlan::Statement(_)) {
         return Ok((plan, Vec::new()));
     }
-    let names: Vec<String> = plan
-        .get_parameter_names()?
-        .into_iter()
-        .map(|name| name[1..].to_owned())
-        .collect();
-    if let Some(name) = names.iter().find(|name| !values.contains_key(*name)) {
-        return plan_err!("no value was given for the parameter ${name}");
+    let (mut bound, mut used) = (HashMap::new(), Vec::new());
+    for placeholder in plan.get_parameter_names()? {
+        let id = &placeholder[1..];
+        let name = id
+            .parse()
+            .ok()
+            .and_then(|number: usize| numbered.get(number.wrapping_sub(1)))
+            .map_or(id, String::as_str);
+        let value = values
+            .get(name)
+            .ok_or_else(|| plan_datafusion_err!("no value was given for the parameter ${name}"))?;
+        bound.insert(id.to_owned(), value.clone());
+        used.push(name.to_owned());
     }
-    if names.is_empty() {
-        return Ok((plan, names));
+    if used.is_empty() {
+        return Ok((plan, used));
     }
-    let plan = plan.replace_params_with_values(&values.clone().into())?;
-    // A VALUES list keeps the types that it was planned with, whatever is bound in it.
-    let plan = plan.transform_up_with_subqueries(|node| {
-        let LogicalPlan::Values(mut list) = node else {
+    Ok((
+        with_written_types_fixed(plan)?.replace_params_with_values(&bound.into())?,
+        used,
+    ))
+}
+
+/// DataFusion takes only numbered placeholders in an INSERT. Returns the name behind each number.
+fn number_names(statement: &mut Statement) -> Vec<String> {
+    let mut names: Vec<String> = Vec::new();
+    if let Statement::Statement(statement) = statement
+        && let ast::Statement::Insert(insert) = &mut **statement
+    {
+        let _: ControlFlow<()> = ast::visit_expressions_mut(insert, |expr| {
+            if let ast::Expr::Value(value) = expr
+                && let ast::Value::Placeholder(id) = &mut value.value
+            {
+                // Each use gets its own number, and so the type of its own column.
+                names.push(id[1..].to_owned());
+                *id = format!("${}", names.len());
+            }
+            ControlFlow::Continue(())
+        });
+    }
+    names
+}
+
+/// Binding gives expressions the types of their values, and DataFusion would write those into a table as they are.
+fn with_written_types_fixed(plan: LogicalPlan) -> Result<LogicalPlan> {
+    let fixed = plan.transform_down(|node| {
+        let LogicalPlan::Dml(mut write) = node else {
             return Ok(Transformed::no(node));
         };
-        for row in &mut list.values {
-            for (value, field) in row.iter_mut().zip(list.schema.fields()) {
-                match (value.get_type(&list.schema)?, field.data_type()) {
-                    (own, wanted) if own == *wanted => {}
-                    (_, DataType::Null) => return plan_err!("the type of a parameter in VALUES is not known; write it as CAST($1 AS type)"),
-                    (_, wanted) => *value = cast(std::mem::take(value), wanted.clone()),
+        if let LogicalPlan::Projection(rows) = &*write.input {
+            let typed = |(expr, (table, field)): (&Expr, (Option<&TableReference>, &FieldRef))| {
+                cast(expr.clone().unalias(), field.data_type().clone())
+                    .alias_qualified(table.cloned(), field.name())
+            };
+            let columns = rows
+                .expr
+                .iter()
+                .zip(rows.schema.iter())
+                .map(typed)
+                .collect();
+            let mut input = Arc::clone(&rows.input);
+            if let LogicalPlan::Values(list) = Arc::make_mut(&mut input) {
+                for (value, field) in list
+                    .values
+                    .iter_mut()
+                    .flat_map(|row| row.iter_mut().zip(list.schema.fields()))
+                {
+                    *value = cast(std::mem::take(value), field.data_type().clone());
                 }
             }
+            write.input = Arc::new(LogicalPlan::Projection(Projection::try_new(
+                columns, input,
+            )?));
         }
-        Ok(Transformed::new(LogicalPlan::Values(list), true, TreeNodeRecursion::Continue))
+        Ok(Transformed::yes(LogicalPlan::Dml(write)))
     })?;
-    Ok((plan.data, names))
+    Ok(fixed.data)
 }

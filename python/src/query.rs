@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchIterator};
+use arrow::datatypes::Schema;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
-use datafusion::common::Result;
+use datafusion::common::{Result, internal_err};
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
@@ -143,13 +144,22 @@ async fn start(frame: DataFrame, activity: &Activity) -> Result<SendableRecordBa
     let plan = state.create_physical_plan(&plan).await?;
     activity.watch(&plan);
     let batches = execute_stream(Arc::clone(&plan), state.task_ctx())?;
-    // The activity follows the plan only while something holds it.
-    Ok(Box::pin(RecordBatchStreamAdapter::new(
-        plan.schema(),
-        batches.inspect(move |_| {
-            let _held = &plan;
-        }),
-    )))
+    let schema = plan.schema();
+    // This also holds the plan, which the activity follows only weakly.
+    let checked = batches.map(move |batch| of_its_types(batch?, &plan.schema()));
+    Ok(Box::pin(RecordBatchStreamAdapter::new(schema, checked)))
+}
+
+/// A reader takes each batch's buffers to be of the stream's types, unchecked.
+fn of_its_types(batch: RecordBatch, schema: &Schema) -> Result<RecordBatch> {
+    let mut columns = batch.columns().iter().zip(schema.fields());
+    match columns.find(|(column, field)| !column.data_type().equals_datatype(field.data_type())) {
+        Some((column, field)) => internal_err!(
+            "the column {field} has values of type {}",
+            column.data_type()
+        ),
+        None => Ok(batch),
+    }
 }
 
 /// Runs a statement that writes. Its one batch says that it is done, so nothing is awaited after that.

@@ -171,10 +171,7 @@ async fn run_script(
         .with_allow_statements(may_write);
     let (mut last, mut used) = (None, HashSet::new());
     for statement in &statements {
-        let (plan, names) = parameters::bind(
-            context.state().create_logical_plan(statement).await?,
-            &values,
-        )?;
+        let (plan, names) = parameters::plan(&context.state(), statement, &values).await?;
         used.extend(names);
         // A value too many is a slip in the statement, so it must be told before anything changes.
         if let Some(name) = values

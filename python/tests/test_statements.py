@@ -52,6 +52,15 @@ def test_parameters_are_bound_by_name_and_keep_their_types(session):
     assert values(session.sql("SELECT count(*) FROM t")) == [(2,)]
 
 
+@pytest.mark.parametrize("quadtree", [True, False])
+def test_a_written_parameter_gets_its_columns_type(session, quadtree):
+    session.register("t", pyarrow.table({"a": pyarrow.array([1], "int32"), "b": [0.5]}), quadtree=quadtree)
+    session.sql("INSERT INTO t VALUES ($two, $two), ($three, $half)", {"two": 2, "three": "3", "half": 0.5})
+    session.sql("INSERT INTO t SELECT a + $1, $1 FROM t WHERE a = 1", [3])
+    session.sql("UPDATE t SET a = a + $1, b = $1 WHERE a = $2", [7, 1])
+    assert sorted(values(session.table("t"))) == [(2, 2.0), (3, 0.5), (4, 3.0), (8, 7.0)]
+
+
 def test_changes_run_at_once_and_once_only(session):
     session.register("t", pyarrow.table({"a": [1, 2], "b": [3, 4]}))
     inserted = session.sql("INSERT INTO t VALUES ($1, $2)", [5, 6])

@@ -19,7 +19,7 @@ fn mixed_rows(count: usize) -> String {
             CASE i % 9000 WHEN 0 THEN 'NaN'::DOUBLE WHEN 5 THEN -0.0 ELSE sqrt(i) END AS root, (i / 8.0)::FLOAT AS single,
             (h % 999 / 100.0)::DECIMAL(30, 2) AS small, h::DECIMAL(38, 0) * 99999999999999 AS huge,
             CASE WHEN i % 3 > 0 THEN 'a long kind of row ' || (i % 5) END AS kind, 'a note that no other row has ' || i AS note,
-            arrow_cast('colour ' || i % 3, 'Dictionary(Int8, Utf8)') AS colour, [arrow_cast('listed text of row ' || i, 'Utf8View')] AS list
+            arrow_cast('colour ' || (i % 3), 'Dictionary(Int8, Utf8)') AS colour, [arrow_cast('listed text of row ' || i, 'Utf8View')] AS list
         FROM (SELECT value AS i, value * 2654435761 % 4294967291 AS h FROM range({count}))"
     )
 }
