@@ -3,8 +3,7 @@
 use std::ops::Range;
 
 use super::descent::{DIGIT_BITS, Step};
-use super::lazy::Lqdag;
-use super::words::ROOT;
+use super::qdag::Qdag;
 use crate::simd::Simd;
 
 #[derive(Clone, Debug, Default)]
@@ -17,16 +16,6 @@ pub struct Cells {
 }
 
 impl Cells {
-    pub fn root(lqdag: &Lqdag) -> Self {
-        let len = usize::from(lqdag.scale > 0);
-        let origin = |&is_tracked: &bool| vec![0; if is_tracked { len } else { 0 }];
-        Self {
-            len,
-            nodes: vec![vec![ROOT; len]; lqdag.qdags.len()],
-            origins: lqdag.tracked.iter().map(origin).collect(),
-        }
-    }
-
     /// Becomes a part of `other`.
     pub fn copy_from(&mut self, other: &Self, part: Range<usize>) {
         self.len = part.len();
@@ -47,13 +36,13 @@ impl Cells {
     pub fn child_at(
         &mut self,
         simd: Simd,
-        lqdag: &Lqdag,
+        qdags: &[Qdag],
         step: &Step,
         parents: &Self,
         children: &[u32],
     ) {
         self.nodes.resize(parents.nodes.len(), Vec::new());
-        for ((qdag, nodes), out) in lqdag.qdags.iter().zip(&parents.nodes).zip(&mut self.nodes) {
+        for ((qdag, nodes), out) in qdags.iter().zip(&parents.nodes).zip(&mut self.nodes) {
             qdag.child_at(simd, step, nodes, children, out);
         }
         self.locate(step, parents, children);

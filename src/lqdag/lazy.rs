@@ -4,45 +4,16 @@ use std::sync::Arc;
 
 use super::cells::Cells;
 use super::descent::Descent;
+use super::functor::Functor;
 use super::gather::Relation;
 use super::qdag::Qdag;
 use super::value::{Conjunction, Literal};
-use super::words::WordTree;
+use super::words::{ROOT, WordTree};
 use crate::formula::Semantics;
-use crate::quadtree::Comparison;
 use crate::runtime::{Context, Outcome};
 
 /// The most variables of a walk.
 pub const MAX_AXES: usize = 64;
-
-/// A formula over the axes of the walk's grid.
-pub enum Functor {
-    /// QTREE under EXTEND: one of the operands.
-    Qtree(usize),
-    /// The complement of an operand. NOT occurs only here, at the leaves.
-    Not(usize),
-    /// Weights multiply. True when empty.
-    And(Vec<Functor>),
-    /// Weights add in a bag. False when empty.
-    Or(Vec<Functor>, Semantics),
-    /// Of two different axes.
-    Compare(usize, Comparison, usize),
-    /// Has the value ½ everywhere. Only a walk that ends above the points may have it.
-    Unknown,
-}
-
-/// NOT, pushed to the leaves by De Morgan's laws.
-pub fn negate(functor: Functor) -> Functor {
-    let each = |parts: Vec<Functor>| parts.into_iter().map(negate).collect();
-    match functor {
-        Functor::Qtree(qdag) => Functor::Not(qdag),
-        Functor::Not(qdag) => Functor::Qtree(qdag),
-        Functor::And(parts) => Functor::Or(each(parts), Semantics::Set),
-        Functor::Or(parts, _) => Functor::And(each(parts)),
-        Functor::Compare(a, comparison, b) => Functor::Compare(a, comparison.negated(), b),
-        Functor::Unknown => Functor::Unknown,
-    }
-}
 
 /// A relation, and a different axis for each of its columns.
 pub struct Operand {
@@ -119,6 +90,17 @@ impl Lqdag {
             scale,
             is_weighted,
         })
+    }
+
+    /// The cell that is the whole grid, unless nothing can hold.
+    pub(super) fn root_cell(&self) -> Cells {
+        let len = usize::from(self.scale > 0);
+        let origin = |&is_tracked: &bool| vec![0; if is_tracked { len } else { 0 }];
+        Cells {
+            len,
+            nodes: vec![vec![ROOT; len]; self.qdags.len()],
+            origins: self.tracked.iter().map(origin).collect(),
+        }
     }
 
     /// The weight of `functor` at one of some `points`.

@@ -2,12 +2,13 @@
 //!
 //! The walk differs from the paper's in width alone. A step fixes three bits of three axes,
 //! so the values of a cell's children are a cube of 512 bits, and every procedure takes a
-//! batch of cells. To read beside the paper: `qdag`, `lazy`, `value` and `walk`.
+//! batch of cells. To read beside the paper: `qdag`, `functor`, `value` and `walk`.
 
 mod cells;
 mod compare;
 mod descent;
 mod face;
+mod functor;
 mod gather;
 mod lazy;
 mod qdag;
@@ -18,7 +19,8 @@ mod walk;
 mod words;
 
 pub use descent::{DIGIT_BITS, Descent};
+pub use functor::{Functor, negate};
 pub use gather::Relation;
-pub use lazy::{Functor, Lqdag, MAX_AXES, Operand, Yield, negate};
+pub use lazy::{Lqdag, MAX_AXES, Operand, Yield};
 pub use sink::{Completion, Count, List, Shadows};
 pub use walk::{Walk, Walks};

@@ -1,6 +1,5 @@
 //! Estimating the work of a walk, by walking a sample of the cells of each depth.
 
-use super::cells::Cells;
 use super::lazy::Lqdag;
 use super::value::Evaluator;
 use crate::simd::Simd;
@@ -10,7 +9,7 @@ impl Lqdag {
     pub fn cells_to_visit(&self, simd: Simd) -> f64 {
         const SAMPLE: usize = 256;
         let (mut evaluator, mut cubes) = (Evaluator::new(simd), Vec::new());
-        let (mut sample, mut at_depth, mut total) = (Cells::root(self), 1.0, 1.0);
+        let (mut sample, mut at_depth, mut total) = (self.root_cell(), 1.0, 1.0);
         for step in (0..self.descent.steps() - 1).map(|depth| self.descent.step(depth)) {
             self.possible(&mut evaluator, &step, &sample, &mut cubes);
             let children = simd.all_points(&cubes);
@@ -23,7 +22,7 @@ impl Lqdag {
                 .step_by((children.len() / SAMPLE) | 1)
                 .collect();
             let parents = std::mem::take(&mut sample);
-            sample.child_at(simd, self, &step, &parents, &chosen);
+            sample.child_at(simd, &self.qdags, &step, &parents, &chosen);
         }
         total
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::cells::Cells;
 use super::descent::Step;
-use super::lazy::Functor;
+use super::functor::Functor;
 use super::qdag::{Qdag, Value};
 use super::{compare, face};
 use crate::quadtree::Comparison;

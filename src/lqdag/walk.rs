@@ -146,7 +146,7 @@ impl Walk {
             if depth + 1 == lqdag.descent.steps() && !lqdag.is_weighted {
                 cells.locate(&step, parents, &self.children);
             } else {
-                cells.child_at(self.simd, lqdag, &step, parents, &self.children);
+                cells.child_at(self.simd, &lqdag.qdags, &step, parents, &self.children);
             }
             return Some(depth + 1);
         }
@@ -163,7 +163,7 @@ impl Walks {
     /// For one worker.
     pub fn alone(lqdag: Lqdag) -> Arc<Self> {
         Arc::new(Self {
-            tasks: Cells::root(&lqdag),
+            tasks: lqdag.root_cell(),
             lqdag,
             depth: 0,
             next: AtomicUsize::new(0),
@@ -173,7 +173,7 @@ impl Walks {
     /// Descends breadth first until there are enough cells to share.
     pub fn shared(context: &Context, lqdag: Lqdag) -> Arc<Self> {
         const ENOUGH: usize = 1024;
-        let (simd, mut tasks, mut depth) = (context.simd, Cells::root(&lqdag), 0);
+        let (simd, mut tasks, mut depth) = (context.simd, lqdag.root_cell(), 0);
         let (mut evaluator, mut cubes) = (Evaluator::new(simd), Vec::new());
         while tasks.len < ENOUGH && depth + 1 < lqdag.descent.steps() && context.threads > 1 {
             let step = lqdag.descent.step(depth);
@@ -188,7 +188,13 @@ impl Walks {
                 .cells_pruned
                 .fetch_add((len << (3 * step.axes.len())) - left, Relaxed);
             let parents = std::mem::take(&mut tasks);
-            tasks.child_at(simd, &lqdag, &step, &parents, &simd.all_points(&cubes));
+            tasks.child_at(
+                simd,
+                &lqdag.qdags,
+                &step,
+                &parents,
+                &simd.all_points(&cubes),
+            );
             depth += 1;
         }
         Arc::new(Self {
