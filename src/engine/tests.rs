@@ -796,7 +796,8 @@ fn little_memory_means_more_cells_and_the_same_answer() {
 
 #[test]
 fn a_repeated_table_is_decoded_once() {
-    let tables = [(2, hub(3000))];
+    // The walk would take a larger one, and decode nothing.
+    let tables = [(2, hub(900))];
     let inner = |first: Var| Block {
         semantics: Semantics::Set,
         ..pattern(&[[first, first + 1], [first + 1, first + 2]], &[first])
@@ -806,13 +807,8 @@ fn a_repeated_table_is_decoded_once() {
         Clause::Member(Atom::derived(inner(8), vec![0])),
         Clause::Member(Atom::derived(inner(12), vec![1])),
     ];
-    // The walk takes the bare triangle, and decodes nothing.
-    for (conditions, passes) in [
-        (Vec::new(), 0),
-        (vec![below(0, 2500), below(2, 2000)], 1),
-        (nested, 1),
-    ] {
-        let engine = Setup::of(Strategy::Adaptive).engine(&tables, 3001);
+    for conditions in [Vec::new(), vec![below(0, 750), below(2, 600)], nested] {
+        let engine = Setup::of(Strategy::Adaptive).engine(&tables, 901);
         assert!(
             !grouped(
                 &engine,
@@ -825,10 +821,10 @@ fn a_repeated_table_is_decoded_once() {
         );
         assert_eq!(
             engine.context.counters.tuples_decoded.load(Relaxed),
-            passes * tables[0].1.len() as u64
+            tables[0].1.len() as u64
         );
         // The outer block, and the one that is within it twice.
-        assert!(passes == 0 || engine.context.counters.cells_visited.load(Relaxed) <= 2);
+        assert!(engine.context.counters.cells_visited.load(Relaxed) <= 2);
     }
 }
 
