@@ -23,16 +23,25 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     };
     HARNESS.runtime.block_on(async {
         // A filter comes first, as it checks only a part of a tree.
-        let first = table.schema().fields().first().map(|field| ident(field.name()).eq(lit(3i64)));
+        let first = table
+            .schema()
+            .fields()
+            .first()
+            .map(|field| ident(field.name()).eq(lit(3i64)));
         for filters in [Vec::from_iter(first), Vec::new()] {
-            let Ok(scan) = table.scan(&HARNESS.context.state(), None, &filters, None).await else {
+            let Ok(scan) = table
+                .scan(&HARNESS.context.state(), None, &filters, None)
+                .await
+            else {
                 continue;
             };
             let Ok(batches) = scan.execute(0, HARNESS.context.task_ctx()) else {
                 continue;
             };
             // A few bytes can stand for billions of rows. A text key that is not UTF-8 is an error here.
-            let rows = batches.take(4).try_fold(0, |rows, batch| async move { Ok(rows + batch.num_rows()) });
+            let rows = batches
+                .take(4)
+                .try_fold(0, |rows, batch| async move { Ok(rows + batch.num_rows()) });
             assert!(rows.await.unwrap_or(0) <= table.row_count());
         }
         if table.statistics().is_some() && table.row_count() < 1 << 12 {
