@@ -8,6 +8,7 @@ use datafusion::error::Result;
 use datafusion::prelude::SessionContext;
 use datafusion_qdag::QuadtreeTable;
 
+use crate::storage::open;
 use crate::support::*;
 
 /// The golden file was made by copying these rows and then running `GOLDEN_CHANGES`. It has two
@@ -142,19 +143,6 @@ async fn damage_behind_valid_checksums_never_panics() {
     );
 }
 
-async fn with_table(path: &Path) -> SessionContext {
-    let context = session();
-    rows(
-        &context,
-        &format!(
-            "CREATE EXTERNAL TABLE t STORED AS QUADTREE LOCATION '{}'",
-            path.display()
-        ),
-    )
-    .await;
-    context
-}
-
 #[tokio::test]
 async fn a_part_is_checked_when_it_is_first_used() {
     let folder = tempfile::tempdir().unwrap();
@@ -168,7 +156,7 @@ async fn a_part_is_checked_when_it_is_first_used() {
         .unwrap();
     bytes[note] = b'v';
     std::fs::write(&path, bytes).unwrap();
-    let context = with_table(&path).await;
+    let context = open(&path).await;
     assert_eq!(
         rows(&context, "SELECT count(*), max(dst), min(amount) FROM t").await,
         ["36 n3 1000"]
@@ -190,7 +178,7 @@ async fn an_append_that_stops_at_any_byte_is_no_write() {
         std::fs::read(golden_file()).unwrap(),
     );
     std::fs::write(&path, &old).unwrap();
-    let (context, reader) = (with_table(&path).await, session());
+    let (context, reader) = (open(&path).await, session());
     // This deletes a row, and merges its new form with the last segment.
     let (before, update) = (
         rows(&context, "SELECT * FROM t").await,
@@ -207,7 +195,7 @@ async fn an_append_that_stops_at_any_byte_is_no_write() {
         std::fs::write(&killed, [&old[..24], &new[24..len]].concat()).unwrap();
         assert_eq!(rows_at(&reader, &killed).await.unwrap(), before);
         if len % 64 == 0 || len == new.len() {
-            rows(&with_table(&killed).await, update).await;
+            rows(&open(&killed).await, update).await;
             assert_eq!(std::fs::read(&killed).unwrap(), new);
         }
     }
@@ -261,7 +249,7 @@ mod command {
 
     async fn total(path: &Path) -> Vec<String> {
         rows(
-            &with_table(path).await,
+            &open(path).await,
             "SELECT count(*), sum(b) - 19980000 FROM t",
         )
         .await
@@ -283,7 +271,7 @@ mod command {
                 let found = total(&path).await;
                 assert!(found == ["40000 0"] || found == new, "{write:?}: {found:?}");
                 assert_eq!(
-                    rows(&with_table(&path).await, "INSERT INTO t VALUES (1, 1)").await,
+                    rows(&open(&path).await, "INSERT INTO t VALUES (1, 1)").await,
                     ["1"]
                 );
             }

@@ -25,7 +25,7 @@ fn golden_file() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden/version-1.qdag")
 }
 
-async fn open(path: &Path) -> SessionContext {
+pub async fn open(path: &Path) -> SessionContext {
     let context = session();
     rows(
         &context,
