@@ -63,6 +63,17 @@ impl ColumnBuilder {
         }
     }
 
+    #[inline]
+    pub fn push_integer(&mut self, value: i64) {
+        match self {
+            Self::Integers(values, nulls) => {
+                values.push(value);
+                nulls.append_non_null();
+            }
+            Self::Text(text) => text.append_value(value.to_string()),
+        }
+    }
+
     pub fn make_text(&mut self) {
         if let Self::Integers(values, nulls) = self {
             let mut text = StringViewBuilder::with_capacity(values.len());

@@ -109,14 +109,34 @@ impl Lines {
         Ok(())
     }
 
-    /// The next lines, without reading past them: up to `count`, or about a megabyte.
-    pub fn sample(&mut self, count: usize) -> Result<Vec<Line>, Fault> {
-        let (mut line, mut bytes) = (Line::default(), 0);
-        while self.ahead.len() < count && bytes < 1 << 20 && self.read_fresh(&mut line)? {
+    /// The next lines, without reading past them: as long as they are `wanted`, up to about a megabyte.
+    pub fn sample(&mut self, mut wanted: impl FnMut(&Line) -> bool) -> Result<Vec<Line>, Fault> {
+        let (mut line, mut bytes, mut sample) = (Line::default(), 0, Vec::new());
+        while bytes < 1 << 20 && self.read_fresh(&mut line)? {
             bytes += line.text.len();
             self.ahead.push_back(line.clone());
+            if !wanted(&line) {
+                break;
+            }
+            sample.push(line.clone());
         }
-        Ok(self.ahead.iter().cloned().collect())
+        Ok(sample)
+    }
+
+    /// Reads past the lines at hand that `take` takes, and returns how many. It gets a line's number and
+    /// the text from there on, and returns the length of the line with its ending. The line must be ASCII.
+    #[inline]
+    pub fn read_while(&mut self, mut take: impl FnMut(u64, &[u8]) -> Option<usize>) -> usize {
+        if !self.ahead.is_empty() {
+            return 0;
+        }
+        let (text, mut length, mut count) = (self.reader.buffer(), 0, 0);
+        while let Some(taken) = take(self.number + count + 1, &text[length..]) {
+            (length, count) = (length + taken, count + 1);
+        }
+        self.reader.consume(length);
+        self.number += count;
+        count as usize
     }
 
     /// Reads the next line into `line`. Returns false at the end.

@@ -12,6 +12,7 @@ mod factory;
 mod fault;
 mod header;
 mod infer;
+mod integers;
 mod lines;
 mod matrix;
 mod number;

@@ -4,14 +4,14 @@ use super::delimiter::Delimiter;
 use super::dialect::{Record, guess_delimiter, sample_records};
 use super::fault::Fault;
 use super::header::{Layout, commented_header, names_of};
-use super::lines::Line;
+use super::lines::{Line, Lines};
 use super::matrix::Matrix;
 use super::number::is_number;
 use super::settings::Settings;
 
 /// How many rows the guesses rest on, and how many lines are searched for them.
 const SAMPLE_ROWS: usize = 200;
-pub const SAMPLE_LINES: usize = 20_000;
+const SAMPLE_LINES: usize = 20_000;
 
 pub struct Opening {
     pub delimiter: Delimiter,
@@ -31,11 +31,18 @@ pub struct Precedent<'a> {
 impl Opening {
     /// The width is zero if there is no row and no header.
     pub fn read(
-        mut sample: Vec<Line>,
+        lines: &mut Lines,
         settings: &Settings,
         declared: &[&str],
         precedent: Option<Precedent>,
     ) -> Result<Self, Fault> {
+        let (mut count, mut rows) = (0, 0);
+        let sample = lines.sample(|line| {
+            count += 1;
+            rows +=
+                usize::from(!line.text.trim_ascii().is_empty() && !settings.is_comment(&line.text));
+            rows <= SAMPLE_ROWS && count <= SAMPLE_LINES
+        })?;
         let banner = sample.first().cloned().unwrap_or_default();
         // Excel's way to name the delimiter.
         let named = if let [b's', b'e', b'p', b'=', byte] = banner.text[..] {
@@ -43,14 +50,6 @@ impl Opening {
         } else {
             None
         };
-        let is_row =
-            |line: &Line| !line.text.trim_ascii().is_empty() && !settings.is_comment(&line.text);
-        let end = sample
-            .iter()
-            .enumerate()
-            .filter(|(_, line)| is_row(line))
-            .nth(SAMPLE_ROWS);
-        sample.truncate(end.map_or(sample.len(), |(index, _)| index));
         let (sample, mut matrix) = (
             &sample[usize::from(named.is_some())..],
             Matrix::of_banner(&banner)?,

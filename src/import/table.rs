@@ -47,15 +47,28 @@ impl Table {
     /// An empty value is NULL.
     #[inline]
     pub fn push<'a>(&mut self, file: usize, line: u64, value: impl Fn(usize) -> &'a [u8]) {
+        self.begin_row(file, line);
+        self.columns
+            .iter_mut()
+            .enumerate()
+            .for_each(|(index, column)| column.push(value(index)));
+    }
+
+    #[inline]
+    pub fn push_integers(&mut self, file: usize, line: u64, values: &[i64]) {
+        self.begin_row(file, line);
+        for (column, &value) in self.columns.iter_mut().zip(values) {
+            column.push_integer(value);
+        }
+    }
+
+    #[inline]
+    fn begin_row(&mut self, file: usize, line: u64) {
         if self.jumps.last().is_none_or(|&(row, own, start)| {
             own != file || start + (self.rows - row) as u64 != line
         }) {
             self.jumps.push((self.rows, file, line));
         }
-        self.columns
-            .iter_mut()
-            .enumerate()
-            .for_each(|(index, column)| column.push(value(index)));
         self.rows += 1;
     }
 

@@ -3,13 +3,15 @@
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 
+use super::column::ColumnBuilder;
 use super::delimiter::Delimiter;
 use super::dialect::Record;
 use super::fault::{Fault, excerpt};
 use super::header::{is_column_word, names_of};
+use super::integers::IntegerRow;
 use super::lines::{Line, Lines};
 use super::number::{is_error_cell, is_missing, is_number};
-use super::opening::{Opening, Precedent, SAMPLE_LINES};
+use super::opening::{Opening, Precedent};
 use super::reading::Style;
 use super::settings::Settings;
 use super::source::Source;
@@ -49,8 +51,7 @@ pub fn read(
                 width: table.width(),
                 names: table.names.as_deref(),
             });
-            let mut opening =
-                Opening::read(lines.sample(SAMPLE_LINES)?, settings, &names, precedent)?;
+            let mut opening = Opening::read(&mut lines, settings, &names, precedent)?;
             if opening.layout.width == 0 {
                 // Its rows, if it has any, begin too late or cannot be split.
                 let mut nothing = Table::new(0, None, Vec::new());
@@ -167,6 +168,8 @@ impl FileReader<'_> {
         let (mut line, mut record, mut unreported) = (Line::default(), Record::default(), 0);
         let (settings, delimiter, rows_before) =
             (self.settings, self.opening.delimiter, self.table.rows);
+        let mut integers = IntegerRow::new(self.table.columns.len(), delimiter, settings)
+            .filter(|_| self.opening.matrix.is_none() && self.table.partitions.is_empty());
         while lines.read(&mut line)? {
             if !settings.is_comment(&line.text)
                 || self.is_row_after_all(&mut line, self.table.rows > rows_before)
@@ -176,8 +179,16 @@ impl FileReader<'_> {
                 })?;
                 self.push(&record)?;
             }
+            integers.take_if(|_| self.table.columns.iter().any(ColumnBuilder::is_text));
+            if let Some(row) = integers.as_mut().filter(|_| self.table.rows > rows_before) {
+                unreported += lines.read_while(|number, text| {
+                    let length = row.read(text)?;
+                    self.table.push_integers(self.file.0, number, &row.values);
+                    Some(length)
+                });
+            }
             unreported += 1;
-            if unreported == ROWS_PER_REPORT && !proceed(std::mem::take(&mut unreported)) {
+            if unreported >= ROWS_PER_REPORT && !proceed(std::mem::take(&mut unreported)) {
                 return Err(Fault::of_file("the load was cancelled"));
             }
         }

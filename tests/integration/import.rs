@@ -430,3 +430,40 @@ async fn parquet_locations_are_listed_afresh_and_must_agree() {
         &["schema", "unlike.parquet"],
     );
 }
+
+/// Rows of whole numbers are read in bulk after the first few hundred, unless lines end in a lone `\r`.
+#[tokio::test]
+async fn an_odd_row_late_in_a_long_edge_list_is_read_as_an_early_one_is() {
+    let rows = |rows: std::ops::Range<i64>| -> String {
+        rows.map(|row| format!("{row},{}\n", row.pow(4))).collect()
+    };
+    let odd_rows = [
+        ("7,8", ""),
+        ("007,8", ""),
+        ("-7,8", ""),
+        ("7,", ""),
+        ("7 ,8", ""),
+        ("7,8.5", ""),
+        ("7,8,9", ""),
+        ("7", ""),
+        ("# 7", ""),
+        ("9223372036854775807,9223372036854775808", ""),
+        ("7,8", "'null_value' '8'"),
+        ("7,8", "'comment' '7'"),
+    ];
+    for (odd, options) in odd_rows {
+        let text = format!("{}{odd}\n{}", rows(0..4000), rows(4000..5000));
+        let mut results = Vec::new();
+        for ending in ["\r", "\n", "\r\n"] {
+            let result = load_with(text.replace('\n', ending).as_bytes(), "", options).await;
+            // An error names the file, which is in a new folder each time, and then the line.
+            results
+                .push(result.map_err(|error| error.split_once("input.txt").unwrap().1.to_owned()));
+        }
+        assert!(results.iter().all(|own| *own == results[0]), "{odd}");
+        match &results[0] {
+            Ok(table) => assert!(table.contains("4999 624500149980001"), "{odd}"),
+            Err(error) => assert!(error.contains("line 4001"), "{error}"),
+        }
+    }
+}
