@@ -3,97 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::mapping::{ABSENT, Mapping};
 use crate::quadtree::{FullCells, Overlap, Quadtree, RangeSet, Region, RowSet, Subtree};
 use crate::runtime::{Context, Outcome};
 use crate::search::{CHUNK_ROWS, Chunk, Filter, Rows};
-use crate::simd::{BitSet, Simd, decode, retain};
-
-/// The code of a value that no variable can take.
-pub const ABSENT: u32 = u32::MAX;
+use crate::simd::{BitSet, decode, retain};
 
 /// In the place of a dimension: the number of each row, by which its payload is fetched.
 pub const ROW_NUMBER: usize = usize::MAX;
-
-/// How a column's coordinates become codes. It keeps their order.
-#[derive(Clone, Debug)]
-pub enum Mapping {
-    Shift(u32),
-    /// The code of each coordinate, which may be [`ABSENT`].
-    Table(Arc<Vec<u32>>),
-}
-
-impl Mapping {
-    fn is_same(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Shift(a), Self::Shift(b)) => a == b,
-            (Self::Table(a), Self::Table(b)) => Arc::ptr_eq(a, b),
-            _ => false,
-        }
-    }
-
-    /// This mapping and then `next`.
-    pub fn then(&self, next: &Self) -> Self {
-        match (self, next) {
-            (own, Self::Shift(0)) | (Self::Shift(0), own) => own.clone(),
-            (Self::Shift(first), Self::Shift(second)) => Self::Shift(first + second),
-            (Self::Shift(by), Self::Table(codes)) => {
-                Self::Table(Arc::new(codes[*by as usize..].to_vec()))
-            }
-            (Self::Table(codes), _) => {
-                let mut codes = codes.to_vec();
-                next.apply(&mut codes);
-                Self::Table(Arc::new(codes))
-            }
-        }
-    }
-
-    pub fn apply(&self, coordinates: &mut [u32]) {
-        match self {
-            Self::Shift(0) => {}
-            Self::Shift(by) => coordinates
-                .iter_mut()
-                .for_each(|coordinate| *coordinate += by),
-            Self::Table(codes) => coordinates
-                .iter_mut()
-                .for_each(|coordinate| *coordinate = codes[*coordinate as usize]),
-        }
-    }
-
-    /// Few ranges that cover the coordinates whose codes are in `set` and in `live`.
-    fn outline(&self, set: &RangeSet, live: Option<&BitSet>) -> RangeSet {
-        /// Gaps shorter than this would prune no leaf.
-        const BLOCK: usize = 128;
-        let set = live.map_or_else(|| set.clone(), |live| live.outline().intersect(set));
-        match self {
-            Self::Shift(by) => set.map(|code| code.saturating_sub(*by)),
-            Self::Table(codes) => {
-                // Adding one wraps `ABSENT` to the bottom.
-                let widen = |[low, end]: [u32; 2], &code: &u32| {
-                    [low.min(code), end.max(code.wrapping_add(1))]
-                };
-                let mut ends = vec![[0; 2]; codes.len().div_ceil(BLOCK)];
-                Simd::best().run(
-                    #[inline(always)]
-                    || {
-                        for (ends, block) in ends.iter_mut().zip(codes.chunks(BLOCK)) {
-                            *ends = block.iter().fold([ABSENT, 0], widen);
-                        }
-                    },
-                );
-                let wanted = |&[low, end]: &[u32; 2]| {
-                    end > 0 && set.overlap(low, end - 1) != Overlap::Outside
-                };
-                let starts = (0u32..)
-                    .step_by(BLOCK)
-                    .zip(&ends)
-                    .filter(|(_, ends)| wanted(ends));
-                starts
-                    .map(|(start, _)| start..start.saturating_add(BLOCK as u32))
-                    .collect()
-            }
-        }
-    }
-}
 
 /// A quadtree, read in place.
 #[derive(Clone, Debug)]
@@ -394,7 +311,10 @@ impl TreeSource {
         }
         let weights = numbers
             .filter(|_| self.tree.has_duplicates())
-            .map(|numbers| numbers.into_iter().map(multiplicity).collect());
+            .map(|numbers| match self.skipped.is_empty() {
+                true => self.tree.multiplicities(&numbers),
+                false => numbers.into_iter().map(multiplicity).collect(),
+            });
         Chunk::new(context, columns, weights, len)
     }
 

@@ -116,6 +116,14 @@ impl Quadtree {
         }
     }
 
+    /// The number of rows of each of `points`.
+    pub fn multiplicities(&self, points: &[u32]) -> Vec<u64> {
+        let ones = || vec![1; points.len()];
+        self.rows
+            .as_ref()
+            .map_or_else(ones, |rows| rows.gaps(points))
+    }
+
     pub fn size_in_bytes(&self) -> usize {
         self.children.size_in_bytes()
             + self.branches.size_in_bytes()

@@ -52,6 +52,19 @@ impl PackedInts {
         base.wrapping_add(field(words, index % BLOCK * width, width))
     }
 
+    /// How far the next value lies above each of those at `indices`. It is quick if most are adjacent.
+    pub fn gaps(&self, indices: &[u32]) -> Vec<u64> {
+        let (mut gaps, mut values) = (Vec::with_capacity(indices.len()), [0; BLOCK + 1]);
+        for run in indices.chunk_by(|a, b| *a as usize / BLOCK == *b as usize / BLOCK) {
+            let block = run[0] as usize / BLOCK;
+            self.unpack(block, values.first_chunk_mut().expect("a block fits"));
+            values[BLOCK] = self.get((self.len - 1).min((block + 1) * BLOCK));
+            let gap = |at: usize| values[at + 1].wrapping_sub(values[at]);
+            gaps.extend(run.iter().map(|&index| gap(index as usize % BLOCK)));
+        }
+        gaps
+    }
+
     pub fn to_vec(&self) -> Vec<u64> {
         let mut values = vec![0; self.len.next_multiple_of(BLOCK)];
         values

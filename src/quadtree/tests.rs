@@ -27,6 +27,11 @@ fn decode(tree: &Quadtree, region: &Region) -> Vec<(Vec<u32>, std::ops::Range<u6
         tree.leaves(subtree, region, |leaf, origin| {
             let mut columns = vec![Vec::new(); dims.len()];
             leaf.decode(origin, &dims, &mut columns);
+            let numbers: Vec<u32> = (leaf.first..).take(leaf.len).collect();
+            let counts = numbers
+                .iter()
+                .map(|&point| tree.rows_of(point).count() as u64);
+            assert!(counts.eq(tree.multiplicities(&numbers)));
             points.extend(
                 (0..leaf.len).map(|i| (row(&columns, i), tree.rows_of(leaf.first + i as u32))),
             );

@@ -6,7 +6,7 @@ use datafusion::common::Result;
 
 use super::encoding::{KeyRange, Values};
 use super::segment::Segment;
-use crate::engine::{ABSENT, Mapping};
+use crate::engine::Mapping;
 
 #[derive(Debug)]
 pub struct CommonKey {
@@ -70,7 +70,7 @@ fn extended(base: &Arc<Values>, later: &[&Values], rows: usize) -> Result<Arc<Va
     {
         return Ok(Arc::new(span));
     }
-    let is_covered = |values: &&Values| !matches!(values.map_to(base, false), Mapping::Table(codes) if codes.contains(&ABSENT));
+    let is_covered = |values: &&Values| !matches!(values.map_to(base, false), Mapping::Table(table) if table.is_partial());
     if later.iter().all(is_covered) {
         return Ok(Arc::clone(base));
     }

@@ -7,7 +7,7 @@ use datafusion::common::Result;
 
 use super::Values;
 use super::values::seek_bytes;
-use crate::engine::{ABSENT, Mapping};
+use crate::engine::{CodeTable, Mapping};
 
 impl Values {
     /// The values that are in any of `parts`, which are all of one kind.
@@ -61,18 +61,19 @@ impl Values {
         if let Some(shift) = self.shift_to(domain, has_nulls) {
             return Mapping::Shift(shift);
         }
-        let mut codes = vec![ABSENT; self.len() as usize + 1];
-        codes[self.len() as usize] = domain.len();
+        let mut table = CodeTable::new(self.len() as usize + 1);
+        let mut push = |ours: usize, theirs: usize| table.push(ours as u32, theirs as u32);
         if self.len() <= domain.len() {
-            common_values(self, domain, |ours, theirs| codes[ours] = theirs as u32);
+            common_values(self, domain, push);
         } else {
-            common_values(domain, self, |theirs, ours| codes[ours] = theirs as u32);
+            common_values(domain, self, |theirs, ours| push(ours, theirs));
         }
-        Mapping::Table(Arc::new(codes))
+        table.push(self.len(), domain.len());
+        Mapping::Table(Arc::new(table))
     }
 }
 
-/// Gives the two positions of each value that both hold, at about the cost of the `short` one.
+/// Gives the two positions of each value that both hold, in order, at about the cost of the `short` one.
 fn common_values(short: &Values, long: &Values, mut visit: impl FnMut(usize, usize)) {
     match (short, long) {
         (Values::Bytes(short), Values::Bytes(long)) => {
