@@ -42,7 +42,8 @@ pub struct QdagJoinExec {
     pub(crate) definition: Definition,
     pub(crate) inputs: Vec<Input>,
     observed: Observed,
-    forecast: OnceLock<BlockPlan>,
+    /// Shared with the copies that have the same inputs.
+    forecast: Arc<OnceLock<BlockPlan>>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
     /// Executions that some partitions have yet to join, and which those are.
@@ -76,7 +77,7 @@ impl QdagJoinExec {
             definition,
             inputs,
             observed: Observed::default(),
-            forecast: OnceLock::new(),
+            forecast: Arc::default(),
             properties: Arc::new(properties.with_scheduling_type(SchedulingType::Cooperative)),
             metrics: ExecutionPlanMetricsSet::new(),
             open_runs: Mutex::default(),
@@ -236,12 +237,16 @@ impl ExecutionPlan for QdagJoinExec {
         plans
             .zip(children)
             .for_each(|(input, child)| *input = Input::Plan(child));
-        Ok(Arc::new(Self::new(
+        let mut copy = Self::new(
             self.definition.clone(),
             inputs,
             self.schema(),
             self.properties.partitioning.partition_count(),
-        )))
+        );
+        if self.children().is_empty() {
+            copy.forecast = Arc::clone(&self.forecast);
+        }
+        Ok(Arc::new(copy))
     }
 
     fn execute(
@@ -305,15 +310,14 @@ impl ExecutionPlan for QdagJoinExec {
         } else {
             self.properties.partitioning.partition_count()
         };
-        Some(Arc::new(Self::new(
-            Definition {
-                fetch,
-                ..self.definition.clone()
-            },
-            self.inputs.clone(),
-            self.schema(),
-            partitions,
-        )))
+        let definition = Definition {
+            fetch,
+            ..self.definition.clone()
+        };
+        Some(Arc::new(Self {
+            forecast: Arc::clone(&self.forecast),
+            ..Self::new(definition, self.inputs.clone(), self.schema(), partitions)
+        }))
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

@@ -57,7 +57,7 @@ impl PhysicalOptimizerRule for GatherRule {
             let is_needless = |exec: &&RepartitionExec| {
                 matches!(exec.partitioning(), Partitioning::RoundRobinBatch(_))
                     && exec.input().output_partitioning().partition_count() == 1
-                    && operator_fetch(exec.input()).is_some_and(|rows| rows <= batch_size)
+                    && most_rows(exec.input()).is_some_and(|rows| rows <= batch_size)
             };
             let input = plan
                 .downcast_ref()
@@ -69,10 +69,12 @@ impl PhysicalOptimizerRule for GatherRule {
     }
 }
 
-/// The most rows wanted from each partition of the operator whose rows `plan` passes on.
-fn operator_fetch(plan: &Plan) -> Option<usize> {
+/// The most rows of each partition of the operator whose rows `plan` passes on.
+fn most_rows(plan: &Plan) -> Option<usize> {
     if plan.is::<ProjectionExec>() || plan.is::<CoalescePartitionsExec>() {
-        return operator_fetch(plan.children()[0]);
+        return most_rows(plan.children()[0]);
     }
-    plan.downcast_ref::<QdagJoinExec>()?.fetch()
+    let operator = plan.downcast_ref::<QdagJoinExec>()?;
+    let is_scalar = operator.definition.query.is_scalar();
+    is_scalar.then_some(1).or(operator.fetch())
 }

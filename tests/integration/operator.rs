@@ -164,6 +164,9 @@ async fn the_few_rows_under_a_limit_are_not_repartitioned() {
         assert_eq!(found, [limit.to_string()]);
         assert_eq!(text_of(&plan).contains("RepartitionExec"), limit > 8192);
     }
+    let of_a_count = format!("SELECT sum(n) FROM (SELECT count(*) n {TRIANGLES})");
+    let (_, plan) = run(&context, &of_a_count).await.unwrap();
+    assert!(!text_of(&plan).contains("RepartitionExec"));
 }
 
 #[tokio::test]
