@@ -92,7 +92,7 @@ impl Chunk {
     }
 }
 
-fn gather<T: Copy>(values: &[T], positions: &[u32]) -> Vec<T> {
+pub(super) fn gather<T: Copy>(values: &[T], positions: &[u32]) -> Vec<T> {
     positions
         .iter()
         .map(|&position| values[position as usize])

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::rows::{Chunk, Rows};
+use super::rows::{Chunk, Rows, gather};
 use crate::formula::Semantics;
 use crate::quadtree::MAX_ROWS;
 use crate::runtime::{Context, Halt, Lease, Outcome};
@@ -43,6 +43,11 @@ impl Trie {
             }
             let weights = repeats.then(|| merge_repeats(&mut tier));
             (vec![tier], weights)
+        } else if rows.arity == 2 && rows.ordered {
+            let mut tier = positions_by_key(context, rows, size)?;
+            let weights = gather(&rows.weights(), &tier.values);
+            tier.values = gather(&rows.column(1), &tier.values);
+            (vec![tier], Some(weights))
         } else {
             build_by_position(context, rows, size)?
         };

@@ -66,7 +66,10 @@ impl Routing<'_> {
             this.route = route;
             Ok(Some((Start::Scan(this.route.lead), join.tests.clone())))
         };
-        if forced.is_empty() && (searched.is_empty() || (!is_cyclic && !visited.is_empty())) {
+        let is_one_table = join.factors.len() == 1 && demands.leads.is_empty();
+        if forced.is_empty()
+            && (searched.is_empty() || is_one_table || (!is_cyclic && !visited.is_empty()))
+        {
             return by_rows(self, router.starting_with_a_table(demands.leads));
         }
 
