@@ -9,6 +9,7 @@ use crate::formula::Semantics;
 use crate::quadtree::{FullCells, MAX_ROWS, Node, Quadtree, RangeSet, Region, Subtree};
 use crate::runtime::{Context, Halt, Outcome};
 use crate::search::{CHUNK_ROWS, Rows};
+use crate::simd::Simd;
 
 /// What a qdag is made from.
 #[derive(Clone, Debug)]
@@ -143,7 +144,13 @@ fn of_tree(
             Ok((context.lease(2 * entries.bytes())?, entries))
         },
     )?;
-    let len = parts.iter().map(|(_, part)| part.levels.len()).sum();
+    // With room for the tiles of a few full cells.
+    let len = parts
+        .iter()
+        .map(|(_, part)| part.levels.len())
+        .sum::<usize>()
+        * 5
+        / 4;
     all.columns
         .iter_mut()
         .for_each(|column| column.reserve(len));
@@ -184,10 +191,8 @@ fn decode(
             };
             context.simd.decode_leaf(&leaf, origin, &dims, &mut columns);
             if let Content::WeightedPoints(weights) = &mut entries.content {
-                let rows = (leaf.first..)
-                    .take(leaf.len)
-                    .map(|point| tree.rows_of(point));
-                weights.extend(rows.map(|rows| rows.end - rows.start));
+                let points: Vec<u32> = (leaf.first..).take(leaf.len).collect();
+                weights.extend(tree.multiplicities(&points));
             }
             false
         });
@@ -199,7 +204,7 @@ fn decode(
     let content = match entries.content {
         Content::Tiles(_) => Content::Tiles(context.simd.run(
             #[inline(always)]
-            || into_tiles(&mut columns),
+            || into_tiles(context.simd, &mut columns),
         )),
         _ => Content::Points,
     };
@@ -213,25 +218,33 @@ fn decode(
 
 /// Keeps one of each run of points in one tile, and returns the tiles. There are one or two columns.
 #[inline(always)]
-fn into_tiles(columns: &mut [Vec<u32>]) -> Vec<u64> {
-    let (last, len) = (&columns[columns.len() - 1], columns[0].len());
-    let row_mask = if columns.len() == 2 { 7 } else { 0 };
-    let (mut tiles, mut lasts) = (vec![0u64; len + 1], vec![0u32; len + 1]);
-    let (mut count, mut tile, mut previous) = (0, 0, [u32::MAX; 2]);
-    for (point, (&x, &y)) in columns[0].iter().zip(last).enumerate() {
-        let key = [x >> DIGIT_BITS, y >> DIGIT_BITS];
-        let is_new = (key[0] ^ previous[0]) | (key[1] ^ previous[1]) != 0;
-        count += usize::from(is_new);
-        tile = tile & u64::from(is_new).wrapping_sub(1) | 1 << ((x & row_mask) << 3 | y & 7);
-        (tiles[count], lasts[count], previous) = (tile, point as u32, key);
+fn into_tiles(simd: Simd, columns: &mut [Vec<u32>]) -> Vec<u64> {
+    let (xs, ys) = (&columns[0][..], &columns[columns.len() - 1][..]);
+    let Some(last) = xs.len().checked_sub(1) else {
+        return Vec::new();
+    };
+    let (mut words, mut lasts) = (vec![0u64; xs.len()], Vec::new());
+    let steps = xs.iter().zip(&xs[1..]).zip(ys.iter().zip(&ys[1..]));
+    for (word, ((x, next_x), (y, next_y))) in words.iter_mut().zip(steps) {
+        *word = u64::from((x ^ next_x) | (y ^ next_y));
+    }
+    words[last] = u64::MAX;
+    simd.find_within(&words, [1 << DIGIT_BITS, u64::MAX], 0, &mut lasts);
+    // The points of a tile are distinct bits, so it is a difference of two running sums.
+    let (row_mask, mut sum, mut before) = (if columns.len() == 2 { 7 } else { 0 }, 0u64, 0);
+    for (word, (x, y)) in words.iter_mut().zip(xs.iter().zip(ys)) {
+        *word = 1 << ((x & row_mask) << 3 | y & 7);
+    }
+    for word in &mut words {
+        sum = sum.wrapping_add(*word);
+        *word = sum;
     }
     for column in columns {
-        *column = lasts[1..=count]
-            .iter()
-            .map(|&point| column[point as usize])
-            .collect();
+        *column = lasts.iter().map(|&point| column[point as usize]).collect();
     }
-    tiles[1..=count].to_vec()
+    let sums = lasts.iter().map(|&point| words[point as usize]);
+    sums.map(|sum| sum.wrapping_sub(std::mem::replace(&mut before, sum)))
+        .collect()
 }
 
 impl Entries {

@@ -119,13 +119,19 @@ impl Qdag {
         );
         simd.run(
             #[inline(always)]
-            move || match self.is_required {
-                true => for_each_child(nodes, children, out, move |node, child| {
-                    present_child(some, first, node, bit(child))
-                }),
-                false => for_each_child(nodes, children, out, move |node, child| {
-                    layer.child(node, bit(child))
-                }),
+            move || {
+                // Alone, this loop is vectorised.
+                for (out, &child) in out.iter_mut().zip(children) {
+                    *out = bit(child);
+                }
+                match self.is_required {
+                    true => for_each_child(nodes, children, out, move |node, bit| {
+                        present_child(some, first, node, bit)
+                    }),
+                    false => for_each_child(nodes, children, out, move |node, bit| {
+                        layer.child(node, bit)
+                    }),
+                }
             },
         );
     }
@@ -147,6 +153,7 @@ fn for_each_node(nodes: &[u32], words: &mut Vec<u64>, word: impl Fn(usize) -> u6
     }
 }
 
+/// Replaces each of `out` by a function of its child's parent and of itself.
 #[inline(always)]
 fn for_each_child(
     nodes: &[u32],
@@ -155,6 +162,6 @@ fn for_each_child(
     node: impl Fn(u32, u32) -> u32,
 ) {
     for (out, &child) in out.iter_mut().zip(children) {
-        *out = node(nodes[child as usize / 512], child);
+        *out = node(nodes[child as usize / 512], *out);
     }
 }
