@@ -4,7 +4,7 @@ use super::delimiter::Delimiter;
 use super::dialect::{Record, guess_delimiter, sample_records};
 use super::fault::Fault;
 use super::header::{Layout, commented_header, names_of};
-use super::lines::{Line, Lines};
+use super::lines::Lines;
 use super::matrix::Matrix;
 use super::number::is_number;
 use super::settings::Settings;
