@@ -55,13 +55,16 @@ impl Engine {
         {
             return Ok(Choice::Rows);
         }
-        let (tuples, crowding) = (lifted.tuples() as f64, crowding(&lifted));
+        let tuples = lifted.tuples() as f64;
+        let crowding = mean_of(&lifted, |sample| sample.crowding.recip()).recip();
         if crowding < DENSE
             && let Some(cells) = around_dense_box(&lifted, cell)
         {
             return Ok(Choice::Split(cells));
         }
-        if crowding < least {
+        // The guess saves packing tiles that the sample of the walk would turn down.
+        let guessed_cells = tuples * mean_of(&lifted, |sample| sample.triangles);
+        if crowding < least || !tiles_pay(tuples, crowding, guessed_cells) {
             return Ok(Choice::Rows);
         }
         let lqdag = lifted.pack(context, wanted)?;
@@ -80,22 +83,19 @@ fn samples_in<'a>(tree: &'a Quadtree, region: &'a Region) -> impl Iterator<Item 
         .filter(|sample| region.contains(&sample.point))
 }
 
-/// The points for each tile of all relations that are read.
-fn crowding(lifted: &Lifted) -> f64 {
-    let (mut points, mut tiles) = (0.0, 0.0);
+/// The mean of `measure` over the points of all relations that are read. It is one where there is no sample.
+fn mean_of(lifted: &Lifted, measure: impl Fn(&Sample) -> f32) -> f64 {
+    let (mut points, mut sum) = (0.0, 0.0);
     for (tree, region) in lifted.distinct_trees() {
-        let shares: Vec<f32> = samples_in(tree, region)
-            .map(|sample| sample.crowding.recip())
-            .collect();
-        let share = if shares.is_empty() {
-            1.0
-        } else {
-            shares.iter().sum::<f32>() / shares.len() as f32
+        let values: Vec<f32> = samples_in(tree, region).map(&measure).collect();
+        let mean = match values.len() {
+            0 => 1.0,
+            len => values.iter().sum::<f32>() / len as f32,
         };
         let own = tree.points_near(region) as f64;
-        (points, tiles) = (points + own, tiles + own * f64::from(share));
+        (points, sum) = (points + own, sum + own * f64::from(mean));
     }
-    points / tiles.max(1.0)
+    sum / points
 }
 
 /// The box in which every relation is dense, and the cells that make up the rest of `cell`, if

@@ -8,6 +8,9 @@ pub struct Sample {
     pub point: Vec<u32>,
     /// The mean number of points in the occupied cells of side eight around it.
     pub crowding: f32,
+    /// Its share of the triangles among those cells, were its densest surroundings evenly filled.
+    /// Real ones are not, so this errs low.
+    pub triangles: f32,
 }
 
 impl Quadtree {
@@ -23,6 +26,7 @@ impl Quadtree {
     /// The sample at a position in Morton order.
     fn sample(&self, mut position: usize) -> Option<Sample> {
         let (dims, mut sample): (Vec<usize>, _) = ((0..self.grid.arity()).collect(), None);
+        let mut densest: f32 = 0.0;
         self.descend_from_root(&Region::default(), &mut |node, depth, origin, _| {
             let points = if sample.is_none() {
                 self.points_under(node, depth)
@@ -33,6 +37,10 @@ impl Quadtree {
                 position -= points;
                 return false;
             }
+            let open = self.grid.open_bits(depth).iter();
+            let sides = open.map(|&bits| f32::from(bits.saturating_sub(3)).exp2());
+            let density = points as f32 / sides.clone().product::<f32>();
+            densest = densest.max(density * density * sides.fold(f32::MAX, f32::min));
             let Some(leaf) = self.leaf(node, depth) else {
                 return true;
             };
@@ -43,9 +51,11 @@ impl Quadtree {
                     .iter()
                     .any(|column| (column[at] ^ column[at - 1]) >= 8)
             };
+            let crowding = leaf.len as f32 / (1 + (1..leaf.len).filter(is_new).count()) as f32;
             sample = Some(Sample {
                 point: columns.iter().map(|column| column[position]).collect(),
-                crowding: leaf.len as f32 / (1 + (1..leaf.len).filter(is_new).count()) as f32,
+                crowding,
+                triangles: densest / crowding.powi(3),
             });
             false
         });

@@ -159,6 +159,22 @@ async fn clustered_cells_are_tiled_and_sparse_ones_decoded() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn tiles_are_not_packed_where_the_walk_would_visit_too_many_cells() {
+    // Four points a tile, and nearly every tile taken.
+    let (context, mut rng) = (session(), fastrand::Rng::with_seed(5));
+    let pairs = (0..260_000).map(|_| (rng.i64(0..2048), rng.i64(0..2048)));
+    let edges = pairs.collect::<std::collections::BTreeSet<_>>();
+    let tuples = add_quadtree(&context, "e", edge_batch(edges)).row_count();
+    let (_, plan) = run(&context, &format!("SELECT count(*) {TRIANGLES}"))
+        .await
+        .unwrap();
+    assert_eq!(
+        ["tuples_packed", "tuples_decoded"].map(|name| metric(&plan, name)),
+        [0, tuples]
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn completion_keeps_full_cells_full() {
     let table =
         |batch: RecordBatch| QuadtreeTable::from_batches(batch.schema(), vec![batch]).unwrap();
