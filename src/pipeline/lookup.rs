@@ -23,38 +23,46 @@ impl Exists {
     /// Tries the rows of each tuple in rounds of growing length, so that an early match saves the rest.
     fn search(&self, frame: &Frame, ranges: &Ranges) -> Outcome<Vec<bool>> {
         let (carried, origin) = (self.reads(), self.row + 1);
-        let (mut found, mut pairs) = (vec![false; frame.len], Frame::new(frame.slots.len()));
-        let (mut tuples, mut rows, mut kept) = (Vec::new(), Vec::new(), Vec::new());
-        let mut round = Ranges {
-            starts: ranges.starts.clone(),
-            ends: ranges.starts.clone(),
-            next: 0,
-        };
-        for length in (0..32).map(|doublings| 1u32 << doublings) {
-            for ((end, &last), &found) in round.ends.iter_mut().zip(&ranges.ends).zip(&found) {
-                *end = if found {
-                    *end
-                } else {
-                    last.min(end.saturating_add(length))
-                };
+        let (mut pairs, mut kept) = (Frame::new(frame.slots.len()), Vec::new());
+        let mut try_pairs = |tuples: &[u32], rows: &[u32], found: &mut [bool]| -> Outcome<()> {
+            self.context.check_cancelled()?;
+            pairs.fill_from(frame, tuples, &carried);
+            for &var in &self.own {
+                gather(self.probe.index.column(var), rows, &mut pairs.slots[var]);
             }
-            if round.starts == round.ends {
+            pairs.slots[self.row].extend(rows);
+            pairs.slots[origin].extend(tuples);
+            apply(&self.filters, &mut pairs, &mut kept)?;
+            for &tuple in &pairs.slots[origin] {
+                found[tuple as usize] = true;
+            }
+            Ok(())
+        };
+        let Ranges { starts, ends, .. } = ranges;
+        let (mut found, mut open, mut rows) = (vec![false; frame.len], Vec::new(), Vec::new());
+        positions_where(starts.iter().zip(ends).map(|(a, b)| a < b), &mut open);
+        gather(starts, &open, &mut rows);
+        try_pairs(&open, &rows, &mut found)?;
+
+        let mut tuples = Vec::new();
+        for length in (1..32).map(|doublings| 1u32 << doublings) {
+            let start = |tuple: u32| starts[tuple as usize].saturating_add(length - 1);
+            let end = |tuple: u32| ends[tuple as usize].min(start(tuple).saturating_add(length));
+            open.retain(|&tuple| !found[tuple as usize] && start(tuple) < end(tuple));
+            if open.is_empty() {
                 break;
             }
-            round.next = 0;
+            let mut round = Ranges {
+                starts: open.iter().map(|&tuple| start(tuple)).collect(),
+                ends: open.iter().map(|&tuple| end(tuple)).collect(),
+                next: 0,
+            };
             while !round.is_done() {
-                self.context.check_cancelled()?;
                 round.take_pairs(&mut tuples, &mut rows);
-                pairs.fill_from(frame, &tuples, &carried);
-                self.own.iter().for_each(|&var| {
-                    gather(self.probe.index.column(var), &rows, &mut pairs.slots[var])
-                });
-                pairs.slots[self.row].clone_from(&rows);
-                pairs.slots[origin].clone_from(&tuples);
-                apply(&self.filters, &mut pairs, &mut kept)?;
-                pairs.slots[origin]
-                    .iter()
-                    .for_each(|&tuple| found[tuple as usize] = true);
+                for place in &mut tuples {
+                    *place = open[*place as usize];
+                }
+                try_pairs(&tuples, &rows, &mut found)?;
             }
         }
         Ok(found)
