@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::{BitAnd, BitOr, BitOrAssign, Sub};
 
-use crate::simd::ones;
+use crate::quadtree::ones;
 
 /// A query variable, below [`MAX_VARS`].
 pub type Var = usize;

@@ -13,6 +13,7 @@
 //! rows       for each point, its first row; absent without duplicates
 //! ```
 
+mod bits;
 mod build;
 mod comparison;
 mod corrupt;
@@ -37,6 +38,7 @@ use std::sync::OnceLock;
 use sucds::Serializable;
 use sucds::bit_vectors::BitVector;
 
+pub use bits::ones;
 pub use build::FullCube;
 pub use comparison::{Comparison, Overlap};
 pub use corrupt::Corrupt;

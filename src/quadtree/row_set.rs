@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::simd::ones;
+use super::ones;
 
 const CHUNK_WORDS: usize = 512;
 const CHUNK_ROWS: usize = 64 * CHUNK_WORDS;

@@ -10,9 +10,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::rows::saturating_sum;
 use super::{Problem, Rows};
 use crate::formula::{Test, Var, VarSet};
-use crate::quadtree::Comparison;
+use crate::quadtree::{Comparison, ones};
 use crate::runtime::{Context, Outcome};
-use crate::simd::{BitSet, ones};
+use crate::simd::BitSet;
 
 /// A set of the pattern's variables, by their positions.
 type Piece = u64;

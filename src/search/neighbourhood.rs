@@ -9,8 +9,8 @@ use super::level::{Bindings, LOPSIDED, Level};
 use super::lists::keep_listed;
 use super::trie::Trie;
 use crate::formula::Sign;
-use crate::quadtree::Comparison;
-use crate::simd::{BitSet, Marks, ones};
+use crate::quadtree::{Comparison, ones};
+use crate::simd::{BitSet, Marks};
 
 /// The lengths of row that it takes. Below, the matrices are not worth building.
 const LENGTHS: Range<usize> = 4..2049;

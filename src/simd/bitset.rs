@@ -3,17 +3,7 @@
 use std::ops::Range;
 
 use super::Simd;
-use crate::quadtree::RangeSet;
-
-/// The positions of a word's set bits, lowest first.
-#[inline]
-pub fn ones(mut word: u64) -> impl Iterator<Item = u32> + Clone {
-    std::iter::from_fn(move || {
-        let bit = (word != 0).then(|| word.trailing_zeros());
-        word &= word.wrapping_sub(1);
-        bit
-    })
-}
+use crate::quadtree::{RangeSet, ones};
 
 /// One bit for each code below a size. The last word is always zero, and larger codes
 /// read as absent.

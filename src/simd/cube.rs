@@ -1,6 +1,6 @@
 //! Cubes of 8x8x8 bits, and the portable kernels on them.
 
-use super::ones;
+use crate::quadtree::ones;
 
 /// The point `(x, y, z)` is bit `8y + z` of word `x`, and has the number `64x + 8y + z`.
 /// A cube fills one 512-bit register.

@@ -18,7 +18,7 @@ mod tests;
 mod tier;
 mod unpack;
 
-pub use bitset::{BitSet, ones};
+pub use bitset::BitSet;
 pub use cube::{Cube, Faces, LOW_BITS, Points, transpose};
 pub use decode::decode;
 pub use marks::Marks;
