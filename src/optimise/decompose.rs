@@ -4,6 +4,9 @@
 use super::shape::Shape;
 use crate::formula::{Part, VarSet};
 
+/// The most variables of a core that is searched whole.
+const SMALL_CORE: usize = 4;
+
 /// The cheapest part outside `keep` whose removal leaves a smaller join on both sides.
 pub fn smallest_part(shape: &Shape, keep: VarSet) -> Option<Part> {
     let (vars, edges) = (shape.vars(), shape.edges());
@@ -14,7 +17,7 @@ pub fn smallest_part(shape: &Shape, keep: VarSet) -> Option<Part> {
             part.separator.len() > 1 || part.separator.within(part.vars.neighbours(factors));
         // The search counts a lone variable of a small core in place, which is faster.
         let counted_in_place =
-            part.separator.len() > 1 && vars.len() <= 4 && !shape.semantics.is_set();
+            part.separator.len() > 1 && vars.len() <= SMALL_CORE && !shape.semantics.is_set();
         !part.vars.meets(keep) && (part.vars | part.separator) != vars && bound && !counted_in_place
     };
     let price = |part: &Part| {
@@ -41,7 +44,18 @@ pub fn smallest_part(shape: &Shape, keep: VarSet) -> Option<Part> {
         .map(VarSet::single)
         .map(part_of)
         .filter(is_separated);
-    lone.filter(is_usable).min_by_key(price).or_else(|| {
+    // A small core that hangs from one variable goes whole, so that it too is counted in place.
+    let with_its_core = |lone: Part| {
+        let cuts = lone.separator.iter().map(VarSet::single);
+        cuts.filter(|_| lone.separator.len() > 1 && !shape.semantics.is_set())
+            .flat_map(|cut| (vars - cut).components(&edges))
+            .filter(|&core| lone.vars.within(core) && core.len() < SMALL_CORE)
+            .map(part_of)
+            .find(is_usable)
+            .unwrap_or(lone)
+    };
+    let cheapest = lone.filter(is_usable).min_by_key(price);
+    cheapest.map(with_its_core).or_else(|| {
         let cuts = std::iter::once(VarSet::EMPTY)
             .chain(vars.iter().map(VarSet::single))
             .chain(factors.iter().copied());

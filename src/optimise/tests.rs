@@ -78,6 +78,17 @@ fn a_barbell_has_two_cores() {
 }
 
 #[test]
+fn a_triangle_that_hangs_from_a_vertex_is_summed_out_whole() {
+    let bowtie = [[0, 1], [1, 2], [0, 2], [0, 3], [3, 4], [0, 4]];
+    let plan = plan_of(&bowtie, Vec::new(), Task::Sum(Vec::new()));
+    assert!(
+        matches!(&plan.steps[0].action, Action::Eliminate(part, _)
+            if part.vars.len() == 2 && part.separator == VarSet::single(0)),
+        "{plan}"
+    );
+}
+
+#[test]
 fn a_listing_removes_its_dead_ends_first() {
     let plan = plan_of(PATH, Vec::new(), Task::List((0..5).collect()));
     assert_eq!(
