@@ -158,9 +158,14 @@ impl LevelState {
         let (marks, listed) = (&stable.marks, marked && level.has_stable_list());
         let driver = fresh
             .filter(|(_, list)| !listed || list.len() <= LOPSIDED * (marks.members().len() + 1));
+        let mut must_rule_out = marked && !listed;
         match (driver, &level.allowed) {
             (Some((_, list)), _) if listed => bindings.simd.keep_members(list, marks, values),
             (Some((_, list)), Some(allowed)) => bindings.simd.keep_marked(list, allowed, values),
+            (Some((_, list)), None) if must_rule_out => {
+                bindings.simd.keep_strangers(list, marks, values);
+                must_rule_out = false;
+            }
             (Some((_, list)), None) => values.extend_from_slice(list),
             (None, _) if listed => values.extend_from_slice(trim(marks.members(), &range)),
             (None, allowed) => match self.nested.first_mut() {
@@ -179,7 +184,7 @@ impl LevelState {
                     .append_range(range, values),
             },
         }
-        if marked && !listed {
+        if must_rule_out {
             let is_ruled_out = marks.tester();
             retain(values, |value| !is_ruled_out(value));
         }

@@ -3,6 +3,7 @@
 use std::arch::x86_64::*;
 
 pub(super) use super::cube_x86::avx2::{find_points, meet_faces, take_points};
+use super::lanes::set_lanes;
 use super::search::{Searches, in_lockstep};
 use super::{BitSet, Leaf, Marks, Selected, Tier, count_each_row, prefetch, signature_words};
 
@@ -90,6 +91,11 @@ pub fn keep_members(values: &[u32], marks: &Marks, out: &mut Vec<u32>) {
     super::portable::keep_members(values, marks, out);
 }
 
+#[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
+pub fn keep_strangers(values: &[u32], marks: &Marks, out: &mut Vec<u32>) {
+    super::portable::keep_strangers(values, marks, out);
+}
+
 /// Compiled apart and without vectors, or the loop would become gathers, which are slower.
 #[inline(never)]
 #[target_feature(enable = "bmi1,bmi2")]
@@ -116,13 +122,15 @@ pub fn count_rows(
         if row.len() < 8 || (row[row.len() * 3 / 4] - row[row.len() / 4]) as usize > row.len() * 8 {
             return count_one_by_one(row, marks);
         }
-        let count = |group: &[u32]| {
+        let mut count = 0;
+        for group in row.chunks(8) {
             let first = group[0] / 32;
             let window = words
                 .get(first as usize & (words.len() - 1)..)
                 .and_then(<[u32]>::first_chunk::<8>);
             let Some(&window) = window.filter(|_| group[group.len() - 1] / 32 - first < 8) else {
-                return count_one_by_one(group, marks);
+                count += count_one_by_one(group, marks);
+                continue;
             };
             let (codes, present) = load(group);
             let indices = _mm256_sub_epi32(
@@ -134,16 +142,10 @@ pub fn count_rows(
                 present,
                 _mm256_cmpeq_epi32(_mm256_min_epu32(offsets, span), offsets),
             );
-            signs(
-                bit_to_sign(
-                    _mm256_permutevar8x32_epi32(bytemuck::cast(window), indices),
-                    codes,
-                ),
-                within,
-            )
-            .count_ones() as usize
-        };
-        row.chunks(8).map(count).sum()
+            let words = _mm256_permutevar8x32_epi32(bytemuck::cast(window), indices);
+            count += signs(bit_to_sign(words, codes), within).count_ones() as usize;
+        }
+        count
     })
 }
 
@@ -180,7 +182,7 @@ pub(super) fn select_marked(
     out.reserve(values.len() + 8);
     for (index, group) in values.chunks(8).enumerate() {
         let (codes, hits) = probe(group, marks);
-        let lanes = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(SET_LANES[hits as usize % 256] as i64));
+        let lanes = set_lanes(hits as u8);
         let kept = match selected == Selected::Positions {
             true => _mm256_add_epi32(lanes, _mm256_set1_epi32(index as i32 * 8)),
             false => _mm256_permutevar8x32_epi32(codes, lanes),
@@ -192,17 +194,6 @@ pub(super) fn select_marked(
         }
     }
 }
-
-/// For each byte, the positions of its set bits, one in each byte of a word.
-static SET_LANES: [u64; 256] = {
-    let mut table = [0; 256];
-    let mut mask = 1usize;
-    while mask < 256 {
-        table[mask] = table[mask & (mask - 1)] << 8 | mask.trailing_zeros() as u64;
-        mask += 1;
-    }
-    table
-};
 
 #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
 pub fn search_codes(searches: &Searches<u32>, out: &mut Vec<u32>) {

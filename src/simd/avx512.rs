@@ -10,7 +10,7 @@ use super::retain::retain_from;
 use super::search::{Searches, in_lockstep};
 pub(super) use super::unpack::unpack_by_eight as unpack;
 use super::{BitSet, Leaf, Marks, Selected, Tier, count_each_row, prefetch, signature_words};
-use crate::quadtree::MAX_LEAF_POINTS;
+use crate::quadtree::{MAX_LEAF_POINTS, ones};
 
 pub fn is_available() -> bool {
     is_x86_feature_detected!("avx512f")
@@ -198,6 +198,24 @@ pub fn keep_members(values: &[u32], marks: &Marks, out: &mut Vec<u32>) {
     });
     if any_suspect != 0 {
         retain_from(out, start, is_member);
+    }
+}
+
+#[target_feature(enable = "avx512f,bmi1,bmi2,popcnt")]
+pub fn keep_strangers(values: &[u32], marks: &Marks, out: &mut Vec<u32>) {
+    let (sketch, is_member) = (Sketch::new(marks), marks.tester());
+    if marks.is_exact() {
+        return for_each_group(values, |codes, present| {
+            append(out, codes, present & !sketch.members(codes, present))
+        });
+    }
+    for group in values.chunks(16) {
+        let (codes, present) = load(group);
+        let (mut members, suspects) = sketch.members_and_suspects(codes, present);
+        for lane in ones(suspects.into()) {
+            members |= u16::from(is_member(group[lane as usize])) << lane;
+        }
+        append(out, codes, present & !members);
     }
 }
 

@@ -1,7 +1,5 @@
 //! Cubes of 8x8x8 bits, and the portable kernels on them.
 
-use crate::quadtree::ones;
-
 /// The point `(x, y, z)` is bit `8y + z` of word `x`, and has the number `64x + 8y + z`.
 /// A cube fills one 512-bit register.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,10 +90,25 @@ pub fn find_points(cubes: &[Cube], points: &mut Points) {
 
 #[inline(always)]
 pub fn take_points(points: &mut Points, enough: usize, out: &mut Vec<u32>) {
-    out.clear();
-    while points.next < points.len && out.len() < enough {
-        let first = points.firsts[points.next];
-        out.extend(ones(points.words[points.next]).map(|bit| first + bit));
-        points.next += 1;
+    /// Points are written in groups, so that a word with few takes no mispredicted branch.
+    const GROUP: usize = 4;
+    let left = points.next..points.len;
+    out.resize(enough.min(64 * left.len()) + 64, 0);
+    let (places, mut len, mut taken) = (&mut out[..], 0, 0);
+    for (&(mut word), &first) in points.words[left.clone()].iter().zip(&points.firsts[left]) {
+        if len >= enough {
+            break;
+        }
+        let end = len + word.count_ones() as usize;
+        while len < end {
+            for place in &mut places[len..][..GROUP] {
+                *place = first.wrapping_add(word.trailing_zeros());
+                word &= word.wrapping_sub(1);
+            }
+            len += GROUP;
+        }
+        (len, taken) = (end, taken + 1);
     }
+    points.next += taken;
+    out.truncate(len);
 }

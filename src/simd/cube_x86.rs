@@ -4,6 +4,7 @@ pub mod avx2 {
     use std::arch::x86_64::*;
 
     use super::super::cube::{self, Cube, Faces, Points};
+    use super::super::lanes::set_lanes;
 
     #[target_feature(enable = "avx2")]
     pub fn meet_faces([xy, xz, yz]: &Faces, cubes: &mut [Cube]) {
@@ -26,12 +27,34 @@ pub mod avx2 {
         }
     }
 
-    #[target_feature(enable = "avx2,bmi1")]
+    #[target_feature(enable = "avx2,popcnt")]
     pub fn find_points(cubes: &[Cube], points: &mut Points) {
-        cube::find_points(cubes, points);
+        points.prepare(cubes.len());
+        let (firsts, mut len) = (&mut points.firsts[..], 0);
+        for (index, &cube) in cubes.iter().enumerate() {
+            let mut found = u8::MAX;
+            for (half, shift) in bytemuck::cast::<_, [__m256i; 2]>(cube)
+                .into_iter()
+                .zip([0, 4])
+            {
+                let zeros = _mm256_cmpeq_epi64(half, _mm256_setzero_si256());
+                found ^= (_mm256_movemask_pd(_mm256_castsi256_pd(zeros)) as u8) << shift;
+            }
+            let own = _mm256_add_epi32(
+                _mm256_slli_epi32::<6>(set_lanes(found)),
+                _mm256_set1_epi32(512 * index as i32),
+            );
+            firsts[len..][..8].copy_from_slice(&bytemuck::cast::<_, [u32; 8]>(own));
+            len += found.count_ones() as usize;
+        }
+        let all: &[u64] = bytemuck::cast_slice(cubes);
+        for (word, &first) in points.words.iter_mut().zip(&firsts[..len]) {
+            *word = all[first as usize / 64];
+        }
+        points.len = len;
     }
 
-    #[target_feature(enable = "avx2,bmi1")]
+    #[target_feature(enable = "avx2,bmi1,popcnt")]
     pub fn take_points(points: &mut Points, enough: usize, out: &mut Vec<u32>) {
         cube::take_points(points, enough, out);
     }

@@ -9,6 +9,8 @@ mod cube;
 #[cfg(target_arch = "x86_64")]
 mod cube_x86;
 mod decode;
+#[cfg(target_arch = "x86_64")]
+mod lanes;
 mod marks;
 mod portable;
 mod retain;
@@ -281,6 +283,12 @@ impl Simd {
     #[inline]
     pub fn keep_members(self, values: &[u32], marks: &Marks, out: &mut Vec<u32>) {
         dispatch!(self, keep_members(values, marks, out));
+    }
+
+    /// Appends the `values`, which ascend, that are not members of `marks`.
+    #[inline]
+    pub fn keep_strangers(self, values: &[u32], marks: &Marks, out: &mut Vec<u32>) {
+        dispatch!(self, keep_strangers(values, marks, out));
     }
 
     /// For each key, counts the members of `marks` in its row. Rows of more than `longest`

@@ -25,12 +25,29 @@ impl Signature {
 
 #[inline(always)]
 pub fn keep_members(values: &[u32], marks: &Marks, out: &mut Vec<u32>) {
-    let (is_member, start) = (marks.tester(), out.len());
+    append_where(values, marks.tester(), out);
+}
+
+#[inline(always)]
+pub fn keep_strangers(values: &[u32], marks: &Marks, out: &mut Vec<u32>) {
+    match *marks.members() {
+        // A `<>` rules out one value, which most lists lack.
+        [only] if !values.contains(&only) => out.extend_from_slice(values),
+        _ => {
+            let is_member = marks.tester();
+            append_where(values, move |value| !is_member(value), out);
+        }
+    }
+}
+
+#[inline(always)]
+fn append_where(values: &[u32], keep: impl Fn(u32) -> bool, out: &mut Vec<u32>) {
+    let start = out.len();
     out.resize(start + values.len(), 0);
     let (slots, mut kept) = (&mut out[start..], 0);
     for &value in values {
         slots[kept] = value;
-        kept += usize::from(is_member(value));
+        kept += usize::from(keep(value));
     }
     out.truncate(start + kept);
 }

@@ -16,6 +16,7 @@ pub trait Searchable: Copy + Ord {
     fn lower_bounds(simd: Simd, searches: &Searches<Self>, out: &mut Vec<u32>);
 }
 
+#[inline(always)]
 pub(super) fn in_lockstep<T: Copy + Ord>(searches: &Searches<T>, out: &mut Vec<u32>) {
     const LANES: usize = 8;
     let Searches {
@@ -32,19 +33,20 @@ pub(super) fn in_lockstep<T: Copy + Ord>(searches: &Searches<T>, out: &mut Vec<u
         .zip(starts.chunks(LANES))
         .zip(ends.chunks(LANES))
     {
-        let (mut lows, mut highs) = ([0; LANES], [0; LANES]);
-        lows[..starts.len()].copy_from_slice(starts);
-        highs[..ends.len()].copy_from_slice(ends);
-        while lows != highs {
-            for ((low, high), key) in lows.iter_mut().zip(&mut highs).zip(keys) {
-                let middle = low.midpoint(*high);
-                let is_below = (middle < *high) & (values[last.min(middle as usize)] < *key);
-                (*low, *high) = std::hint::select_unpredictable(
-                    is_below,
-                    (middle.wrapping_add(1), *high),
-                    (*low, middle),
-                );
+        let (mut lows, mut lens, mut own) = ([0; LANES], [0; LANES], [keys[0]; LANES]);
+        for (lane, (&key, (&start, &end))) in keys.iter().zip(starts.iter().zip(ends)).enumerate() {
+            (lows[lane], lens[lane], own[lane]) = (start, end - start, key);
+        }
+        // Each answer is at most `len` past `low`, and a round halves `len`.
+        let mut longest = lens.iter().fold(0, |all, len| all | len);
+        while longest > 0 {
+            for ((low, len), key) in lows.iter_mut().zip(&mut lens).zip(&own) {
+                let half = *len / 2;
+                let is_below = values[last.min((*low + half) as usize)] < *key;
+                *low += std::hint::select_unpredictable(is_below, *len - half, 0);
+                *len = half;
             }
+            longest /= 2;
         }
         out.extend_from_slice(&lows[..keys.len()]);
     }

@@ -83,7 +83,7 @@ fn rows_meet_marks_alike_on_every_level() {
             Marks::new(size),
             longest * 2 / 3,
         );
-        for _ in 0..20 {
+        for round in 0..25 {
             let sources: Vec<u32> = (0..rng.choice([0, 1, 1, 30]).unwrap())
                 .map(|_| rng.u32(..size))
                 .collect();
@@ -91,6 +91,7 @@ fn rows_meet_marks_alike_on_every_level() {
                 .iter()
                 .flat_map(|&key| tier.row(key))
                 .copied()
+                .take(if round % 5 == 4 { 1 } else { usize::MAX })
                 .collect();
             marks.replace(|out| out.extend(&members));
             let keys: Vec<u32> = (0..150).map(|_| rng.u32(..size)).chain(sources).collect();
@@ -127,6 +128,9 @@ fn rows_meet_marks_alike_on_every_level() {
                     let mut kept = vec![7];
                     simd.keep_members(tier.row(key), &marks, &mut kept);
                     assert_eq!(kept[1..], common(key), "{simd:?}");
+                    simd.keep_strangers(tier.row(key), &marks, &mut kept);
+                    kept[1..].sort_unstable();
+                    assert_eq!(&kept[1..], tier.row(key), "{simd:?}");
                 }
             }
         }
