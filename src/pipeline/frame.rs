@@ -104,7 +104,20 @@ fn compact<T: Copy>(values: &mut Vec<T>, kept: &[u32], runs: Option<&[Range<usiz
 /// Appends the `values` at `positions`.
 #[inline]
 pub fn gather<T: Copy>(values: &[T], positions: &[u32], out: &mut Vec<T>) {
-    out.extend(positions.iter().map(|&position| values[position as usize]));
+    // With `move`, the loop keeps the slice in registers even where it is not inlined.
+    out.extend(
+        positions
+            .iter()
+            .map(move |&position| values[position as usize]),
+    );
+}
+
+/// The `values` at `positions`.
+#[inline]
+pub fn gathered<T: Copy>(values: &[T], positions: &[u32]) -> Vec<T> {
+    let mut out = Vec::new();
+    gather(values, positions, &mut out);
+    out
 }
 
 /// Appends the positions at which `passing` is true, without a branch.

@@ -1,5 +1,6 @@
 //! The values of measures, and the semirings that they are carried in.
 
+use super::frame::gathered;
 use crate::formula::{Combine, Fold, Repr};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -206,7 +207,7 @@ impl Numbers {
     }
 
     pub fn gather(&self, positions: &[u32]) -> Self {
-        each!(self, values => Number::wrap(positions.iter().map(|&position| values[position as usize]).collect()))
+        each!(self, values => Number::wrap(gathered(values, positions)))
     }
 
     pub fn slice(&self, span: std::ops::Range<usize>) -> Self {
@@ -293,7 +294,12 @@ impl Numbers {
 
     /// The totals of ranges, given that these are prefix sums.
     pub fn range_sums(&self, starts: &[u32], ends: &[u32]) -> Self {
-        each!(self, sums => Number::wrap(starts.iter().zip(ends).map(|(&start, &end)| sums[end as usize].minus(sums[start as usize])).collect()))
+        fn totals<T: Number>(sums: &[T], starts: &[u32], ends: &[u32]) -> Numbers {
+            let total =
+                move |(&start, &end): (&u32, &u32)| sums[end as usize].minus(sums[start as usize]);
+            T::wrap(starts.iter().zip(ends).map(total).collect())
+        }
+        each!(self, sums => totals(sums, starts, ends))
     }
 }
 

@@ -135,14 +135,16 @@ impl Numbering {
         let (known, mut next) = (news.len(), self.next);
         news.resize(known + places.len(), 0);
         let notes = &mut news[known..];
-        numbers.extend(places.iter().enumerate().map(|(tuple, &place)| {
+        let numbered = numbers.len();
+        numbers.resize(numbered + places.len(), 0);
+        for (tuple, (&place, number)) in places.iter().zip(&mut numbers[numbered..]).enumerate() {
             let entry = &mut table[place as usize];
             let is_new = *entry < round;
-            *entry = std::hint::select_unpredictable(is_new, next, *entry);
+            let own = std::hint::select_unpredictable(is_new, next, *entry);
+            (*entry, *number) = (own, own - first);
             notes[(next - before) as usize] = note(tuple, place);
             next += u32::from(is_new);
-            *entry - first
-        }));
+        }
         news.truncate(known + (next - before) as usize);
         self.next = next;
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::band::NULL_KEY;
-use super::frame::{FRAME_ROWS, Frame, Slot, gather};
+use super::frame::{FRAME_ROWS, Frame, Slot, gather, gathered};
 use super::index::Index;
 use crate::formula::Var;
 use crate::runtime::{Context, Lease, Outcome};
@@ -26,10 +26,7 @@ impl Key {
     pub fn of_frame(&self, frame: &Frame) -> Vec<i64> {
         match self {
             Self::Code(var) => frame.slots[*var].iter().map(|&code| code.into()).collect(),
-            Self::Band(slot, index, band) => frame.slots[*slot]
-                .iter()
-                .map(|&row| index.bands[*band][row as usize])
-                .collect(),
+            Self::Band(slot, index, band) => gathered(&index.bands[*band], &frame.slots[*slot]),
         }
     }
 }

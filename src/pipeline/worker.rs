@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::accumulator::Share;
 use super::aggregator::{Aggregator, Summed, Totals};
 use super::filter::{Filter, apply};
-use super::frame::{FRAME_ROWS, Frame, Slot, gather, positions_where};
+use super::frame::{FRAME_ROWS, Frame, Slot, gather, gathered, positions_where};
 use super::index::Index;
 use super::number::Numbers;
 use super::probe::{Probe, Ranges};
@@ -65,7 +65,7 @@ impl Visit {
                 let weights = index
                     .weights
                     .as_ref()
-                    .map(|weights| rows.iter().map(|&row| weights[row as usize]).collect());
+                    .map(|weights| gathered(weights, rows));
                 Share {
                     weights,
                     lanes: &index.lanes,

@@ -227,14 +227,16 @@ impl<'a> Leaf<'a> {
                 (1u64 << width) - 1,
                 origin[dim],
             );
-            column.extend(slots[..self.len].iter().enumerate().map(|(index, &slot)| {
+            let (bytes, known) = (self.bytes, column.len());
+            column.resize(known + self.len, 0);
+            for (index, (own, &slot)) in column[known..].iter_mut().zip(&slots).enumerate() {
                 let position = offset + index * width;
-                let window = self.bytes[position / 8..position / 8 + 8]
+                let window = bytes[position / 8..position / 8 + 8]
                     .try_into()
                     .expect("eight bytes");
                 let low = u64::from_le_bytes(window) >> (position % 8) & mask;
-                base | (u64::from(high[usize::from(slot)]) << width | low) as u32
-            }));
+                *own = base | (u64::from(high[usize::from(slot)]) << width | low) as u32;
+            }
         }
     }
 }
