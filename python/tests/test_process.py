@@ -3,6 +3,7 @@
 import _thread
 import io
 import os
+import signal
 import subprocess
 import sys
 import sysconfig
@@ -15,6 +16,14 @@ import pytest
 from conftest import ENDLESS, TRIANGLES, values
 
 QDAG = Path(sysconfig.get_path("scripts"), "qdag")
+
+
+@pytest.fixture(autouse=True)
+def ctrl_c_is_handled():
+    """A shell's background job ignores SIGINT, and passes that on to the programs that it starts."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
 
 
 class ImpatientTerminal(io.StringIO):
