@@ -306,12 +306,10 @@ impl Sessions {
             }
             Result::<_>::Ok((Answer::new(sql, &batches), text_of(&plan)))
         };
-        match tokio::time::timeout(
-            Duration::from_secs(30),
-            AssertUnwindSafe(answer).catch_unwind(),
-        )
-        .await
-        {
+        // It only guards against a hang. In a debug build on busy cores, a nested-loop join of
+        // DataFusion's can take tens of seconds.
+        let patience = Duration::from_secs(300);
+        match tokio::time::timeout(patience, AssertUnwindSafe(answer).catch_unwind()).await {
             Ok(Ok(outcome)) => outcome.map_err(|error| error.to_string()),
             Ok(Err(panic)) => {
                 let text = panic.downcast_ref::<String>().map(String::as_str);
