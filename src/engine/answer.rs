@@ -9,7 +9,7 @@ use super::cell::Cell;
 use super::kept::Kept;
 use super::listing::Listing;
 use super::route::{Asked, Delivery, Routed, Routing};
-use super::split::{fits, next_cell};
+use super::split::{Holding, fits, next_cell};
 use crate::formula::{Block, Grouping, Measure, Var, VarSet};
 use crate::pipeline::{Aggregator, Summed, Tap, Totals};
 use crate::quadtree::RangeSet;
@@ -25,41 +25,39 @@ impl Engine {
         stack: &mut Vec<Cell>,
     ) -> Outcome<Option<Listing>> {
         let Some(grouping) = &asked.question.grouping else {
-            return next_cell(self, block, stack, block.vars(), |cell| {
-                let routed = self.route(block, asked, cell, &block.output, Delivery::Tuples)?;
-                let listing = routed.map(|routed| Listing::Frames {
-                    pipeline: Arc::new(routed.pipeline),
-                    output: block.output.clone(),
-                });
-                Ok(listing.unwrap_or_else(|| Listing::stored(Rows::empty(block.output.len()))))
-            });
+            return next_cell(
+                self,
+                block,
+                stack,
+                block.vars(),
+                Holding::Stream,
+                |cell| match self.route(block, asked, cell, &block.output, Delivery::Tuples)? {
+                    Some(routed) => Listing::Frames {
+                        pipeline: Arc::new(routed.pipeline),
+                        output: block.output.clone(),
+                        spare: Default::default(),
+                    }
+                    .with_cursors(&self.context),
+                    None => Ok(Listing::stored(Rows::empty(block.output.len()))),
+                },
+            );
         };
-        next_cell(self, block, stack, VarSet::of(&block.output), |cell| {
+        let among = VarSet::of(&block.output);
+        next_cell(self, block, stack, among, Holding::Stream, |cell| {
             let leads = self.leads(block, asked, grouping);
             if leads.is_empty() || !fits(self, block, cell) {
                 return self.sum_pass(block, asked, grouping, cell);
             }
-            Ok(
-                match self.route(
-                    block,
-                    asked,
-                    cell,
-                    &block.output,
-                    Delivery::Groups { leads },
-                )? {
-                    Some(Routed { pipeline, totals }) => {
-                        // Fail now, while the cell can still be split, if its workers would not fit.
-                        (0..self.context.threads)
-                            .map(|_| Aggregator::new(&self.context, &totals))
-                            .collect::<Outcome<Vec<_>>>()?;
-                        Listing::Groups {
-                            pipeline: Arc::new(pipeline),
-                            totals,
-                        }
-                    }
-                    None => Listing::Summed(Mutex::new(None)),
-                },
-            )
+            let delivery = Delivery::Groups { leads };
+            match self.route(block, asked, cell, &block.output, delivery)? {
+                Some(Routed { pipeline, totals }) => Listing::Groups {
+                    pipeline: Arc::new(pipeline),
+                    totals,
+                    spare: Default::default(),
+                }
+                .with_cursors(&self.context),
+                None => Ok(Listing::Summed(Mutex::new(None))),
+            }
         })
     }
 
@@ -132,7 +130,9 @@ impl Engine {
         };
         let (mut stack, mut parts, mut leases, mut last) =
             (vec![cell.clone()], Vec::new(), Vec::<Lease>::new(), None);
-        while let Some(summed) = next_cell(self, block, &mut stack, block.vars(), sum)? {
+        while let Some(summed) =
+            next_cell(self, block, &mut stack, block.vars(), Holding::Result, sum)?
+        {
             let Some((totals, more, lease)) = summed else {
                 continue;
             };
@@ -198,12 +198,6 @@ impl Engine {
         let routed =
             Routing::new(self, asked, &mut tries).question(block, loaded, output, delivery)?;
         self.hand_on(&tries);
-        // Fail now, while the cell can still be split, if its workers would not fit.
-        routed.iter().try_for_each(|routed| {
-            self.context
-                .lease(routed.pipeline.worker_bytes() * self.context.threads)
-                .map(drop)
-        })?;
         Ok(routed)
     }
 }

@@ -13,7 +13,7 @@ use super::load::Loader;
 use super::partials::Partials;
 use super::renumber::Renumbering;
 use super::solve::{Solver, plan_for};
-use super::split::next_cell;
+use super::split::{Holding, next_cell};
 use crate::formula::{Block, Semantics, Tuples, Var};
 use crate::lqdag::{Count, Walk, Walks};
 use crate::optimise::{Method, Progression, Task};
@@ -46,9 +46,14 @@ impl Engine {
             None => self.solve_cell(block, cell, semantics, kept),
         };
         let (mut stack, mut groups) = (vec![cell], Partials::new(self, &output, semantics));
-        while let Some(rows) =
-            self.finish_next(block, semantics, &mut stack, outer.as_deref_mut(), solve)?
-        {
+        while let Some(rows) = self.finish_next(
+            block,
+            semantics,
+            &mut stack,
+            Holding::Result,
+            outer.as_deref_mut(),
+            solve,
+        )? {
             groups.add_groups(rows)?;
         }
         let columns: Vec<usize> = block
@@ -71,6 +76,7 @@ impl Engine {
         block: &Block<RangeSet>,
         semantics: Semantics,
         stack: &mut Vec<Cell>,
+        holding: Holding,
         mut outer: Option<&mut Kept>,
         finish: impl Fn(&Cell, Option<Arc<Walks>>, &mut Kept) -> Outcome<T>,
     ) -> Outcome<Option<T>> {
@@ -89,8 +95,14 @@ impl Engine {
             };
             finish(cell, walks, kept).map(ControlFlow::Break)
         };
-        while let Some(outcome) = next_cell(self, block, stack, block.vars(), &mut finish_or_split)?
-        {
+        while let Some(outcome) = next_cell(
+            self,
+            block,
+            stack,
+            block.vars(),
+            holding,
+            &mut finish_or_split,
+        )? {
             match outcome {
                 ControlFlow::Continue(cells) => stack.extend(cells),
                 ControlFlow::Break(result) => return Ok(Some(result)),
@@ -132,6 +144,7 @@ impl Engine {
             block,
             block.semantics,
             stack,
+            Holding::Stream,
             None,
             |cell, walks, kept| match walks {
                 Some(walks) => Ok(Listing::Walk {
@@ -168,14 +181,13 @@ impl Engine {
             return Ok(nothing);
         };
         kept.clear();
-        // Fail now, while the cell can still be split, if its workers would not fit.
-        self.context
-            .lease(program.worker_bytes() * self.context.threads)?;
-        Ok(Listing::Search {
+        Listing::Search {
             program,
             output,
             renumbering,
-        })
+            spare: Default::default(),
+        }
+        .with_cursors(&self.context)
     }
 
     pub(super) fn loader<'a>(&'a self, kept: &'a mut Kept) -> Loader<'a> {

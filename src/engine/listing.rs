@@ -23,6 +23,7 @@ pub enum Listing {
         program: Arc<Program>,
         output: Vec<Var>,
         renumbering: Renumbering,
+        spare: SpareCursors,
     },
     Walk {
         walks: Arc<Walks>,
@@ -31,11 +32,13 @@ pub enum Listing {
     Frames {
         pipeline: Arc<Pipeline>,
         output: Vec<Var>,
+        spare: SpareCursors,
     },
     /// Groups that stream.
     Groups {
         pipeline: Arc<Pipeline>,
         totals: Totals,
+        spare: SpareCursors,
     },
     /// Groups that are finished. The first producer takes them.
     Summed(Mutex<Option<(Summed, Lease)>>),
@@ -48,6 +51,46 @@ impl Listing {
             next: AtomicUsize::new(0),
         }
     }
+
+    /// Under a memory limit, gives it a cursor for each thread. If those do not fit, the cell can
+    /// still be split now, and once they are made, no other operator can take their memory.
+    pub(super) fn with_cursors(self, context: &Context) -> Outcome<Self> {
+        if let Some(spare) = self.spare().filter(|_| context.pool.available().is_some()) {
+            let cursors = (0..context.threads).map(|_| self.cursor(context));
+            *spare.0.lock() = cursors.collect::<Outcome<_>>()?;
+        }
+        Ok(self)
+    }
+
+    fn spare(&self) -> Option<&SpareCursors> {
+        match self {
+            Self::Search { spare, .. }
+            | Self::Frames { spare, .. }
+            | Self::Groups { spare, .. } => Some(spare),
+            Self::Stored { .. } | Self::Walk { .. } | Self::Summed(_) => None,
+        }
+    }
+
+    fn cursor(&self, context: &Context) -> Outcome<Cursor> {
+        Ok(match self {
+            Self::Stored { .. } | Self::Summed(_) => Cursor::None,
+            Self::Search { program, .. } => {
+                Cursor::Search(Search::new(context, Arc::clone(program))?)
+            }
+            Self::Walk { walks, .. } => {
+                Cursor::Walk(Box::new(Walk::new(context, Arc::clone(walks))))
+            }
+            Self::Frames { pipeline, .. } => {
+                Cursor::Frames(Worker::new(context, Arc::clone(pipeline))?)
+            }
+            Self::Groups {
+                pipeline, totals, ..
+            } => Cursor::Groups(
+                Worker::new(context, Arc::clone(pipeline))?,
+                Box::new(Aggregator::new(context, totals)?),
+            ),
+        })
+    }
 }
 
 /// A producer's position in its listing.
@@ -59,6 +102,10 @@ enum Cursor {
     Groups(Worker, Box<Aggregator>),
 }
 
+/// Those that no producer has taken yet.
+#[derive(Default)]
+pub struct SpareCursors(Mutex<Vec<Cursor>>);
+
 /// One worker on a [`Listing`].
 pub struct Producer {
     listing: Arc<Listing>,
@@ -67,22 +114,8 @@ pub struct Producer {
 
 impl Producer {
     pub fn new(context: &Context, listing: Arc<Listing>) -> Outcome<Self> {
-        let cursor = match &*listing {
-            Listing::Stored { .. } | Listing::Summed(_) => Cursor::None,
-            Listing::Search { program, .. } => {
-                Cursor::Search(Search::new(context, Arc::clone(program))?)
-            }
-            Listing::Walk { walks, .. } => {
-                Cursor::Walk(Box::new(Walk::new(context, Arc::clone(walks))))
-            }
-            Listing::Frames { pipeline, .. } => {
-                Cursor::Frames(Worker::new(context, Arc::clone(pipeline))?)
-            }
-            Listing::Groups { pipeline, totals } => Cursor::Groups(
-                Worker::new(context, Arc::clone(pipeline))?,
-                Box::new(Aggregator::new(context, totals)?),
-            ),
-        };
+        let spare = listing.spare().and_then(|spare| spare.0.lock().pop());
+        let cursor = spare.map_or_else(|| listing.cursor(context), Ok)?;
         Ok(Self { listing, cursor })
     }
 

@@ -120,6 +120,15 @@ pub fn fits(engine: &Engine, block: &Block<RangeSet>, cell: &Cell) -> bool {
     })
 }
 
+/// What is kept of a cell once it is finished.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Holding {
+    /// Its part of a result, which smaller cells would add up to.
+    Result,
+    /// What its rows stream from. The operators that read them need memory meanwhile.
+    Stream,
+}
+
 /// Takes cells from `stack` until `finish` succeeds on one. A cell is dropped if the walk rules it
 /// out. It is halved, along one of `among`, if it needs most of the free memory or if `finish` runs out.
 pub fn next_cell<T>(
@@ -127,6 +136,7 @@ pub fn next_cell<T>(
     block: &Block<RangeSet>,
     stack: &mut Vec<Cell>,
     among: VarSet,
+    holding: Holding,
     mut finish: impl FnMut(&Cell) -> Outcome<T>,
 ) -> Outcome<Option<T>> {
     let counters = &engine.context.counters;
@@ -156,9 +166,16 @@ pub fn next_cell<T>(
         } else {
             finish(&cell)
         };
-        let (Err(Halt::OutOfMemory(_) | Halt::TooManyRows), Some(var)) = (&outcome, var) else {
+        let is_too_large = match &outcome {
+            Ok(_) => {
+                holding == Holding::Stream && engine.context.pool.available() < Some(available / 8)
+            }
+            Err(halt) => matches!(halt, Halt::OutOfMemory(_) | Halt::TooManyRows),
+        };
+        let Some(var) = var.filter(|_| is_too_large) else {
             return outcome.map(Some);
         };
+        drop(outcome);
         stack.extend(even_halves(engine, block, &cell, var, footprint.mass[var]));
     }
     Ok(None)

@@ -189,7 +189,9 @@ impl Partition {
             Some(lease) => lease,
             none => none.insert(context.lease(0)?),
         };
-        Ok(lease.resize(bytes)?)
+        // These rows exist already, and emitting them is the quickest way to free their memory.
+        // So they are charged where there is room, and otherwise count as a batch in flight.
+        Ok(lease.resize(bytes).or_else(|_| lease.resize(0))?)
     }
 }
 

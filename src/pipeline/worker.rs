@@ -117,7 +117,7 @@ impl Pipeline {
 
     /// The memory that a worker reserves for its frames. Like a batch in flight, they are hardly
     /// charged for tiny tables, which any limit should leave room for.
-    pub fn worker_bytes(&self) -> usize {
+    fn worker_bytes(&self) -> usize {
         let columns: usize = self
             .visits
             .iter()

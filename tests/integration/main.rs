@@ -10,6 +10,7 @@ mod command;
 mod contracts;
 mod damage;
 mod import;
+mod memory;
 mod operator;
 mod places;
 mod planning;

@@ -3,27 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use datafusion::error::DataFusionError;
 use datafusion::physical_plan::{ExecutionPlan, collect, execute_stream};
-use datafusion::prelude::SessionContext;
 use datafusion_qdag::{Formula, QdagJoinExec};
 use futures::{StreamExt, TryStreamExt};
 
 use crate::support::*;
-
-/// Waits for the query's memory to come back; fails if it never does.
-async fn until_released(context: &SessionContext) {
-    for _ in 0..3000 {
-        if context.runtime_env().memory_pool.reserved() == 0 {
-            return;
-        }
-        tokio::time::sleep(Duration::from_millis(10)).await;
-    }
-    panic!(
-        "{} bytes are still reserved",
-        context.runtime_env().memory_pool.reserved()
-    );
-}
 
 #[tokio::test(flavor = "multi_thread")]
 async fn graph_queries_match_stock_on_every_vector_level() {
@@ -253,59 +237,6 @@ async fn a_search_that_finds_nothing_yields_and_can_be_cancelled() {
         drop(stream);
         until_released(&context).await;
     }
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_memory_limit_means_smaller_cells() {
-    let (free, tight, edges) = (session(), limited(1 << 20), random_edges(5, 6000, 200_000));
-    add_quadtree(&free, "e", edges.clone());
-    add_quadtree(&tight, "e", edges);
-    for sql in [
-        format!("SELECT count(*) {TRIANGLES}"),
-        format!("SELECT a.src, a.dst, b.dst {TRIANGLES}"),
-        format!("SELECT b.dst, count(*) {TRIANGLES} GROUP BY 1"),
-    ] {
-        let (found, plan) = run(&tight, &sql).await.unwrap();
-        assert!(found == rows(&free, &sql).await, "{sql}");
-        assert!(metric(&plan, "cells_visited") > 3);
-        until_released(&tight).await;
-    }
-}
-
-#[tokio::test]
-async fn what_cannot_fit_is_a_resources_exhausted_error() {
-    let context = limited_without_disk(1 << 20);
-    add_plain(&context, "e", random_edges(6, 6000, 200_000));
-    let error = run(&context, &format!("SELECT count(*) {TRIANGLES}"))
-        .await
-        .unwrap_err();
-    assert!(
-        matches!(error.find_root(), DataFusionError::ResourcesExhausted(message) if message.contains("QdagJoinExec")),
-        "{error}"
-    );
-    until_released(&context).await;
-}
-
-#[tokio::test]
-async fn a_join_that_can_spill_takes_over_when_the_operator_does_not_fit() {
-    let (free, tight) = (session(), limited(3 << 20));
-    let sql = "SELECT count(*), max(a.dst + b.dst) FROM e a JOIN e b ON a.src = b.dst";
-    for context in [&free, &tight] {
-        add_plain(context, "e", random_edges(6, 400_000, 300_000));
-        set(context, "qdag.mode", "always");
-        set(context, "datafusion.optimizer.prefer_hash_join", false);
-        set(context, "datafusion.execution.target_partitions", 2);
-        set(context, "datafusion.execution.batch_size", 512);
-        set(
-            context,
-            "datafusion.execution.sort_spill_reservation_bytes",
-            200_000,
-        );
-    }
-    let (found, plan) = run(&tight, sql).await.unwrap();
-    assert_eq!(found, rows(&free, sql).await);
-    assert_has(&text_of(&plan), &["QdagFallbackExec", "QdagJoinExec"]);
-    assert_eq!(metric(&plan, "row_steps"), 0);
 }
 
 #[tokio::test]

@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::arrow::array::{ArrayRef, Int64Array, RecordBatch};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
@@ -55,6 +56,20 @@ pub fn limited_without_disk(bytes: usize) -> SessionContext {
         .with_qdag()
         .build()
         .into()
+}
+
+/// Waits for the query's memory to come back; fails if it never does.
+pub async fn until_released(context: &SessionContext) {
+    for _ in 0..3000 {
+        if context.runtime_env().memory_pool.reserved() == 0 {
+            return;
+        }
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    panic!(
+        "{} bytes are still reserved",
+        context.runtime_env().memory_pool.reserved()
+    );
 }
 
 pub fn set(context: &SessionContext, key: &str, value: impl ToString) {

@@ -1,0 +1,134 @@
+//! The operator under a memory limit.
+
+use std::sync::Arc;
+
+use datafusion::error::DataFusionError;
+use datafusion::execution::memory_pool::MemoryConsumer;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::prelude::SessionContext;
+use datafusion_qdag::QdagJoinExec;
+use futures::TryStreamExt;
+
+use crate::support::*;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_memory_limit_means_smaller_cells() {
+    let (free, tight, edges) = (session(), limited(1 << 20), random_edges(5, 6000, 200_000));
+    add_quadtree(&free, "e", edges.clone());
+    add_quadtree(&tight, "e", edges);
+    for sql in [
+        format!("SELECT count(*) {TRIANGLES}"),
+        format!("SELECT a.src, a.dst, b.dst {TRIANGLES}"),
+        format!("SELECT b.dst, count(*) {TRIANGLES} GROUP BY 1"),
+    ] {
+        let (found, plan) = run(&tight, &sql).await.unwrap();
+        assert!(found == rows(&free, &sql).await, "{sql}");
+        assert!(metric(&plan, "cells_visited") > 3);
+        until_released(&tight).await;
+    }
+}
+
+#[tokio::test]
+async fn what_cannot_fit_is_a_resources_exhausted_error() {
+    let context = limited_without_disk(1 << 20);
+    add_plain(&context, "e", random_edges(6, 6000, 200_000));
+    let error = run(&context, &format!("SELECT count(*) {TRIANGLES}"))
+        .await
+        .unwrap_err();
+    assert!(
+        matches!(error.find_root(), DataFusionError::ResourcesExhausted(message) if message.contains("QdagJoinExec")),
+        "{error}"
+    );
+    until_released(&context).await;
+}
+
+#[tokio::test]
+async fn a_join_that_can_spill_takes_over_when_the_operator_does_not_fit() {
+    let (free, tight) = (session(), limited(3 << 20));
+    let sql = "SELECT count(*), max(a.dst + b.dst) FROM e a JOIN e b ON a.src = b.dst";
+    for context in [&free, &tight] {
+        add_plain(context, "e", random_edges(6, 400_000, 300_000));
+        set(context, "qdag.mode", "always");
+        set(context, "datafusion.optimizer.prefer_hash_join", false);
+        set(context, "datafusion.execution.target_partitions", 2);
+        set(context, "datafusion.execution.batch_size", 512);
+        set(
+            context,
+            "datafusion.execution.sort_spill_reservation_bytes",
+            200_000,
+        );
+    }
+    let (found, plan) = run(&tight, sql).await.unwrap();
+    assert_eq!(found, rows(&free, sql).await);
+    assert_has(&text_of(&plan), &["QdagFallbackExec", "QdagJoinExec"]);
+    assert_eq!(metric(&plan, "row_steps"), 0);
+}
+
+/// A listing by the row kernel, and one by a pipeline.
+const LISTINGS: [&str; 2] = [
+    "SELECT a.src x, a.dst y, b.dst z FROM e a JOIN e b ON a.dst = b.src",
+    "SELECT a.src, b.dst FROM e a JOIN e b ON a.dst = b.src AND (a.src + b.dst) % 3 > 0",
+];
+
+fn with_edges(context: SessionContext, batch_size: usize) -> SessionContext {
+    add_quadtree(&context, "e", random_edges(7, 20_000, 60_000));
+    set(&context, "qdag.mode", "always");
+    set(&context, "datafusion.execution.batch_size", batch_size);
+    context
+}
+
+async fn operator_of(context: &SessionContext, sql: &str) -> Arc<dyn ExecutionPlan> {
+    let frame = context.sql(sql).await.unwrap();
+    let mut plan = frame.create_physical_plan().await.unwrap();
+    while !plan.is::<QdagJoinExec>() {
+        plan = Arc::clone(plan.children()[0]);
+    }
+    plan
+}
+
+#[tokio::test]
+async fn a_cell_that_streams_needs_no_more_memory() {
+    const LIMIT: usize = 64 << 20;
+    let context = with_edges(limited(LIMIT), 8192);
+    for sql in LISTINGS {
+        let operator = operator_of(&context, sql).await;
+        let mut streams: Vec<_> = (0..operator.output_partitioning().partition_count())
+            .map(|partition| operator.execute(partition, context.task_ctx()).unwrap())
+            .collect();
+        let mut found = streams[0].try_next().await.unwrap().unwrap().num_rows();
+        // Another operator takes whatever is free, before the other partitions have begun.
+        let pool = &context.runtime_env().memory_pool;
+        let rival = MemoryConsumer::new("rival").register(pool);
+        for stream in streams.iter_mut().rev() {
+            rival.grow(LIMIT - pool.reserved());
+            while let Some(batch) = stream.try_next().await.unwrap() {
+                found += batch.num_rows();
+                rival.grow(LIMIT - pool.reserved());
+            }
+        }
+        drop((rival, streams));
+        let stock = with_edges(session(), 8192);
+        set(&stock, "qdag.mode", "off");
+        let expected = rows(&stock, &format!("SELECT count(*) FROM ({sql})")).await;
+        assert_eq!([found.to_string()], *expected, "{sql}");
+    }
+}
+
+#[tokio::test]
+async fn a_cell_that_streams_leaves_memory_to_its_readers() {
+    /// A batch in flight: a frame of three columns.
+    const IN_FLIGHT: usize = 64 << 10;
+    for limit in (1000..3000).step_by(50).map(|kibibytes| kibibytes << 10) {
+        let context = with_edges(limited(limit), 64);
+        for sql in LISTINGS {
+            let operator = operator_of(&context, sql).await;
+            let mut stream = operator.execute(0, context.task_ctx()).unwrap();
+            stream.try_next().await.unwrap().unwrap();
+            let reserved = context.runtime_env().memory_pool.reserved();
+            assert!(
+                reserved <= limit / 8 * 7 + IN_FLIGHT,
+                "{reserved} of {limit}: {sql}"
+            );
+        }
+    }
+}
