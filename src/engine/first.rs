@@ -6,7 +6,7 @@ use super::Engine;
 use super::cell::Cell;
 use super::listing::{Listing, Producer};
 use super::split::{footprint, halves};
-use crate::formula::{Block, VarSet};
+use crate::formula::{Block, Relation, VarSet};
 use crate::quadtree::RangeSet;
 use crate::runtime::Outcome;
 use crate::search::{Collector, Progress, Rows, saturating_sum};
@@ -28,13 +28,13 @@ impl Engine {
         wanted: usize,
         next_listing: impl Fn(&mut Vec<Cell>) -> Outcome<Option<Listing>>,
     ) -> Outcome<Option<Rows>> {
-        let at_most = self
-            .sources
-            .iter()
-            .map(|source| source.len())
-            .max()
-            .unwrap_or(0)
-            * block.all_atoms().len();
+        let at_most: usize = (block.all_blocks().into_iter())
+            .flat_map(Block::all_atoms)
+            .filter_map(|atom| match atom.relation {
+                Relation::Input { index, .. } => Some(self.sources[index].len()),
+                Relation::Union(_) => None,
+            })
+            .sum();
         let mut cells = if at_most < FEWEST_TUPLES {
             Vec::new()
         } else {

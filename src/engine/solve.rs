@@ -159,6 +159,9 @@ impl Solver<'_> {
 
     /// Makes the last step a search, in the order that samples of the tuples suggest.
     fn outline(&self, problem: &Problem, plan: &mut Plan) -> Outline {
+        /// Up to this cost, comparing many orders takes longer than a better one would save.
+        const SLIGHT: f64 = 2e5;
+        let is_slight = plan.cost() <= SLIGHT;
         let stages = match plan.steps.pop().map(|step| step.action) {
             Some(Action::Search { stages, .. }) => stages,
             _ => Vec::new(),
@@ -169,8 +172,12 @@ impl Solver<'_> {
             .relations()
             .filter_map(|rows| sampler.known_columns(rows))
             .collect();
+        let planner = match is_slight {
+            true => Planner::rough(&sampler),
+            false => Planner::thorough(&sampler),
+        };
         plan.steps
-            .push(Planner::thorough(&sampler).search(&shape, &plan.task, stages, built));
+            .push(planner.search(&shape, &plan.task, stages, built));
         match plan.steps.last().map(|step| &step.action) {
             Some(Action::Search { outline, .. }) => outline.clone(),
             _ => Outline::default(),

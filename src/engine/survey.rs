@@ -25,6 +25,10 @@ pub fn survey(engine: &Engine, block: &Block<RangeSet>, mut cell: Cell) -> Outco
         Lifted::new(engine, None, block, cell, Semantics::Set)
     });
     let mut lifted = outline(&cell)?;
+    // A relation alone has tuples wherever it has branches, so it rules none of them out.
+    if lifted.trees().count() == 1 && block.all_atoms().len() == block.atoms.len() {
+        return Ok(Some(cell));
+    }
     let (vars, sizes, mut tuples) = (lifted.vars.clone(), lifted.sizes.clone(), lifted.tuples());
     let mut reached = Descent::height_for(sizes.iter().copied().max().unwrap_or(0));
     while let Some(level) = (1..reached).find(|&level| is_cheap(&lifted, &cell, level, tuples)) {
@@ -67,9 +71,10 @@ fn is_cheap(lifted: &Lifted, cell: &Cell, level: usize, tuples: usize) -> bool {
         (tuples / TUPLES_PER_CELL) as f64,
         (0..lifted.vars.len()).map(blocks),
     );
-    // A cube has 512 cells, and costs less than a branch.
+    // A cube has 512 cells, and meeting three relations in it costs less than a branch.
+    let meetings = (lifted.trees().count() as f64 / 3.0).max(1.0);
     budget > 0.0
-        && all.product::<f64>() <= 512.0 * budget
+        && all.product::<f64>() * meetings <= 512.0 * budget
         && lifted
             .trees()
             .all(|(.., axes)| axes.iter().map(|&axis| blocks(axis)).product::<f64>() <= budget)

@@ -89,6 +89,30 @@ impl QdagJoinExec {
             .get_or_init(|| forecast(&self.definition.query, &self.inputs))
     }
 
+    /// How many partitions it pays to have, if only the `first` rows are read.
+    fn partitions_for(&self, first: Option<usize>) -> usize {
+        /// Up to this cost, starting a second stream takes longer than it saves.
+        const QUICK: f64 = 3e7;
+        let reads_in_place = self.inputs.iter().all(|input| input.tree().is_some());
+        let is_quick = reads_in_place
+            && self.definition.query.question.is_none()
+            && first.is_some_and(|rows| self.forecast().cost_of_first(rows) <= QUICK);
+        if is_quick {
+            1
+        } else {
+            self.properties.partitioning.partition_count()
+        }
+    }
+
+    /// The same operator, with the partitions that suit a reader of its first `rows`.
+    pub(crate) fn for_first(self, rows: usize) -> Self {
+        let (partitions, schema) = (self.partitions_for(Some(rows)), self.schema());
+        Self {
+            forecast: self.forecast,
+            ..Self::new(self.definition, self.inputs, schema, partitions)
+        }
+    }
+
     pub(crate) fn has_unbounded_input(&self) -> bool {
         self.children()
             .iter()
@@ -299,17 +323,7 @@ impl ExecutionPlan for QdagJoinExec {
     }
 
     fn with_fetch(&self, fetch: Option<usize>) -> Option<Arc<dyn ExecutionPlan>> {
-        /// Up to this cost, starting a second stream takes longer than it saves.
-        const QUICK: f64 = 3e7;
-        let reads_in_place = self.inputs.iter().all(|input| input.tree().is_some());
-        let is_quick = reads_in_place
-            && self.definition.query.question.is_none()
-            && fetch.is_some_and(|rows| self.forecast().cost_of_first(rows) <= QUICK);
-        let partitions = if is_quick {
-            1
-        } else {
-            self.properties.partitioning.partition_count()
-        };
+        let partitions = self.partitions_for(fetch);
         let definition = Definition {
             fetch,
             ..self.definition.clone()

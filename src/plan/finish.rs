@@ -241,6 +241,7 @@ impl<'a> Fusion<'a> {
             inputs.push(refine(plan)?);
         }
         let plan = extension(QdagJoin {
+            wanted: None,
             query: Arc::new(query),
             inputs,
             schema: Arc::clone(&self.schema),

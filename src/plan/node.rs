@@ -2,6 +2,7 @@
 
 use std::cmp::Ordering;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
@@ -38,13 +39,20 @@ pub fn is_own(plan: &LogicalPlan) -> bool {
 ///
 /// DataFusion pushes a predicate without columns into every input of an extension node. That is
 /// wrong under a negation or a count, and for a volatile predicate. A leaf has no inputs.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd)]
 pub struct Sealed {
     pub rewritten: Arc<LogicalPlan>,
     /// The subplan that it took the place of.
     pub original: Arc<LogicalPlan>,
     /// Whether it computes no aggregate, and so can be part of a larger formula.
     pub lists: bool,
+}
+
+/// The optimizer hashes the plan after every pass. The original changes only with what replaces it.
+impl Hash for Sealed {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.rewritten.hash(state);
+    }
 }
 
 impl Sealed {
@@ -104,6 +112,8 @@ pub struct QdagJoin {
     pub inputs: Vec<LogicalPlan>,
     pub schema: DFSchemaRef,
     pub reason: &'static str,
+    /// The rows that a LIMIT directly above it reads. It need not stop at them.
+    pub wanted: Option<usize>,
 }
 
 impl PartialOrd for QdagJoin {
@@ -146,6 +156,7 @@ impl UserDefinedLogicalNodeCore for QdagJoin {
             inputs,
             schema: Arc::clone(&self.schema),
             reason: self.reason,
+            wanted: self.wanted,
         })
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::tree_node::Transformed;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::execution::SessionState;
@@ -14,7 +14,8 @@ use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{
-    Expr, Extension, LogicalPlan, TableScan, TableType, UserDefinedLogicalNode,
+    Expr, Extension, FetchType, Limit, LogicalPlan, SkipType, TableScan, TableType,
+    UserDefinedLogicalNode,
 };
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
@@ -110,7 +111,7 @@ async fn plan_node(
             _ => Ok(inputs.first().cloned()),
         };
     }
-    let Some(QdagJoin { query, .. }) = node.as_any().downcast_ref() else {
+    let Some(QdagJoin { query, wanted, .. }) = node.as_any().downcast_ref() else {
         return Ok(None);
     };
     let strategy = if QdagOptions::of(session.config_options()).mode == Mode::Paper {
@@ -127,12 +128,12 @@ async fn plan_node(
         Definition::new(Query::clone(query), strategy),
         Arc::clone(node.schema().inner()),
     );
-    Ok(Some(Arc::new(QdagJoinExec::new(
-        definition,
-        inputs,
-        schema,
-        session.config().target_partitions(),
-    ))))
+    let partitions = session.config().target_partitions();
+    let operator = QdagJoinExec::new(definition, inputs, schema, partitions);
+    Ok(Some(Arc::new(match wanted {
+        Some(rows) => operator.for_first(*rows),
+        None => operator,
+    })))
 }
 
 /// Plans a node of the rule's whose inputs no planner has seen.
@@ -214,7 +215,27 @@ fn open(plan: LogicalPlan, session: &dyn Session) -> Result<LogicalPlan> {
         let innermost = std::iter::successors(inside(&plan), inside).last();
         Ok(innermost.map_or_else(|| Transformed::no(plan), Transformed::yes))
     });
-    Ok(opened?.data)
+    Ok(opened?.data.transform_down(note_limit)?.data)
+}
+
+/// Tells an operator of the LIMIT above it. If it then needs one partition only, DataFusion adds
+/// no nodes to limit and merge several, each of which all its physical rules would have to visit.
+fn note_limit(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    if let LogicalPlan::Limit(limit) = &plan
+        && let Some(join) = node_of::<QdagJoin>(&limit.input)
+        && let Ok(SkipType::Literal(skip)) = limit.get_skip_type()
+        && let Ok(FetchType::Literal(Some(fetch))) = limit.get_fetch_type()
+    {
+        let input = Arc::new(extension(QdagJoin {
+            wanted: Some(skip.saturating_add(fetch)),
+            ..join.clone()
+        }));
+        return Ok(Transformed::yes(LogicalPlan::Limit(Limit {
+            input,
+            ..limit.clone()
+        })));
+    }
+    Ok(Transformed::no(plan))
 }
 
 fn has_unbounded_join(plan: &Arc<dyn ExecutionPlan>) -> bool {

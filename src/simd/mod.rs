@@ -149,9 +149,12 @@ impl Simd {
         self.run(
             #[inline(always)]
             || {
-                values.iter().fold([u32::MAX, 0], |[low, high], &value| {
-                    [low.min(value), high.max(value)]
-                })
+                // A fold over an array of two is not vectorised.
+                let (mut low, mut high) = (u32::MAX, 0);
+                for &value in values {
+                    (low, high) = (low.min(value), high.max(value));
+                }
+                [low, high]
             },
         )
     }

@@ -148,6 +148,10 @@ async fn the_few_rows_under_a_limit_are_not_repartitioned() {
         assert_eq!(found, [limit.to_string()]);
         assert_eq!(text_of(&plan).contains("RepartitionExec"), limit > 8192);
     }
+    for (skip, expected) in [(0, 10), (995, 10), (1_u64 << 40, 0)] {
+        let sql = format!("SELECT a.src, b.dst {TRIANGLES} LIMIT 10 OFFSET {skip}");
+        assert_eq!(rows(&context, &sql).await.len(), expected);
+    }
     let of_a_count = format!("SELECT sum(n) FROM (SELECT count(*) n {TRIANGLES})");
     let (_, plan) = run(&context, &of_a_count).await.unwrap();
     assert!(!text_of(&plan).contains("RepartitionExec"));
