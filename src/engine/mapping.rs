@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::alignment::Alignment;
 use crate::quadtree::{Overlap, RangeSet};
 use crate::simd::BitSet;
 
@@ -16,6 +17,7 @@ const BLOCK: u32 = 128;
 pub enum Mapping {
     Shift(u32),
     Table(Arc<CodeTable>),
+    Lazy(Arc<Alignment>),
 }
 
 #[derive(Debug)]
@@ -76,6 +78,7 @@ impl Mapping {
         match (self, other) {
             (Self::Shift(a), Self::Shift(b)) => a == b,
             (Self::Table(a), Self::Table(b)) => Arc::ptr_eq(a, b),
+            (Self::Lazy(a), Self::Lazy(b)) => Arc::ptr_eq(a, b),
             _ => false,
         }
     }
@@ -84,6 +87,8 @@ impl Mapping {
     pub fn then(&self, next: &Self) -> Self {
         match (self, next) {
             (own, Self::Shift(0)) | (Self::Shift(0), own) => own.clone(),
+            (Self::Lazy(lazy), _) => lazy.whole().then(next),
+            (_, Self::Lazy(lazy)) => self.then(lazy.whole()),
             (Self::Shift(first), Self::Shift(second)) => Self::Shift(first + second),
             (Self::Shift(by), Self::Table(table)) => Self::of_codes(&table.codes[*by as usize..]),
             (Self::Table(table), _) => {
@@ -106,15 +111,17 @@ impl Mapping {
                     .iter_mut()
                     .for_each(|coordinate| *coordinate = codes[*coordinate as usize]);
             }
+            Self::Lazy(lazy) => lazy.whole().apply(coordinates),
         }
     }
 
     /// Few ranges that cover the coordinates whose codes are in `set` and in `live`.
     pub(super) fn outline(&self, set: &RangeSet, live: Option<&BitSet>) -> RangeSet {
-        let set = live.map_or_else(|| set.clone(), |live| live.outline().intersect(set));
-        let blocks = match self {
-            Self::Shift(by) => return set.map(|code| code.saturating_sub(*by)),
-            Self::Table(table) => &table.blocks,
+        let wanted = || live.map_or_else(|| set.clone(), |live| live.outline().intersect(set));
+        let (blocks, set) = match self {
+            Self::Shift(by) => return wanted().map(|code| code.saturating_sub(*by)),
+            Self::Table(table) => (&table.blocks, wanted()),
+            Self::Lazy(lazy) => return lazy.onto(set, live).outline(set, live),
         };
         let hull = set.hull();
         blocks[blocks.partition_point(|block| block.high < hull.start)..]

@@ -3,6 +3,7 @@
 //! planned and solved by the row kernel (`solve`). One with a question is decoded and sent through
 //! a pipeline (`answer`, `route`).
 
+mod alignment;
 mod answer;
 mod cell;
 mod choose;
@@ -33,6 +34,7 @@ mod tests;
 
 use std::sync::Arc;
 
+pub use alignment::{Alignment, Entries};
 pub use cell::Cell;
 pub use lasting::Lasting;
 pub use listing::{Listing, Producer};

@@ -73,7 +73,7 @@ impl Source {
         match self {
             Self::Trees(trees) => trees
                 .iter()
-                .any(|tree| matches!(tree.columns[column].1, Mapping::Table(_))),
+                .any(|tree| !matches!(tree.columns[column].1, Mapping::Shift(_))),
             Self::Rows(rows) => rows
                 .chunks
                 .iter()
@@ -190,15 +190,7 @@ impl TreeSource {
             .enumerate()
             .filter(|(_, (dim, _))| *dim != ROW_NUMBER)
         {
-            let set = wanted
-                .sets
-                .iter()
-                .find(|(own, _)| *own == column)
-                .map(|(_, set)| set);
-            let live = live
-                .iter()
-                .find(|(own, _)| *own == column)
-                .map(|(_, live)| &**live);
+            let (set, live) = (wanted.set_of(column), live_of(live, column));
             if set.is_some() || live.is_some() {
                 region
                     .sets
@@ -214,7 +206,58 @@ impl TreeSource {
         region
     }
 
+    /// Of dictionaries that have not been merged, it looks up only the values that `filter` wants,
+    /// and in a column that `filter` leaves free, only those of the tuples that pass.
     fn load(&self, context: &Context, filter: &Filter) -> Outcome<Rows> {
+        let (all, Region { sets, comparisons }) = (RangeSet::all(), &filter.region);
+        let limits = |column: usize| {
+            let set = filter.region.set_of(column).unwrap_or(&all);
+            (set, live_of(&filter.live, column))
+        };
+        let is_free = |column: usize| match (&self.columns[column].1, limits(column)) {
+            (Mapping::Lazy(lazy), (set, None)) => lazy.can_wait(set),
+            _ => false,
+        };
+        let may_wait = comparisons.is_empty()
+            && (!filter.live.is_empty()
+                || !self.region.is_everywhere()
+                || sets.iter().any(|(column, _)| !is_free(*column)));
+
+        let (mut source, mut waiting) = (self.clone(), Vec::new());
+        for (column, (_, mapping)) in self.columns.iter().enumerate() {
+            let (Mapping::Lazy(lazy), (set, live)) = (mapping, limits(column)) else {
+                continue;
+            };
+            source.columns[column].1 = if may_wait && is_free(column) {
+                waiting.push((column, lazy));
+                Mapping::Shift(0)
+            } else if comparisons.is_empty() {
+                lazy.onto(set, live)
+            } else {
+                lazy.whole().clone()
+            };
+        }
+        if waiting.is_empty() {
+            return source.load_mapped(context, filter);
+        }
+        let (mut now, mut later) = (filter.clone(), Filter::default());
+        let waits = |(column, _): &(usize, RangeSet)| waiting.iter().any(|(own, _)| own == column);
+        (later.region.sets, now.region.sets) = sets.iter().cloned().partition(waits);
+        let rows = source.load_mapped(context, &now)?;
+        let mut mappings = vec![Mapping::Shift(0); rows.arity];
+        for (column, lazy) in waiting {
+            mappings[column] = lazy.of_column(&rows, column);
+        }
+        let mapped = rows.recode(context, |column, values| {
+            let mut values = values.to_vec();
+            mappings[column].apply(&mut values);
+            values
+        })?;
+        drop(rows);
+        mapped.filter(context, &later)
+    }
+
+    fn load_mapped(&self, context: &Context, filter: &Filter) -> Outcome<Rows> {
         let region = self.search_region(&filter.region, &filter.live);
         // The source's own region is tested on extra columns, which stay coordinates.
         let (mut dims, mut filter): (Vec<usize>, _) = (
@@ -228,8 +271,14 @@ impl TreeSource {
             dims.push(*dim);
         }
         let batches = self.tree.batches(&region, CHUNK_ROWS, FullCells::Split);
-        let points = batches.iter().flatten().map(|subtree| subtree.points).sum();
-        let chunks = context.map(context.threads_for(points), batches.iter(), |batch| {
+        let points: usize = batches.iter().flatten().map(|subtree| subtree.points).sum();
+        // Of a batch, a semi-join tends to reach only some leaves.
+        let work = if filter.live.is_empty() {
+            points
+        } else {
+            points / 4
+        };
+        let chunks = context.map(context.threads_for(work), batches.iter(), |batch| {
             let mut chunk = self
                 .decode(context, batch, &region, &dims)?
                 .filter(context, &filter)?;
@@ -329,4 +378,10 @@ impl TreeSource {
         }
         columns[tested].len()
     }
+}
+
+fn live_of(live: &[(usize, Arc<BitSet>)], column: usize) -> Option<&BitSet> {
+    live.iter()
+        .find(|(own, _)| *own == column)
+        .map(|(_, live)| &**live)
 }

@@ -166,9 +166,10 @@ impl Binder<'_> {
             .map(|(own, _)| own.size() as usize)
             .sum();
         self.leases.push(context.lease(entries * 4)?);
-        let mappings = in_parallel(context, entries / 2, to_map.iter(), |(own, domain)| {
-            Ok(own.values.map_to(&codes[*domain].values, own.has_nulls))
-        })?;
+        let align = |(own, domain): &(&Codes, usize)| {
+            (own.values).align_with(&codes[*domain].values, own.has_nulls, context)
+        };
+        let mappings: Vec<Mapping> = to_map.iter().map(align).collect();
         let encoder_bytes = to_encode
             .iter()
             .map(|&domain| Encoder::bytes_for(&codes[domain].values))

@@ -22,7 +22,7 @@ impl Region {
                 .all(|&(a, op, b)| op.holds(point[a], point[b]))
     }
 
-    fn set_of(&self, dim: usize) -> Option<&RangeSet> {
+    pub fn set_of(&self, dim: usize) -> Option<&RangeSet> {
         self.sets
             .iter()
             .find(|(own, _)| *own == dim)

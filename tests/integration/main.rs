@@ -9,6 +9,7 @@ mod cluster;
 mod command;
 mod contracts;
 mod damage;
+mod dictionaries;
 mod import;
 mod memory;
 mod operator;

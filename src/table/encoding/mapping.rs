@@ -1,5 +1,6 @@
 //! Reconciling columns that were encoded apart.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::Array;
@@ -7,7 +8,8 @@ use datafusion::common::Result;
 
 use super::Values;
 use super::values::seek_bytes;
-use crate::engine::{CodeTable, Mapping};
+use crate::engine::{Alignment, CodeTable, Entries, Mapping};
+use crate::runtime::Context;
 
 impl Values {
     /// The values that are in any of `parts`, which are all of one kind.
@@ -61,43 +63,125 @@ impl Values {
         if let Some(shift) = self.shift_to(domain, has_nulls) {
             return Mapping::Shift(shift);
         }
+        Mapping::Table(Arc::new(self.table_to(domain, Entries::All, None)))
+    }
+
+    /// As [`Self::map_to`], for a query that may need only a few of the values.
+    pub fn align_with(
+        self: &Arc<Self>,
+        domain: &Arc<Self>,
+        has_nulls: bool,
+        context: &Context,
+    ) -> Mapping {
+        if let Some(shift) = self.shift_to(domain, has_nulls) {
+            return Mapping::Shift(shift);
+        }
+        let (own, domain, context) = (Arc::clone(self), Arc::clone(domain), context.clone());
+        Mapping::Lazy(Arc::new(Alignment::new(
+            own.len(),
+            domain.len(),
+            move |entries| own.table_to(&domain, entries, Some(&context)),
+        )))
+    }
+
+    /// With a `context`, its threads share the work.
+    fn table_to(&self, domain: &Self, entries: Entries, context: Option<&Context>) -> CodeTable {
+        const PIECE: usize = 1 << 13;
+        let (is_ours, positions) = match entries {
+            Entries::All => (self.len() <= domain.len(), None),
+            Entries::OfCoordinates(coordinates) => (true, Some(coordinates)),
+            Entries::OfCodes(codes) => (false, Some(codes)),
+        };
+        let search = match is_ours {
+            true => Search::new(self, positions, domain),
+            false => Search::new(domain, positions, self),
+        };
         let mut table = CodeTable::new(self.len() as usize + 1);
-        let mut push = |ours: usize, theirs: usize| table.push(ours as u32, theirs as u32);
-        if self.len() <= domain.len() {
-            common_values(self, domain, push);
-        } else {
-            common_values(domain, self, |theirs, ours| push(ours, theirs));
+        let mut push = |from: u32, to: u32| match is_ours {
+            true => table.push(from, to),
+            false => table.push(to, from),
+        };
+        // Finding a value takes about twice as long as the pass over a tuple.
+        let threads = context.map_or(1, |context| context.threads_for(2 * search.len));
+        let piece = |start: usize| {
+            let mut found = Vec::new();
+            search.run(start..search.len.min(start + PIECE), |from, to| {
+                found.push((from, to))
+            });
+            Ok(found)
+        };
+        let in_pieces = context
+            .filter(|_| threads > 1)
+            .map(|context| context.map(threads, (0..search.len).step_by(PIECE), piece));
+        match in_pieces {
+            Some(Ok(found)) => (found.into_iter().flatten()).for_each(|(from, to)| push(from, to)),
+            // Even a cancelled query gets a right table.
+            _ => search.run(0..search.len, push),
         }
         table.push(self.len(), domain.len());
-        Mapping::Table(Arc::new(table))
+        table
     }
 }
 
-/// Gives the two positions of each value that both hold, in order, at about the cost of the `short` one.
-fn common_values(short: &Values, long: &Values, mut visit: impl FnMut(usize, usize)) {
-    match (short, long) {
-        (Values::Bytes(short), Values::Bytes(long)) => {
-            let mut position = 0;
-            for (index, key) in short.iter().flatten().enumerate() {
-                position = seek_bytes(long, position, key);
-                if position < long.len() && long.value(position) == key {
-                    visit(index, position);
-                    position += 1;
+/// A search for the values of one dictionary in another, at about the cost of the values sought.
+struct Search<'a> {
+    from: &'a Values,
+    /// The ascending positions of those values, unless it is all of them.
+    positions: Option<&'a [u32]>,
+    len: usize,
+    /// The values, unless they are bytes.
+    words: Vec<u64>,
+    to: &'a Values,
+}
+
+impl<'a> Search<'a> {
+    fn new(from: &'a Values, positions: Option<&'a [u32]>, to: &'a Values) -> Self {
+        let words = match (from, positions) {
+            (Values::Span { first, .. }, Some(positions)) => {
+                positions.iter().map(|&at| first + u64::from(at)).collect()
+            }
+            (Values::Words(words), Some(positions)) => {
+                positions.iter().map(|&at| words.get(at as usize)).collect()
+            }
+            _ => from.to_words(),
+        };
+        Self {
+            from,
+            positions,
+            len: positions.map_or(from.len() as usize, <[u32]>::len),
+            words,
+            to,
+        }
+    }
+
+    /// Gives the two positions of each value that is found, in order, for a `part` of those sought.
+    fn run(&self, part: Range<usize>, mut visit: impl FnMut(u32, u32)) {
+        let position = |index: usize| self.positions.map_or(index as u32, |all| all[index]);
+        match (self.from, self.to) {
+            (Values::Bytes(from), Values::Bytes(to)) => {
+                let mut next = 0;
+                for own in part.map(position) {
+                    let key = from.value(own as usize);
+                    next = seek_bytes(to, next, key);
+                    if next < to.len() && to.value(next) == key {
+                        visit(own, next as u32);
+                        next += 1;
+                    }
                 }
             }
+            // The columns of a domain are all of one kind.
+            (Values::Bytes(_), _) | (_, Values::Bytes(_)) => {}
+            (_, Values::Span { first, len }) => {
+                for index in part {
+                    let offset = self.words[index].wrapping_sub(*first);
+                    if offset < u64::from(*len) {
+                        visit(position(index), offset as u32);
+                    }
+                }
+            }
+            (_, Values::Words(to)) => to.find_all(&self.words[part.clone()], |index, at| {
+                visit(position(part.start + index), at as u32)
+            }),
         }
-        (_, Values::Span { first, len }) => {
-            let offsets = short
-                .to_words()
-                .into_iter()
-                .map(|word| word.wrapping_sub(*first))
-                .enumerate();
-            offsets
-                .filter(|(_, offset)| *offset < u64::from(*len))
-                .for_each(|(index, offset)| visit(index, offset as usize));
-        }
-        (_, Values::Words(packed)) => packed.find_all(&short.to_words(), visit),
-        // The columns of a domain are all of one kind.
-        (_, Values::Bytes(_)) => {}
     }
 }
