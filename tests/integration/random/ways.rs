@@ -3,7 +3,7 @@
 use std::fmt;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::datasource::MemTable;
@@ -15,6 +15,7 @@ use datafusion::prelude::SessionContext;
 use datafusion_qdag::{QdagExt, QdagJoinExec, QuadtreeTable};
 use fastrand::Rng;
 use futures::FutureExt;
+use parking_lot::Mutex;
 
 use super::tables::{Size, TABLES};
 use crate::support::*;
@@ -134,6 +135,8 @@ pub struct Sessions {
     size: Size,
     pub reference: SessionContext,
     pub subject: SessionContext,
+    /// What the last expected answer took.
+    stock_time: Mutex<Duration>,
     folder: tempfile::TempDir,
     _workers: tokio::task::JoinSet<Result<()>>,
 }
@@ -162,6 +165,7 @@ impl Sessions {
             size,
             reference,
             subject,
+            stock_time: Mutex::default(),
             folder,
             _workers: workers,
         };
@@ -269,11 +273,12 @@ impl Sessions {
             };
             (rows_so_far(&plan) < most_rows).then(|| Answer::new(sql, &batches))
         };
-        AssertUnwindSafe(within_reason(self.way))
+        let start = Instant::now();
+        let answer = AssertUnwindSafe(within_reason(self.way))
             .catch_unwind()
-            .await
-            .ok()
-            .flatten()
+            .await;
+        *self.stock_time.lock() = start.elapsed();
+        answer.ok().flatten()
     }
 
     /// The error of stock DataFusion with sort-merge joins, which read all their inputs as the operator does.
@@ -306,9 +311,8 @@ impl Sessions {
             }
             Result::<_>::Ok((Answer::new(sql, &batches), text_of(&plan)))
         };
-        // It only guards against a hang. In a debug build on busy cores, a nested-loop join of
-        // DataFusion's can take tens of seconds.
-        let patience = Duration::from_secs(300);
+        // It only guards against a hang. A nested-loop join of DataFusion's is slow in any mode.
+        let patience = Duration::from_secs(30) + 10 * *self.stock_time.lock();
         match tokio::time::timeout(patience, AssertUnwindSafe(answer).catch_unwind()).await {
             Ok(Ok(outcome)) => outcome.map_err(|error| error.to_string()),
             Ok(Err(panic)) => {
