@@ -21,7 +21,8 @@ pub fn roughly(number: f64) -> String {
     match number / unit {
         scaled if scaled >= 1000.0 => format!("{number:.0e}"),
         scaled if scaled < 10.0 && unit > 1.0 => format!("{scaled:.1}{suffix}"),
-        scaled => format!("{:.0}{suffix}", scaled.ceil()),
+        // An empty sum is a negative zero.
+        scaled => format!("{:.0}{suffix}", scaled.ceil().abs()),
     }
 }
 
