@@ -140,6 +140,8 @@ pub struct Aggregator {
     columns: Vec<Option<Column>>,
     numbers: Vec<u32>,
     lease: Lease,
+    /// The pool has refused the memory for its latest groups.
+    is_short: bool,
 }
 
 impl Aggregator {
@@ -203,20 +205,38 @@ impl Aggregator {
             counts: Vec::new(),
             numbers: Vec::new(),
             lease: context.lease(0)?,
+            is_short: false,
         };
-        aggregator.reserve()?;
+        aggregator.lease.resize(aggregator.bytes())?;
         Ok(aggregator)
     }
 
-    fn reserve(&mut self) -> Outcome<()> {
+    fn bytes(&self) -> usize {
         let columns: usize = self
             .columns
             .iter()
             .flatten()
             .map(|column| column.totals.bytes() + column.accumulator.bytes())
             .sum();
-        self.lease
-            .resize(self.numbering.bytes() + 4 * self.leads.len() + 8 * self.counts.len() + columns)
+        self.numbering.bytes() + 4 * self.leads.len() + 8 * self.counts.len() + columns
+    }
+
+    /// Groups that stream go on without memory of their own while they are no more than a batch in
+    /// flight. Their cell can no longer be split, and they are about to be handed over.
+    fn reserve(&mut self) -> Outcome<()> {
+        const IN_FLIGHT: usize = 128 * FRAME_ROWS;
+        let bytes = self.bytes();
+        let reserved = self.lease.resize(bytes);
+        self.is_short = reserved.is_err();
+        match self.lead.is_some() && bytes <= self.lease.bytes() + IN_FLIGHT {
+            true => Ok(()),
+            false => reserved,
+        }
+    }
+
+    /// Whether it is time to take the complete groups: there are `enough`, or memory is short.
+    pub fn is_due(&self, enough: usize) -> bool {
+        self.is_short || self.complete() >= enough
     }
 
     /// The groups that no later tuple can be in.

@@ -176,7 +176,7 @@ impl Worker {
         self.run(context, |frame, shares| {
             aggregator
                 .add(frame, shares)
-                .map(|()| aggregator.complete() >= enough)
+                .map(|()| aggregator.is_due(enough))
         })
     }
 

@@ -41,6 +41,10 @@ pub struct Lease {
 }
 
 impl Lease {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub fn resize(&mut self, bytes: usize) -> Outcome<()> {
         if bytes > self.bytes {
             self.pool

@@ -64,16 +64,16 @@ async fn a_join_that_can_spill_takes_over_when_the_operator_does_not_fit() {
     assert_eq!(metric(&plan, "row_steps"), 0);
 }
 
-/// A listing by the row kernel, and one by a pipeline.
-const LISTINGS: [&str; 2] = [
+/// A listing by the row kernel, one by a pipeline, and groups that stream.
+const STREAMS: [&str; 3] = [
     "SELECT a.src x, a.dst y, b.dst z FROM e a JOIN e b ON a.dst = b.src",
     "SELECT a.src, b.dst FROM e a JOIN e b ON a.dst = b.src AND (a.src + b.dst) % 3 > 0",
+    "SELECT a.src, b.dst, sum(a.dst) FROM e a JOIN e b ON a.dst = b.src GROUP BY 1, 2",
 ];
 
-fn with_edges(context: SessionContext, batch_size: usize) -> SessionContext {
+fn with_edges(context: SessionContext) -> SessionContext {
     add_quadtree(&context, "e", random_edges(7, 20_000, 60_000));
     set(&context, "qdag.mode", "always");
-    set(&context, "datafusion.execution.batch_size", batch_size);
     context
 }
 
@@ -89,8 +89,8 @@ async fn operator_of(context: &SessionContext, sql: &str) -> Arc<dyn ExecutionPl
 #[tokio::test]
 async fn a_cell_that_streams_needs_no_more_memory() {
     const LIMIT: usize = 64 << 20;
-    let context = with_edges(limited(LIMIT), 8192);
-    for sql in LISTINGS {
+    let context = with_edges(limited(LIMIT));
+    for sql in STREAMS {
         let operator = operator_of(&context, sql).await;
         let mut streams: Vec<_> = (0..operator.output_partitioning().partition_count())
             .map(|partition| operator.execute(partition, context.task_ctx()).unwrap())
@@ -107,28 +107,9 @@ async fn a_cell_that_streams_needs_no_more_memory() {
             }
         }
         drop((rival, streams));
-        let stock = with_edges(session(), 8192);
+        let stock = with_edges(session());
         set(&stock, "qdag.mode", "off");
         let expected = rows(&stock, &format!("SELECT count(*) FROM ({sql})")).await;
         assert_eq!([found.to_string()], *expected, "{sql}");
-    }
-}
-
-#[tokio::test]
-async fn a_cell_that_streams_leaves_memory_to_its_readers() {
-    /// A batch in flight: a frame of three columns.
-    const IN_FLIGHT: usize = 64 << 10;
-    for limit in (1000..3000).step_by(50).map(|kibibytes| kibibytes << 10) {
-        let context = with_edges(limited(limit), 64);
-        for sql in LISTINGS {
-            let operator = operator_of(&context, sql).await;
-            let mut stream = operator.execute(0, context.task_ctx()).unwrap();
-            stream.try_next().await.unwrap().unwrap();
-            let reserved = context.runtime_env().memory_pool.reserved();
-            assert!(
-                reserved <= limit / 8 * 7 + IN_FLIGHT,
-                "{reserved} of {limit}: {sql}"
-            );
-        }
     }
 }

@@ -11,8 +11,9 @@ use generator::{Generator, random_tables};
 use model::{Table, model};
 use setup::{Setup, grouped, listed, work};
 
+use super::split::{Holding, next_cell};
 use super::*;
-use crate::formula::{Atom, Block, Clause, Relation, Semantics, Var};
+use crate::formula::{Atom, Block, Clause, Relation, Semantics, Var, VarSet};
 use crate::quadtree::{Comparison, RangeSet};
 use crate::simd::Simd;
 
@@ -410,6 +411,32 @@ fn little_memory_means_more_cells_and_the_same_answer() {
         assert!(engine.context.counters.cells_visited.load(Relaxed) > 4);
         assert_eq!(engine.context.pool.available(), Some(200_000));
     }
+}
+
+#[test]
+fn a_cell_that_streams_leaves_memory_to_its_readers() {
+    const LIMIT: usize = 1 << 24;
+    const NODES: u32 = 4096;
+    let setup = Setup {
+        limit: Some(LIMIT),
+        ..Setup::of(Strategy::Adaptive)
+    };
+    let engine = setup.engine(&[(2, hub(NODES))], NODES);
+    let block = pattern(TRIANGLE, &[0, 1, 2]);
+    // The whole grid just fits, and a cell takes its part of that.
+    let hold = |cell: &Cell| {
+        let values = cell.ranges[0].hull().len();
+        (engine.context).lease(LIMIT / 20 * 19 / NODES as usize * values)
+    };
+    let held = [Holding::Result, Holding::Stream].map(|holding| {
+        let (mut stack, among) = (vec![engine.whole_grid()], VarSet::single(0));
+        let lease = next_cell(&engine, &block, &mut stack, among, holding, hold);
+        lease.unwrap().unwrap().bytes()
+    });
+    assert!(
+        held[0] > LIMIT / 8 * 7 && held[1] <= LIMIT / 8 * 7,
+        "{held:?}"
+    );
 }
 
 #[test]
