@@ -13,6 +13,7 @@ mod finish;
 mod gather;
 mod joins;
 mod leaves;
+mod limit;
 mod node;
 mod numbering;
 mod planner;

@@ -14,13 +14,13 @@ use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::physical_planning_context::PhysicalPlanningContext;
 use datafusion::logical_expr::{
-    Expr, Extension, FetchType, Limit, LogicalPlan, SkipType, TableScan, TableType,
-    UserDefinedLogicalNode,
+    Expr, Extension, LogicalPlan, TableScan, TableType, UserDefinedLogicalNode,
 };
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 
 use super::leaves::{quadtree_of, reads_work_table};
+use super::limit::{note_limit, session_for_one_batch};
 use super::node::{Note, QdagJoin, Remark, Sealed, extension, is_own, node_of};
 use crate::engine::Strategy;
 use crate::exec::{
@@ -218,26 +218,6 @@ fn open(plan: LogicalPlan, session: &dyn Session) -> Result<LogicalPlan> {
     Ok(opened?.data.transform_down(note_limit)?.data)
 }
 
-/// Tells an operator of the LIMIT above it. If it then needs one partition only, DataFusion adds
-/// no nodes to limit and merge several, each of which all its physical rules would have to visit.
-fn note_limit(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    if let LogicalPlan::Limit(limit) = &plan
-        && let Some(join) = node_of::<QdagJoin>(&limit.input)
-        && let Ok(SkipType::Literal(skip)) = limit.get_skip_type()
-        && let Ok(FetchType::Literal(Some(fetch))) = limit.get_fetch_type()
-    {
-        let input = Arc::new(extension(QdagJoin {
-            wanted: Some(skip.saturating_add(fetch)),
-            ..join.clone()
-        }));
-        return Ok(Transformed::yes(LogicalPlan::Limit(Limit {
-            input,
-            ..limit.clone()
-        })));
-    }
-    Ok(Transformed::no(plan))
-}
-
 fn has_unbounded_join(plan: &Arc<dyn ExecutionPlan>) -> bool {
     plan.downcast_ref::<QdagJoinExec>().map_or_else(
         || plan.children().into_iter().any(has_unbounded_join),
@@ -273,6 +253,8 @@ impl QueryPlanner for QdagQueryPlanner {
         match &self.other {
             Some(other) => other.create_physical_plan(&as_scans(plan)?, session).await,
             None => {
+                let own = session_for_one_batch(&plan, session);
+                let session = own.as_ref().map_or(session, |own| own);
                 DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(QdagPlanner::new())])
                     .create_physical_plan(&plan, session)
                     .await
