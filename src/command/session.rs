@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use datafusion::common::Result;
+use datafusion::execution::{SessionState, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::execute_stream;
-use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
 
 use super::arguments::Arguments;
@@ -17,6 +18,9 @@ use crate::LoadProgress;
 
 pub struct Session {
     context: SessionContext,
+    /// Copies of the context's state, which take a few per cent of a small query's time to make.
+    /// Only a statement that the context runs itself can outdate them.
+    copies: Option<(SessionState, Arc<TaskContext>)>,
     loads: Arc<LoadProgress>,
     pub format: Format,
     pub timing: bool,
@@ -34,15 +38,17 @@ impl Session {
         let context = setup.context(&loads)?;
         Ok(Self {
             context,
+            copies: None,
             loads,
             format: arguments.format,
             timing: arguments.timing,
         })
     }
 
-    pub async fn load(&self, name: &str, location: &str) -> Result<()> {
+    pub async fn load(&mut self, name: &str, location: &str) -> Result<()> {
         let name = table_name(name).replace('"', "\"\"");
         let _progress = Progress::start(&self.loads);
+        self.copies = None;
         let location = location.replace('\'', "''");
         self.context
             .sql(&format!(
@@ -52,18 +58,22 @@ impl Session {
             .map(drop)
     }
 
-    pub async fn execute(&self, sql: &str) -> Result<()> {
+    pub async fn execute(&mut self, sql: &str) -> Result<()> {
         let (start, progress) = (Instant::now(), Progress::start(&self.loads));
-        let state = self.context.state();
-        let plan = state.create_logical_plan(sql).await?;
-        let frame = match plan {
-            LogicalPlan::Ddl(_) | LogicalPlan::Statement(_) => {
-                self.context.execute_logical_plan(plan).await?
+        let (mut state, task) =
+            (self.copies.take()).unwrap_or_else(|| (self.context.state(), self.context.task_ctx()));
+        state.mark_start_execution();
+        match state.create_logical_plan(sql).await? {
+            plan @ (LogicalPlan::Ddl(_) | LogicalPlan::Statement(_)) => {
+                let (state, plan) = self.context.execute_logical_plan(plan).await?.into_parts();
+                self.print(&plan, &state, state.task_ctx(), &progress)
+                    .await?;
             }
-            plan => DataFrame::new(state, plan),
-        };
-        if !frame.schema().fields().is_empty() {
-            self.print(frame, &progress).await?;
+            plan => {
+                self.print(&plan, &state, Arc::clone(&task), &progress)
+                    .await?;
+                self.copies = Some((state, task));
+            }
         }
         drop(progress);
         if self.timing {
@@ -72,13 +82,21 @@ impl Session {
         Ok(())
     }
 
-    async fn print(&self, frame: DataFrame, progress: &Progress) -> Result<()> {
-        let (state, plan) = frame.into_parts();
+    async fn print(
+        &self,
+        plan: &LogicalPlan,
+        state: &SessionState,
+        task: Arc<TaskContext>,
+        progress: &Progress,
+    ) -> Result<()> {
+        if plan.schema().fields().is_empty() {
+            return Ok(());
+        }
         let is_write = matches!(plan, LogicalPlan::Dml(_) | LogicalPlan::Copy(_));
-        let plan = state.create_physical_plan(&plan).await?;
+        let plan = state.create_physical_plan(plan).await?;
         progress.watch(&plan);
         let mut printer = Printer::new(self.format, plan.schema());
-        let mut batches = execute_stream(Arc::clone(&plan), state.task_ctx())?;
+        let mut batches = execute_stream(Arc::clone(&plan), task)?;
         let show = |text: Vec<u8>| {
             if !text.is_empty() {
                 progress.before_output();

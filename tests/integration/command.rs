@@ -39,6 +39,21 @@ pub fn csv(folder: &Path, sql: &str) -> String {
 const OPEN: &str = "CREATE EXTERNAL TABLE t STORED AS QUADTREE LOCATION 't.qdag'";
 
 #[test]
+fn each_query_has_its_own_time_and_the_latest_settings() {
+    let folder = tempfile::tempdir().unwrap();
+    let query =
+        "SELECT now() t, value FROM information_schema.df_settings WHERE name = 'qdag.mode'";
+    let output = csv(
+        folder.path(),
+        &format!("{query}; {query}; SET qdag.mode = 'off'; {query}"),
+    );
+    let rows = output.lines().skip(1).step_by(2);
+    let (times, modes): (Vec<_>, Vec<_>) = rows.filter_map(|row| row.split_once(',')).unzip();
+    assert_eq!(modes, ["auto", "auto", "off"]);
+    assert!(times[0] != times[1] && times[1] != times[2], "{times:?}");
+}
+
+#[test]
 fn it_loads_a_table_and_prints_each_format() {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("it's.txt"), "1 2\n2 3\n1 3\n").unwrap();
