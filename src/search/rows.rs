@@ -136,6 +136,10 @@ impl Filter {
             match (set.overlap(bounds[0], bounds[1]), set.ranges()) {
                 (Overlap::Outside, _) => return Some(Vec::new()),
                 (Overlap::Inside, _) => {}
+                (Overlap::Partial, [range]) if kept.is_none() => {
+                    let (ends, kept) = ([range.start, range.end - 1], kept.insert(Vec::new()));
+                    context.simd.find_within(values, ends, 0, kept);
+                }
                 (Overlap::Partial, [range]) => {
                     let (start, len) = (range.start, range.end - range.start);
                     retain(kept.get_or_insert_with(all), |row| {

@@ -7,7 +7,7 @@ use super::rows::{Chunk, Rows, gather};
 use crate::formula::Semantics;
 use crate::quadtree::MAX_ROWS;
 use crate::runtime::{Context, Halt, Lease, Outcome};
-use crate::simd::{BitSet, Tier, retain};
+use crate::simd::{BitSet, Tier};
 
 /// A set of tuples of two or more columns.
 #[derive(Debug)]
@@ -260,12 +260,13 @@ fn for_stripe<'a>(
         if stripe.start <= low && high < stripe.end {
             visit(chunk, before, None);
         } else if low < stripe.end && stripe.start <= high {
-            let keys = chunk.column(0);
             picked.clear();
-            picked.extend(0..chunk.len as u32);
-            retain(&mut picked, |row| {
-                keys[row as usize].wrapping_sub(stripe.start) < stripe.end - stripe.start
-            });
+            (context.simd).find_within(
+                chunk.column(0),
+                [stripe.start, stripe.end - 1],
+                0,
+                &mut picked,
+            );
             visit(chunk, before, Some(&picked));
         }
         before += chunk.len as u32;

@@ -177,27 +177,24 @@ impl Simd {
     }
 
     /// Appends `first` plus the position of each of `numbers` that is from `low` to `high`.
-    pub fn find_within(
+    pub fn find_within<T: Copy + Ord>(
         self,
-        numbers: &[u64],
-        [low, high]: [u64; 2],
+        numbers: &[T],
+        [low, high]: [T; 2],
         first: u32,
         out: &mut Vec<u32>,
     ) {
+        let is_within = move |number: T| (low <= number) & (number <= high);
         if numbers.len() < 512 {
             let start = out.len();
             out.extend(first..first + numbers.len() as u32);
-            return retain_from(out, start, |at| {
-                numbers[(at - first) as usize].wrapping_sub(low) <= high - low
-            });
+            return retain_from(out, start, |at| is_within(numbers[(at - first) as usize]));
         }
         let mut cubes = vec![Cube::EMPTY; numbers.len().div_ceil(512)];
         self.run(
             #[inline(always)]
             || {
-                let within = BitSet::from_pairs(numbers, numbers, |number, _| {
-                    number.wrapping_sub(low) <= high - low
-                });
+                let within = BitSet::from_pairs(numbers, numbers, |number, _| is_within(number));
                 let words: &mut [u64] = cast_slice_mut(&mut cubes);
                 words
                     .iter_mut()

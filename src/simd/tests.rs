@@ -253,6 +253,14 @@ fn numbers_of_every_width_unpack_and_are_found_on_every_level() {
             let (mut numbers, mut found) = (vec![0; len], Vec::new());
             simd.unpack(&bytes, width, first, &mut numbers);
             simd.find_within(&numbers, [high / 2, high], 5, &mut found);
+            if width <= 32 {
+                let (codes, mut again): (Vec<u32>, _) = (
+                    expected.iter().map(|&number| number as u32).collect(),
+                    Vec::new(),
+                );
+                simd.find_within(&codes, [high as u32 / 2, high as u32], 5, &mut again);
+                assert_eq!(again, within, "{simd:?}, {width} bits");
+            }
             assert!(
                 numbers == expected && found == within,
                 "{simd:?}, {width} bits"

@@ -2,7 +2,8 @@
 
 use std::hash::BuildHasher;
 
-use arrow::array::{Array, ArrayRef};
+use arrow::array::{Array, ArrayRef, AsArray, PrimitiveArray};
+use arrow::datatypes::{ArrowPrimitiveType, Int32Type, Int64Type};
 use datafusion::common::Result;
 use hashbrown::{DefaultHashBuilder, HashMap, HashSet, HashTable};
 use rayon::slice::ParallelSliceMut;
@@ -26,6 +27,12 @@ impl KeyRange {
     };
 
     pub fn of_array(array: &dyn Array) -> Result<Self> {
+        if array.null_count() == 0
+            && let Some(range) =
+                Self::of_ends::<Int64Type>(array).or_else(|| Self::of_ends::<Int32Type>(array))
+        {
+            return range;
+        }
         let words = present_words(array)?;
         Ok(Simd::best().run(
             #[inline(always)]
@@ -38,6 +45,28 @@ impl KeyRange {
                 })
             },
         ))
+    }
+
+    /// If `array` is of type `T`, and not empty: from its least and greatest integer, which spares
+    /// making a word of each.
+    fn of_ends<T: ArrowPrimitiveType<Native: Ord>>(array: &dyn Array) -> Option<Result<Self>> {
+        let values: &[T::Native] = array.as_primitive_opt::<T>()?.values();
+        let first = *values.first()?;
+        let ends = Simd::best().run(
+            #[inline(always)]
+            || {
+                let (mut low, mut high) = (first, first);
+                for &value in values {
+                    (low, high) = (low.min(value), high.max(value));
+                }
+                [low, high]
+            },
+        );
+        let words = keys::words(&PrimitiveArray::<T>::from_iter_values(ends));
+        Some(words.map(|words| Self {
+            low: words[0],
+            high: words[1],
+        }))
     }
 
     /// Of values whose keys are words.
