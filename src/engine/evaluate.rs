@@ -123,11 +123,7 @@ impl Engine {
             return Ok(Rows::empty(output.len()));
         };
         let mut plan = plan_for(&problem, &Task::Sum(output.clone()), Progression::AsLoaded);
-        let groups = Solver {
-            context: &self.context,
-            tries: &mut kept.tries,
-        }
-        .sum(problem, &mut plan)?;
+        let groups = Solver::new(&self.context, &mut kept.tries).sum(problem, &mut plan)?;
         *self.last_method.lock() = Some(Method::Rows(plan));
         self.hand_on(&kept.tries);
         renumbering.restore_rows(&self.context, groups.into_rows(&self.context)?, &output)
@@ -170,11 +166,7 @@ impl Engine {
             return Ok(nothing);
         };
         let mut plan = plan_for(&problem, &Task::List(output.clone()), Progression::AsLoaded);
-        let program = Solver {
-            context: &self.context,
-            tries: &mut kept.tries,
-        }
-        .list(problem, &mut plan)?;
+        let program = Solver::new(&self.context, &mut kept.tries).list(problem, &mut plan)?;
         *self.last_method.lock() = Some(Method::Rows(plan));
         self.hand_on(&kept.tries);
         let Some(program) = program else {

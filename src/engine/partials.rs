@@ -66,12 +66,9 @@ impl<'a> Partials<'a> {
             &Task::Sum(self.output.to_vec()),
             Progression::AsLoaded,
         );
-        self.rows = Solver {
-            context,
-            tries: &mut TrieCache::default(),
-        }
-        .sum(problem, &mut plan)?
-        .into_rows(context)?;
+        self.rows = Solver::new(context, &mut TrieCache::default())
+            .sum(problem, &mut plan)?
+            .into_rows(context)?;
         self.merged = self.rows.len();
         Ok(())
     }

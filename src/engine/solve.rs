@@ -8,12 +8,15 @@ use super::sample::Sampler;
 use crate::formula::{Part, Semantics, Var};
 use crate::optimise::{Action, Plan, Planner, Progression, Reach, Task};
 use crate::runtime::{Context, Outcome};
-use crate::search::{self, Groups, Hubs, Outline, Problem, Program, Sums, TrieCache, Unary};
+use crate::search::{self, Groups, Hubs, Outline, Problem, Program, Rows, Sums, TrieCache, Unary};
 use crate::simd::BitSet;
 
 pub struct Solver<'a> {
-    pub context: &'a Context,
-    pub tries: &'a mut TrieCache,
+    context: &'a Context,
+    tries: &'a mut TrieCache,
+    /// The relations of the searches that wait for the current one. They will most likely be
+    /// sorted in their stored order, so that costs the current one nothing.
+    awaited: Vec<Rows>,
 }
 
 /// A plan from the sizes of a problem's relations.
@@ -27,7 +30,15 @@ pub fn plan_for(problem: &Problem, task: &Task, progression: Progression) -> Pla
     }
 }
 
-impl Solver<'_> {
+impl<'a> Solver<'a> {
+    pub fn new(context: &'a Context, tries: &'a mut TrieCache) -> Self {
+        Self {
+            context,
+            tries,
+            awaited: Vec::new(),
+        }
+    }
+
     /// Runs the plan of a [`Task::Sum`], and leaves in it the steps as they ran.
     pub fn sum(&mut self, mut problem: Problem, plan: &mut Plan) -> Outcome<Groups> {
         let output = plan.task.output().to_vec();
@@ -80,6 +91,8 @@ impl Solver<'_> {
     /// Runs all steps but the last. Returns false if that leaves nothing.
     fn simplify(&mut self, problem: &mut Problem, plan: &mut Plan) -> Outcome<bool> {
         let (context, mut support, mut next) = (self.context, None, 0);
+        let last = plan.steps.last().map(|step| &step.action);
+        let ends_in_search = matches!(last, Some(Action::Search { .. }));
         while !problem.is_trivially_empty() && next + 1 < plan.steps.len() {
             match &mut plan.steps[next].action {
                 Action::Reduce(reach) => {
@@ -92,7 +105,11 @@ impl Solver<'_> {
                     }
                 }
                 Action::Eliminate(part, inner) => {
-                    let groups = self.sum(problem.take_part(part), inner)?;
+                    let (taken, before) = (problem.take_part(part), self.awaited.len());
+                    let left = problem.factors.iter().filter(|_| ends_in_search);
+                    self.awaited.extend(left.map(|factor| factor.rows.clone()));
+                    let groups = self.sum(taken, inner)?;
+                    self.awaited.truncate(before);
                     problem.add_groups(context, &separator(part), groups, problem.semantics)?;
                 }
                 Action::Restrict(part, inner) => {
@@ -170,6 +187,7 @@ impl Solver<'_> {
         let built = self
             .tries
             .relations()
+            .chain(&self.awaited)
             .filter_map(|rows| sampler.known_columns(rows))
             .collect();
         let planner = match is_slight {

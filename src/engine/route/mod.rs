@@ -80,10 +80,7 @@ pub struct Routing<'a> {
 
 impl<'a> Routing<'a> {
     pub fn new(engine: &'a Engine, asked: &'a Asked, tries: &'a mut TrieCache) -> Self {
-        let solver = Solver {
-            context: &engine.context,
-            tries,
-        };
+        let solver = Solver::new(&engine.context, tries);
         Self {
             engine,
             asked,
