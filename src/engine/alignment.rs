@@ -1,15 +1,14 @@
 //! A mapping between two dictionaries that is worked out only as far as a query reaches.
 
 use std::fmt;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 
-use super::mapping::{CodeTable, Mapping};
 use crate::quadtree::RangeSet;
 use crate::search::Rows;
 use crate::simd::BitSet;
 
-/// The entries that a [`CodeTable`] must have. It may lack the others. Lists ascend.
+/// The entries that a table from coordinates to codes must have. It may lack the others. Lists ascend.
 #[derive(Clone, Copy)]
 pub enum Entries<'a> {
     All,
@@ -19,27 +18,27 @@ pub enum Entries<'a> {
 
 /// Looks up the few values that semi-joins have left, until that has cost as much as merging the
 /// dictionaries would. From then on it has the whole table.
-pub struct Alignment {
-    build: Box<dyn Fn(Entries) -> CodeTable + Send + Sync>,
+pub struct Alignment<Table> {
+    build: Box<dyn Fn(Entries) -> Table + Send + Sync>,
     /// The values in the column's dictionary and in the domain's.
     coordinates: u32,
     codes: u32,
     /// In steps of a merge.
     spent: AtomicUsize,
-    whole: OnceLock<Mapping>,
+    whole: OnceLock<Table>,
 }
 
-impl fmt::Debug for Alignment {
+impl<Table> fmt::Debug for Alignment<Table> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "Alignment({} to {})", self.coordinates, self.codes)
     }
 }
 
-impl Alignment {
+impl<Table: Clone> Alignment<Table> {
     pub fn new(
         coordinates: u32,
         codes: u32,
-        build: impl Fn(Entries) -> CodeTable + Send + Sync + 'static,
+        build: impl Fn(Entries) -> Table + Send + Sync + 'static,
     ) -> Self {
         Self {
             build: Box::new(build),
@@ -50,8 +49,8 @@ impl Alignment {
         }
     }
 
-    pub(super) fn whole(&self) -> &Mapping {
-        self.whole.get_or_init(|| self.table(Entries::All))
+    pub(super) fn whole(&self) -> &Table {
+        self.whole.get_or_init(|| (self.build)(Entries::All))
     }
 
     /// Whether it is best applied to the tuples that other columns let through, because the
@@ -60,8 +59,8 @@ impl Alignment {
         self.whole.get().is_none() && set.covers(self.codes)
     }
 
-    /// A mapping that is right for the codes that are in `set` and in `live`.
-    pub(super) fn onto(&self, set: &RangeSet, live: Option<&BitSet>) -> Mapping {
+    /// A table that is right for the codes that are in `set` and in `live`.
+    pub(super) fn onto(&self, set: &RangeSet, live: Option<&BitSet>) -> Table {
         // The code after the values is NULL's, which every table has.
         let set = set.intersect(&(0..self.codes).into());
         let in_set = set.ranges().iter().map(|range| range.len()).sum();
@@ -75,11 +74,11 @@ impl Alignment {
                 None => codes.extend(range),
             }
         }
-        self.table(Entries::OfCodes(&codes))
+        (self.build)(Entries::OfCodes(&codes))
     }
 
-    /// A mapping that is right for the coordinates in a column of `rows`.
-    pub(super) fn of_column(&self, rows: &Rows, column: usize) -> Mapping {
+    /// A table that is right for the coordinates in a column of `rows`.
+    pub(super) fn of_column(&self, rows: &Rows, column: usize) -> Table {
         if !self.spend(rows.len()) {
             return self.whole().clone();
         }
@@ -87,7 +86,7 @@ impl Alignment {
         let mut coordinates: Vec<u32> = all.copied().filter(|&at| at < self.coordinates).collect();
         coordinates.sort_unstable();
         coordinates.dedup();
-        self.table(Entries::OfCoordinates(&coordinates))
+        (self.build)(Entries::OfCoordinates(&coordinates))
     }
 
     /// Notes the cost of looking up so many values. Returns whether that still pays.
@@ -102,48 +101,27 @@ impl Alignment {
         );
         self.whole.get().is_none() && self.spent.fetch_add(cost, Relaxed) + cost <= of_whole
     }
-
-    fn table(&self, entries: Entries) -> Mapping {
-        Mapping::Table(Arc::new((self.build)(entries)))
-    }
 }
 
 #[cfg(test)]
 mod tests {
-    use parking_lot::Mutex;
-
     use super::*;
-
-    /// The codes are the even coordinates, halved. It notes how many entries each table has.
-    fn halving(sizes: &Arc<Mutex<Vec<usize>>>) -> Alignment {
-        let sizes = Arc::clone(sizes);
-        Alignment::new(2000, 1000, move |entries| {
-            let codes: Vec<u32> = match entries {
-                Entries::All => (0..1000).collect(),
-                Entries::OfCodes(codes) => codes.to_vec(),
-                Entries::OfCoordinates(_) => unreachable!("only codes are asked for"),
-            };
-            sizes.lock().push(codes.len());
-            let mut table = CodeTable::new(2001);
-            codes.iter().for_each(|&code| table.push(2 * code, code));
-            table
-        })
-    }
 
     #[test]
     fn few_values_are_looked_up_until_the_whole_table_is_cheaper() {
-        let sizes = Arc::default();
-        let (alignment, mut live) = (halving(&sizes), BitSet::new(1000));
+        // A table is just the codes that it has.
+        let alignment = Alignment::new(2000, 1000, |entries| match entries {
+            Entries::All => (0..1000).collect(),
+            Entries::OfCodes(some) | Entries::OfCoordinates(some) => some.to_vec(),
+        });
+        let mut live = BitSet::new(1000);
         (0..1000).step_by(50).for_each(|code| live.insert(code));
-        for _ in 0..100 {
-            let mut values = [100, 101, 900];
-            let mapping = alignment.onto(&(0..500).into(), Some(&live));
-            mapping.apply(&mut values);
-            assert_eq!(values, [50, crate::engine::ABSENT, 450]);
-        }
-        let sizes = sizes.lock();
-        let (whole, partial) = sizes.split_last().unwrap();
-        assert_eq!(*whole, 1000);
-        assert!((2..25).contains(&partial.len()) && partial.iter().all(|&size| size == 10));
+        let tables: Vec<Vec<u32>> = (0..100)
+            .map(|_| alignment.onto(&(0..500).into(), Some(&live)))
+            .collect();
+        let wanted: Vec<u32> = (0..500).step_by(50).collect();
+        let partial = tables.iter().take_while(|table| **table == wanted).count();
+        assert!((2..25).contains(&partial), "{partial}");
+        assert!(tables[partial..].iter().all(|table| table.len() == 1000));
     }
 }

@@ -17,7 +17,7 @@ const BLOCK: u32 = 128;
 pub enum Mapping {
     Shift(u32),
     Table(Arc<CodeTable>),
-    Lazy(Arc<Alignment>),
+    Lazy(Arc<Alignment<Self>>),
 }
 
 #[derive(Debug)]

@@ -80,7 +80,7 @@ impl Values {
         Mapping::Lazy(Arc::new(Alignment::new(
             own.len(),
             domain.len(),
-            move |entries| own.table_to(&domain, entries, Some(&context)),
+            move |entries| Mapping::Table(Arc::new(own.table_to(&domain, entries, Some(&context)))),
         )))
     }
 
