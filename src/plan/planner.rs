@@ -27,6 +27,7 @@ use crate::exec::{
     Definition, Input, QdagFallbackExec, QdagJoinExec, QdagShieldExec, Query, Stock,
 };
 use crate::options::{Mode, QdagOptions};
+use crate::table::PinnedVersions;
 
 /// Plans the nodes of [`QdagRule`](crate::QdagRule), for a query planner of your own.
 ///
@@ -96,6 +97,9 @@ async fn plan_node(
                     .options_mut()
                     .extensions
                     .insert(options);
+                if let Some(pinned) = PinnedVersions::current() {
+                    session.config_mut().set_extension(pinned);
+                }
                 let stock = Arc::new(Stock {
                     plan: Arc::clone(original),
                     session,
@@ -245,6 +249,18 @@ struct QdagQueryPlanner {
 #[async_trait]
 impl QueryPlanner for QdagQueryPlanner {
     async fn create_physical_plan(
+        &self,
+        plan: &LogicalPlan,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        PinnedVersions::of(session)
+            .scope(self.plan(plan, session))
+            .await
+    }
+}
+
+impl QdagQueryPlanner {
+    async fn plan(
         &self,
         plan: &LogicalPlan,
         session: &dyn Session,

@@ -20,6 +20,7 @@ use super::arrays::starts_of;
 use super::blocking::off_runtime;
 use super::build::{Builder, Resources};
 use super::encoding::strict_cast;
+use super::pinned::PinnedVersions;
 use super::snapshot::Layer;
 use super::state::State;
 
@@ -155,13 +156,15 @@ impl DataSink for EditSink {
         let lock = move || {
             table
                 .writer()
-                .and_then(|mut writer| Ok((writer.layers()?, writer)))
+                .and_then(|mut writer| Ok((writer.version()?, writer)))
         };
-        let ((mut layers, writer), mut count) = (off_runtime(lock).await?, 0);
-        let mut rows = execute_stream(
-            self.session.create_physical_plan(&self.edit.rows).await?,
-            Arc::clone(task),
-        )?;
+        let (version, writer) = off_runtime(lock).await?;
+        let mut layers = version.layers.clone();
+        let plan = PinnedVersions::with(&self.edit.table, version)
+            .scope(self.session.create_physical_plan(&self.edit.rows))
+            .await?;
+        let mut rows = execute_stream(plan, Arc::clone(task))?;
+        let mut count = 0;
         while let Some(batch) = rows.try_next().await? {
             count += self.edit.apply(&batch, &mut layers, &mut added)?;
         }

@@ -26,7 +26,7 @@ impl Target for Insert {
             Self::Append(_) if rows.rows() == 0 => Ok(Box::new(|| Ok(()))),
             Self::Append(table) => {
                 let mut writer = Arc::clone(table).writer()?;
-                let layers = writer.layers()?;
+                let layers = writer.version()?.layers.clone();
                 writer.stage(layers, rows)
             }
             Self::Overwrite(table, read) => {

@@ -20,6 +20,7 @@ use super::build::{Builder, Resources};
 use super::columns::Columns;
 use super::encoding::{KeyKind, ValueSet, is_exact_key};
 use super::insert::Insert;
+use super::pinned::PinnedVersions;
 use super::reads::Reads;
 use super::scan::{Scan, numbered_schema};
 use super::scan_exec::QuadtreeScanExec;
@@ -136,9 +137,12 @@ impl QuadtreeTable {
         self.0.loaded()
     }
 
-    /// The newest version.
+    /// The version of the statement that is being planned, or else the newest.
     pub(crate) fn snapshot(&self) -> Result<Arc<Snapshot>> {
-        self.0.snapshot()
+        match PinnedVersions::current() {
+            Some(pinned) => pinned.version_of(&self.0),
+            None => self.0.snapshot(),
+        }
     }
 
     /// The column that a filter tests and the values that pass, if a scan can test them without decoding them.

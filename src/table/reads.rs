@@ -9,6 +9,7 @@ use datafusion::physical_expr::scalar_subquery::ScalarSubqueryExpr;
 use datafusion::physical_plan::ExecutionPlan;
 use parking_lot::Mutex;
 
+use super::pinned::PinnedVersions;
 use super::snapshot::{Place, Snapshot};
 use super::version::FileVersion;
 
@@ -16,8 +17,9 @@ use super::version::FileVersion;
 #[derive(Debug, Default)]
 pub struct Reads {
     snapshots: Mutex<Vec<Arc<Snapshot>>>,
-    /// A scalar subquery was planned just before, and is not part of the plan. It may read any table.
-    has_subquery: bool,
+    /// A scalar subquery was planned just before, and is not part of the plan. Unless the query
+    /// planner pins versions, nothing tells which tables it reads.
+    has_unseen_reads: bool,
 }
 
 impl Reads {
@@ -30,10 +32,12 @@ impl Reads {
                 Ok(TreeNodeRecursion::Continue)
             })
         })?;
-        let snapshots = std::mem::take(&mut *noted.snapshots.lock());
+        let mut snapshots = std::mem::take(&mut *noted.snapshots.lock());
+        let pinned = PinnedVersions::current();
+        snapshots.extend(pinned.iter().flat_map(|pinned| pinned.all()));
         Ok(Self {
             snapshots: Mutex::new(snapshots),
-            has_subquery,
+            has_unseen_reads: has_subquery && pinned.is_none(),
         })
     }
 
@@ -47,7 +51,7 @@ impl Reads {
             (Place::File(read), Place::File(latest)) => read.is_of(&latest.path),
             (read, latest) => read == latest,
         };
-        let unseen = Some(latest).filter(|_| self.has_subquery);
+        let unseen = Some(latest).filter(|_| self.has_unseen_reads);
         self.snapshots
             .lock()
             .iter()
@@ -59,7 +63,10 @@ impl Reads {
 
     /// The versions that are read of the file at `path`.
     pub(super) fn versions_at(&self, path: &Path) -> Vec<FileVersion> {
-        let unseen = self.has_subquery.then(|| FileVersion::at(path)).flatten();
+        let unseen = self
+            .has_unseen_reads
+            .then(|| FileVersion::at(path))
+            .flatten();
         let snapshots = self.snapshots.lock();
         snapshots
             .iter()

@@ -53,6 +53,14 @@ impl State {
         })
     }
 
+    /// That of its file.
+    pub fn path(&self) -> Option<&Path> {
+        match &self.home {
+            Home::File(path) => Some(path),
+            Home::Memory | Home::Imported(_) => None,
+        }
+    }
+
     /// The version that was last seen.
     pub fn loaded(&self) -> Arc<Snapshot> {
         Arc::clone(&self.current.read().0)
@@ -125,8 +133,8 @@ pub struct Writer {
 }
 
 impl Writer {
-    /// The layers of the table.
-    pub fn layers(&mut self) -> Result<Vec<Layer>> {
+    /// The version that this writer changes.
+    pub fn version(&mut self) -> Result<Arc<Snapshot>> {
         // Another writer's version is told from ours by a checksum; do not rest rows on that.
         let reopen = |lock: &Lock| {
             self.table
@@ -136,9 +144,7 @@ impl Writer {
         Ok(self
             .present
             .as_ref()
-            .map_or_else(|| self.table.loaded(), |file| Arc::clone(&file.snapshot))
-            .layers
-            .clone())
+            .map_or_else(|| self.table.loaded(), |file| Arc::clone(&file.snapshot)))
     }
 
     /// Fails unless the table is still each of the versions that were `read`.
@@ -156,7 +162,7 @@ impl Writer {
     }
 
     /// Prepares a version of `layers` and the rows `added`. There are no layers, or they are those
-    /// of [`Self::layers`] with more rows deleted.
+    /// of [`Self::version`] with more rows deleted.
     pub fn stage(self, layers: Vec<Layer>, added: Builder) -> Result<Commit> {
         let (
             Self {

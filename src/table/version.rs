@@ -95,6 +95,10 @@ impl FileVersion {
 
     /// Whether it was read from `path`, by whatever name.
     pub fn is_of(&self, path: &Path) -> bool {
-        self.path == path || same_file::is_same_file(&self.path, path).unwrap_or(false)
+        // A writer may replace the file between the two looks that `is_same_file` takes.
+        let real_paths = || self.path.canonicalize().ok().zip(path.canonicalize().ok());
+        self.path == path
+            || real_paths().is_some_and(|(own, other)| own == other)
+            || same_file::is_same_file(&self.path, path).unwrap_or(false)
     }
 }

@@ -1,0 +1,180 @@
+//! Writes beside readers, other writers and changes to the file system.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, TableType};
+use datafusion::physical_plan::{ExecutionPlan, collect};
+use datafusion::prelude::SessionContext;
+use datafusion_qdag::QuadtreeTable;
+
+use crate::storage::open;
+use crate::support::*;
+
+/// A file of `count` rows that all have this `dst`.
+async fn table_file(folder: &Path, name: &str, count: usize, dst: i64) -> PathBuf {
+    let path = folder.join(name);
+    let query = format!("SELECT value src, {dst} dst FROM range({count})");
+    rows(
+        &session(),
+        &format!("COPY ({query}) TO '{}'", path.display()),
+    )
+    .await;
+    path
+}
+
+/// Another name for a table, which is updated just before and just after each scan is planned.
+#[derive(Debug)]
+struct Busy(QuadtreeTable);
+
+impl Busy {
+    async fn update(&self) {
+        let context = session();
+        context
+            .register_table("t", Arc::new(self.0.clone()))
+            .unwrap();
+        let update = async move { rows(&context, "UPDATE t SET dst = dst + 1").await };
+        tokio::spawn(update).await.unwrap();
+    }
+}
+
+#[async_trait]
+impl TableProvider for Busy {
+    fn schema(&self) -> SchemaRef {
+        self.0.schema()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.update().await;
+        let scan = self.0.scan(state, projection, filters, limit).await;
+        self.update().await;
+        scan
+    }
+}
+
+/// Sessions in which `t`, `twin` and `busy` are one table of ten rows, in memory and in a file.
+async fn busy_sessions(folder: &Path) -> [SessionContext; 2] {
+    let batch = edge_batch((0..10).map(|src| (src, 0)));
+    let in_memory = QuadtreeTable::from_batches(batch.schema(), vec![batch]).unwrap();
+    let path = table_file(folder, "t.qdag", 10, 0).await;
+    std::fs::create_dir(folder.join("below")).unwrap();
+    let paths = [path.clone(), folder.join("below/../t.qdag"), path];
+    let in_file = paths.map(|path| QuadtreeTable::open(path).unwrap());
+    [[(); 3].map(|()| in_memory.clone()), in_file].map(|[table, twin, busy]| {
+        let context = session();
+        context.register_table("t", Arc::new(table)).unwrap();
+        context.register_table("twin", Arc::new(twin)).unwrap();
+        context
+            .register_table("busy", Arc::new(Busy(busy)))
+            .unwrap();
+        context
+    })
+}
+
+#[tokio::test]
+async fn a_statement_sees_one_version_of_a_table() {
+    let folder = tempfile::tempdir().unwrap();
+    for context in busy_sessions(folder.path()).await {
+        for mode in MODES {
+            set(&context, "qdag.mode", mode);
+            for (sql, expected) in [
+                (
+                    "SELECT count(*) FROM t WHERE dst = (SELECT max(dst) FROM busy)",
+                    "10",
+                ),
+                (
+                    "SELECT count(*) FROM busy WHERE dst = (SELECT max(dst) FROM twin)",
+                    "10",
+                ),
+                (
+                    "SELECT count(DISTINCT dst) FROM (SELECT dst FROM t UNION ALL SELECT dst FROM busy UNION ALL SELECT dst FROM twin)",
+                    "1",
+                ),
+                (
+                    "SELECT count(*) FROM t a JOIN busy b ON a.dst = b.dst JOIN twin c ON c.dst = b.dst",
+                    "1000",
+                ),
+                (
+                    "WITH RECURSIVE r AS (SELECT src, dst FROM busy WHERE src = 0 UNION ALL SELECT t.src, t.dst FROM r JOIN t ON t.src = r.src + 1 AND t.dst = r.dst) SELECT count(*) FROM r",
+                    "10",
+                ),
+            ] {
+                assert_eq!(rows(&context, sql).await, [expected], "{mode}: {sql}");
+            }
+        }
+        let insert = "INSERT INTO t SELECT * FROM twin WHERE dst = (SELECT max(dst) FROM busy)";
+        assert_eq!(rows(&context, insert).await, ["10"]);
+    }
+}
+
+#[tokio::test]
+async fn each_execution_sees_the_newest_version() {
+    let folder = tempfile::tempdir().unwrap();
+    for context in busy_sessions(folder.path()).await {
+        let query = "SELECT min(dst) FROM t WHERE dst = (SELECT max(dst) FROM twin)";
+        rows(&context, &format!("PREPARE p AS {query}")).await;
+        rows(&context, &format!("CREATE VIEW v AS {query}")).await;
+        let frame = context.sql(query).await.unwrap();
+        for dst in ["1", "2"] {
+            rows(&context, &format!("UPDATE twin SET dst = {dst}")).await;
+            assert_eq!(rows(&context, "EXECUTE p").await, [dst]);
+            assert_eq!(rows(&context, "SELECT * FROM v").await, [dst]);
+            assert_eq!(sorted_lines(&frame.clone().collect().await.unwrap()), [dst]);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_plan_that_falls_back_keeps_its_version() {
+    // The operator cannot hold the plain table, which a hash join streams.
+    let context = limited_without_disk(1 << 20);
+    set(&context, "qdag.mode", "always");
+    set(&context, "datafusion.execution.target_partitions", 1);
+    add_quadtree(&context, "t", edge_batch((0..10).map(|src| (src, 0))));
+    add_plain(
+        &context,
+        "e",
+        edge_batch((0..500_000).map(|dst| (dst % 10, dst))),
+    );
+    let sql = "SELECT count(*), max(t.dst + e.dst) FROM t JOIN e ON t.src = e.src";
+    let frame = context.sql(sql).await.unwrap();
+    let plan = frame.create_physical_plan().await.unwrap();
+    assert_has(&text_of(&plan), &["QdagFallbackExec"]);
+    rows(&context, "DELETE FROM t").await;
+    let found = collect(Arc::clone(&plan), context.task_ctx())
+        .await
+        .unwrap();
+    assert_eq!(sorted_lines(&found), ["500000 499999"]);
+    assert_eq!(metric(&plan, "row_steps"), 0);
+}
+
+#[tokio::test]
+async fn an_overwrite_rests_on_the_version_that_its_subquery_read() {
+    let folder = tempfile::tempdir().unwrap();
+    let query = "SELECT (SELECT max(dst) FROM busy) src, 0 dst";
+    let [in_memory, in_file] = busy_sessions(folder.path()).await;
+    let path = folder.path().join("t.qdag");
+    for (context, sql) in [
+        (&in_memory, format!("INSERT OVERWRITE t {query}")),
+        (&in_file, format!("INSERT OVERWRITE t {query}")),
+        (&in_file, format!("COPY ({query}) TO '{}'", path.display())),
+    ] {
+        assert_has(&error_of(context, &sql).await, &["another writer changed"]);
+    }
+    let count = rows(&open(&path).await, "SELECT count(*) FROM t").await;
+    assert_eq!(count, ["10"]);
+}
