@@ -18,11 +18,12 @@ use datafusion::object_store::{ObjectMeta, ObjectStore};
 use datafusion::physical_expr::LexRequirement;
 use datafusion::physical_plan::ExecutionPlan;
 
+use super::blocking::off_runtime;
 use super::build::Builder;
 use super::file::{self, Lock, Staged};
 use super::options::Options;
 use super::reads::Reads;
-use super::sink::{self, Commit, Target};
+use super::sink::{self, Target};
 use super::version::FileVersion;
 
 /// The format that COPY writes. DataFusion finds it by `STORED AS` or by file extension.
@@ -161,25 +162,24 @@ struct FileTarget {
     read: Vec<FileVersion>,
 }
 
+#[async_trait]
 impl Target for FileTarget {
     fn describe(&self) -> String {
         format!("file={}", self.path.display())
     }
 
-    fn stage(&self, rows: Builder) -> Result<Commit> {
+    async fn write(&self, rows: Builder) -> Result<()> {
         // Through a link, it is the target that is replaced.
-        let mut staged = Staged::new_file(
-            &self
-                .path
-                .canonicalize()
-                .unwrap_or_else(|_| self.path.clone()),
-            rows,
-        )?;
-        if self.path.exists() {
-            let lock = Lock::acquire(&self.path)?;
-            lock.require(&self.read)?;
-            staged = staged.replacing(lock)?;
-        }
-        Ok(Box::new(|| staged.commit().map(drop)))
+        let path = self
+            .path
+            .canonicalize()
+            .unwrap_or_else(|_| self.path.clone());
+        let new = off_runtime(move || Staged::new_file(&path, rows)).await?;
+        let Some(new) = new.commit_unless_present()? else {
+            return Ok(());
+        };
+        let lock = Lock::acquire(&self.path).await?;
+        lock.require(&self.read)?;
+        new.replacing(lock)?.commit().map(drop)
     }
 }

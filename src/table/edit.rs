@@ -148,19 +148,14 @@ impl DataSink for EditSink {
         _: SendableRecordBatchStream,
         task: &Arc<TaskContext>,
     ) -> Result<u64> {
-        let (table, resources) = (Arc::clone(&self.edit.table), Resources::of(task));
-        let (_stop, mut added) = (
-            resources.stop_on_drop(),
-            Builder::new(Arc::clone(&table.columns), resources),
-        );
-        let lock = move || {
-            table
-                .writer()
-                .and_then(|mut writer| Ok((writer.version()?, writer)))
-        };
-        let (version, writer) = off_runtime(lock).await?;
+        let table = &self.edit.table;
+        let resources = Resources::of(task);
+        let _stop = resources.stop_on_drop();
+        let mut added = Builder::new(Arc::clone(&table.columns), resources);
+        let mut writer = Arc::clone(table).writer().await?;
+        let (version, writer) = off_runtime(move || Ok((writer.version()?, writer))).await?;
         let mut layers = version.layers.clone();
-        let plan = PinnedVersions::with(&self.edit.table, version)
+        let plan = PinnedVersions::with(table, version)
             .scope(self.session.create_physical_plan(&self.edit.rows))
             .await?;
         let mut rows = execute_stream(plan, Arc::clone(task))?;

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use datafusion::common::Result;
 
+use super::blocking::off_runtime;
 use super::build::Builder;
-use super::sink::{Commit, Target};
+use super::sink::Target;
 use super::snapshot::Snapshot;
 use super::state::State;
 
@@ -16,24 +18,29 @@ pub enum Insert {
     Overwrite(Arc<State>, Vec<Arc<Snapshot>>),
 }
 
+#[async_trait]
 impl Target for Insert {
     fn describe(&self) -> String {
         format!("overwrite={}", matches!(self, Self::Overwrite(..)))
     }
 
-    fn stage(&self, rows: Builder) -> Result<Commit> {
-        match self {
-            Self::Append(_) if rows.rows() == 0 => Ok(Box::new(|| Ok(()))),
+    async fn write(&self, rows: Builder) -> Result<()> {
+        let commit = match self {
+            Self::Append(_) if rows.rows() == 0 => return Ok(()),
             Self::Append(table) => {
-                let mut writer = Arc::clone(table).writer()?;
-                let layers = writer.version()?.layers.clone();
-                writer.stage(layers, rows)
+                let mut writer = Arc::clone(table).writer().await?;
+                off_runtime(move || {
+                    let layers = writer.version()?.layers.clone();
+                    writer.stage(layers, rows)
+                })
+                .await?
             }
             Self::Overwrite(table, read) => {
-                let writer = Arc::clone(table).writer()?;
+                let writer = Arc::clone(table).writer().await?;
                 writer.require(read)?;
-                writer.stage(Vec::new(), rows)
+                off_runtime(move || writer.stage(Vec::new(), rows)).await?
             }
-        }
+        };
+        commit()
     }
 }

@@ -10,20 +10,17 @@ use datafusion::datasource::sink::{DataSink, DataSinkExec};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 
-use super::blocking::off_runtime;
 use super::build::{Builder, Resources};
 use super::columns::Columns;
 
-/// The short last step of a write. Dropping it instead leaves everything as it was.
-pub type Commit = Box<dyn FnOnce() -> Result<()> + Send>;
-
 /// Where rows are written.
+#[async_trait]
 pub trait Target: fmt::Debug + Send + Sync {
     /// For EXPLAIN.
     fn describe(&self) -> String;
 
-    /// Does all of a write that takes time, and changes nothing that a reader can see.
-    fn stage(&self, rows: Builder) -> Result<Commit>;
+    /// The rows become visible in the poll in which this returns, so a cancelled write changes nothing.
+    async fn write(&self, rows: Builder) -> Result<()>;
 }
 
 /// A plan that writes all rows of `input`, or none.
@@ -67,11 +64,8 @@ impl DataSink for QuadtreeSink {
         let rows = Builder::new(Arc::clone(&self.columns), resources)
             .with_stream(data)
             .await?;
-        let (count, target) = (rows.rows() as u64, Arc::clone(&self.target));
-        // Blocking work outlives a cancelled statement. So it only stages, and the statement itself
-        // commits, in the same poll in which it returns.
-        let commit = off_runtime(move || target.stage(rows)).await?;
-        commit()?;
+        let count = rows.rows() as u64;
+        self.target.write(rows).await?;
         Ok(count)
     }
 }

@@ -11,7 +11,6 @@ use super::build::{Builder, Sparse};
 use super::columns::Columns;
 use super::file::{Contents, Lock, OpenFile, Staged, changed_meanwhile};
 use super::reader::read_layer;
-use super::sink::Commit;
 use super::snapshot::{Layer, Snapshot};
 use crate::quadtree::MAX_ROWS;
 
@@ -107,13 +106,12 @@ impl State {
         )
     }
 
-    /// Blocks until no other thread or process writes to the table.
-    pub fn writer(self: Arc<Self>) -> Result<Writer> {
-        let _writing = Arc::clone(&self.writing).blocking_lock_owned();
-        let lock = if let Home::File(path) = &self.home {
-            Some(Lock::acquire(path)?)
-        } else {
-            None
+    /// Waits until no other thread or process writes to the table.
+    pub async fn writer(self: Arc<Self>) -> Result<Writer> {
+        let _writing = Arc::clone(&self.writing).lock_owned().await;
+        let lock = match self.path() {
+            Some(path) => Some(Lock::acquire(path).await?),
+            None => None,
         };
         Ok(Writer {
             table: self,
@@ -123,6 +121,12 @@ impl State {
         })
     }
 }
+
+/// The short last step of a write. Dropping it instead leaves everything as it was.
+///
+/// Blocking work outlives a cancelled statement. So it only stages, and the statement itself
+/// commits, in the same poll in which it returns.
+pub type Commit = Box<dyn FnOnce() -> Result<()> + Send>;
 
 /// While it lasts, the table does not change.
 pub struct Writer {

@@ -178,3 +178,36 @@ async fn an_overwrite_rests_on_the_version_that_its_subquery_read() {
     let count = rows(&open(&path).await, "SELECT count(*) FROM t").await;
     assert_eq!(count, ["10"]);
 }
+
+#[test]
+fn writers_that_wait_hold_no_blocking_thread() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    runtime.max_blocking_threads(2).enable_all();
+    runtime.build().unwrap().block_on(async {
+        let in_memory = session();
+        add_quadtree(&in_memory, "t", edge_batch([(0, 0)]));
+        let path = table_file(folder.path(), "t.qdag", 1, 0).await;
+        let mut in_file = Vec::new();
+        for _ in 0..20 {
+            in_file.push(open(&path).await);
+        }
+        for contexts in [vec![in_memory; 300], in_file] {
+            let statements = [
+                "UPDATE t SET dst = dst + 1 WHERE src = 0",
+                "INSERT INTO t VALUES (1, 0)",
+            ];
+            let writers = contexts.iter().flat_map(|context| {
+                statements.map(|sql| {
+                    let context = context.clone();
+                    tokio::spawn(async move { rows(&context, sql).await })
+                })
+            });
+            futures::future::try_join_all(writers).await.unwrap();
+            assert_eq!(
+                rows(&contexts[0], "SELECT sum(src), sum(dst) FROM t").await,
+                [format!("{0} {0}", contexts.len())]
+            );
+        }
+    });
+}

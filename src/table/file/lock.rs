@@ -1,10 +1,12 @@
 //! The right to change a file, among threads and processes.
 
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+use same_file::Handle;
+use tokio::sync::oneshot;
 
 use crate::table::part::file_error;
 use crate::table::version::FileVersion;
@@ -19,23 +21,45 @@ pub fn changed_meanwhile(table: impl std::fmt::Display) -> DataFusionError {
 /// The system releases it if its holder dies.
 pub struct Lock {
     path: PathBuf,
-    file: same_file::Handle,
+    file: Handle,
 }
 
 impl Lock {
-    pub fn acquire(path: &Path) -> Result<Self> {
-        let acquire = || loop {
-            // Through a link, it is the target that is replaced.
-            let path = path.canonicalize()?;
-            let file = File::options().read(true).write(true).open(&path)?;
-            file.lock()?;
-            // The writer that we waited for has renamed a new file over the one we hold.
-            let file = same_file::Handle::from_file(file)?;
-            if file == same_file::Handle::from_path(&path)? {
-                return io::Result::Ok(Self { path, file });
+    pub async fn acquire(path: &Path) -> Result<Self> {
+        loop {
+            let locked = Self::open_locked(path).await;
+            let lock = locked.map_err(|error| file_error("write", path, error))?;
+            // The writer that we waited for may have renamed a new file over the one we hold.
+            if lock.is_in_place()? {
+                return Ok(lock);
             }
-        };
-        acquire().map_err(|error| file_error("write", path, error))
+        }
+    }
+
+    async fn open_locked(path: &Path) -> io::Result<Self> {
+        // Through a link, it is the target that is replaced.
+        let path = path.canonicalize()?;
+        let file = Handle::from_file(File::options().read(true).write(true).open(&path)?)?;
+        let lock = Self { path, file };
+        match lock.file().try_lock() {
+            Ok(()) => return Ok(lock),
+            Err(TryLockError::Error(error)) => return Err(error),
+            Err(TryLockError::WouldBlock) => {}
+        }
+        // Waiters must not fill the runtime's blocking pool, as the holder needs it to finish.
+        let (sender, receiver) = oneshot::channel();
+        std::thread::Builder::new().spawn(move || {
+            let locked = lock.file().lock();
+            // If the statement was cancelled, this drops the lock.
+            let _ = sender.send(locked.map(|()| lock));
+        })?;
+        receiver.await.map_err(io::Error::other)?
+    }
+
+    /// Whether the locked file is still the one at its path.
+    fn is_in_place(&self) -> Result<bool> {
+        let present = Handle::from_path(&self.path);
+        Ok(self.file == present.map_err(|error| file_error("write", &self.path, error))?)
     }
 
     pub fn path(&self) -> &Path {

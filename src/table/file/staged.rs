@@ -160,10 +160,7 @@ impl Staged {
             path: self.path.clone(),
             built: self.built,
         };
-        match self.commit_unless_present()? {
-            Some(staged) => staged.replacing(Lock::acquire(&committed.path)?)?.commit(),
-            None => Ok(committed),
-        }
+        self.commit_unless_present().map(|_| committed)
     }
 
     /// Gives itself back if another writer has made a file in its place, on which it has no lock.
