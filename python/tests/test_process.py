@@ -104,6 +104,33 @@ os.wait() if os.fork() else session.sql("SELECT 1")""")
     assert "'spawn'" in done.stderr
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_process_does_not_keep_the_write_lock(tmp_path):
+    done = python(f"""
+import _thread, fcntl, os, threading, time, datafusion_qdag as qdag
+path = {str(tmp_path / "t.qdag")!r}
+session = qdag.connect()
+session.sql(f"COPY (SELECT 1 a) TO '{{path}}'")
+session.register("t", path)
+def is_locked():
+    with open(path) as file:
+        try: fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError: return True
+def fork_during_the_write():
+    while not is_locked(): time.sleep(0.01)
+    parent_ended, held_by_parent = os.pipe()
+    if os.fork() == 0:
+        os.close(held_by_parent)
+        os.read(parent_ended, 1)
+        os._exit(0)
+    _thread.interrupt_main()
+threading.Thread(target=fork_during_the_write).start()
+try: session.sql("DELETE FROM t WHERE a = ({ENDLESS})")
+except KeyboardInterrupt: session.sql("INSERT INTO t VALUES (2)")
+print(session.sql("SELECT sum(a) n FROM t"))""")
+    assert "| 3 |" in done.stdout, done.stderr
+
+
 def test_the_command_is_installed_and_serves_as_a_worker(edges, triangles, tmp_path):
     failed = subprocess.run([QDAG, "--format", "csv", "-c", "SELECT 1 a; SELECT nope"], capture_output=True, text=True)
     assert (failed.returncode, failed.stdout) == (1, "a\n1\n")

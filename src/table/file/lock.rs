@@ -81,3 +81,10 @@ impl Lock {
         }
     }
 }
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        // Closing the file is not enough: a process that was forked meanwhile has it open too.
+        let _ = self.file().unlock();
+    }
+}
