@@ -14,7 +14,7 @@ use super::parquet::read_parquet;
 use super::settings::{Settings, TEXT_OPTIONS};
 use super::source::Source;
 use super::text;
-use crate::table::file::{self, Staged};
+use crate::table::file;
 use crate::table::{
     Builder, Columns, Home, LoadProgress, MAGIC, Options, QuadtreeTable, Resources, Snapshot,
     file_error, off_runtime,
@@ -150,7 +150,7 @@ fn open(files: &[Source], declared: Option<SchemaRef>, options: &Options) -> Res
     let table = match source.local_path() {
         Some(path) => {
             if let Some(schema) = declared.as_ref().filter(|_| !path.exists()) {
-                Staged::new_file(
+                file::write_table(
                     path,
                     Builder::new(options.columns(Arc::clone(schema))?, Resources::default()),
                 )?

@@ -20,7 +20,7 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use super::blocking::off_runtime;
 use super::build::Builder;
-use super::file::{self, Lock, Staged};
+use super::file::{self, Lock};
 use super::options::Options;
 use super::reads::Reads;
 use super::sink::{self, Target};
@@ -174,12 +174,12 @@ impl Target for FileTarget {
             .path
             .canonicalize()
             .unwrap_or_else(|_| self.path.clone());
-        let new = off_runtime(move || Staged::new_file(&path, rows)).await?;
+        let new = off_runtime(move || file::write_table(&path, rows)).await?;
         let Some(new) = new.commit_unless_present()? else {
             return Ok(());
         };
         let lock = Lock::acquire(&self.path).await?;
         lock.require(&self.read)?;
-        new.replacing(lock)?.commit().map(drop)
+        new.replace(&lock)
     }
 }

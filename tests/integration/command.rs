@@ -210,6 +210,8 @@ fn a_killed_or_failed_write_leaves_the_old_table_whole() {
             assert_eq!(found, status, "{errors}");
             if status.is_some() {
                 assert_has(&errors, &["cannot write", "t.qdag", "too large"]);
+            }
+            if status.is_some() || cfg!(target_os = "linux") {
                 assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), files);
             }
             assert_eq!(
@@ -225,6 +227,38 @@ fn a_killed_or_failed_write_leaves_the_old_table_whole() {
         ),
         "count\n1\ns\n3\n"
     );
+}
+
+#[cfg(unix)]
+#[test]
+fn a_write_in_an_unreadable_folder_fails_and_changes_nothing() {
+    use std::fs::{Permissions, set_permissions};
+    use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+    use std::os::unix::process::CommandExt;
+
+    const NOBODY: u32 = 65534;
+    let folder = tempfile::tempdir().unwrap();
+    let folder = folder.path();
+    csv(folder, "COPY (SELECT 1 a) TO 't.qdag'");
+    let sql = format!("{OPEN}; INSERT OVERWRITE t VALUES (2)");
+    let mut command = qdag(folder, &["-c", &sql]);
+    // Root may read any folder. Another user may not be able to reach the binary where it is.
+    if folder.metadata().unwrap().uid() == 0 {
+        let binary = folder.join("qdag");
+        let copied = Command::new("cp").arg(QDAG).arg(&binary).status();
+        assert!(copied.unwrap().success());
+        for path in [folder, &folder.join("t.qdag"), &binary] {
+            chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
+        }
+        command = Command::new(binary);
+        command.current_dir(folder).args(["-c", &sql]).uid(NOBODY);
+    }
+    set_permissions(folder, Permissions::from_mode(0o300)).unwrap();
+    let (status, _, errors) = outcome(&mut command);
+    set_permissions(folder, Permissions::from_mode(0o700)).unwrap();
+    assert_eq!(status, Some(1), "{errors}");
+    assert_has(&errors, &["t.qdag", "its folder cannot be read"]);
+    assert_eq!(csv(folder, &format!("{OPEN}; SELECT * FROM t")), "a\n1\n");
 }
 
 #[test]

@@ -2,15 +2,17 @@
 
 mod lock;
 mod manifest;
+mod new_file;
 mod open;
 mod staged;
+mod unnamed;
 mod version_1;
 
 use std::path::{Path, PathBuf};
 
 pub use lock::{Lock, changed_meanwhile};
 pub use open::{OpenFile, read_copy};
-pub use staged::{Contents, Staged};
+pub use staged::{Contents, Staged, write_table};
 
 pub fn has_extension(path: &Path) -> bool {
     path.extension()

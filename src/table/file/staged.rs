@@ -4,14 +4,14 @@
 //! renamed over the old.
 
 use std::fs::File;
-use std::io::{self, BufWriter, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::io::{self, BufWriter, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use datafusion::common::{DataFusionError, Result};
-use tempfile::NamedTempFile;
 
 use super::lock::Lock;
 use super::manifest::{Entry, Manifest};
+use super::new_file::{NewFile, folder_of, warn_unless_synced};
 use super::open::OpenFile;
 use crate::quadtree::RowSet;
 use crate::table::build::Builder;
@@ -19,7 +19,7 @@ use crate::table::ipc;
 use crate::table::part::file_error;
 use crate::table::snapshot::Layer;
 use crate::table::stored::{Extent, SectionWriter, write_segment};
-use crate::table::version::{FORMAT, FileVersion, HEADER_BYTES, MAGIC};
+use crate::table::version::{FORMAT, FileVersion, HEADER_BYTES};
 
 /// What a version is made of.
 pub struct Contents {
@@ -44,8 +44,8 @@ pub struct Staged {
 }
 
 enum Change {
-    /// With the lock on the file that it replaces, if there is one.
-    NewFile(NamedTempFile, Option<Lock>),
+    /// With the lock on the file that it replaces.
+    Rewritten(NewFile, Lock),
     Appended(Tail, FileVersion),
 }
 
@@ -83,27 +83,18 @@ fn naming(path: &Path) -> impl Fn(DataFusionError) -> DataFusionError {
     }
 }
 
-impl Staged {
-    /// A table of `rows` for `path`, whatever is there by then.
-    pub fn new_file(path: &Path, rows: Builder) -> Result<Self> {
-        std::fs::create_dir_all(folder_of(path))
-            .map_err(|error| file_error("write", path, error))?;
-        let (new, built) = write_beside(
-            path,
-            None,
-            Contents {
-                kept: Vec::new(),
-                added: rows,
-            },
-        )
-        .map_err(naming(path))?;
-        Ok(Self {
-            path: path.to_owned(),
-            change: Change::NewFile(new, None),
-            built,
-        })
-    }
+/// A table of `rows` for `path`, whatever is there by then.
+pub fn write_table(path: &Path, rows: Builder) -> Result<NewFile> {
+    std::fs::create_dir_all(folder_of(path)).map_err(|error| file_error("write", path, error))?;
+    let contents = Contents {
+        kept: Vec::new(),
+        added: rows,
+    };
+    let (new, _) = write_beside(path, None, contents).map_err(naming(path))?;
+    Ok(new)
+}
 
+impl Staged {
     /// The next version of the locked file. If it keeps layers, the file's `present` version is needed.
     pub fn next_version(
         lock: Lock,
@@ -129,74 +120,34 @@ impl Staged {
                 append(lock, present, manifest, contents).map_err(naming(&path))
             }
             None => {
-                refuse_other_files(&lock)?;
                 let (new, built) = write_beside(&path, present, contents).map_err(naming(&path))?;
-                Self {
+                Ok(Self {
                     path,
-                    change: Change::NewFile(new, None),
+                    change: Change::Rewritten(new, lock),
                     built,
-                }
-                .replacing(lock)
+                })
             }
         }
     }
 
-    /// Makes a new file the next version of the locked one.
-    pub fn replacing(mut self, lock: Lock) -> Result<Self> {
-        if let Change::NewFile(new, own) = &mut self.change {
-            refuse_other_files(&lock)?;
-            let permissions = lock
-                .file()
-                .metadata()
-                .and_then(|old| new.as_file().set_permissions(old.permissions()));
-            permissions.map_err(|error| file_error("write", lock.path(), error))?;
-            (self.path, *own) = (lock.path().to_owned(), Some(lock));
-        }
-        Ok(self)
-    }
-
+    /// If it fails, the table is as it was.
     pub fn commit(self) -> Result<Committed> {
-        let committed = Committed {
-            path: self.path.clone(),
-            built: self.built,
-        };
-        self.commit_unless_present().map(|_| committed)
-    }
-
-    /// Gives itself back if another writer has made a file in its place, on which it has no lock.
-    pub fn commit_unless_present(self) -> Result<Option<Self>> {
         let Self {
             path,
             change,
             built,
         } = self;
-        let done = match change {
+        match change {
+            Change::Rewritten(new, lock) => new.replace(&lock)?,
             Change::Appended(mut tail, version) => {
                 // The header may reach the disk even if writing it fails.
                 tail.from = None;
-                write_header(tail.lock.file(), &version).and_then(|()| tail.lock.file().sync_data())
+                let file = tail.lock.file();
+                write_header(file, &version).map_err(|error| file_error("write", &path, error))?;
+                warn_unless_synced(&path, file.sync_data());
             }
-            Change::NewFile(new, Some(_lock)) => new
-                .persist(&path)
-                .map_err(|failure| failure.error)
-                .and_then(|_| sync_folder(&path)),
-            Change::NewFile(new, None) => match new.persist_noclobber(&path) {
-                Err(failure)
-                    if failure.error.kind() == ErrorKind::AlreadyExists && path.exists() =>
-                {
-                    return Ok(Some(Self {
-                        path,
-                        change: Change::NewFile(failure.file, None),
-                        built,
-                    }));
-                }
-                renamed => renamed
-                    .map_err(|failure| failure.error)
-                    .and_then(|_| sync_folder(&path)),
-            },
-        };
-        done.map(|()| None)
-            .map_err(|error| file_error("write", &path, error))
+        }
+        Ok(Committed { path, built })
     }
 }
 
@@ -252,18 +203,15 @@ fn append(
     })
 }
 
-/// A synced file in the folder of `path`, which is deleted unless it is persisted.
+/// A synced file in the folder of `path`, which is deleted unless it is committed.
 fn write_beside(
     path: &Path,
     present: Option<&OpenFile>,
     contents: Contents,
-) -> Result<(NamedTempFile, Option<Extent>)> {
-    let create = |path: &Path| File::options().write(true).create_new(true).open(path);
-    let new = tempfile::Builder::new()
-        .prefix(".qdag-")
-        .suffix(".tmp")
-        .make_in(folder_of(path), create)?;
-    let (mut buffered, columns) = (BufWriter::new(new.as_file()), contents.added.columns());
+) -> Result<(NewFile, Option<Extent>)> {
+    let new = NewFile::beside(path)?;
+    let mut buffered = BufWriter::new(new.file());
+    let columns = contents.added.columns();
     let mut out = SectionWriter::new(&mut buffered, 0);
     out.write_all(&[0; HEADER_BYTES])?;
     let mut manifest = Manifest {
@@ -298,8 +246,8 @@ fn write_beside(
     }
     let (version, built) = finish(&mut out, manifest, contents, path)?;
     drop(buffered);
-    write_header(new.as_file(), &version)?;
-    new.as_file().sync_all()?;
+    write_header(new.file(), &version)?;
+    new.file().sync_all()?;
     Ok((new, built))
 }
 
@@ -352,35 +300,4 @@ fn finish(
 fn write_header(mut file: &File, version: &FileVersion) -> io::Result<()> {
     file.rewind()?;
     file.write_all(&version.header())
-}
-
-/// Fails if the locked file holds something other than a table of ours, whole or damaged.
-fn refuse_other_files(lock: &Lock) -> Result<()> {
-    let (mut file, mut start) = (lock.file(), Vec::new());
-    let read = file
-        .rewind()
-        .and_then(|()| file.take(MAGIC.len() as u64).read_to_end(&mut start));
-    read.map_err(|error| file_error("write", lock.path(), error))?;
-    if MAGIC.starts_with(&start) || super::has_extension(lock.path()) {
-        return Ok(());
-    }
-    Err(file_error(
-        "write",
-        lock.path(),
-        "it exists and is not a .qdag file; remove it, or choose another name",
-    ))
-}
-
-fn folder_of(path: &Path) -> &Path {
-    path.parent()
-        .filter(|folder| !folder.as_os_str().is_empty())
-        .unwrap_or(Path::new("."))
-}
-
-fn sync_folder(path: &Path) -> io::Result<()> {
-    if cfg!(unix) {
-        File::open(folder_of(path))?.sync_all()
-    } else {
-        Ok(())
-    }
 }
