@@ -139,16 +139,17 @@ pub struct Writer {
 impl Writer {
     /// The version that this writer changes.
     pub fn version(&mut self) -> Result<Arc<Snapshot>> {
-        // Another writer's version is told from ours by a checksum; do not rest rows on that.
-        let reopen = |lock: &Lock| {
-            self.table
-                .reopen(lock.path(), |earlier| OpenFile::open(lock.path(), earlier))
+        let Some(lock) = &self.lock else {
+            return Ok(self.table.loaded());
         };
-        self.present = self.lock.as_ref().map(reopen).transpose()?;
-        Ok(self
-            .present
-            .as_ref()
-            .map_or_else(|| self.table.loaded(), |file| Arc::clone(&file.snapshot)))
+        // Another writer's version is told from ours by a checksum; do not rest rows on that.
+        let path = lock.path();
+        let file = self
+            .table
+            .reopen(path, |earlier| OpenFile::open(path, earlier))?;
+        // It was opened by its name, so it might not be the locked file.
+        lock.require_in_place()?;
+        Ok(Arc::clone(&self.present.insert(file).snapshot))
     }
 
     /// Fails unless the table is still each of the versions that were `read`.

@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, TableType};
+use datafusion::logical_expr::{ColumnarValue, Expr, TableType, Volatility, create_udf};
 use datafusion::physical_plan::{ExecutionPlan, collect};
 use datafusion::prelude::SessionContext;
 use datafusion_qdag::QuadtreeTable;
@@ -210,4 +210,42 @@ fn writers_that_wait_hold_no_blocking_thread() {
             );
         }
     });
+}
+
+#[tokio::test]
+async fn a_file_that_is_renamed_over_a_write_stays() {
+    let folder = tempfile::tempdir().unwrap();
+    for sql in [
+        "DELETE FROM t WHERE renaming(src) = 10",
+        "DELETE FROM t WHERE renaming(src) > 10",
+        "UPDATE t SET dst = renaming(dst) WHERE src = 10",
+        "UPDATE t SET dst = renaming(dst)",
+    ] {
+        let path = table_file(folder.path(), "t.qdag", 1000, 0).await;
+        let new = table_file(folder.path(), "new.qdag", 500, 7).await;
+        let context = open(&path).await;
+        let renaming = move |arguments: &[ColumnarValue]| -> Result<ColumnarValue> {
+            if new.exists() {
+                std::fs::rename(&new, &path)?;
+            }
+            Ok(arguments[0].clone())
+        };
+        context.register_udf(create_udf(
+            "renaming",
+            vec![DataType::Int64],
+            DataType::Int64,
+            Volatility::Volatile,
+            Arc::new(renaming),
+        ));
+        assert_has(
+            &error_of(&context, sql).await,
+            &["t.qdag", "nothing was written"],
+        );
+        assert_eq!(
+            rows(&context, "SELECT count(*), min(dst) FROM t").await,
+            ["500 7"],
+            "{sql}"
+        );
+        assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 1);
+    }
 }

@@ -62,6 +62,14 @@ impl Lock {
         Ok(self.file == present.map_err(|error| file_error("write", &self.path, error))?)
     }
 
+    /// Fails if the locked file has been replaced or removed, which takes no lock.
+    pub fn require_in_place(&self) -> Result<()> {
+        match self.is_in_place()? {
+            true => Ok(()),
+            false => Err(changed_meanwhile(self.path.display())),
+        }
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }

@@ -83,6 +83,7 @@ impl NewFile {
                 with_temporary_name(path, link).map_err(failure)?.1
             }
         };
+        lock.require_in_place()?;
         name.persist(path)
             .map_err(|refusal| failure(refusal.error))?;
         warn_unless_synced(path, folder.sync());

@@ -140,6 +140,7 @@ impl Staged {
         match change {
             Change::Rewritten(new, lock) => new.replace(&lock)?,
             Change::Appended(mut tail, version) => {
+                tail.lock.require_in_place()?;
                 // The header may reach the disk even if writing it fails.
                 tail.from = None;
                 let file = tail.lock.file();
