@@ -249,3 +249,73 @@ async fn a_file_that_is_renamed_over_a_write_stays() {
         assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 1);
     }
 }
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_rewrite_keeps_the_owner_the_group_and_the_mode() {
+    use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+
+    let folder = tempfile::tempdir().unwrap();
+    let path = table_file(folder.path(), "t.qdag", 100, 0).await;
+    let access = |path: &Path| {
+        let file = path.metadata().unwrap();
+        (file.uid(), file.gid(), file.mode())
+    };
+    let plain = folder.path().join("plain");
+    std::fs::write(&plain, "").unwrap();
+    assert_eq!(access(&path), access(&plain));
+
+    if path.metadata().unwrap().uid() == 0 {
+        chown(&path, Some(65534), Some(65533)).unwrap();
+    }
+    std::fs::set_permissions(&path, std::fs::Permissions::from_mode(0o640)).unwrap();
+    let before = access(&path);
+    let context = open(&path).await;
+    let copy = format!("COPY t TO '{}'", path.display());
+    for sql in [
+        "INSERT INTO t SELECT * FROM t",
+        "INSERT OVERWRITE t VALUES (1, 1)",
+        &copy,
+    ] {
+        let inode = path.metadata().unwrap().ino();
+        rows(&context, sql).await;
+        assert_ne!(path.metadata().unwrap().ino(), inode, "{sql}");
+        assert_eq!(access(&path), before, "{sql}");
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_rewrite_keeps_the_access_list_and_inherits_none() {
+    use rustix::fs::{XattrFlags, getxattr, setxattr};
+
+    const OWN: &str = "system.posix_acl_access";
+    // user::rw-, user:65534:r--, group::---, mask::r--, other::---
+    let entries: [[u32; 2]; 5] = [
+        [0x6_0001, u32::MAX],
+        [0x4_0002, 65534],
+        [0x0_0004, u32::MAX],
+        [0x4_0010, u32::MAX],
+        [0x0_0020, u32::MAX],
+    ];
+    let words = std::iter::once(2).chain(entries.into_iter().flatten());
+    let list: Vec<u8> = words.flat_map(u32::to_le_bytes).collect();
+    let list_of = |path: &Path| {
+        let mut found = [0_u8; 100];
+        let len = getxattr(path, OWN, &mut found[..]).ok()?;
+        Some(found[..len].to_vec())
+    };
+    let folder = tempfile::tempdir().unwrap();
+    let shared = table_file(folder.path(), "shared.qdag", 1, 0).await;
+    let plain = table_file(folder.path(), "plain.qdag", 1, 0).await;
+    // Some file systems have no lists.
+    let has_lists = setxattr(&shared, OWN, &list, XattrFlags::empty()).is_ok();
+    table_file(folder.path(), "shared.qdag", 2, 0).await;
+    assert_eq!(list_of(&shared).as_ref(), has_lists.then_some(&list));
+
+    let inherited = "system.posix_acl_default";
+    let has_default = setxattr(folder.path(), inherited, &list, XattrFlags::empty()).is_ok();
+    assert_eq!(has_default, has_lists);
+    table_file(folder.path(), "plain.qdag", 2, 0).await;
+    assert_eq!(list_of(&plain), None);
+}

@@ -1,5 +1,6 @@
 //! The `.qdag` file. `docs/file-format.md` specifies it.
 
+mod access;
 mod lock;
 mod manifest;
 mod new_file;

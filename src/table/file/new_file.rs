@@ -8,7 +8,7 @@ use datafusion::common::Result;
 use tempfile::TempPath;
 
 use super::lock::Lock;
-use super::unnamed;
+use super::{access, unnamed};
 use crate::table::part::file_error;
 use crate::table::version::MAGIC;
 
@@ -22,10 +22,14 @@ pub struct NewFile {
 }
 
 impl NewFile {
-    /// An empty file in the folder of `path`.
+    /// An empty file in the folder of `path`. If it is to replace one, it is private until then.
     pub(super) fn beside(path: &Path) -> io::Result<Self> {
         let mut options = File::options();
         options.write(true);
+        #[cfg(unix)]
+        if path.exists() {
+            std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        }
         let (file, temporary_name) = match unnamed::create(folder_of(path), &options) {
             Some(file) => (file, None),
             None => {
@@ -73,8 +77,7 @@ impl NewFile {
         let failure = |error: io::Error| file_error("write", path, error);
         refuse_other_files(lock)?;
         let folder = Folder::of(path)?;
-        let permissions = lock.file().metadata().map_err(failure)?.permissions();
-        self.file.set_permissions(permissions).map_err(failure)?;
+        access::copy(lock, &self.file).map_err(failure)?;
         // Only a rename replaces a file in one step, and it needs a name to start from.
         let name = match self.temporary_name {
             Some(name) => name,
