@@ -319,3 +319,27 @@ async fn a_rewrite_keeps_the_access_list_and_inherits_none() {
     table_file(folder.path(), "plain.qdag", 2, 0).await;
     assert_eq!(list_of(&plain), None);
 }
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_hard_link_stays_a_backup() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = table_file(folder.path(), "t.qdag", 100, 0).await;
+    let backup = folder.path().join("backup.qdag");
+    let context = open(&path).await;
+    for (sql, expected) in [
+        ("INSERT INTO t VALUES (-1, 5)", "101 5"),
+        ("DELETE FROM t WHERE src = 3", "100 5"),
+        ("UPDATE t SET dst = 1 WHERE src = 4", "100 6"),
+    ] {
+        std::fs::hard_link(&path, &backup).unwrap();
+        let before = std::fs::read(&backup).unwrap();
+        rows(&context, sql).await;
+        assert!(std::fs::read(&backup).unwrap() == before, "{sql}");
+        assert_eq!(
+            rows(&context, "SELECT count(*), sum(dst) FROM t").await,
+            [expected]
+        );
+        std::fs::remove_file(&backup).unwrap();
+    }
+}

@@ -78,6 +78,18 @@ impl Lock {
         self.file.as_file()
     }
 
+    /// Whether the file has other hard links.
+    #[cfg(unix)]
+    pub(super) fn has_other_names(&self) -> bool {
+        use std::os::unix::fs::MetadataExt;
+        self.file().metadata().is_ok_and(|file| file.nlink() > 1)
+    }
+
+    #[cfg(not(unix))]
+    pub(super) fn has_other_names(&self) -> bool {
+        false
+    }
+
     /// Fails unless the file is still each of the versions that were `read`.
     pub fn require<'a>(&self, read: impl IntoIterator<Item = &'a FileVersion>) -> Result<()> {
         match read

@@ -1,7 +1,7 @@
 //! Writing a file's next version. Readers see the old one or the new one, whole, whenever the writer stops.
 //!
 //! A small change is appended, and counts once the header says so. Any other is a new file, which is
-//! renamed over the old.
+//! renamed over the old. So is any change to a file with other hard links, which keep the old version.
 
 use std::fs::File;
 use std::io::{self, BufWriter, Seek, SeekFrom, Write};
@@ -106,7 +106,7 @@ impl Staged {
         let path = lock.path().to_owned();
         let manifest = present
             .and_then(|file| file.manifest.as_ref())
-            .filter(|_| !contents.kept.is_empty());
+            .filter(|_| !contents.kept.is_empty() && !lock.has_other_names());
         let used = manifest.map(|manifest| {
             manifest.entries[..contents.kept.len()]
                 .iter()
