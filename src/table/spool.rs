@@ -41,9 +41,20 @@ impl Spool {
             let file = disk.create_tmp_file("building a quadtree table")?;
             match file.path() {
                 Some(path) => {
+                    let writer = file.open_writer()?;
+                    let reader = File::open(path)?;
+                    // Without a name, it vanishes even if the process is killed. The files of a
+                    // custom backend are left to that.
+                    if disk
+                        .temp_dir_paths()
+                        .iter()
+                        .any(|own| path.starts_with(own))
+                    {
+                        let _ = std::fs::remove_file(path);
+                    }
                     self.file = Some(SpoolFile {
-                        writer: file.open_writer()?,
-                        reader: File::open(path)?,
+                        writer,
+                        reader,
                         _file: file,
                     })
                 }

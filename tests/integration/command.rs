@@ -229,6 +229,31 @@ fn a_killed_or_failed_write_leaves_the_old_table_whole() {
     );
 }
 
+/// The limit on file size kills it while it spills.
+#[cfg(unix)]
+#[test]
+fn a_killed_write_leaves_no_spill_file() {
+    let folder = tempfile::tempdir().unwrap();
+    let sql = "COPY (SELECT value a, value * 7 b FROM range(1000000)) TO 't.qdag'";
+    let script = "ulimit -c 0; ulimit -f 100; exec \"$0\" --memory-limit 2M -c \"$1\"";
+    let mut command = Command::new("sh");
+    command
+        .current_dir(folder.path())
+        .env("TMPDIR", folder.path());
+    let (status, _, errors) = outcome(command.args(["-c", script, QDAG, sql]));
+    assert_eq!(status, None, "{errors}");
+    // DataFusion's own folder for spills is the only entry.
+    let entries = |folder: &Path| -> Vec<_> {
+        let entries = std::fs::read_dir(folder).unwrap();
+        entries.map(|entry| entry.unwrap().path()).collect()
+    };
+    let left = entries(folder.path());
+    assert!(
+        matches!(&left[..], [spills] if entries(spills).is_empty()),
+        "{left:?}"
+    );
+}
+
 #[cfg(unix)]
 #[test]
 fn a_write_in_an_unreadable_folder_fails_and_changes_nothing() {
