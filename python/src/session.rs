@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, TableReference, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SQLOptions, SessionContext};
@@ -12,6 +13,7 @@ use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
+use crate::catalog::{self, DefaultSchema};
 use crate::errors::exception;
 use crate::parameters::{self, Given};
 use crate::query::{self, Query};
@@ -21,7 +23,14 @@ use crate::{export, tables};
 #[pyclass(frozen)]
 pub struct Session {
     context: SessionContext,
+    default_schema: DefaultSchema,
     runner: Arc<Runner>,
+}
+
+impl Session {
+    fn register(&self, name: TableReference, table: Arc<dyn TableProvider>) -> PyResult<()> {
+        catalog::replace(&self.context, &self.default_schema, name, table).map_err(exception)
+    }
 }
 
 #[pymethods]
@@ -49,6 +58,7 @@ impl Session {
         .context(&runner.loads)
         .map_err(exception)?;
         Ok(Self {
+            default_schema: DefaultSchema::install(&context).map_err(exception)?,
             context,
             runner: Arc::clone(&runner),
         })
@@ -73,8 +83,7 @@ impl Session {
                 Ok(rows)
             }
         })?;
-        tables::replace(&self.context, TableReference::bare(table_name(name)), table)
-            .map_err(exception)
+        self.register(TableReference::bare(table_name(name)), table)
     }
 
     fn register_path(
@@ -89,8 +98,7 @@ impl Session {
             py,
             tables::load(self.context.clone(), path, is_quadtree, options),
         )?;
-        tables::replace(&self.context, TableReference::bare(table_name(name)), table)
-            .map_err(exception)
+        self.register(TableReference::bare(table_name(name)), table)
     }
 
     /// Gives each table that the query `sql` names the rows of the frame that `find` returns for its quoted name.
@@ -105,12 +113,7 @@ impl Session {
         {
             let frame = find.call1((name.to_quoted_string(),))?;
             if !frame.is_none() {
-                tables::replace(
-                    &self.context,
-                    name,
-                    tables::read_frame(&frame, &self.context)?,
-                )
-                .map_err(exception)?;
+                self.register(name, tables::read_frame(&frame, &self.context)?)?;
             }
         }
         Ok(())

@@ -7,8 +7,8 @@ use arrow::array::{RecordBatch, RecordBatchOptions, RecordBatchReader};
 use arrow::datatypes::{Field, Schema};
 use arrow::ffi_stream::ArrowArrayStreamReader;
 use arrow_pyarrow::FromPyArrow;
-use datafusion::catalog::{MemoryCatalogProvider, MemorySchemaProvider, TableProvider};
-use datafusion::common::{DFSchema, Result, TableReference};
+use datafusion::catalog::TableProvider;
+use datafusion::common::{DFSchema, Result};
 use datafusion::datasource::MemTable;
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion::prelude::{ParquetReadOptions, SessionContext};
@@ -114,23 +114,4 @@ pub async fn load(
     } else {
         Arc::new(MemTable::load(table, None, &state).await?)
     })
-}
-
-/// Registers `table` in place of any of that name. Its catalog and schema are made if need be.
-pub fn replace(context: &SessionContext, name: TableReference, table: Table) -> Result<()> {
-    let config = context.copied_config();
-    let defaults = &config.options().catalog;
-    let full = name
-        .clone()
-        .resolve(&defaults.default_catalog, &defaults.default_schema);
-    let catalog = context.catalog(&full.catalog).unwrap_or_else(|| {
-        let catalog = Arc::new(MemoryCatalogProvider::new());
-        context.register_catalog(&*full.catalog, Arc::clone(&catalog) as _);
-        catalog
-    });
-    if catalog.schema(&full.schema).is_none() {
-        catalog.register_schema(&full.schema, Arc::new(MemorySchemaProvider::new()))?;
-    }
-    context.deregister_table(name.clone())?;
-    context.register_table(name, table).map(drop)
 }

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import sysconfig
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -81,6 +82,29 @@ def test_threads_share_a_session(edges, triangles):
         assert list(pool.map(lambda query: values(session.sql(query)), [TRIANGLES] * 8)) == [triangles] * 8
     setting = "SELECT value FROM information_schema.df_settings WHERE name LIKE '%.target_partitions'"
     assert values(session.sql(setting)) == [("3",)]
+
+
+def test_a_table_is_never_missing_while_it_is_replaced(session):
+    rows = pyarrow.table({"a": [1]})
+    session.register("t", rows)
+    with ThreadPoolExecutor(2) as pool:
+        readers = [pool.submit(session.sql, "SELECT * FROM t;" * 3000) for _ in range(2)]
+        while not all(reader.done() for reader in readers):
+            session.register("t", rows, quadtree=False)
+    assert [values(reader.result()) for reader in readers] == [[(1,)]] * 2
+
+
+def test_more_writers_wait_than_the_runtime_has_threads(session):
+    session.register("t", pyarrow.table({"a": [0]}))
+    start = threading.Barrier(600)
+
+    def write(_):
+        start.wait()
+        session.sql("UPDATE t SET a = a + 1")
+
+    with ThreadPoolExecutor(start.parties) as pool:
+        list(pool.map(write, range(start.parties)))
+    assert values(session.table("t")) == [(600,)]
 
 
 def test_no_frame_library_is_needed_until_it_is_used():
