@@ -14,13 +14,12 @@ use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::SessionContext;
 use datafusion_ffi::table_provider::FFI_TableProvider;
-use datafusion_qdag::command::Activity;
 use futures::TryStreamExt;
 use pyo3::exceptions::PyKeyboardInterrupt;
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
-use crate::runner::Runner;
+use crate::runner::{Activity, Runner};
 
 pub fn stream(
     py: Python<'_>,

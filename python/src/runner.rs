@@ -7,20 +7,21 @@ use std::sync::Arc;
 use std::sync::mpsc::{RecvTimeoutError, channel};
 
 use datafusion::common::{Result, internal_err};
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion_qdag::LoadProgress;
-use datafusion_qdag::command::{Activity, STACK_BYTES, on_warning};
+use datafusion_qdag::command::{self, STACK_BYTES};
 use futures::FutureExt;
 use parking_lot::Mutex;
 use pyo3::prelude::*;
 use tokio::runtime::{Builder, Handle, Runtime};
 
 use crate::errors::{ExecutionError, exception};
+use crate::warnings::{self, Warnings};
 
 /// By number of threads. They are never dropped, as a table may outlive its session in another library.
 static RUNTIMES: Mutex<BTreeMap<Option<NonZeroUsize>, Runtime>> = Mutex::new(BTreeMap::new());
 /// The process whose threads those are.
 static OWNER: Mutex<Option<u32>> = Mutex::new(None);
-static WARNINGS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
 /// A forked process has none of its parent's threads, and would wait for them for ever.
 fn check_not_forked() -> PyResult<()> {
@@ -30,6 +31,19 @@ fn check_not_forked() -> PyResult<()> {
     Err(ExecutionError::new_err(
         "a process that was forked after connect() cannot run queries; use the start method 'spawn'",
     ))
+}
+
+/// What one statement has to tell. A stream keeps it from batch to batch.
+pub struct Activity {
+    progress: command::Activity,
+    warnings: Warnings,
+}
+
+impl Activity {
+    /// Follows the joins of `plan`.
+    pub fn watch(&self, plan: &Arc<dyn ExecutionPlan>) {
+        self.progress.watch(plan);
+    }
 }
 
 pub struct Runner {
@@ -46,7 +60,7 @@ impl Runner {
         let runtime = match runtimes.get(&threads) {
             Some(runtime) => runtime,
             None => {
-                on_warning(|text| WARNINGS.lock().push(text));
+                warnings::install();
                 let mut builder = Builder::new_multi_thread();
                 if let Some(threads) = threads {
                     builder.worker_threads(threads.get());
@@ -67,7 +81,10 @@ impl Runner {
     }
 
     pub fn activity(&self) -> Arc<Activity> {
-        Arc::new(Activity::start(&self.loads))
+        Arc::new(Activity {
+            progress: command::Activity::start(&self.loads),
+            warnings: Warnings::default(),
+        })
     }
 
     pub fn run<T: Send + 'static>(
@@ -87,6 +104,7 @@ impl Runner {
     ) -> PyResult<T> {
         check_not_forked()?;
         let (sender, mut receiver) = channel();
+        let work = activity.warnings.clone().collect_from(work);
         let task = self.runtime.spawn(async move {
             let outcome = AssertUnwindSafe(work).catch_unwind().await;
             let _ =
@@ -95,14 +113,14 @@ impl Runner {
         let (display, mut is_shown) = (self.display.bind(py), false);
         let outcome = loop {
             let waiting = &mut receiver;
-            match py.detach(move || waiting.recv_timeout(Activity::REFRESH)) {
+            match py.detach(move || waiting.recv_timeout(command::Activity::REFRESH)) {
                 Ok(outcome) => break outcome.map_err(exception),
                 Err(RecvTimeoutError::Disconnected) => {
                     break Err(ExecutionError::new_err("the statement was dropped"));
                 }
                 Err(RecvTimeoutError::Timeout) => {}
             }
-            let status = activity.describe();
+            let status = activity.progress.describe();
             is_shown |= status.is_some();
             let shown = py.check_signals().and_then(|()| {
                 status
@@ -118,8 +136,7 @@ impl Runner {
         if is_shown {
             display.call_method0("clear")?;
         }
-        let warnings = std::mem::take(&mut *WARNINGS.lock());
-        for text in warnings {
+        for text in activity.warnings.take() {
             display.call_method1("warn", (text,))?;
         }
         outcome

@@ -8,7 +8,7 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, TableReference, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SQLOptions, SessionContext};
-use datafusion_qdag::command::{Activity, Setup, parse_size, split, table_name};
+use datafusion_qdag::command::{Setup, parse_size, split, table_name};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
@@ -17,7 +17,7 @@ use crate::catalog::{self, DefaultSchema};
 use crate::errors::exception;
 use crate::parameters::{self, Given};
 use crate::query::{self, Query};
-use crate::runner::Runner;
+use crate::runner::{Activity, Runner};
 use crate::{export, tables};
 
 #[pyclass(frozen)]

@@ -107,6 +107,20 @@ def test_more_writers_wait_than_the_runtime_has_threads(session):
     assert values(session.table("t")) == [(600,)]
 
 
+def test_a_warning_reaches_only_the_call_that_caused_it(session, tmp_path, monkeypatch):
+    (tmp_path / "e.csv").write_text("src,dst\n")
+    warned = []
+    monkeypatch.setattr("warnings.warn", lambda text, *_, **__: warned.append((threading.get_ident(), text)))
+    # The script warns in its first statement, and ends long after that.
+    script = f"CREATE EXTERNAL TABLE e STORED AS QUADTREE LOCATION '{tmp_path}/e.csv';" + "SELECT 1;" * 3000
+    with ThreadPoolExecutor(1) as pool:
+        loader = pool.submit(threading.get_ident).result()
+        loading = pool.submit(session.sql, script)
+        while not loading.done():
+            session.sql("SELECT 1")
+    assert [(thread, "there are no rows" in text) for thread, text in warned] == [(loader, True)]
+
+
 def test_no_frame_library_is_needed_until_it_is_used():
     done = python("""
 import sys
