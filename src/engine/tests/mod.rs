@@ -1,6 +1,7 @@
 //! Random formulas against a naive model, and counts of the work done.
 
 mod generator;
+mod labelled;
 mod model;
 mod setup;
 
@@ -471,63 +472,6 @@ fn a_repeated_table_is_decoded_once() {
         // The outer block, and the one that is within it twice.
         assert!(engine.context.counters.cells_visited.load(Relaxed) <= 2);
     }
-}
-
-#[test]
-fn labelled_patterns_of_distinct_vertices_match_the_model() {
-    let (mut rng, mut answered) = (Rng::with_seed(10), 0);
-    for _ in 0..150 {
-        let mut edges: Table = (0..70)
-            .map(|_| vec![rng.u32(..24), rng.u32(..24)])
-            .flat_map(|edge| [vec![edge[1], edge[0]], edge])
-            .collect();
-        edges.sort();
-        edges.dedup();
-        let mut tables = vec![(2, edges)];
-        tables.extend((0..3).map(|label| {
-            (
-                1,
-                (0..24)
-                    .filter(|node| node % 3 == label)
-                    .map(|node| vec![node])
-                    .collect(),
-            )
-        }));
-        let labels: Vec<usize> = (0..rng.usize(4..8)).map(|_| rng.usize(1..4)).collect();
-        let label = |var: Var| Atom {
-            relation: Relation::Input {
-                index: labels[var],
-                columns: vec![0],
-            },
-            vars: vec![var],
-        };
-        let mut block = Block {
-            atoms: vec![label(0)],
-            ..Block::default()
-        };
-        for var in 1..labels.len() {
-            let links: Vec<[Var; 2]> = (0..rng.choice([1, 1, 1, 2]).unwrap())
-                .map(|_| [rng.usize(..var), var])
-                .collect();
-            block
-                .atoms
-                .extend(pattern(&links, &[]).atoms.into_iter().chain([label(var)]));
-            let alike = (0..var).filter(|&other| labels[other] == labels[var] || rng.u8(..4) == 0);
-            block
-                .conditions
-                .extend(alike.map(|other| Clause::Compare(other, Comparison::NotEqual, var)));
-        }
-        let Some(expected) = model(&block, &tables) else {
-            continue;
-        };
-        answered += usize::from(!expected.is_empty());
-        assert_eq!(
-            grouped(&Setup::of(Strategy::Adaptive).engine(&tables, 24), &block),
-            expected,
-            "{block:?}"
-        );
-    }
-    assert!(answered > 100, "{answered}");
 }
 
 #[test]
