@@ -2,12 +2,13 @@
 //!
 //! `QDAG_TEST_QUERIES` sets their number, and `QDAG_TEST_SEED` the first schema's seed.
 
+mod excuses;
 mod queries;
 mod questions;
 mod tables;
+mod tally;
 mod ways;
 
-use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use datafusion::arrow::util::pretty::pretty_format_batches_with_schema;
@@ -15,9 +16,11 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use crate::support::*;
+use excuses::Mismatch;
 use queries::Generator;
 use tables::{Family, Size};
-use ways::{Answer, Sessions, Way};
+use tally::Tally;
+use ways::{Sessions, Way};
 
 const QUERIES_PER_SCHEMA: u64 = 15;
 
@@ -25,21 +28,6 @@ const QUERIES_PER_SCHEMA: u64 = 15;
 enum Kind {
     Patterns,
     Questions,
-}
-
-#[derive(Debug, Default)]
-struct Tally {
-    compared: BTreeMap<Way, u64>,
-    with_operator: u64,
-    not_empty: u64,
-    /// Aggregates over a join in mode `always`, and those of them that the operator computed.
-    aggregates: u64,
-    fused: u64,
-    /// Those that stock DataFusion cannot run, or that are too large.
-    refused: u64,
-    /// Those that fit in mode `off`, and in which one of DataFusion's nodes does not otherwise.
-    short_of_memory: u64,
-    differences: Vec<String>,
 }
 
 async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
@@ -97,47 +85,32 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
             .await
             .map(|(rows, _)| rows.concat())
             .unwrap_or_default();
-        let off = sessions
-            .attempt("off", &sql)
-            .await
-            .map(|(answer, _)| answer);
-        // DataFusion's plan depends on the partitions and on the kind of table. One can fail, or
-        // have another rule for NULL.
-        let is_faulty =
-            sql.contains("IS NOT DISTINCT FROM") || (found.is_err() && !plan.contains("QdagJoin"));
-        if found == off && is_faulty {
-            println!("seed {seed}: DataFusion alone gives {found:?}");
+        let in_mode_off = sessions.attempt("off", &sql).await;
+        let error_in_any_input = match found {
+            Ok(_) => None,
+            Err(_) => sessions.error_in_any_input(&sql).await,
+        };
+        let mismatch = Mismatch {
+            sql: &sql,
+            way,
+            mode,
+            plan,
+            found,
+            in_mode_off: in_mode_off.map(|(answer, _)| answer),
+            error_in_any_input,
+        };
+        if let Some(excuse) = mismatch.excuse() {
+            println!(
+                "seed {seed}, {mode}: {excuse:?} excuses {:?} for {sql}",
+                mismatch.found
+            );
+            *tally.lock().excused.entry(excuse).or_default() += 1;
             continue;
         }
-        if found.is_err()
-            && found.as_ref().err() == sessions.error_in_any_input(&sql).await.as_ref()
-        {
-            println!("seed {seed}: a hash join skips an input that fails with {found:?}");
-            continue;
-        }
-        // Its nested-loop join can repeat rows when it spills.
-        if way == Way::Limited
-            && plan.contains("NestedLoopJoin")
-            && !plan.contains("Qdag")
-            && found.is_ok()
-        {
-            println!("seed {seed}: DataFusion alone gives {found:?}");
-            continue;
-        }
-        if way == Way::Limited && Answer::lacks_memory(&found) {
-            // The limit is near the fixed needs of DataFusion's own nodes, which vary with the sizes
-            // of their batches. Mode `paper` leaves more to those.
-            let is_own = found
-                .as_ref()
-                .is_err_and(|error| error.contains("failed for QdagJoinExec"));
-            if off.is_err() || !is_own || *mode == "paper" {
-                tally.lock().short_of_memory += u64::from(off.is_ok());
-                continue;
-            }
-        }
-        let answers = format!("expected {expected:?}\n  found {found:?}\n  in mode off {off:?}");
-        let mut difference =
-            format!("seed {seed}, {way:?}, {mode}: {sql}\n  with {view}\n  {answers}\n{plan}");
+        let mut difference = format!(
+            "seed {seed}, {way:?}, {mode}: {sql}\n  with {view}\n  expected {expected:?}\n  found {:?}\n  in mode off {:?}\n{}",
+            mismatch.found, mismatch.in_mode_off, mismatch.plan
+        );
         for table in tables.iter().filter(|_| size == Size::Small) {
             difference +=
                 &pretty_format_batches_with_schema(table.schema(), std::slice::from_ref(table))
@@ -159,7 +132,8 @@ fn check(kind: Kind, size: Size, default: u64) {
         number("QDAG_TEST_QUERIES", default).div_ceil(QUERIES_PER_SCHEMA),
     );
     let seeds: Vec<u64> = (first..first + schemas).collect();
-    let (next, tally) = (AtomicUsize::new(0), Mutex::default());
+    let next = AtomicUsize::new(0);
+    let tally = Mutex::new(Tally::default());
     let work = || {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
@@ -177,35 +151,7 @@ fn check(kind: Kind, size: Size, default: u64) {
                 .unwrap();
         }
     });
-    let Tally {
-        compared: by_way,
-        with_operator,
-        not_empty,
-        aggregates,
-        fused,
-        refused,
-        short_of_memory,
-        mut differences,
-    } = tally.into_inner();
-    let compared: u64 = by_way.values().sum();
-    println!(
-        "{compared} compared {by_way:?}, {with_operator} with the operator, {not_empty} not empty, \
-         {fused} of {aggregates} aggregates fused, {refused} refused, {short_of_memory} short of memory"
-    );
-    differences.sort_by_key(String::len);
-    let shown = differences[..differences.len().min(40)].join("\n");
-    assert!(
-        differences.is_empty(),
-        "{} differences:\n{shown}",
-        differences.len()
-    );
-    assert!(
-        compared * 10 > schemas * QUERIES_PER_SCHEMA * 8
-            && with_operator * 10 > compared * 7
-            && not_empty * 2 > compared
-    );
-    assert!(short_of_memory <= 1 + compared / 1000);
-    assert!(fused * 10 >= aggregates * 7);
+    tally.into_inner().judge();
 }
 
 #[test]
