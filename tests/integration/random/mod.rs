@@ -3,8 +3,8 @@
 //! `QDAG_TEST_QUERIES` sets their number, and `QDAG_TEST_SEED` the first schema's seed.
 
 mod excuses;
-mod queries;
-mod questions;
+mod family;
+mod sql;
 mod tables;
 mod tally;
 mod ways;
@@ -17,8 +17,8 @@ use parking_lot::Mutex;
 
 use crate::support::*;
 use excuses::Mismatch;
-use queries::Generator;
-use tables::{Family, Size};
+use family::{Family, Size};
+use sql::Generator;
 use tally::Tally;
 use ways::{Sessions, Way};
 

@@ -17,7 +17,7 @@ use fastrand::Rng;
 use futures::FutureExt;
 use parking_lot::Mutex;
 
-use super::tables::{Size, TABLES};
+use super::family::{Size, TABLES};
 use crate::support::*;
 
 type Plan = Arc<dyn ExecutionPlan>;

@@ -1,9 +1,7 @@
 //! Seeded questions: aggregates, top-k, bands, OR joins, left joins and recursion over amounts and times.
 
-use super::queries::Generator;
-use super::tables::{Size, TABLES};
-
-const ORDERINGS: [&str; 4] = ["<", "<=", ">", ">="];
+use super::Generator;
+use crate::random::family::{Size, TABLES};
 
 /// A join from FROM on, and the aliases of its tables.
 struct Joined {
@@ -19,108 +17,6 @@ impl Generator {
             format!("t{} {alias}", self.any(&[0, 0, 0, 1, 2, 3, TABLES - 1])),
             alias,
         )
-    }
-
-    fn key(&mut self, tables: &[String]) -> String {
-        format!(
-            "{}.{}",
-            self.any(tables),
-            self.any(&["a", "a", "b", "b", "c"])
-        )
-    }
-
-    fn amount(&mut self, tables: &[String]) -> String {
-        format!(
-            "{}.{}",
-            self.any(tables),
-            self.any(&["m", "m", "m", "w", "w", "n"])
-        )
-    }
-
-    /// A number made of the amounts of some tables.
-    fn number(&mut self, tables: &[String]) -> String {
-        let [x, y, z] = [(); 3].map(|()| self.amount(tables));
-        match self.rng.u8(..16) {
-            0..=3 => x,
-            4 | 5 => format!("{x} * {y}"),
-            6 | 7 => format!("{x} + {y}"),
-            8 => format!("{x} - {y} + 2"),
-            9 => format!("{x} * {y} * {z}"),
-            10 => format!("({x} + {y}) * {z}"),
-            11 => format!("{}({x}, {y})", self.any(&["least", "greatest", "coalesce"])),
-            12 => format!(
-                "CASE WHEN {} THEN {x}{} END",
-                self.test(tables),
-                self.any(&["", " ELSE 0", " ELSE 1"])
-            ),
-            13 => format!("abs({x} - {y})"),
-            14 => format!("-{x} * 2"),
-            // It fails on some rows, which may be ones that do not join.
-            _ => format!("4 / {}.n", self.any(tables)),
-        }
-    }
-
-    /// A predicate on amounts that is no band.
-    fn test(&mut self, tables: &[String]) -> String {
-        let [x, y] = [(); 2].map(|()| self.amount(tables));
-        // A huge decimal overflows beside a fraction or in a product, and whether DataFusion reads its row depends on the plan.
-        let half = if self.family.sums_exactly { "2.5" } else { "2" };
-        match self.rng.u8(..6) {
-            0 | 1 => format!(
-                "{x} {} {}",
-                self.any(&ORDERINGS),
-                self.any(&["0", "1", half])
-            ),
-            2 if self.family.sums_exactly => format!("{x} * {y} {} 1", self.any(&ORDERINGS)),
-            3 => format!("({x} IS NULL OR {y} > 0)"),
-            4 => format!("{x} <> {y}"),
-            _ => format!(
-                "{} {} {}",
-                self.key(tables),
-                self.any(&["<", "<>"]),
-                self.key(tables)
-            ),
-        }
-    }
-
-    /// An inequality between the table `own` and one of `others`, in one of its spellings.
-    fn band(&mut self, own: &str, others: &[String]) -> String {
-        let (other, ordering) = (self.any(others), self.any(&ORDERINGS));
-        let (column, width) = match self.rng.u8(..3) {
-            0 => (
-                "at",
-                self.any(&[
-                    "INTERVAL '1 day'",
-                    "INTERVAL '36 hours'",
-                    "INTERVAL '1 month'",
-                    "INTERVAL '1 second'",
-                ]),
-            ),
-            _ => (
-                self.any(&["m", "m", "w"]),
-                self.any(&["0", "1", "2", "2", "1.5", "100"]),
-            ),
-        };
-        let (x, y) = (format!("{own}.{column}"), format!("{other}.{column}"));
-        match self.rng.u8(..8) {
-            0 | 1 => format!("{x} {ordering} {y}"),
-            2 => format!("{x} {ordering} {y} {} {width}", self.any(&["+", "-"])),
-            3 => format!(
-                "{x} {}BETWEEN {y} AND {y} + {width}",
-                self.any(&["", "", "", "NOT "])
-            ),
-            4 => format!("{x} > {y} AND {x} <= {y} + {width}"),
-            _ if column == "at" && self.family.time.starts_with("Date") => {
-                format!("{x} - {y} {ordering} 1")
-            }
-            5 => format!("{x} - {y} {ordering} {width}"),
-            6 if column != "at" => format!(
-                "abs({x} - {y}) {} {width}",
-                self.any(&["<", "<=", "<=", ">"])
-            ),
-            _ if column == "at" => format!("{x} - {y} BETWEEN -{width} AND {width}"),
-            _ => format!("{x} >= {other}.m AND {x} < {other}.w"),
-        }
     }
 
     /// A join condition between the table `own` and `others`.
@@ -186,44 +82,6 @@ impl Generator {
         Joined {
             from: from + &filter,
             tables,
-        }
-    }
-
-    fn aggregate(&mut self, tables: &[String]) -> String {
-        let call = match self.rng.u8(..14) {
-            // DataFusion's extreme of floats can depend on where among the rows a NaN comes.
-            6..=8 if self.family.has_nans => format!("max({}.at)", self.any(tables)),
-            0 | 1 => "count(*)".to_owned(),
-            2 => format!("count({})", self.number(tables)),
-            3 | 4 => format!("count(DISTINCT {})", self.key(tables)),
-            5 => format!(
-                "{}(DISTINCT {})",
-                self.any(&["count", "sum"]),
-                self.amount(tables)
-            ),
-            6 => format!(
-                "{}({}.{})",
-                self.any(&["min", "max"]),
-                self.any(tables),
-                self.any(&["at", "a"])
-            ),
-            7 | 8 => format!("{}({})", self.any(&["min", "max"]), self.number(tables)),
-            9 if self.family.sums_exactly => format!("avg({})", self.number(tables)),
-            _ => format!("sum({})", self.number(tables)),
-        };
-        if self.one_in(6) {
-            format!("{call} FILTER (WHERE {})", self.test(tables))
-        } else {
-            call
-        }
-    }
-
-    fn group(&mut self, tables: &[String]) -> String {
-        match self.rng.u8(..10) {
-            0 => self.amount(tables),
-            1 => format!("{}.n + {}.n", self.any(tables), self.any(tables)),
-            2 => format!("CASE WHEN {} THEN 1 ELSE 0 END", self.test(tables)),
-            _ => self.key(tables),
         }
     }
 

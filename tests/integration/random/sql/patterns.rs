@@ -1,47 +1,9 @@
-//! Seeded queries.
+//! Patterns of keys: joins, subqueries and set operations.
 
-use fastrand::Rng;
-
-use super::tables::{Family, Size, TABLES};
-
-const COMPARISONS: [&str; 6] = ["<", "<=", "<>", ">", ">=", "="];
-
-pub struct Generator {
-    pub rng: Rng,
-    pub family: Family,
-    pub aliases: usize,
-    pub views: usize,
-}
+use super::{COMPARISONS, Generator};
+use crate::random::family::{Size, TABLES};
 
 impl Generator {
-    pub fn new(rng: Rng, family: Family) -> Self {
-        Self {
-            rng,
-            family,
-            aliases: 0,
-            views: 0,
-        }
-    }
-
-    pub fn one_in(&mut self, chances: u8) -> bool {
-        self.rng.u8(..chances) == 0
-    }
-
-    pub fn any<T: Clone>(&mut self, items: &[T]) -> T {
-        items[self.rng.usize(..items.len())].clone()
-    }
-
-    fn constant(&mut self) -> String {
-        let (value, data_type) = (self.any(&self.family.values.clone()), self.family.types[0]);
-        match data_type {
-            _ if self.one_in(20) => "NULL".to_owned(),
-            "FixedSizeBinary(2)" => {
-                format!("arrow_cast(arrow_cast('{value}', 'Binary'), '{data_type}')")
-            }
-            _ => format!("arrow_cast('{value}', '{data_type}')"),
-        }
-    }
-
     /// A FROM item, and its key columns.
     fn source(&mut self, depth: usize, is_tiny: bool) -> (String, Vec<String>) {
         self.aliases += 1;
