@@ -1,4 +1,5 @@
 //! Random queries must have the answers of stock DataFusion on memory tables, however they are run.
+//! Where stock DataFusion is wrong, they must have those of mode `off`.
 //!
 //! `QDAG_TEST_QUERIES` sets their number, and `QDAG_TEST_SEED` the first schema's seed.
 
@@ -18,34 +19,26 @@ use parking_lot::Mutex;
 use crate::support::*;
 use excuses::Mismatch;
 use family::{Family, Size};
-use sql::Generator;
+use sql::{Generator, Kind};
 use tally::Tally;
 use ways::{Sessions, Way};
 
 const QUERIES_PER_SCHEMA: u64 = 15;
-
-#[derive(Clone, Copy)]
-enum Kind {
-    Patterns,
-    Questions,
-}
 
 async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
     let (mut rng, family) = (Rng::with_seed(seed), Family::new(seed, size));
     let (way, tables) = (Way::pick(&mut rng), family.tables(&mut rng));
     let sessions = Sessions::new(way, size, &tables, &mut rng).await;
     let mut generator = Generator::new(rng, family);
-    let view = format!("CREATE VIEW v0 AS {}", generator.pairs(0));
-    if sessions.reference.sql(&view).await.is_ok() {
-        sessions.subject.sql(&view).await.unwrap();
-        generator.views = 1;
+    let definition = generator.view_definition();
+    let view = format!("v0 AS {}", definition.sql);
+    if sessions.create_view(&definition).await {
+        generator.view = Some(definition);
     }
 
     for _ in 0..QUERIES_PER_SCHEMA {
-        let (sql, aggregates) = match kind {
-            Kind::Patterns => (generator.query(), false),
-            Kind::Questions => generator.question(),
-        };
+        let query = generator.query(kind);
+        let sql = query.sql.as_str();
         // The paper's walk takes minutes on large, sparse tables.
         let modes = if size == Size::Large {
             &["always", "always", "always", "auto"][..]
@@ -53,11 +46,11 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
             &["always", "always", "always", "paper", "paper", "auto"]
         };
         let mode = generator.rng.choice(modes).unwrap();
-        let Some(expected) = sessions.expected(&sql).await else {
+        let Some(expected) = sessions.expected(&query).await else {
             tally.lock().refused += 1;
             continue;
         };
-        let outcome = sessions.attempt(mode, &sql).await;
+        let outcome = sessions.attempt(mode, sql).await;
         {
             let mut tally = tally.lock();
             *tally.compared.entry(way).or_default() += 1;
@@ -70,7 +63,7 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
             if let Some((_, plan)) = outcome
                 .as_ref()
                 .ok()
-                .filter(|_| aggregates && *mode == "always")
+                .filter(|_| query.aggregates && *mode == "always")
             {
                 tally.aggregates += 1;
                 tally.fused +=
@@ -85,13 +78,13 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
             .await
             .map(|(rows, _)| rows.concat())
             .unwrap_or_default();
-        let in_mode_off = sessions.attempt("off", &sql).await;
+        let in_mode_off = sessions.attempt("off", sql).await;
         let error_in_any_input = match found {
             Ok(_) => None,
-            Err(_) => sessions.error_in_any_input(&sql).await,
+            Err(_) => sessions.error_in_any_input(&query).await,
         };
         let mismatch = Mismatch {
-            sql: &sql,
+            sql,
             way,
             mode,
             plan,

@@ -18,6 +18,7 @@ use futures::FutureExt;
 use parking_lot::Mutex;
 
 use super::family::{Size, TABLES};
+use super::sql::Query;
 use crate::support::*;
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -128,12 +129,14 @@ impl fmt::Debug for Answer {
     }
 }
 
-/// Two sessions with the same rows: as memory tables in `reference`, and as quadtrees, memory
-/// tables or a mix in `subject`.
+/// Sessions with the same rows: as quadtrees, memory tables or a mix in `subject`, and as memory
+/// tables in the others.
 pub struct Sessions {
     pub way: Way,
     size: Size,
-    pub reference: SessionContext,
+    stock: SessionContext,
+    /// It has `with_qdag`, in mode `off`.
+    corrected: SessionContext,
     pub subject: SessionContext,
     /// What the last expected answer took.
     stock_time: Mutex<Duration>,
@@ -156,14 +159,12 @@ impl Sessions {
             .await
             .build()
             .into();
-        let reference = builder()
-            .with_runtime_env(runtime_with(128 << 20))
-            .build()
-            .into();
+        let plain = || builder().with_runtime_env(runtime_with(128 << 20));
         let sessions = Self {
             way,
             size,
-            reference,
+            stock: plain().build().into(),
+            corrected: plain().with_qdag().build().into(),
             subject,
             stock_time: Mutex::default(),
             folder,
@@ -188,11 +189,10 @@ impl Sessions {
                 )
                 .await;
         }
-        set(
-            &sessions.reference,
-            "datafusion.execution.target_partitions",
-            1,
-        );
+        for reference in [&sessions.stock, &sessions.corrected] {
+            set(reference, "datafusion.execution.target_partitions", 1);
+        }
+        set(&sessions.corrected, "qdag.mode", "off");
         set(
             &sessions.subject,
             "datafusion.execution.target_partitions",
@@ -225,7 +225,9 @@ impl Sessions {
             )
             .unwrap(),
         );
-        self.reference.register_table(name, plain.clone()).unwrap();
+        for reference in [&self.stock, &self.corrected] {
+            reference.register_table(name, plain.clone()).unwrap();
+        }
         let Some(keys) = keys else {
             return drop(subject.register_table(name, plain));
         };
@@ -247,8 +249,31 @@ impl Sessions {
         subject.register_table(name, Arc::new(table)).unwrap();
     }
 
-    /// Stock DataFusion's answer, unless it fails or handles too many rows on the way to it.
-    pub async fn expected(&self, sql: &str) -> Option<Answer> {
+    /// The session that has the right answer to a query.
+    fn reference(&self, query: &Query) -> &SessionContext {
+        if query.trips_stock {
+            &self.corrected
+        } else {
+            &self.stock
+        }
+    }
+
+    /// Creates the view `v0` in every session. Returns false if stock DataFusion refuses it.
+    pub async fn create_view(&self, definition: &Query) -> bool {
+        let statement = format!("CREATE VIEW v0 AS {}", definition.sql);
+        if self.stock.sql(&statement).await.is_err() {
+            return false;
+        }
+        for context in [&self.corrected, &self.subject] {
+            context.sql(&statement).await.unwrap();
+        }
+        true
+    }
+
+    /// The reference's answer, unless it fails or handles too many rows on the way to it.
+    pub async fn expected(&self, query: &Query) -> Option<Answer> {
+        let reference = self.reference(query);
+        let sql = query.sql.as_str();
         let most_rows = if self.size == Size::Large {
             1_000_000
         } else {
@@ -261,14 +286,14 @@ impl Sessions {
                 + plan.children().into_iter().map(rows_so_far).sum::<usize>()
         }
         let within_reason = async |way: Way| {
-            let plan = way.plan(&self.reference, sql).await.ok()?;
+            let plan = way.plan(reference, sql).await.ok()?;
             let too_many = async {
                 while rows_so_far(&plan) < most_rows {
                     tokio::time::sleep(Duration::from_millis(5)).await;
                 }
             };
             let batches = tokio::select! {
-                batches = collect(Arc::clone(&plan), self.reference.task_ctx()) => batches.ok()?,
+                batches = collect(Arc::clone(&plan), reference.task_ctx()) => batches.ok()?,
                 () = too_many => return None,
             };
             (rows_so_far(&plan) < most_rows).then(|| Answer::new(sql, &batches))
@@ -281,15 +306,16 @@ impl Sessions {
         answer.ok().flatten()
     }
 
-    /// The error of stock DataFusion with sort-merge joins, which read all their inputs as the operator does.
-    pub async fn error_in_any_input(&self, sql: &str) -> Option<String> {
+    /// The error of the reference with sort-merge joins, which read all their inputs as the operator does.
+    pub async fn error_in_any_input(&self, query: &Query) -> Option<String> {
+        let reference = self.reference(query);
         let setting = "datafusion.optimizer.prefer_hash_join";
-        set(&self.reference, setting, false);
-        set(&self.reference, "datafusion.execution.target_partitions", 2);
-        let plan = self.way.plan(&self.reference, sql).await;
-        set(&self.reference, setting, true);
-        set(&self.reference, "datafusion.execution.target_partitions", 1);
-        collect(plan.ok()?, self.reference.task_ctx())
+        set(reference, setting, false);
+        set(reference, "datafusion.execution.target_partitions", 2);
+        let plan = self.way.plan(reference, &query.sql).await;
+        set(reference, setting, true);
+        set(reference, "datafusion.execution.target_partitions", 1);
+        collect(plan.ok()?, reference.task_ctx())
             .await
             .err()
             .map(|error| error.to_string())

@@ -13,11 +13,29 @@ use super::family::Family;
 const COMPARISONS: [&str; 6] = ["<", "<=", "<>", ">", ">=", "="];
 const ORDERINGS: [&str; 4] = ["<", "<=", ">", ">="];
 
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Patterns,
+    Questions,
+}
+
+/// Its columns have distinct names, and it has one right answer.
+pub struct Query {
+    pub sql: String,
+    /// Whether it has an aggregate over a join, which the operator should compute.
+    pub aggregates: bool,
+    /// Whether it has a form that stock DataFusion gets wrong, and that `with_qdag` corrects.
+    pub trips_stock: bool,
+}
+
 pub struct Generator {
     pub rng: Rng,
-    pub family: Family,
-    pub aliases: usize,
-    pub views: usize,
+    family: Family,
+    aliases: usize,
+    /// The definition of `v0`, if the sessions have that view.
+    pub view: Option<Query>,
+    /// For the query that is being written.
+    trips_stock: bool,
 }
 
 impl Generator {
@@ -26,15 +44,48 @@ impl Generator {
             rng,
             family,
             aliases: 0,
-            views: 0,
+            view: None,
+            trips_stock: false,
         }
     }
 
-    pub fn one_in(&mut self, chances: u8) -> bool {
+    pub fn query(&mut self, kind: Kind) -> Query {
+        let (sql, aggregates) = match kind {
+            Kind::Patterns => (self.pattern(), false),
+            Kind::Questions => self.question(),
+        };
+        self.finish(sql, aggregates)
+    }
+
+    /// A query with the columns `a` and `b`.
+    pub fn view_definition(&mut self) -> Query {
+        let sql = self.pairs(0);
+        self.finish(sql, false)
+    }
+
+    fn finish(&mut self, sql: String, aggregates: bool) -> Query {
+        const CORRECTED: [&str; 4] = [
+            "IS NOT DISTINCT FROM",
+            "EXCEPT ALL",
+            "INTERSECT ALL",
+            "ROLLUP",
+        ];
+        let view_trips_stock = self.view.as_ref().is_some_and(|view| view.trips_stock);
+        let trips_stock = std::mem::take(&mut self.trips_stock)
+            || CORRECTED.iter().any(|form| sql.contains(form))
+            || (view_trips_stock && sql.contains("v0"));
+        Query {
+            sql,
+            aggregates,
+            trips_stock,
+        }
+    }
+
+    fn one_in(&mut self, chances: u8) -> bool {
         self.rng.u8(..chances) == 0
     }
 
-    pub fn any<T: Clone>(&mut self, items: &[T]) -> T {
+    fn any<T: Clone>(&mut self, items: &[T]) -> T {
         items[self.rng.usize(..items.len())].clone()
     }
 

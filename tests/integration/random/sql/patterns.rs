@@ -11,10 +11,7 @@ impl Generator {
         let (text, columns) = match self.rng.u8(..10) {
             _ if is_tiny => (format!("t{}", TABLES - 1), &["a", "b", "c"][..]),
             0 | 1 if depth > 0 => (format!("({})", self.pairs(depth - 1)), &["a", "b"][..]),
-            2 if self.views > 0 => (
-                format!("v{}", self.rng.usize(..self.views)),
-                &["a", "b"][..],
-            ),
+            2 if self.view.is_some() => ("v0".to_owned(), &["a", "b"][..]),
             3 if self.one_in(3) => (self.mixed_case(), &["a", "b"][..]),
             _ => (
                 format!("t{}", self.rng.usize(..TABLES)),
@@ -152,11 +149,12 @@ impl Generator {
                 format!("({column} IS NULL AND 2 < 1 OR {})", self.constant_test())
             }
             4 => format!("{column} IS {}NULL", self.any(&["", "NOT ", "NOT "])),
-            5 => format!(
-                "{not}({} OR {})",
-                self.predicate(columns, 0),
-                self.predicate(columns, 0)
-            ),
+            5 => {
+                let either = [(); 2].map(|()| self.predicate(columns, 0)).join(" OR ");
+                // Negated, that can become a join on which NULL equals NULL.
+                self.trips_stock |= !not.is_empty() && either.contains("IS DISTINCT FROM");
+                format!("{not}({either})")
+            }
             6 => format!(
                 "coalesce({column}, {}) IS DISTINCT FROM {}",
                 self.any(columns),
@@ -182,11 +180,14 @@ impl Generator {
     fn exists(&mut self, outer: &[String], depth: usize) -> String {
         let tables = self.any(&[1, 1, 2]);
         let (from, own) = self.body(tables, depth - 1);
-        let mut links = vec![format!("{} = {}", self.any(&own), self.any(outer))];
+        let first = self.any(&own);
+        let mut links = vec![format!("{first} = {}", self.any(outer))];
         if self.rng.bool() {
+            let second = self.any(&own);
+            // DataFusion takes correlated columns of one name for the same column.
+            self.trips_stock |= first != second && first.chars().last() == second.chars().last();
             links.push(format!(
-                "{} {} {}",
-                self.any(&own),
+                "{second} {} {}",
                 self.any(&["=", "=", "=", "<>", "<"]),
                 self.any(outer)
             ));
@@ -213,8 +214,7 @@ impl Generator {
         (from, ["p.a", "p.a", "s.b"].map(str::to_owned).to_vec())
     }
 
-    /// A query whose columns have distinct names.
-    pub fn query(&mut self) -> String {
+    pub fn pattern(&mut self) -> String {
         if self.one_in(8) {
             return self.pairs(1);
         }
