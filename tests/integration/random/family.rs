@@ -173,6 +173,26 @@ const AMOUNTS: &[(&[&str], &[&str])] = &[
             "90000000000000000000000000000000000000",
         ],
     ),
+    // An average has four more places, so each of these fits in one but a sum of them does not.
+    (
+        &["Decimal128(38, 18)"],
+        &[
+            "-1",
+            "0",
+            "1.5",
+            "5000000000000",
+            "8507059173023461.6",
+            "9999999999999999",
+        ],
+    ),
+    (
+        &["Decimal128(38, 36)", "Decimal128(38, 34)"],
+        &["-0.9", "0", "0.25", "0.5", "0.99"],
+    ),
+    (
+        &["Decimal64(18, 0)", "Decimal128(28, 0)", "Decimal256(76, 0)"],
+        &["-1", "0", "1", "2", "99999999999999"],
+    ),
 ];
 const EXACT_AMOUNTS: usize = 12;
 const SMALL: &[&str] = &["-3", "-1", "0", "1", "1", "2", "3"];
@@ -217,6 +237,10 @@ pub struct Family {
     pub spelling: Spelling,
     pub amounts: (&'static [&'static str], &'static [&'static str]),
     pub sums_exactly: bool,
+    /// An average of integers sums floats, and one of decimals does not.
+    pub averages_exactly: bool,
+    /// Whether the keys are integers whose sums are exact, also as floats.
+    pub has_integer_keys: bool,
     /// Whether a key or an amount can be NaN, or become one.
     pub has_nans: bool,
     pub time: &'static str,
@@ -239,6 +263,9 @@ impl Family {
                 .1
                 .iter()
                 .any(|value| ["NaN", "inf"].contains(value));
+        let sums_exactly = amounts < EXACT_AMOUNTS;
+        let has_integer_keys =
+            types[0].starts_with("Int") && values.iter().all(|value| value.parse::<i32>().is_ok());
         Self {
             size,
             types,
@@ -246,7 +273,9 @@ impl Family {
             spelling,
             has_nans,
             amounts: AMOUNTS[amounts],
-            sums_exactly: amounts < EXACT_AMOUNTS,
+            sums_exactly,
+            averages_exactly: sums_exactly || AMOUNTS[amounts].0[0].starts_with("Decimal"),
+            has_integer_keys,
             time,
         }
     }

@@ -166,3 +166,8 @@ fn small_questions_match_stock_datafusion() {
 fn large_questions_match_stock_datafusion() {
     check(Kind::Questions, Size::Large, 150);
 }
+
+#[test]
+fn small_corners_match_stock_datafusion() {
+    check(Kind::Corners, Size::Small, 750);
+}

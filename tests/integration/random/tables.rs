@@ -49,13 +49,14 @@ impl Family {
                 Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>(lists)),
                 true,
             ));
-            columns.push((
-                "n",
-                Arc::new(Int32Array::from_iter_values(
-                    (0..rows).map(|_| rng.i32(0..3)),
-                )),
-                false,
-            ));
+            let numbers: Vec<i32> = (0..rows).map(|_| rng.i32(0..3)).collect();
+            // The text of `n`, which is no number where that is 0.
+            let digits: Vec<&str> = numbers
+                .iter()
+                .map(|&n| ["n/a", "1", "2"][n as usize])
+                .collect();
+            columns.push(("n", Arc::new(Int32Array::from(numbers)), false));
+            columns.push(("digits", Arc::new(StringArray::from(digits)), false));
             let (amount_types, amounts) = self.amounts;
             for (name, types, values) in [
                 ("m", amount_types, amounts),

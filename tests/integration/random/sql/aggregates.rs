@@ -1,29 +1,66 @@
 //! Aggregates and their groups.
 
-use super::Generator;
+use super::joins::Joined;
+use super::{COMPARISONS, Generator};
 
 impl Generator {
-    pub fn aggregate(&mut self, tables: &[String]) -> String {
-        let call = match self.rng.u8(..14) {
-            // DataFusion's extreme of floats can depend on where among the rows a NaN comes.
-            6..=8 if self.family.has_nans => format!("max({}.at)", self.any(tables)),
+    /// Totals of a join, or of its groups.
+    pub fn aggregation(&mut self, Joined { from, tables }: &Joined) -> String {
+        if self.one_in(12) {
+            return self.tested_count(from, tables);
+        }
+        let mut groups: Vec<String> = (0..self.any(&[0, 1, 1, 2, 2, 3]))
+            .map(|_| self.group(tables))
+            .collect();
+        groups.sort();
+        groups.dedup();
+        let keys: Vec<String> = (0..groups.len()).map(|at| format!("k{at}")).collect();
+        let mut columns: Vec<String> = groups
+            .iter()
+            .zip(&keys)
+            .map(|(group, key)| format!("{group} {key}"))
+            .collect();
+        for at in 0..self.any(&[1, 1, 2, 3]) {
+            columns.push(format!("{} f{at}", self.aggregate(tables)));
+        }
+        let mut sql = format!("SELECT {} {from}", columns.join(", "));
+        if !groups.is_empty() {
+            sql += &format!(" GROUP BY {}", groups.join(", "));
+        }
+        if self.one_in(5) {
+            sql += &format!(" HAVING {}", self.having(tables));
+        }
+        if groups.is_empty() {
+            self.over_one_row(sql)
+        } else {
+            self.over_groups(sql, &keys)
+        }
+    }
+
+    /// A count without groups, under a test that it may fail although 0 would pass.
+    fn tested_count(&mut self, from: &str, tables: &[String]) -> String {
+        let count = match self.rng.u8(..4) {
+            0 => format!("count({})", self.key(tables)),
+            _ => "count(*)".to_owned(),
+        };
+        let test = format!("{} {}", self.any(&COMPARISONS), self.any(&[0, 1, 5, 30]));
+        let rows = match self.rng.bool() {
+            true => format!("SELECT {count} f0 {from} HAVING {count} {test}"),
+            false => format!("SELECT f0 FROM (SELECT {count} f0 {from}) WHERE f0 {test}"),
+        };
+        match self.rng.bool() {
+            true => format!("SELECT count(*) kept, sum(f0) total FROM ({rows})"),
+            false => rows,
+        }
+    }
+
+    fn aggregate(&mut self, tables: &[String]) -> String {
+        let call = match self.rng.u8(..16) {
             0 | 1 => "count(*)".to_owned(),
-            2 => format!("count({})", self.number(tables)),
-            3 | 4 => format!("count(DISTINCT {})", self.key(tables)),
-            5 => format!(
-                "{}(DISTINCT {})",
-                self.any(&["count", "sum"]),
-                self.amount(tables)
-            ),
-            6 => format!(
-                "{}({}.{})",
-                self.any(&["min", "max"]),
-                self.any(tables),
-                self.any(&["at", "a"])
-            ),
-            7 | 8 => format!("{}({})", self.any(&["min", "max"]), self.number(tables)),
-            9 if self.family.sums_exactly => format!("avg({})", self.number(tables)),
-            _ => format!("sum({})", self.number(tables)),
+            2..=5 => self.count(tables),
+            6..=9 => self.extreme(tables),
+            10 | 11 if self.family.averages_exactly => self.average(tables),
+            _ => self.sum(tables),
         };
         if self.one_in(6) {
             format!("{call} FILTER (WHERE {})", self.test(tables))
@@ -32,11 +69,64 @@ impl Generator {
         }
     }
 
-    pub fn group(&mut self, tables: &[String]) -> String {
-        match self.rng.u8(..10) {
+    fn count(&mut self, tables: &[String]) -> String {
+        match self.rng.u8(..12) {
+            0..=2 => format!("count({})", self.number(tables)),
+            3 => format!("count({})", self.key(tables)),
+            4 => format!("count({})", self.any(&["1", "NULL"])),
+            5 => format!("count(DISTINCT {})", self.amount(tables)),
+            6 => format!("count(DISTINCT {})", self.integer(tables)),
+            _ => format!("count(DISTINCT {})", self.key(tables)),
+        }
+    }
+
+    fn extreme(&mut self, tables: &[String]) -> String {
+        let argument = match self.rng.u8(..8) {
+            0 => format!("{}.at", self.any(tables)),
+            1 => self.integer(tables),
+            // DataFusion's extreme of floats can depend on where among the rows a NaN comes.
+            _ if self.family.has_nans => format!("{}.{}", self.any(tables), self.any(&["at", "n"])),
+            2 | 3 => self.key(tables),
+            _ => self.number(tables),
+        };
+        format!(
+            "{}({}{argument})",
+            self.any(&["min", "max"]),
+            self.any(&["", "", "DISTINCT "])
+        )
+    }
+
+    fn sum(&mut self, tables: &[String]) -> String {
+        let argument = match self.rng.u8(..12) {
+            0 if self.family.has_integer_keys => self.key(tables),
+            1 => format!("{}.at - {}.at", self.any(tables), self.any(tables)),
+            _ => self.number(tables),
+        };
+        format!(
+            "sum({}{argument})",
+            self.any(&["", "", "", "", "", "DISTINCT "])
+        )
+    }
+
+    fn average(&mut self, tables: &[String]) -> String {
+        let distinct = self.any(&["", "", "", "DISTINCT "]);
+        let argument = match self.rng.u8(..8) {
+            0 if self.family.has_integer_keys => self.key(tables),
+            1 => self.integer(tables),
+            // Whether the two zeros of a float are one value depends on DataFusion's plan.
+            _ if !distinct.is_empty() && self.family.has_nans => self.integer(tables),
+            2..=4 if distinct.is_empty() => self.number(tables),
+            _ => self.amount(tables),
+        };
+        format!("avg({distinct}{argument})")
+    }
+
+    fn group(&mut self, tables: &[String]) -> String {
+        match self.rng.u8(..14) {
             0 => self.amount(tables),
-            1 => format!("{}.n + {}.n", self.any(tables), self.any(tables)),
-            2 => format!("CASE WHEN {} THEN 1 ELSE 0 END", self.test(tables)),
+            1 | 2 => self.integer(tables),
+            3 => format!("CASE WHEN {} THEN 1 ELSE 0 END", self.test(tables)),
+            4 => format!("{}.at", self.any(tables)),
             _ => self.key(tables),
         }
     }

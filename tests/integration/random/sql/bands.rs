@@ -14,15 +14,26 @@ impl Generator {
                     "INTERVAL '36 hours'",
                     "INTERVAL '1 month'",
                     "INTERVAL '1 second'",
+                    "INTERVAL '24 hours'",
+                    "arrow_cast(86400, 'Duration(s)')",
                 ]),
             ),
             _ => (
                 self.any(&["m", "m", "w"]),
-                self.any(&["0", "1", "2", "2", "1.5", "100"]),
+                self.any(&[
+                    "0",
+                    "1",
+                    "2",
+                    "2",
+                    "1.5",
+                    "100",
+                    "CAST(1 AS REAL)",
+                    "CAST(1.25 AS DECIMAL(5, 2))",
+                ]),
             ),
         };
         let (x, y) = (format!("{own}.{column}"), format!("{other}.{column}"));
-        match self.rng.u8(..8) {
+        match self.rng.u8(..14) {
             0 | 1 => format!("{x} {ordering} {y}"),
             2 => format!("{x} {ordering} {y} {} {width}", self.any(&["+", "-"])),
             3 => format!(
@@ -30,11 +41,19 @@ impl Generator {
                 self.any(&["", "", "", "NOT "])
             ),
             4 => format!("{x} > {y} AND {x} <= {y} + {width}"),
+            8 => format!("{x} + {width} {ordering} {y}"),
+            9 => format!(
+                "CAST({own}.n - {other}.n AS {}) {ordering} 1",
+                self.any(&["BIGINT", "DOUBLE", "SMALLINT"])
+            ),
+            10 => format!("{own}.n - {other}.n {ordering} {}.n", self.any(others)),
             _ if column == "at" && self.family.time.starts_with("Date") => {
                 format!("{x} - {y} {ordering} 1")
             }
             5 => format!("{x} - {y} {ordering} {width}"),
-            6 if column != "at" => format!(
+            11 => format!("{width} {ordering} {x} - {y}"),
+            12 => format!("{x} - {y} {} {width}", self.any(&["=", "<>"])),
+            6 | 13 if column != "at" => format!(
                 "abs({x} - {y}) {} {width}",
                 self.any(&["<", "<=", "<=", ">"])
             ),

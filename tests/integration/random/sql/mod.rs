@@ -3,8 +3,14 @@
 mod aggregates;
 mod amounts;
 mod bands;
+mod corners;
+mod guards;
+mod inputs;
+mod joins;
 mod patterns;
+mod pruning;
 mod questions;
+mod subqueries;
 
 use fastrand::Rng;
 
@@ -17,6 +23,7 @@ const ORDERINGS: [&str; 4] = ["<", "<=", ">", ">="];
 pub enum Kind {
     Patterns,
     Questions,
+    Corners,
 }
 
 /// Its columns have distinct names, and it has one right answer.
@@ -53,6 +60,7 @@ impl Generator {
         let (sql, aggregates) = match kind {
             Kind::Patterns => (self.pattern(), false),
             Kind::Questions => self.question(),
+            Kind::Corners => (self.corner(), false),
         };
         self.finish(sql, aggregates)
     }
@@ -87,6 +95,10 @@ impl Generator {
 
     fn any<T: Clone>(&mut self, items: &[T]) -> T {
         items[self.rng.usize(..items.len())].clone()
+    }
+
+    fn not(&mut self) -> &'static str {
+        self.any(&["", "NOT "])
     }
 
     fn constant(&mut self) -> String {

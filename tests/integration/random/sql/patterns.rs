@@ -6,8 +6,7 @@ use crate::random::family::{Size, TABLES};
 impl Generator {
     /// A FROM item, and its key columns.
     fn source(&mut self, depth: usize, is_tiny: bool) -> (String, Vec<String>) {
-        self.aliases += 1;
-        let alias = format!("x{}", self.aliases);
+        let alias = self.alias();
         let (text, columns) = match self.rng.u8(..10) {
             _ if is_tiny => (format!("t{}", TABLES - 1), &["a", "b", "c"][..]),
             0 | 1 if depth > 0 => (format!("({})", self.pairs(depth - 1)), &["a", "b"][..]),
@@ -74,6 +73,8 @@ impl Generator {
             "UNION ALL",
             "INTERSECT",
             "EXCEPT",
+            "INTERSECT ALL",
+            "EXCEPT ALL",
         ]) {
             "" => first,
             operator => format!("{first} {operator} {}", select(self)),
