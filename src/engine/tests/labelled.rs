@@ -125,7 +125,7 @@ fn large_labelled_patterns_are_propagated_and_match_the_model() {
     let mut propagated = 0;
     for seed in 0..80 {
         let mut rng = Rng::with_seed(seed);
-        let tables = labelled_graph(&mut rng, NODES, 48);
+        let tables = labelled_graph(&mut rng, NODES, 70);
         let edges = &tables[0].1;
         let distinct = rng.usize(10..14);
         let count = distinct + rng.usize(..3);
@@ -138,5 +138,5 @@ fn large_labelled_patterns_are_propagated_and_match_the_model() {
         assert_eq!(grouped(&engine, &block), expected, "seed {seed}: {block:?}");
         propagated += usize::from(has_propagated(&engine));
     }
-    assert!(propagated >= 20, "only {propagated} were propagated");
+    assert!(propagated >= 30, "only {propagated} were propagated");
 }
