@@ -202,3 +202,23 @@ async fn inputs_that_do_not_fit_are_spilled() {
         set(&small, "qdag.mode", "auto");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn long_rows_of_very_different_sizes_survive_a_spill() {
+    let query = "SELECT k, s, arrow_cast(s, 'Utf8View') AS v, [arrow_cast(s, 'Utf8View'), NULL] AS l,
+            named_struct('text', s, 'numbers', range(k % 50)) AS r
+        FROM (SELECT k, CASE WHEN k % 7 > 0 THEN repeat(k || ' ', CASE WHEN k < 10 THEN 40000 ELSE k % 300 END) END AS s
+            FROM (SELECT value * 101 % 2000 AS k FROM range(2000)))";
+    let context = limited(1 << 20);
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("t.qdag");
+    let copy = format!(
+        "COPY ({query}) TO '{}' OPTIONS ('keys' 'k')",
+        path.display()
+    );
+    rows(&context, &copy).await;
+    let free = session();
+    let table = QuadtreeTable::open(&path).unwrap();
+    free.register_table("t", Arc::new(table)).unwrap();
+    assert!(rows(&free, "SELECT * FROM t").await == rows(&free, query).await);
+}

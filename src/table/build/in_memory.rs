@@ -9,6 +9,7 @@ use rayon::prelude::*;
 use super::design::Design;
 use super::resources::Resources;
 use super::shelf::Batch;
+use super::sizes::{MOST_BLOCK_ROWS, bytes_of};
 use crate::quadtree::Quadtree;
 use crate::table::arrays::Picker;
 use crate::table::attribute::Attribute;
@@ -16,9 +17,6 @@ use crate::table::columns::Columns;
 use crate::table::encoding::{Encoder, Values};
 use crate::table::profile::Profile;
 use crate::table::segment::{Index, Segment};
-
-/// The rows of one array of a plain attribute.
-const PLAIN_BLOCK_ROWS: usize = 1 << 16;
 
 pub fn build(
     columns: Arc<Columns>,
@@ -64,9 +62,10 @@ pub fn build(
         (attributes, &design.encodings)
             .into_par_iter()
             .map(|((field, arrays), encoding)| {
+                let block_rows = block_rows(&arrays, resources.block_bytes());
                 let column = Picker::new(arrays)?;
                 let blocks = order
-                    .chunks(PLAIN_BLOCK_ROWS)
+                    .chunks(block_rows)
                     .map(|rows| resources.proceed(0).and_then(|()| column.pick(rows)));
                 Attribute::encode(encoding, columns.data_type(field), blocks)
             });
@@ -78,6 +77,17 @@ pub fn build(
         },
     );
     Ok(Segment::new(columns, index, profiles, attributes))
+}
+
+/// How many rows of a column take `block_bytes`, on average.
+fn block_rows(arrays: &[ArrayRef], block_bytes: usize) -> usize {
+    let rows: usize = arrays.iter().map(|array| array.len()).sum();
+    let bytes: usize = arrays
+        .iter()
+        .map(|array| bytes_of(array.as_ref(), 0..array.len()))
+        .sum();
+    let mean = bytes / rows.max(1);
+    (block_bytes / mean.max(1)).clamp(1, MOST_BLOCK_ROWS)
 }
 
 fn encode(arrays: Vec<ArrayRef>, values: &Values, rows: usize) -> Result<Vec<u32>> {

@@ -6,7 +6,10 @@ mod in_memory;
 mod input;
 mod resources;
 mod shelf;
+mod sizes;
 mod sorter;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
@@ -22,6 +25,7 @@ use external::External;
 use input::{Input, Rows};
 pub use resources::Resources;
 use shelf::{Batch, Shelf};
+use sizes::{RowSizes, blocks};
 
 use super::columns::Columns;
 use super::encoding::without_dictionary;
@@ -39,9 +43,10 @@ pub struct Builder {
     /// In batches of at most a chunk, whose arrays are of their stored types or narrower.
     rows: Rows,
     len: usize,
-    /// The buffers of the batches that are held, and their bytes.
+    /// The buffers of the batches that are held.
     held: RecordBatchMemoryCounter,
-    held_bytes: usize,
+    /// The bytes of their rows as stored, which are more where views or a dictionary repeat a value.
+    stored_bytes: usize,
 }
 
 /// Whose batches a builder is given.
@@ -67,7 +72,7 @@ impl Builder {
             rows: Rows::Held(Vec::new()),
             len: 0,
             held: RecordBatchMemoryCounter::new(),
-            held_bytes: 0,
+            stored_bytes: 0,
         }
     }
 
@@ -113,34 +118,41 @@ impl Builder {
         self.check(batch)?;
         self.len += batch.num_rows();
         self.resources.proceed(batch.num_rows())?;
-        if self.resources.can_spill() && matches!(self.rows, Rows::Held(_)) {
-            self.held_bytes += self.held.count_batch(batch);
-            if !self.resources.try_hold(self.bytes_to_finish()) {
-                self.spill()?;
-            }
+        if self.may_yet_spill() {
+            self.held.count_batch(batch);
         }
         // A spill must find each array in its column's type.
         let narrows = owner == Batches::Own && !self.resources.can_spill();
-        for start in (0..batch.num_rows()).step_by(CHUNK_ROWS) {
-            let (len, mut arrays) = (CHUNK_ROWS.min(batch.num_rows() - start), Vec::new());
-            for (field, array) in batch.columns().iter().enumerate() {
-                let mut array = array.slice(start, len);
-                if self.columns.stored_type(field) != array.data_type() {
-                    array = without_dictionary(&array)?;
-                    self.held_bytes += array.get_buffer_memory_size();
+        let whole = Batch {
+            arrays: batch.columns().to_vec(),
+            len: batch.num_rows(),
+        };
+        for start in (0..whole.len).step_by(CHUNK_ROWS) {
+            let chunk = whole.slice(start..whole.len.min(start + CHUNK_ROWS));
+            if self.may_yet_spill() {
+                self.stored_bytes += RowSizes::of(std::slice::from_ref(&chunk)).total();
+                if !self.resources.try_hold(self.bytes_to_finish()) {
+                    self.spill()?;
                 }
-                arrays.push(if narrows && self.columns.dim_of(field).is_some() {
-                    narrowed(array)
-                } else {
-                    array
-                });
             }
             match &mut self.rows {
-                Rows::Held(batches) => batches.push(Batch { arrays, len }),
-                Rows::Spilled(shelf) => shelf.push(&Batch { arrays, len })?,
+                Rows::Held(batches) => {
+                    let mut chunk = in_stored_types(&self.columns, chunk)?;
+                    if narrows {
+                        for &key in &self.columns.keys {
+                            chunk.arrays[key] = narrowed(Arc::clone(&chunk.arrays[key]));
+                        }
+                    }
+                    batches.push(chunk);
+                }
+                Rows::Spilled(shelf) => shelve(&self.columns, &self.resources, &chunk, shelf)?,
             }
         }
         Ok(())
+    }
+
+    fn may_yet_spill(&self) -> bool {
+        self.resources.can_spill() && matches!(self.rows, Rows::Held(_))
     }
 
     fn check(&self, batch: &RecordBatch) -> Result<()> {
@@ -176,15 +188,19 @@ impl Builder {
     /// About the most memory that finishing in memory takes: the rows, a dictionary or a copy of them, and the sort.
     fn bytes_to_finish(&self) -> usize {
         let keys = self.columns.keys.len();
-        2 * self.held_bytes + self.len * (4 * keys + if keys < self.columns.len() { 32 } else { 8 })
+        let rows = self.held.memory_usage().max(self.stored_bytes);
+        2 * rows + self.len * (4 * keys + if keys < self.columns.len() { 32 } else { 8 })
     }
 
     /// Keeps no more rows in memory.
     pub fn spill(&mut self) -> Result<()> {
         let mut shelf = Shelf::new(self.resources.spool());
         if let Rows::Held(batches) = &self.rows {
-            batches.iter().try_for_each(|batch| shelf.push(batch))?;
-            (self.rows, self.held) = (Rows::Spilled(shelf), RecordBatchMemoryCounter::new());
+            for batch in batches {
+                shelve(&self.columns, &self.resources, batch, &mut shelf)?;
+            }
+            self.rows = Rows::Spilled(shelf);
+            self.held = RecordBatchMemoryCounter::new();
             self.resources.try_hold(0);
         }
         Ok(())
@@ -259,6 +275,30 @@ impl Builder {
             }
         })
     }
+}
+
+fn in_stored_types(columns: &Columns, mut batch: Batch) -> Result<Batch> {
+    for (field, array) in batch.arrays.iter_mut().enumerate() {
+        if columns.stored_type(field) != array.data_type() {
+            *array = without_dictionary(array)?;
+        }
+    }
+    Ok(batch)
+}
+
+/// Puts `batch` on `shelf` in blocks, since each later step reads one whole.
+fn shelve(
+    columns: &Columns,
+    resources: &Resources,
+    batch: &Batch,
+    shelf: &mut Shelf,
+) -> Result<()> {
+    let sizes = RowSizes::of(std::slice::from_ref(batch));
+    let sizes = (0..batch.len).map(|row| sizes.get(row));
+    for rows in blocks(sizes, resources.block_bytes()) {
+        shelf.push(&in_stored_types(columns, batch.slice(rows))?)?;
+    }
+    Ok(())
 }
 
 /// An array of 64-bit integers as one of 32-bit integers, which have the same keys, if they fit.

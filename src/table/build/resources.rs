@@ -94,6 +94,16 @@ impl Resources {
         })
     }
 
+    /// The bytes of the rows that are copied, written or read at a time.
+    pub(super) fn block_bytes(&self) -> usize {
+        const LEAST: usize = 1 << 18;
+        const MOST: usize = 1 << 26;
+        match self.limit.as_ref().map(|limit| limit.pool.memory_limit()) {
+            Some(MemoryLimit::Finite(bytes)) => (bytes / 32).clamp(LEAST, MOST),
+            _ => MOST,
+        }
+    }
+
     pub fn spool(&self) -> Spool {
         Spool::new(self.limit.as_ref().map(|limit| Arc::clone(&limit.disk)))
     }

@@ -4,6 +4,7 @@ use std::io::Write;
 use std::ops::Range;
 
 use arrow::array::ArrayRef;
+use arrow::compute::interleave;
 use datafusion::common::{Result, exec_datafusion_err};
 
 use crate::quadtree::Scratch;
@@ -59,7 +60,7 @@ impl Shelf {
     pub fn push(&mut self, batch: &Batch) -> Result<()> {
         let mut ends = vec![self.spool.len()];
         for array in &batch.arrays {
-            self.spool.write_all(&ipc::write_array(&compact(array)?)?)?;
+            self.spool.write_all(&ipc::write_array(&trimmed(array)?)?)?;
             ends.push(self.spool.len());
         }
         self.batches.push((batch.len, ends));
@@ -80,4 +81,13 @@ impl Shelf {
             len: *len,
         })
     }
+}
+
+/// The array without the contents of other rows, which a slice of lists still has in its children.
+fn trimmed(array: &ArrayRef) -> Result<ArrayRef> {
+    if !array.data_type().is_nested() {
+        return compact(array);
+    }
+    let places: Vec<(usize, usize)> = (0..array.len()).map(|row| (0, row)).collect();
+    compact(&interleave(&[array.as_ref()], &places)?)
 }
