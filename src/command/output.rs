@@ -1,5 +1,6 @@
 //! Printing results as they arrive.
 
+use std::borrow::Cow;
 use std::io::{IsTerminal, Write};
 use std::sync::Arc;
 
@@ -25,7 +26,46 @@ pub enum Format {
 
 /// Writes to standard error. If that is closed, there is nobody to tell.
 pub fn note(text: &str) {
-    let _ = std::io::stderr().write_all(text.as_bytes());
+    let mut errors = std::io::stderr();
+    let text = if errors.is_terminal() {
+        Cow::Owned(escaped_note(text))
+    } else {
+        Cow::Borrowed(text)
+    };
+    let _ = errors.write_all(text.as_bytes());
+}
+
+/// A message may quote data. Only an [`ERASE_LINE`] at its start is the command's own.
+fn escaped_note(text: &str) -> String {
+    match text.strip_prefix(ERASE_LINE) {
+        Some(rest) => format!("{ERASE_LINE}{}", escaped(rest, hex_escape)),
+        None => escaped(text, hex_escape),
+    }
+}
+
+/// `text` with its control characters spelled out, so that it cannot drive a terminal. Line feeds
+/// stay, since plans and messages have several lines.
+fn escaped(text: &str, escape: fn(char) -> String) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        if character.is_control() && character != '\n' {
+            shown.push_str(&escape(character));
+        } else {
+            shown.push(character);
+        }
+    }
+    shown
+}
+
+fn hex_escape(character: char) -> String {
+    match character {
+        '\t' | '\r' => character.escape_default().to_string(),
+        _ => format!("\\x{:02x}", u32::from(character)),
+    }
+}
+
+fn json_escape(character: char) -> String {
+    format!("\\u{:04x}", u32::from(character))
 }
 
 pub const ERASE_LINE: &str = "\r\x1b[K";
@@ -52,6 +92,8 @@ pub struct Printer {
     /// The rows of the next table.
     held: Vec<RecordBatch>,
     has_printed: bool,
+    /// A pipe or a file gets the data exactly.
+    is_for_terminal: bool,
 }
 
 impl Printer {
@@ -61,6 +103,7 @@ impl Printer {
             schema,
             held: Vec::new(),
             has_printed: false,
+            is_for_terminal: std::io::stdout().is_terminal(),
         }
     }
 
@@ -96,10 +139,11 @@ impl Printer {
     }
 
     fn render(&mut self) -> Result<Vec<u8>> {
-        let (batches, is_first) = (
-            std::mem::take(&mut self.held),
-            !std::mem::replace(&mut self.has_printed, true),
-        );
+        let mut batches = std::mem::take(&mut self.held);
+        let is_first = !std::mem::replace(&mut self.has_printed, true);
+        if self.is_for_terminal && self.format == Format::Table {
+            batches = batches.iter().map(escaped_cells).collect::<Result<_>>()?;
+        }
         let mut text = Vec::new();
         match self.format {
             Format::Table => writeln!(
@@ -130,8 +174,26 @@ impl Printer {
                 }
             }
         }
-        Ok(text)
+        let escape: fn(char) -> String = match self.format {
+            Format::Csv if self.is_for_terminal => hex_escape,
+            Format::Json if self.is_for_terminal => json_escape,
+            _ => return Ok(text),
+        };
+        Ok(escaped(&String::from_utf8_lossy(&text), escape).into_bytes())
     }
+}
+
+/// A table's names and values as text. They are escaped before its columns are sized.
+fn escaped_cells(batch: &RecordBatch) -> Result<RecordBatch> {
+    let options = FormatOptions::new().with_null("NULL");
+    let mut columns: Vec<(String, ArrayRef)> = Vec::new();
+    for (field, column) in batch.schema_ref().fields().iter().zip(batch.columns()) {
+        let formatter = ArrayFormatter::try_new(column, &options)?;
+        let cell = |row| escaped(&formatter.value(row).to_string(), hex_escape);
+        let cells = StringArray::from_iter_values((0..column.len()).map(cell));
+        columns.push((escaped(field.name(), hex_escape), Arc::new(cells)));
+    }
+    Ok(RecordBatch::try_from_iter(columns)?)
 }
 
 /// CSV has no lists, structs or maps, so they are written as a table shows them.
@@ -171,4 +233,73 @@ fn nested_as_text(batch: &RecordBatch) -> Result<RecordBatch> {
             .map(|field| field.name())
             .zip(columns),
     )?)
+}
+
+#[cfg(test)]
+mod tests {
+    use arrow::array::{ListBuilder, StringBuilder};
+
+    use super::*;
+
+    const NAME: &str = "n\x07";
+    const VALUE: &str = "\x1b[2J\r\x7f\u{9b}é";
+
+    fn printed(format: Format, is_for_terminal: bool, column: ArrayRef) -> String {
+        let batch = RecordBatch::try_from_iter([(NAME, column)]).unwrap();
+        let mut printer = Printer {
+            is_for_terminal,
+            ..Printer::new(format, batch.schema())
+        };
+        let mut text = printer.add(batch).unwrap();
+        text.extend(printer.finish().unwrap());
+        String::from_utf8(text).unwrap()
+    }
+
+    fn text() -> ArrayRef {
+        Arc::new(StringArray::from(vec![VALUE]))
+    }
+
+    #[test]
+    fn a_terminal_gets_no_control_character_but_line_feeds() {
+        let mut lists = ListBuilder::new(StringBuilder::new());
+        lists.append_value([Some(VALUE)]);
+        let lists: ArrayRef = Arc::new(lists.finish());
+        for format in [Format::Table, Format::Csv, Format::Json] {
+            for column in [text(), Arc::clone(&lists)] {
+                let shown = printed(format, true, column).replace('\n', "");
+                assert!(shown.contains('é'), "{shown:?}");
+                assert!(!shown.contains(char::is_control), "{shown:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn an_escaped_table_is_aligned_and_escaped_json_is_json() {
+        let table = printed(Format::Table, true, text());
+        let lines: Vec<&str> = table.lines().collect();
+        assert_eq!(lines[1], r"| n\x07              |");
+        assert_eq!(lines[3], r"| \x1b[2J\r\x7f\x9bé |");
+        let json = printed(Format::Json, true, text());
+        assert!(
+            json.contains(r#"{"n\u0007":"\u001b[2J\r\u007f\u009bé"}"#),
+            "{json}"
+        );
+    }
+
+    #[test]
+    fn a_pipe_gets_the_data_exactly() {
+        for format in [Format::Table, Format::Csv] {
+            let shown = printed(format, false, text());
+            assert!(shown.contains(NAME) && shown.contains(VALUE), "{shown:?}");
+        }
+    }
+
+    #[test]
+    fn a_message_erases_the_status_line_and_nothing_else() {
+        assert_eq!(
+            escaped_note(&format!("{ERASE_LINE}warning: '{ERASE_LINE}'\n")),
+            format!("{ERASE_LINE}warning: '\\r\\x1b[K'\n")
+        );
+        assert_eq!(escaped_note("error: '\u{9b}'\n"), "error: '\\x9b'\n");
+    }
 }
