@@ -4,6 +4,7 @@ import sys
 import warnings
 
 from ._errors import InputWarning
+from ._render import as_message
 
 
 class Display:
@@ -25,4 +26,4 @@ class Display:
             self._width = 0
 
     def warn(self, text: str) -> None:
-        warnings.warn(text, InputWarning, stacklevel=3)
+        warnings.warn(as_message(text), InputWarning, stacklevel=3)

@@ -1,4 +1,4 @@
-"""Rows as a table, in text or HTML."""
+"""Rows as a table, in text or HTML, and messages as text."""
 
 import html
 
@@ -9,6 +9,11 @@ MORE = f"The first {MOST_ROWS} rows are shown."
 def _printable(text: str) -> str:
     """Control characters are spelled out, so that a value cannot drive the terminal."""
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def as_message(text: str) -> str:
+    """A warning or an error, which may quote data and have several lines."""
+    return "\n".join(map(_printable, text.split("\n")))
 
 
 def as_text(columns: list[str], rows: list[list[str]]) -> str:

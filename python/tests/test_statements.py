@@ -100,6 +100,26 @@ def test_a_result_shows_as_a_table_with_its_text_escaped(session):
     assert repr(session.sql("SET qdag.mode = 'off'")) == ""
 
 
+def test_names_and_values_show_without_control_characters(session):
+    lines = repr(session.sql('SELECT $1 AS "n\x07"', ["\r\x7f\x9b"])).splitlines()
+    assert lines[1:4:2] == [r"| n\x07      |", r"| \r\x7f\x9b |"]
+
+
+def test_a_warning_shows_without_control_characters(session, tmp_path):
+    path = tmp_path / "e\x9b.csv"
+    path.write_text("src,dst,sent\n1,2,03/04/2026\n")
+    with pytest.warns(qdag.InputWarning, match=r"e\\x9b\.csv") as caught:
+        session.register("e", path)
+    assert "\x9b" not in str(caught[0].message)
+
+
+def test_an_error_shows_without_control_characters(session):
+    session.register("t", pyarrow.table({"s": ["\x1b[2J"]}))
+    with pytest.raises(qdag.ExecutionError, match=r"\\x1b\[2J") as caught:
+        session.sql("SELECT s::INT FROM t").to_arrow()
+    assert "\x1b" not in str(caught.value)
+
+
 def test_errors_are_typed_and_name_the_cause(session):
     for query, cause in [("SELEC 1", "SELEC"), ("SELECT nope", "nope"), ("", "no statement")]:
         with pytest.raises(qdag.PlanError, match=cause):
