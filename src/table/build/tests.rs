@@ -1,4 +1,4 @@
-//! A build holds and copies long rows by their bytes, in whatever type they come.
+//! What a build takes of memory and of the temporary folder.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use arrow::buffer::OffsetBuffer;
 use arrow::compute::{cast, take};
 use arrow::datatypes::{DataType, Field};
 use datafusion::execution::TaskContext;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 
 use super::input::Rows;
 use super::{Builder, Resources};
@@ -60,7 +60,11 @@ fn repeating_columns() -> Vec<ArrayRef> {
 /// A builder that has been given a key and `column`, in one batch.
 fn builder_of(column: &ArrayRef, limit: usize) -> Builder {
     let runtime = RuntimeEnvBuilder::new().with_memory_limit(limit, 1.0);
-    let task = TaskContext::default().with_runtime(runtime.build_arc().unwrap());
+    builder_in(runtime.build_arc().unwrap(), column)
+}
+
+fn builder_in(runtime: Arc<RuntimeEnv>, column: &ArrayRef) -> Builder {
+    let task = TaskContext::default().with_runtime(runtime);
     let keys: ArrayRef = Arc::new(Int32Array::from_iter_values(0..ROWS as i32));
     let batch = RecordBatch::try_from_iter([("k", keys), ("v", Arc::clone(column))]).unwrap();
     let columns = Columns {
@@ -118,4 +122,22 @@ fn long_rows_are_stored_in_small_blocks_whether_or_not_they_spill() {
             assert_eq!(rows, ROWS);
         }
     }
+}
+
+#[cfg(unix)]
+#[test]
+fn spilled_rows_count_as_disk_space_but_have_no_name_to_leave_behind() {
+    let folder = tempfile::tempdir().unwrap();
+    let runtime = RuntimeEnvBuilder::new()
+        .with_memory_limit(1 << 20, 1.0)
+        .with_temp_file_path(folder.path())
+        .build_arc()
+        .unwrap();
+    let builder = builder_in(Arc::clone(&runtime), &text());
+    let disk = &runtime.disk_manager;
+    assert!(disk.used_disk_space() > 1 << 20);
+    let names = std::fs::read_dir(&disk.temp_dir_paths()[0]).unwrap();
+    assert_eq!(names.count(), 0);
+    assert_eq!(builder.finish().unwrap().summary.rows, ROWS);
+    assert_eq!(disk.used_disk_space(), 0);
 }
