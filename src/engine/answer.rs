@@ -9,11 +9,11 @@ use super::cell::Cell;
 use super::kept::Kept;
 use super::listing::Listing;
 use super::route::{Asked, Delivery, Routed, Routing};
-use super::split::{Holding, fits, next_cell};
+use super::split::{Fit, Holding, fit, next_cell};
 use crate::formula::{Block, Grouping, Measure, Var, VarSet};
 use crate::pipeline::{Aggregator, Summed, Tap, Totals};
 use crate::quadtree::RangeSet;
-use crate::runtime::{Lease, Outcome};
+use crate::runtime::{Halt, Lease, Outcome};
 use crate::search::Rows;
 
 impl Engine {
@@ -43,10 +43,21 @@ impl Engine {
             );
         };
         let among = VarSet::of(&block.output);
+        let mut is_part = stack.len() > 1;
         next_cell(self, block, stack, among, Holding::Stream, |cell| {
             let leads = self.leads(block, asked, grouping);
-            if leads.is_empty() || !fits(self, block, cell) {
+            if leads.is_empty() {
                 return self.sum_pass(block, asked, grouping, cell);
+            }
+            match fit(self, block, cell, among, is_part) {
+                Fit::Whole => {}
+                // The groups of its parts stream. A pass would hold them, and they may be far
+                // more than the tuples.
+                Fit::InParts => {
+                    is_part = true;
+                    return Err(Halt::TooManyRows);
+                }
+                Fit::No => return self.sum_pass(block, asked, grouping, cell),
             }
             let delivery = Delivery::Groups { leads };
             match self.route(block, asked, cell, &block.output, delivery)? {

@@ -112,12 +112,50 @@ impl Footprint {
     }
 }
 
-/// Whether a cell can be decoded whole.
-pub fn fits(engine: &Engine, block: &Block<RangeSet>, cell: &Cell) -> bool {
-    let available = engine.context.pool.available();
-    available.is_none_or(|available| {
-        footprint(engine, block, cell).is_none_or(|footprint| footprint.fits(available))
-    })
+/// How a cell's tuples compare with the free memory.
+pub enum Fit {
+    Whole,
+    /// [`next_cell`] can halve it along some variables, and a few halvings are enough.
+    InParts,
+    /// Halving it along those variables would not help, or would read its inputs too often.
+    No,
+}
+
+/// Whether a cell can be decoded whole, or in a few parts that are cut along `among`. A cell that
+/// `is_part` already is held to less memory, since the allocator does not at once reuse or return
+/// what the part before it has freed.
+pub fn fit(
+    engine: &Engine,
+    block: &Block<RangeSet>,
+    cell: &Cell,
+    among: VarSet,
+    is_part: bool,
+) -> Fit {
+    /// Cut along two variables, each input is then read about eight times.
+    const MOST_HALVINGS: usize = 6;
+    let Some(available) = engine.context.pool.available() else {
+        return Fit::Whole;
+    };
+    let for_a_part = available / 3 * 2;
+    let room = if is_part { for_a_part } else { available };
+    let measured = |cell: Cell| Some((footprint(engine, block, &cell)?, cell));
+    let Some(whole) = measured(cell.clone()).filter(|(own, _)| !own.fits(room)) else {
+        return Fit::Whole;
+    };
+    let larger_half = |(own, cell): &(Footprint, Cell)| {
+        let var = own.heaviest(engine, cell, among)?;
+        let halves = even_halves(engine, block, cell, var, own.mass[var]);
+        let halves = halves.into_iter().filter_map(measured);
+        halves.max_by_key(|(half, _)| half.bytes)
+    };
+    let mut parts = std::iter::successors(larger_half(&whole), larger_half).take(MOST_HALVINGS);
+    if parts.any(|(own, _)| own.fits(for_a_part)) {
+        Fit::InParts
+    } else if whole.0.fits(available) {
+        Fit::Whole
+    } else {
+        Fit::No
+    }
 }
 
 /// What is kept of a cell once it is finished.

@@ -113,3 +113,24 @@ async fn a_cell_that_streams_needs_no_more_memory() {
         assert_eq!([found.to_string()], *expected, "{sql}");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn groups_still_stream_when_the_input_does_not_fit() {
+    let sql = "SELECT count(*), max(n), sum(n * (x - z)) FROM
+        (SELECT a.src x, b.dst z, count(*) n FROM e a JOIN e b ON a.dst = b.src GROUP BY 1, 2)";
+    let mut rng = fastrand::Rng::with_seed(8);
+    let edges = edge_batch((0..50_000).map(|_| (rng.i64(0..2000), rng.i64(0..2000))));
+    let free = session();
+    let tight = limited(3 << 20);
+    for context in [&free, &tight] {
+        add_quadtree(context, "e", edges.clone());
+        set(context, "qdag.mode", "always");
+    }
+    let (expected, whole) = run(&free, sql).await.unwrap();
+    let (found, parts) = run(&tight, sql).await.unwrap();
+    assert_eq!(found, expected);
+    assert!(metric(&parts, "tuples_decoded") > metric(&whole, "tuples_decoded"));
+    // Passes that held their groups would run out of memory, and join the same tuples again.
+    let steps = [&whole, &parts].map(|plan| metric(plan, "row_steps"));
+    assert!(steps[1] < 2 * steps[0], "{steps:?}");
+}
