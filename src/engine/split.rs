@@ -199,7 +199,9 @@ pub fn next_cell<T>(
             .filter(|_| footprint.tuples > SMALLEST_SPLIT);
         // Where halving a variable outside `among` would help more, `finish` does that itself.
         let is_best = var.is_some() && var == footprint.heaviest(engine, &cell, block.vars());
-        let outcome = if is_best && !footprint.fits(available) {
+        // A footprint that is mostly slack would not fit however often the cell was halved.
+        let is_tight = |var: Var| slack(engine, block, &cell, var, footprint.mass[var]).is_some();
+        let outcome = if is_best && !footprint.fits(available) && var.is_some_and(is_tight) {
             Err(Halt::TooManyRows)
         } else {
             finish(&cell)
@@ -232,7 +234,24 @@ fn cut(cell: &Cell, var: Var, middle: u32) -> [Cell; 2] {
     [middle..u32::MAX, 0..middle].map(|half| cell.clone().within(Some(&(var, half.into()))))
 }
 
-/// As [`halves`], with about half of the `mass` of `var` in each.
+/// How much of the `mass` of `var` counts in both [`halves`] of `cell`, unless that is most of it.
+/// A footprint counts every leaf and chunk that a cell touches, and a chunk of unsorted rows touches all.
+fn slack(
+    engine: &Engine,
+    block: &Block<RangeSet>,
+    cell: &Cell,
+    var: Var,
+    mass: usize,
+) -> Option<usize> {
+    let apart: usize = halves(cell, var)
+        .iter()
+        .filter_map(|half| footprint(engine, block, half))
+        .map(|half| half.mass[var])
+        .sum();
+    Some(apart.saturating_sub(mass)).filter(|slack| 2 * slack < mass)
+}
+
+/// As [`halves`], with about half of the `mass` of `var` in each, if footprints tell where it lies.
 fn even_halves(
     engine: &Engine,
     block: &Block<RangeSet>,
@@ -240,6 +259,9 @@ fn even_halves(
     var: Var,
     mass: usize,
 ) -> [Cell; 2] {
+    let Some(slack) = slack(engine, block, cell, var, mass) else {
+        return halves(cell, var);
+    };
     let hull = cell.ranges[var].hull();
     let round = 1 << (hull.len() / 32).max(1).ilog2();
     let middles: Vec<u32> = ((hull.start / round + 1) * round..hull.end)
@@ -247,7 +269,7 @@ fn even_halves(
         .collect();
     let is_light = |&middle: &u32| {
         footprint(engine, block, &cut(cell, var, middle)[1])
-            .is_none_or(|lower| 2 * lower.mass[var] < mass)
+            .is_none_or(|lower| 2 * lower.mass[var] < mass + slack)
     };
     cut(
         cell,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::error::DataFusionError;
 use datafusion::execution::memory_pool::MemoryConsumer;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
 use datafusion::prelude::SessionContext;
 use datafusion_qdag::QdagJoinExec;
 use futures::TryStreamExt;
@@ -133,4 +133,26 @@ async fn groups_still_stream_when_the_input_does_not_fit() {
     // Passes that held their groups would run out of memory, and join the same tuples again.
     let steps = [&whole, &parts].map(|plan| metric(plan, "row_steps"));
     assert!(steps[1] < 2 * steps[0], "{steps:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_listing_of_unsorted_rows_is_cut_no_finer_than_memory_demands() {
+    const ROWS: usize = 20_000;
+    let context = limited(2 << 20);
+    let table = format!(
+        "CREATE TABLE t AS SELECT (value * 7919 % 5003)::INT x, (value * 104729 % 4999)::INT y,
+            (value * 31 % 4993)::INT z FROM range({ROWS})"
+    );
+    rows(&context, &table).await;
+    set(&context, "qdag.mode", "always");
+    let sql = "SELECT a.x, a.y, a.z FROM t a JOIN t b ON a.x = b.x AND a.y = b.y AND a.z = b.z";
+    let operator = operator_of(&context, sql).await;
+    let mut batches = execute_stream(Arc::clone(&operator), context.task_ctx()).unwrap();
+    let mut found = 0;
+    while let Some(batch) = batches.try_next().await.unwrap() {
+        found += batch.num_rows();
+    }
+    assert_eq!(found, ROWS);
+    let cells = metric(&operator, "cells_visited");
+    assert!(cells < 100, "{cells} cells");
 }
