@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod catalog;
 mod errors;
 mod export;
 mod parameters;
@@ -9,6 +10,7 @@ mod query;
 mod runner;
 mod session;
 mod tables;
+mod warnings;
 
 use pyo3::prelude::*;
 

@@ -12,13 +12,12 @@ use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::execute_stream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::prelude::DataFrame;
-use datafusion_qdag::command::Activity;
 use futures::{StreamExt, TryStreamExt};
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
 use crate::export;
-use crate::runner::Runner;
+use crate::runner::{Activity, Runner};
 
 #[pyclass(frozen)]
 pub struct Query {

@@ -24,3 +24,4 @@ mod support;
 mod tables;
 mod upstream;
 mod walk;
+mod writes;
