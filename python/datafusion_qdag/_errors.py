@@ -1,8 +1,13 @@
 """What can go wrong."""
 
+from ._render import as_message
+
 
 class Error(Exception):
     """The base of the errors that a statement or a load raises."""
+
+    def __str__(self) -> str:
+        return as_message(super().__str__())
 
 
 class PlanError(Error):
