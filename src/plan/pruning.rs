@@ -164,8 +164,9 @@ fn pruned(join: &QdagJoin, wish: &Wish) -> Option<QdagJoin> {
     let query = &join.query;
     let is_news =
         query.pruning.best.is_none() && (query.pruning.having.is_none() || wish.count.is_some());
-    (query.grouping().is_some() && query.completeness == Completeness::Final && is_news)
-        .then_some(())?;
+    // The operator makes up a row for an aggregate without groups if it has emitted none.
+    let has_groups = query.grouping().is_some() && !query.is_scalar();
+    (has_groups && query.completeness == Completeness::Final && is_news).then_some(())?;
     let having = conjunction(wish.conjuncts.iter().cloned())
         .map_or(Some(None), |having| expression(join, &having).map(Some))?;
     let key_position =
