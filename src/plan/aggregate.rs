@@ -24,6 +24,9 @@ use crate::table::encoding::{ValueSet, is_exact_key};
 
 const UNKNOWN: &str = "it has an aggregate that the operator does not compute";
 
+/// DataFusion averages a decimal of more digits in 256 bits, which no lane holds.
+const NARROW_DIGITS: u8 = 25;
+
 impl<'a> Recogniser<'a> {
     pub fn aggregate(
         &mut self,
@@ -71,10 +74,10 @@ impl<'a> Recogniser<'a> {
                 .filter
                 .as_deref()
                 .map_or(Some(None), |filter| meaning(filter).map(Some))?;
-            let (argument, is_distinct) = (
-                meaning(&original.params.args[0])?,
-                original.params.distinct || inner.is_some(),
-            );
+            let argument = meaning(&original.params.args[0])?;
+            // The least of the distinct values is the least of all.
+            let is_distinct = (original.params.distinct || inner.is_some())
+                && !matches!(function, Function::Extreme(_));
             let mut original = original.clone();
             original.params.distinct = is_distinct;
             Some(Call {
@@ -299,7 +302,7 @@ impl<'a> Recogniser<'a> {
                 | DataType::Decimal32(..)
                 | DataType::Decimal64(..),
             ) => (Fold::Sum, Repr::Int, call.result.clone()),
-            (Function::Avg, &DataType::Decimal128(_, scale @ 0..=34)) => (
+            (Function::Avg, &DataType::Decimal128(..=NARROW_DIGITS, scale @ 0..=34)) => (
                 Fold::Sum,
                 Repr::Wide,
                 DataType::Decimal128(DECIMAL128_MAX_PRECISION, scale),
