@@ -1,15 +1,12 @@
 //! Conditions on the tuples of a frame.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
 use super::band::holds;
 use super::evaluator::Expressions;
 use super::frame::{Frame, Slot, positions_where};
 use super::probe::Key;
 use crate::formula::{Condition, ExprId};
 use crate::quadtree::RangeSet;
-use crate::runtime::{Halt, Outcome};
+use crate::runtime::Outcome;
 
 pub trait Filter: Send + Sync {
     fn reads(&self) -> Vec<Slot>;
@@ -89,19 +86,9 @@ impl Filter for WithinBand {
     }
 }
 
-/// When a predicate is evaluated. It may fail only on tuples that are in the join, so an early
-/// failure lets the whole frame through, and has it evaluated again at the end.
-#[derive(Clone)]
-pub enum Timing {
-    Early { has_failed: Arc<AtomicBool> },
-    Again { has_failed: Arc<AtomicBool> },
-    Last,
-}
-
 pub struct Predicate {
     pub expressions: Expressions,
     pub expr: ExprId,
-    pub timing: Timing,
 }
 
 impl Filter for Predicate {
@@ -110,21 +97,8 @@ impl Filter for Predicate {
     }
 
     fn select(&self, frame: &Frame, kept: &mut Vec<u32>) -> Outcome<()> {
-        if !matches!(&self.timing, Timing::Again { has_failed } if !has_failed.load(Relaxed)) {
-            let columns = frame.columns(&self.expressions.reads[self.expr]);
-            match (
-                self.expressions
-                    .evaluator
-                    .select(self.expr, &columns, frame.len, kept),
-                &self.timing,
-            ) {
-                (Err(Halt::Failed(_)), Timing::Early { has_failed }) => {
-                    has_failed.store(true, Relaxed)
-                }
-                (outcome, _) => return outcome,
-            }
-        }
-        kept.extend(0..frame.len as u32);
-        Ok(())
+        let columns = frame.columns(&self.expressions.reads[self.expr]);
+        let evaluator = &self.expressions.evaluator;
+        evaluator.select(self.expr, &columns, frame.len, kept)
     }
 }

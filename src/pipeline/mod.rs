@@ -15,6 +15,7 @@ mod band;
 mod build;
 mod distinct;
 mod evaluator;
+mod fallible;
 mod filter;
 mod frame;
 mod index;

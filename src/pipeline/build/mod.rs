@@ -8,7 +8,8 @@ use std::sync::atomic::AtomicUsize;
 
 use super::band::{Bands, Inequality};
 use super::evaluator::Expressions;
-use super::filter::{CodeTest, Filter, Predicate, Timing, WithinBand};
+use super::fallible::{FirstTry, SecondTry};
+use super::filter::{CodeTest, Filter, Predicate, WithinBand};
 use super::frame::Slot;
 use super::index::{Index, Permutations};
 use super::lookup::Exists;
@@ -108,12 +109,13 @@ impl Assembly<'_> {
             Pending::new(feed.tests.clone(), feed.bands),
             feed.probed.iter().collect(),
         );
-        let (mut again, mut visits) = (Vec::new(), Vec::<Visit>::new());
+        let mut fallible = Vec::new();
+        let mut visits = Vec::<Visit>::new();
         let is_scan = matches!(feed.start, Start::Scan(_));
         let mut filters = if is_scan {
             Vec::new()
         } else {
-            builder.place(&mut pending, &mut probed, &mut again)?
+            builder.place(&mut pending, &mut probed, &mut fallible)?
         };
         for &table in &feed.visits {
             let first_key = lead.or(feed.tables[table]
@@ -133,7 +135,7 @@ impl Assembly<'_> {
                 .filter(|var| !builder.bound.contains(var))
                 .collect();
             builder.bound.extend(&added);
-            let filters = builder.place(&mut pending, &mut probed, &mut again)?;
+            let filters = builder.place(&mut pending, &mut probed, &mut fallible)?;
             visits.push(Visit {
                 probe,
                 pairing: Pairing::Expand,
@@ -143,15 +145,11 @@ impl Assembly<'_> {
                 filters,
             });
         }
-        // In their own order, as each may keep from the next a row on which that fails.
-        again.sort_by_key(|(expr, _)| feed.bands.predicates.iter().position(|own| own == expr));
-        let again = again
-            .into_iter()
-            .map(|(expr, timing)| builder.predicate(expr, timing));
+        let second_try = (!fallible.is_empty()).then(|| Box::new(SecondTry(fallible)) as _);
         visits
             .last_mut()
             .map_or(&mut filters, |last| &mut last.filters)
-            .extend(again);
+            .extend(second_try);
         self.keep_what_is_read(&mut visits, feed.output, usize::from(is_scan));
         let source = match &feed.start {
             Start::Search(program, vars) => Source::Search(Arc::clone(program), vars.clone()),
@@ -303,35 +301,31 @@ impl Builder<'_> {
         filters
     }
 
-    fn predicate(&self, expr: ExprId, timing: Timing) -> Box<dyn Filter> {
-        Box::new(Predicate {
+    fn predicate(&self, expr: ExprId) -> Predicate {
+        Predicate {
             expressions: self.assembly.expressions.clone(),
             expr,
-            timing,
-        })
+        }
     }
 
-    /// The filters that can be applied now. Those that must be applied `again` at the end go there.
+    /// The filters that can be applied now. Those that can fail are also added to `fallible`.
     fn place(
         &mut self,
         pending: &mut Pending,
         probed: &mut Vec<&Probed>,
-        again: &mut Vec<(ExprId, Timing)>,
+        fallible: &mut Vec<FirstTry>,
     ) -> Outcome<Vec<Box<dyn Filter>>> {
         let (bound, expressions) = (VarSet::of(&self.bound), self.assembly.expressions);
         let mut filters = self.native_filters(pending, bound);
+        let mut first_try = |filter: FirstTry| {
+            fallible.push(filter.clone());
+            Box::new(filter)
+        };
         for expr in pending
             .predicates
             .extract_if(.., |expr| expressions.vars(*expr).within(bound))
         {
-            let has_failed = Arc::default();
-            filters.push(self.predicate(
-                expr,
-                Timing::Early {
-                    has_failed: Arc::clone(&has_failed),
-                },
-            ));
-            again.push((expr, Timing::Again { has_failed }));
+            filters.push(first_try(FirstTry::new(self.predicate(expr))));
         }
         let joined = self.feed.visits.iter().fold(bound, |vars, &table| {
             vars | self.feed.tables[table].var_set()
@@ -347,7 +341,7 @@ impl Builder<'_> {
                 let vars: VarSet = tested
                     .chain(self.feed.tables[own.table].vars.iter().copied())
                     .collect();
-                // A predicate may fail, so it waits for the whole join.
+                // One with a predicate costs much for each tuple, so it waits for the whole join.
                 let is_whole = own.bands.predicates.is_empty()
                     || self
                         .feed
@@ -361,7 +355,11 @@ impl Builder<'_> {
                     })
             };
         for ready in probed.extract_if(.., is_ready).collect::<Vec<_>>() {
-            filters.push(Box::new(self.exists(ready)?));
+            let exists = self.exists(ready)?;
+            filters.push(match ready.bands.predicates.is_empty() {
+                true => Box::new(exists),
+                false => first_try(FirstTry::new(exists)),
+            });
         }
         Ok(filters)
     }
@@ -376,7 +374,7 @@ impl Builder<'_> {
             pending
                 .predicates
                 .into_iter()
-                .map(|expr| self.predicate(expr, Timing::Last)),
+                .map(|expr| Box::new(self.predicate(expr)) as _),
         );
         let own = (table.var_set() - bound).iter().collect();
         Ok(Exists {
