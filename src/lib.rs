@@ -19,7 +19,9 @@ mod optimise;
 mod options;
 mod pipeline;
 mod plan;
+mod planning;
 mod quadtree;
+mod repair;
 mod runtime;
 mod search;
 #[allow(unsafe_code)]
@@ -33,6 +35,7 @@ use datafusion::catalog::TableFunction;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::optimizer::{AnalyzerRule, Optimizer};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 
 pub use algebra::Formula;
 pub use exec::QdagJoinExec;
@@ -43,7 +46,8 @@ pub use table::{LoadProgress, QuadtreeTable};
 /// Sets up a session in one call.
 pub trait QdagExt: sealed::Sealed {
     /// Adds the optimizer rule and its planner, the `qdag.*` settings, `STORED AS QUADTREE`,
-    /// `DELETE` and `UPDATE` for quadtree tables, and `qdag_tables()`.
+    /// `DELETE` and `UPDATE` for quadtree tables, and `qdag_tables()`. It also repairs the plans
+    /// that DataFusion is known to answer wrongly.
     ///
     /// Call it after `with_config` and `with_query_planner`, which replace what they set.
     /// A query planner that is already there keeps working.
@@ -71,7 +75,13 @@ impl QdagExt for SessionStateBuilder {
             extensions.insert(QdagOptions::default());
         }
         let planner = plan::query_planner(self.query_planner().take());
-        plan::install_rules(&mut self.optimizer().get_or_insert_with(Optimizer::new).rules);
+        let rules = &mut self.optimizer().get_or_insert_with(Optimizer::new).rules;
+        repair::install(rules);
+        plan::install_rules(rules);
+        let physical = self
+            .physical_optimizers()
+            .get_or_insert_with(PhysicalOptimizer::new);
+        repair::install_physical(&mut physical.rules);
         let is_gather = |rule: &Arc<dyn PhysicalOptimizerRule + Send + Sync>| {
             rule.name() == plan::GatherRule.name()
         };

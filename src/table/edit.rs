@@ -20,14 +20,22 @@ use super::arrays::starts_of;
 use super::blocking::off_runtime;
 use super::build::{Builder, Resources};
 use super::encoding::strict_cast;
+use super::memory_edit::MemoryTarget;
 use super::pinned::PinnedVersions;
 use super::snapshot::Layer;
 use super::state::State;
+use crate::planning::interruptibly;
+
+#[derive(Clone, Debug)]
+pub enum Target {
+    Quadtree(Arc<State>),
+    Memory(Arc<MemoryTarget>),
+}
 
 /// A statement, as a table whose scan carries it out and returns its row count.
 #[derive(Clone, Debug)]
 pub struct Edit {
-    pub table: Arc<State>,
+    pub target: Target,
     /// For each row that it touches, the row's number. For an `UPDATE`, the row's new values follow.
     pub rows: Arc<LogicalPlan>,
 }
@@ -60,7 +68,7 @@ impl TableProvider for Edit {
         let nothing = Arc::new(Schema::empty());
         let sink = EditSink {
             edit: self.clone(),
-            session,
+            session: Arc::new(session),
             nothing: Arc::clone(&nothing),
         };
         Ok(Arc::new(DataSinkExec::new(
@@ -75,7 +83,7 @@ impl TableProvider for Edit {
 #[derive(Debug)]
 struct EditSink {
     edit: Edit,
-    session: SessionState,
+    session: Arc<SessionState>,
     nothing: SchemaRef,
 }
 
@@ -102,7 +110,7 @@ impl Edit {
         };
         let is_new = BooleanArray::from(numbers.iter().map(delete).collect::<Vec<_>>());
         if self.is_update() {
-            let schema = &self.table.columns.schema;
+            let schema = &added.columns().schema.clone();
             let values = batch.columns()[1..].iter().zip(schema.fields());
             let values = values
                 .map(|(array, field)| strict_cast(&filter(array, &is_new)?, field.data_type()));
@@ -129,9 +137,13 @@ impl DisplayAs for EditSink {
             },
             rows.lines().map(str::trim),
         );
+        let sink = match self.edit.target {
+            Target::Quadtree(_) => "QuadtreeSink",
+            Target::Memory(_) => "MemorySink",
+        };
         write!(
             f,
-            "QuadtreeSink({verb}=[{}])",
+            "{sink}({verb}=[{}])",
             rows.collect::<Vec<_>>().join("; ")
         )
     }
@@ -148,16 +160,27 @@ impl DataSink for EditSink {
         _: SendableRecordBatchStream,
         task: &Arc<TaskContext>,
     ) -> Result<u64> {
-        let table = &self.edit.table;
+        match &self.edit.target {
+            Target::Quadtree(table) => self.edit_quadtree(table, task).await,
+            Target::Memory(table) => table.edit(&self.edit.rows, &self.session, task).await,
+        }
+    }
+}
+
+impl EditSink {
+    async fn edit_quadtree(&self, table: &Arc<State>, task: &Arc<TaskContext>) -> Result<u64> {
         let resources = Resources::of(task);
         let _stop = resources.stop_on_drop();
         let mut added = Builder::new(Arc::clone(&table.columns), resources);
         let mut writer = Arc::clone(table).writer().await?;
         let (version, writer) = off_runtime(move || Ok((writer.version()?, writer))).await?;
         let mut layers = version.layers.clone();
-        let plan = PinnedVersions::with(table, version)
-            .scope(self.session.create_physical_plan(&self.edit.rows))
-            .await?;
+        let pinned = PinnedVersions::with(table, version);
+        let query = Arc::clone(&self.edit.rows);
+        let plan = interruptibly(&self.session, |session| {
+            pinned.scope(async move { session.create_physical_plan(&query).await })
+        })
+        .await?;
         let mut rows = execute_stream(plan, Arc::clone(task))?;
         let mut count = 0;
         while let Some(batch) = rows.try_next().await? {
