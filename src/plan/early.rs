@@ -13,7 +13,7 @@ use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 use super::choice::decide;
 use super::draft::calls_a_function;
 use super::finish::Fusion;
-use super::readiness::{has_null_safe_join, is_analyzed, is_ready};
+use super::readiness::{is_analyzed, is_ready};
 use crate::formula::Clause;
 use crate::options::{Mode, QdagOptions};
 use crate::table::encoding::ValueSet;
@@ -48,7 +48,7 @@ fn is_plain(plan: &LogicalPlan) -> Result<bool> {
             LogicalPlan::Extension(_) | LogicalPlan::Distinct(_)
         )),
     };
-    Ok(!plan.exists(is_special)? && !has_null_safe_join(plan)?)
+    Ok(!plan.exists(is_special)?)
 }
 
 /// Descends through the nodes that hand nothing down but a choice of columns.

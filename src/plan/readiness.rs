@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{DFSchema, JoinType, NullEquality, Result, TableReference};
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator};
+use datafusion::common::{DFSchema, Result, TableReference};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 use datafusion::optimizer::OptimizerConfig;
 
 /// Whether types have been coerced. PREPARE optimizes without the analyzer, in a bare context that
@@ -107,57 +107,4 @@ fn compares_unlike_types(predicate: &Expr, schema: &DFSchema) -> bool {
                 .is_some_and(|(a, b)| a != b))
     };
     predicate.exists(is_unlike).unwrap_or(false)
-}
-
-/// Whether an inner join takes NULL to equal NULL, or may come to.
-pub fn has_null_safe_join(plan: &LogicalPlan) -> Result<bool> {
-    let is_null_safe = |expr: &Expr| {
-        Ok(
-            matches!(expr, Expr::BinaryExpr(binary) if matches!(binary.op, Operator::IsNotDistinctFrom | Operator::IsDistinctFrom)),
-        )
-    };
-    plan.exists(|node| match node {
-        LogicalPlan::Join(join)
-            if join.join_type == JoinType::Inner
-                && join.null_equality == NullEquality::NullEqualsNull =>
-        {
-            Ok(true)
-        }
-        LogicalPlan::Join(join) => join
-            .filter
-            .as_ref()
-            .map_or(Ok(false), |filter| filter.exists(is_null_safe)),
-        LogicalPlan::Filter(filter) => filter.predicate.exists(is_null_safe),
-        _ => Ok(false),
-    })
-}
-
-/// The keys of inner joins that take NULL to equal NULL.
-pub fn null_safe_keys(plan: &LogicalPlan) -> Result<Vec<(Expr, Expr)>> {
-    let mut keys = Vec::new();
-    plan.apply_with_subqueries(|node| {
-        if let LogicalPlan::Join(join) = node
-            && join.join_type == JoinType::Inner
-            && join.null_equality == NullEquality::NullEqualsNull
-        {
-            keys.extend_from_slice(&join.on);
-        }
-        Ok(TreeNodeRecursion::Continue)
-    })?;
-    Ok(keys)
-}
-
-/// Whether another pass could speed up an input, or change it: DataFusion merges two lists for one
-/// column without regard to a NULL in them. More passes than its own could give a join another rule for NULL.
-pub fn is_unsettled(input: &LogicalPlan) -> Result<bool> {
-    let lists_null = |expr: &Expr| {
-        let is_null = |item: &Expr| item.as_literal().is_some_and(|value| value.is_null());
-        Ok(matches!(expr, Expr::InList(list) if list.list.iter().any(is_null)))
-    };
-    input
-        .exists(|node| match node {
-            LogicalPlan::Filter(filter) => filter.predicate.exists(lists_null),
-            node => Ok(matches!(node, LogicalPlan::Join(_))),
-        })
-        .and_then(|is_open| Ok(is_open && !has_null_safe_join(input)?))
 }

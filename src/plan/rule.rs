@@ -11,7 +11,7 @@ use super::choice::decide;
 use super::early::EarlyRule;
 use super::node::{Remark, is_own};
 use super::pruning::add_pruning;
-use super::readiness::{has_null_safe_join, is_analyzed, is_ready, is_unsettled, null_safe_keys};
+use super::readiness::{is_analyzed, is_ready};
 use crate::options::{Mode, QdagOptions};
 
 /// Replaces join, anti-join and set subplans with one worst-case optimal operator.
@@ -42,10 +42,12 @@ impl QdagRule {
 
     /// `plan` as the other rules leave it after their last pass.
     fn settled(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<LogicalPlan> {
-        self.others
-            .clone()
-            .unwrap_or_default()
-            .optimize(plan, config, |_, _| {})
+        let others = self.others.clone().unwrap_or_else(|| {
+            let mut optimizer = Optimizer::new();
+            crate::repair::install(&mut optimizer.rules);
+            optimizer
+        });
+        others.optimize(plan, config, |_, _| {})
     }
 
     fn replace(
@@ -55,9 +57,9 @@ impl QdagRule {
     ) -> Result<Transformed<LogicalPlan>> {
         let settings = config.options();
         let options = QdagOptions::of(&settings);
-        // No later pass reaches an input.
+        // No later pass reaches an input, and one with a join may gain from another.
         let refine = |input: LogicalPlan| {
-            let input = if is_unsettled(&input)? {
+            let input = if input.exists(|node| Ok(matches!(node, LogicalPlan::Join(_))))? {
                 self.settled(input, config)?
             } else {
                 input
@@ -144,7 +146,7 @@ impl OptimizerRule for QdagRule {
             return Ok(Transformed::no(plan));
         }
         let fused = if is_ready(&plan)? {
-            self.fuse(plan, config)?
+            self.replace(plan, config)?
         } else {
             Transformed::no(plan)
         };
@@ -156,33 +158,5 @@ impl OptimizerRule for QdagRule {
             pruned.data,
             pruned.transformed || fused.transformed,
         ))
-    }
-}
-
-impl QdagRule {
-    fn fuse(
-        &self,
-        plan: LogicalPlan,
-        config: &dyn OptimizerConfig,
-    ) -> Result<Transformed<LogicalPlan>> {
-        if !has_null_safe_join(&plan)? {
-            return self.replace(plan, config);
-        }
-        // DataFusion gives a chain of joins one rule for NULL, and may only find the chain in a
-        // later pass, or run out of passes first. The answer must be that of its final plan.
-        let (others, keys) = (
-            self.others.clone().unwrap_or_default(),
-            null_safe_keys(&plan)?,
-        );
-        let (last_rule, mut is_stable) = (others.rules.last().map(|rule| rule.name()), true);
-        others.optimize(plan.clone(), config, |later, rule| {
-            if Some(rule.name()) == last_rule {
-                is_stable &= null_safe_keys(later).is_ok_and(|later| later == keys);
-            }
-        })?;
-        if !is_stable {
-            return Ok(Transformed::no(plan));
-        }
-        self.replace(plan, config)
     }
 }
