@@ -27,6 +27,7 @@ mod sieve;
 mod stream;
 #[cfg(feature = "distributed")]
 mod wire;
+mod with;
 
 pub use definition::{Definition, Input};
 pub use fallback::{QdagFallbackExec, Stock};
@@ -36,3 +37,4 @@ pub use query::{Best, Completeness, Expression, InputSpec, OrderKey, Output, Pru
 pub use restart::QdagRestartExec;
 pub use retain::QdagRetainExec;
 pub use shield::QdagShieldExec;
+pub use with::{QdagWithExec, QdagWithScanExec};

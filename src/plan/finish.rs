@@ -10,7 +10,7 @@ use super::carriers::Carriers;
 use super::draft::{
     Abilities, Aggregation, Draft, Fused, Merge, OrRefuse, Origin, TermId, Terms, term_of, terms_in,
 };
-use super::leaves::{self};
+use super::leaves::{self, SharedInputs};
 use super::node::{QdagJoin, extension};
 use super::numbering::{FusionInput, Numberer, position_or_push};
 use crate::exec::{Completeness, Output, Query};
@@ -215,6 +215,7 @@ impl<'a> Fusion<'a> {
     pub fn to_plan(
         &self,
         reason: &'static str,
+        shared: &SharedInputs,
         refine: &mut dyn FnMut(LogicalPlan) -> Result<LogicalPlan>,
     ) -> Result<LogicalPlan> {
         let (mut query, mut inputs) = (self.query.clone(), Vec::new());
@@ -223,7 +224,9 @@ impl<'a> Fusion<'a> {
             .iter()
             .any(|input| leaves::reads_work_table(input.plan));
         for (index, input) in self.inputs.iter().enumerate() {
-            let (plan, positions) = leaves::with_columns(input.plan, &input.columns)?;
+            let scan = shared.scan_of(input.plan).map(extension);
+            let (plan, positions) =
+                leaves::with_columns(scan.as_ref().unwrap_or(input.plan), &input.columns)?;
             query.inputs[index]
                 .keys
                 .iter_mut()

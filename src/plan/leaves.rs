@@ -12,6 +12,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Projection, TableScan, TableSc
 use datafusion::datasource::listing::ListingTable;
 
 use super::node::{Sealed, node_of};
+use super::with::WithScan;
 use crate::table::QuadtreeTable;
 
 pub fn provider_of(scan: &TableScan) -> Option<&Arc<dyn TableProvider>> {
@@ -166,7 +167,7 @@ pub fn read_same_tables(a: &LogicalPlan, b: &LogicalPlan) -> bool {
     a.len() == b.len() && a.iter().zip(&b).all(|(a, b)| is_same_table(a, b))
 }
 
-/// Whether `plan` returns the same rows each time it runs.
+/// Whether one reading of `plan` can serve for several: it has nothing that is meant to differ.
 pub fn is_repeatable(plan: &LogicalPlan) -> bool {
     let mut repeatable = !reads_work_table(plan);
     for_each_node(plan, &mut |node| {
@@ -192,6 +193,45 @@ pub fn can_share(a: &LogicalPlan, b: &LogicalPlan) -> bool {
         _ => a == b && read_same_tables(a, b),
     };
     same && is_repeatable(a)
+}
+
+/// Whether `plan` gives some rows and columns of one table, and the same ones each time.
+fn is_plain_scan(plan: &LogicalPlan) -> bool {
+    let mut is_plain = is_repeatable(plan);
+    for_each_node(plan, &mut |node| {
+        use LogicalPlan::{Filter, Projection, SubqueryAlias, TableScan};
+        is_plain &= matches!(
+            node,
+            TableScan(_) | Filter(_) | Projection(_) | SubqueryAlias(_)
+        );
+    });
+    is_plain
+}
+
+/// The inputs of a union's operators that are read once for all.
+#[derive(Default)]
+pub struct SharedInputs<'a>(pub Vec<&'a LogicalPlan>);
+
+impl<'a> SharedInputs<'a> {
+    /// Of `inputs`, all but the plain scans, which cost little and may be read in place.
+    pub fn among(inputs: impl Iterator<Item = &'a LogicalPlan>) -> Self {
+        let mut shared = Self::default();
+        for input in inputs.filter(|input| !is_plain_scan(input)) {
+            if shared.scan_of(input).is_none() {
+                shared.0.push(input);
+            }
+        }
+        shared
+    }
+
+    /// What stands for `input`, if it is one of them.
+    pub fn scan_of(&self, input: &LogicalPlan) -> Option<WithScan> {
+        let is_it = |own: &&LogicalPlan| std::ptr::eq(*own, input) || can_share(own, input);
+        Some(WithScan {
+            index: self.0.iter().position(is_it)?,
+            schema: Arc::clone(input.schema()),
+        })
+    }
 }
 
 /// A plan that has `columns`, which are expressions over `plan` or over a scan that it can

@@ -24,6 +24,7 @@ mod readiness;
 mod recognise;
 mod replacement;
 mod rule;
+mod with;
 
 pub use gather::GatherRule;
 pub use planner::{QdagPlanner, query_planner};

@@ -11,6 +11,7 @@ use datafusion::logical_expr::{
     Expr, Extension, LogicalPlan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore,
 };
 
+use super::with::{With, WithScan};
 use crate::exec::Query;
 
 pub fn extension(node: impl UserDefinedLogicalNode + 'static) -> LogicalPlan {
@@ -33,6 +34,8 @@ pub fn is_own(plan: &LogicalPlan) -> bool {
     node_of::<Sealed>(plan).is_some()
         || node_of::<QdagJoin>(plan).is_some()
         || node_of::<Note>(plan).is_some()
+        || node_of::<With>(plan).is_some()
+        || node_of::<WithScan>(plan).is_some()
 }
 
 /// A rewritten subplan, which other rules see as a leaf. Physical planning opens it.

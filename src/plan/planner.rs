@@ -22,9 +22,11 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, Phy
 use super::leaves::{quadtree_of, reads_work_table};
 use super::limit::{note_limit, session_for_one_batch};
 use super::node::{Note, QdagJoin, Remark, Sealed, extension, is_own, node_of};
+use super::with::{With, WithScan};
 use crate::engine::Strategy;
 use crate::exec::{
-    Definition, Input, QdagFallbackExec, QdagJoinExec, QdagShieldExec, Query, Stock,
+    Definition, Input, QdagFallbackExec, QdagJoinExec, QdagShieldExec, QdagWithExec,
+    QdagWithScanExec, Query, Stock,
 };
 use crate::options::{Mode, QdagOptions};
 use crate::table::PinnedVersions;
@@ -114,6 +116,13 @@ async fn plan_node(
             }))),
             _ => Ok(inputs.first().cloned()),
         };
+    }
+    if node.as_any().is::<With>() {
+        return Ok(Some(Arc::new(QdagWithExec::new(inputs.to_vec()))));
+    }
+    if let Some(WithScan { index, schema }) = node.as_any().downcast_ref() {
+        let schema = Arc::clone(schema.inner());
+        return Ok(Some(Arc::new(QdagWithScanExec::new(*index, schema))));
     }
     let Some(QdagJoin { query, wanted, .. }) = node.as_any().downcast_ref() else {
         return Ok(None);

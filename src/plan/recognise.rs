@@ -10,7 +10,7 @@ use super::draft::{
     Abilities, Draft, Fused, OrRefuse, Origin, Refusal, TermId, Terms, substitute, term_expr,
 };
 use super::finish::Fusion;
-use super::leaves::{is_repeatable, is_surely_bounded, quadtree_of};
+use super::leaves::{is_surely_bounded, quadtree_of, reads_work_table};
 use super::node::{Sealed, node_of};
 use super::replacement::Replacement;
 use crate::formula::{Atom, Block, Relation, Semantics};
@@ -83,7 +83,7 @@ pub fn recognise(
             terms
                 .leaves
                 .iter()
-                .all(|leaf| is_repeatable(leaf.plan) && is_surely_bounded(leaf.plan))
+                .all(|leaf| !reads_work_table(leaf.plan) && is_surely_bounded(leaf.plan))
         };
         let is_among =
             |nodes: &[&LogicalPlan], node| nodes.iter().any(|&own| std::ptr::eq(own, node));

@@ -9,8 +9,9 @@ use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Projection, Union};
 
 use super::draft::{Merge, merged_name, part_column, part_name};
 use super::finish::Fusion;
-use super::leaves::{is_surely_bounded, reads_work_table};
+use super::leaves::{SharedInputs, is_surely_bounded, reads_work_table};
 use super::node::{Remark, Sealed, extension};
+use super::with::With;
 
 pub struct Replacement<'a> {
     /// An OR of equalities is a union of disjoint joins, and an outer join is one of its matched
@@ -57,8 +58,13 @@ impl Replacement<'_> {
         mut refine: impl FnMut(LogicalPlan) -> Result<LogicalPlan>,
     ) -> Result<LogicalPlan> {
         let first = &self.branches[0];
+        let inputs = self.branches.iter().flat_map(|branch| &branch.inputs);
+        let shared = match self.branches.len() {
+            1 => SharedInputs::default(),
+            _ => SharedInputs::among(inputs.map(|input| input.plan)),
+        };
         let plan = match (&self.branches[..], &first.merge) {
-            ([only], None) => match (only.to_plan(reason, &mut refine)?, &only.columns) {
+            ([only], None) => match (only.to_plan(reason, &shared, &mut refine)?, &only.columns) {
                 (plan, Some(columns)) => self.as_root(plan, columns.clone())?,
                 (plan, None) => plan,
             },
@@ -72,14 +78,15 @@ impl Replacement<'_> {
                         .map(|(at, column)| column.clone().alias(part_name(at)));
                     Ok(Arc::new(LogicalPlan::Projection(Projection::try_new(
                         columns.collect(),
-                        Arc::new(branch.to_plan(reason, &mut refine)?),
+                        Arc::new(branch.to_plan(reason, &shared, &mut refine)?),
                     )?)))
                 };
                 let mut parts: Vec<_> = branches.iter().map(part).collect::<Result<_>>()?;
                 let parts = if parts.len() == 1 {
                     parts.remove(0)
                 } else {
-                    Arc::new(LogicalPlan::Union(Union::try_new_with_loose_types(parts)?))
+                    let union = LogicalPlan::Union(Union::try_new_with_loose_types(parts)?);
+                    Arc::new(with_inputs(union, &shared, &mut refine)?)
                 };
                 match merge {
                     Some(Merge {
@@ -137,4 +144,18 @@ impl Replacement<'_> {
             false => LogicalPlan::Projection(projection),
         })
     }
+}
+
+/// `body`, with the inputs that its operators share.
+fn with_inputs(
+    body: LogicalPlan,
+    shared: &SharedInputs,
+    refine: impl FnMut(LogicalPlan) -> Result<LogicalPlan>,
+) -> Result<LogicalPlan> {
+    if shared.0.is_empty() {
+        return Ok(body);
+    }
+    let inputs = shared.0.iter().copied().cloned().map(refine);
+    let children = [Ok(body)].into_iter().chain(inputs);
+    Ok(extension(With(children.collect::<Result<_>>()?)))
 }

@@ -1,6 +1,7 @@
 //! All integration tests, in one binary: linking DataFusion is slow.
 
 mod algebra;
+mod answers;
 mod builds;
 mod changes;
 #[cfg(all(feature = "cli", feature = "distributed"))]
