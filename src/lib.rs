@@ -26,6 +26,7 @@ mod runtime;
 mod search;
 #[allow(unsafe_code)]
 mod simd;
+mod sql;
 mod table;
 mod union_find;
 
@@ -41,13 +42,14 @@ pub use algebra::Formula;
 pub use exec::QdagJoinExec;
 pub use options::QdagOptions;
 pub use plan::{QdagPlanner, QdagRule};
+pub use sql::QdagContextExt;
 pub use table::{LoadProgress, QuadtreeTable};
 
 /// Sets up a session in one call.
 pub trait QdagExt: sealed::Sealed {
     /// Adds the optimizer rule and its planner, the `qdag.*` settings, `STORED AS QUADTREE`,
     /// `DELETE` and `UPDATE` for quadtree tables, and `qdag_tables()`. It also repairs the plans
-    /// that DataFusion is known to answer wrongly.
+    /// that DataFusion is known to answer wrongly; [`QdagContextExt::qdag_sql`] repairs more.
     ///
     /// Call it after `with_config` and `with_query_planner`, which replace what they set.
     /// A query planner that is already there keeps working.
@@ -124,4 +126,5 @@ mod sealed {
     pub trait Sealed {}
 
     impl Sealed for datafusion::execution::SessionStateBuilder {}
+    impl Sealed for datafusion::prelude::SessionContext {}
 }

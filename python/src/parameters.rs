@@ -11,6 +11,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection, cast};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast;
+use datafusion_qdag::command::Parsed;
 use pyo3::prelude::*;
 
 /// A value as the Python package passes it.
@@ -41,9 +42,9 @@ pub async fn plan(
     sql: &str,
     values: &HashMap<String, ScalarValue>,
 ) -> Result<(LogicalPlan, Vec<String>)> {
-    let mut statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
-    let numbered = number_names(&mut statement);
-    let plan = state.statement_to_plan(statement).await?;
+    let mut parsed = Parsed::new(state, sql)?;
+    let numbered = number_names(&mut parsed.statement);
+    let plan = parsed.plan(state).await?;
     // PREPARE keeps its placeholders.
     if values.is_empty() && matches!(plan, LogicalPlan::Statement(_)) {
         return Ok((plan, Vec::new()));

@@ -6,12 +6,13 @@ use arrow::array::{RecordBatch, RecordBatchIterator};
 use arrow::datatypes::Schema;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::{Result, internal_err};
-use datafusion::execution::SendableRecordBatchStream;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
-use datafusion::physical_plan::execute_stream;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::prelude::DataFrame;
+use datafusion_qdag::command::physical_plan;
 use futures::{StreamExt, TryStreamExt};
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
@@ -21,14 +22,15 @@ use crate::runner::{Activity, Runner};
 
 #[pyclass(frozen)]
 pub struct Query {
-    frame: DataFrame,
+    /// A deep plan is copied only on the runtime's threads, whose stacks are large.
+    frame: Arc<DataFrame>,
     runner: Arc<Runner>,
 }
 
 impl Query {
     pub fn new(frame: DataFrame, runner: &Arc<Runner>) -> Self {
         Self {
-            frame,
+            frame: Arc::new(frame),
             runner: Arc::clone(runner),
         }
     }
@@ -36,14 +38,14 @@ impl Query {
     fn run<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
         &self,
         py: Python,
-        work: impl FnOnce(DataFrame, Arc<Activity>) -> F,
+        work: impl FnOnce(DataFrame, Arc<Activity>) -> F + Send + 'static,
     ) -> PyResult<T> {
         let activity = self.runner.activity();
-        self.runner.run_as(
-            py,
-            &activity,
-            work(self.frame.clone(), Arc::clone(&activity)),
-        )
+        let frame = Arc::clone(&self.frame);
+        let own = Arc::clone(&activity);
+        self.runner.run_as(py, &activity, async move {
+            work(DataFrame::clone(&frame), own).await
+        })
     }
 }
 
@@ -83,7 +85,7 @@ impl Query {
 
     /// The first `count` rows as text.
     fn head(&self, py: Python, count: usize) -> PyResult<Vec<Vec<String>>> {
-        self.run(py, |frame, activity| async move {
+        self.run(py, move |frame, activity| async move {
             let frame = if matches!(
                 frame.logical_plan(),
                 LogicalPlan::Explain(_) | LogicalPlan::Analyze(_) | LogicalPlan::DescribeTable(_)
@@ -117,11 +119,8 @@ impl Query {
     }
 
     fn explain(&self, py: Python, analyze: bool) -> PyResult<String> {
-        self.run(py, |frame, activity| async move {
-            let (task, plan) = (
-                Arc::new(frame.task_ctx()),
-                frame.create_physical_plan().await?,
-            );
+        self.run(py, move |frame, activity| async move {
+            let (plan, task) = planned(frame).await?;
             if !analyze {
                 return Ok(DisplayableExecutionPlan::new(plan.as_ref())
                     .indent(true)
@@ -138,11 +137,16 @@ impl Query {
     }
 }
 
-async fn start(frame: DataFrame, activity: &Activity) -> Result<SendableRecordBatchStream> {
+async fn planned(frame: DataFrame) -> Result<(Arc<dyn ExecutionPlan>, Arc<TaskContext>)> {
     let (state, plan) = frame.into_parts();
-    let plan = state.create_physical_plan(&plan).await?;
+    let task = state.task_ctx();
+    Ok((physical_plan(&Arc::new(state), plan).await?, task))
+}
+
+async fn start(frame: DataFrame, activity: &Activity) -> Result<SendableRecordBatchStream> {
+    let (plan, task) = planned(frame).await?;
     activity.watch(&plan);
-    let batches = execute_stream(Arc::clone(&plan), state.task_ctx())?;
+    let batches = execute_stream(Arc::clone(&plan), task)?;
     let schema = plan.schema();
     // This also holds the plan, which the activity follows only weakly.
     let checked = batches.map(move |batch| of_its_types(batch?, &plan.schema()));

@@ -8,7 +8,9 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, TableReference, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SQLOptions, SessionContext};
-use datafusion_qdag::command::{Setup, parse_size, split, table_name};
+use datafusion_qdag::command::{
+    Parsed, Setup, execute, interruptibly, parse_size, split, table_name,
+};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
@@ -54,6 +56,7 @@ impl Session {
             threads,
             workers,
             instance_credentials,
+            is_interruptible: true,
         }
         .context(&runner.loads)
         .map_err(exception)?;
@@ -104,13 +107,11 @@ impl Session {
     /// Gives each table that the query `sql` names the rows of the frame that `find` returns for its quoted name.
     fn borrow_tables(&self, sql: &str, find: &Bound<PyAny>) -> PyResult<()> {
         let state = self.context.state();
-        let statement = state
-            .sql_to_statement(sql, &state.config_options().sql_parser.dialect)
-            .map_err(exception)?;
-        for name in state
-            .resolve_table_references(&statement)
-            .map_err(exception)?
-        {
+        let sql = sql.to_owned();
+        let names = self.runner.run(find.py(), async move {
+            state.resolve_table_references(&Parsed::new(&state, &sql)?.statement)
+        })?;
+        for name in names {
             let frame = find.call1((name.to_quoted_string(),))?;
             if !frame.is_none() {
                 self.register(name, tables::read_frame(&frame, &self.context)?)?;
@@ -167,14 +168,20 @@ async fn run_script(
     may_write: bool,
     activity: Arc<Activity>,
 ) -> Result<DataFrame> {
-    let (values, statements) = (parameters::values(parameters)?, split(&sql).statements);
+    let values = Arc::new(parameters::values(parameters)?);
+    let statements = split(&sql).statements;
     let allowed = SQLOptions::new()
         .with_allow_ddl(may_write)
         .with_allow_dml(may_write)
         .with_allow_statements(may_write);
     let (mut last, mut used) = (None, HashSet::new());
     for statement in &statements {
-        let (plan, names) = parameters::plan(&context.state(), statement, &values).await?;
+        let statement = (*statement).to_owned();
+        let given = Arc::clone(&values);
+        let (plan, names) = interruptibly(&Arc::new(context.state()), |state| async move {
+            parameters::plan(&state, &statement, &given).await
+        })
+        .await?;
         used.extend(names);
         // A value too many is a slip in the statement, so it must be told before anything changes.
         if let Some(name) = values
@@ -186,7 +193,7 @@ async fn run_script(
             );
         }
         allowed.verify_plan(&plan)?;
-        let frame = context.execute_logical_plan(plan).await?;
+        let frame = execute(&context, plan).await?;
         last = Some(if writes(frame.logical_plan()) {
             context.read_batches(query::write(frame, &activity).await?)?
         } else {

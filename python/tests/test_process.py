@@ -75,6 +75,27 @@ except KeyboardInterrupt: print("interrupted")""")
     assert (done.returncode, done.stdout, done.stderr) == (0, "interrupted\n", "")
 
 
+@pytest.mark.parametrize("statement", ["{}", "CREATE TABLE t AS {}", "PREPARE p AS {}", "DELETE FROM d WHERE a IN ({})"])
+def test_ctrl_c_ends_planning_and_the_session_goes_on(statement):
+    # Each CTE doubles the plan.
+    ctes = "".join(f", c{at + 1} AS (SELECT x.a FROM c{at} x JOIN c{at} y USING (a))" for at in range(22))
+    sql = statement.format(f"WITH c0 AS (SELECT a FROM d){ctes} SELECT * FROM c22")
+    done = python(f"""
+import os, signal, threading, datafusion_qdag as qdag
+session = qdag.connect(threads=1)
+session.sql("CREATE TABLE d AS SELECT 1 a")
+threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT]).start()
+try: repr(session.sql({sql!r}))
+except KeyboardInterrupt: print("interrupted")
+print(session.sql("SELECT count(*) FROM d").to_arrow()[0][0])""")
+    assert (done.returncode, done.stdout, done.stderr) == (0, "interrupted\n1\n", "")
+
+
+def test_a_statement_that_is_too_deep_is_refused(session):
+    with pytest.raises(qdag.PlanError, match="limit"):
+        session.sql("SELECT " + "+".join(["1"] * 100_000))
+
+
 def test_threads_share_a_session(edges, triangles):
     session = qdag.connect(threads=3, memory_limit=1 << 28)
     session.register("e", edges)

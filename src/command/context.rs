@@ -10,6 +10,7 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 
 use super::cluster;
 use super::stores::Stores;
+use crate::planning::Interruptible;
 use crate::{LoadProgress, QdagExt};
 
 /// What a user chooses about a session.
@@ -22,6 +23,8 @@ pub struct Setup {
     pub workers: Vec<String>,
     /// Whether a metadata service may be asked for credentials.
     pub instance_credentials: bool,
+    /// Whether Ctrl-C cancels a statement, and does not end the process.
+    pub is_interruptible: bool,
 }
 
 impl Setup {
@@ -32,6 +35,9 @@ impl Setup {
             .with_extension(Arc::clone(loads));
         if let Some(threads) = self.threads {
             config = config.with_target_partitions(threads.get());
+        }
+        if self.is_interruptible {
+            config.set_extension(Arc::new(Interruptible));
         }
         let mut runtime = RuntimeEnvBuilder::new()
             .with_object_store_registry(Arc::new(Stores::new(self.instance_credentials)));

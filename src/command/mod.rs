@@ -22,14 +22,13 @@ use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use arguments::{Arguments, Role, WorkerArguments};
 use session::Session;
 
+pub use crate::planning::{STACK_BYTES, interruptibly, physical_plan};
+pub use crate::sql::{Parsed, execute};
 pub use arguments::parse_size;
 pub use context::{Setup, table_name};
 pub use progress::Activity;
 pub use script::split;
 pub use warnings::on_warning;
-
-/// DataFusion recurses once for each level of a plan.
-pub const STACK_BYTES: usize = 64 << 20;
 
 /// Runs the command, and returns its exit code.
 pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
@@ -68,7 +67,9 @@ async fn run(arguments: Arguments) -> Result<()> {
     if let Some(Role::Worker(worker)) = &arguments.role {
         return cluster::serve(worker).await;
     }
-    let mut session = Session::new(&arguments)?;
+    let is_shell =
+        arguments.command.is_none() && arguments.file.is_none() && std::io::stdin().is_terminal();
+    let mut session = Session::new(&arguments, is_shell)?;
     for (name, location) in &arguments.tables {
         session.load(name, location).await?;
     }
@@ -77,7 +78,7 @@ async fn run(arguments: Arguments) -> Result<()> {
         (_, Some(path)) => std::fs::read(path)
             .map(decode)
             .map_err(|error| exec_datafusion_err!("cannot read {}: {error}", path.display()))??,
-        _ if std::io::stdin().is_terminal() => return shell::run(&mut session).await,
+        _ if is_shell => return shell::run(&mut session).await,
         _ => {
             let mut bytes = Vec::new();
             std::io::stdin().read_to_end(&mut bytes)?;

@@ -15,25 +15,28 @@ use super::context::{Setup, table_name};
 use super::output::{self, Format, Printer};
 use super::progress::Progress;
 use crate::LoadProgress;
+use crate::planning::{interruptibly, physical_plan};
+use crate::sql::{self, Parsed};
 
 pub struct Session {
     context: SessionContext,
     /// Copies of the context's state, which take a few per cent of a small query's time to make.
     /// Only a statement that the context runs itself can outdate them.
-    copies: Option<(SessionState, Arc<TaskContext>)>,
+    copies: Option<(Arc<SessionState>, Arc<TaskContext>)>,
     loads: Arc<LoadProgress>,
     pub format: Format,
     pub timing: bool,
 }
 
 impl Session {
-    pub fn new(arguments: &Arguments) -> Result<Self> {
+    pub fn new(arguments: &Arguments, is_interruptible: bool) -> Result<Self> {
         let loads = Arc::new(LoadProgress::default());
         let setup = Setup {
             memory_limit: arguments.memory_limit,
             threads: None,
             workers: arguments.workers.clone(),
             instance_credentials: arguments.instance_credentials,
+            is_interruptible,
         };
         let context = setup.context(&loads)?;
         Ok(Self {
@@ -60,17 +63,21 @@ impl Session {
 
     pub async fn execute(&mut self, sql: &str) -> Result<()> {
         let (start, progress) = (Instant::now(), Progress::start(&self.loads));
-        let (mut state, task) =
-            (self.copies.take()).unwrap_or_else(|| (self.context.state(), self.context.task_ctx()));
-        state.mark_start_execution();
-        match state.create_logical_plan(sql).await? {
+        let copy = || (Arc::new(self.context.state()), self.context.task_ctx());
+        let (mut state, task) = self.copies.take().unwrap_or_else(copy);
+        Arc::make_mut(&mut state).mark_start_execution();
+        let sql = sql.to_owned();
+        let planning = interruptibly(&state, |state| async move {
+            Parsed::new(&state, &sql)?.plan(&state).await
+        });
+        match planning.await? {
             plan @ (LogicalPlan::Ddl(_) | LogicalPlan::Statement(_)) => {
-                let (state, plan) = self.context.execute_logical_plan(plan).await?.into_parts();
-                self.print(&plan, &state, state.task_ctx(), &progress)
-                    .await?;
+                let (state, plan) = sql::execute(&self.context, plan).await?.into_parts();
+                let task = state.task_ctx();
+                self.print(plan, &Arc::new(state), task, &progress).await?;
             }
             plan => {
-                self.print(&plan, &state, Arc::clone(&task), &progress)
+                self.print(plan, &state, Arc::clone(&task), &progress)
                     .await?;
                 self.copies = Some((state, task));
             }
@@ -84,8 +91,8 @@ impl Session {
 
     async fn print(
         &self,
-        plan: &LogicalPlan,
-        state: &SessionState,
+        plan: LogicalPlan,
+        state: &Arc<SessionState>,
         task: Arc<TaskContext>,
         progress: &Progress,
     ) -> Result<()> {
@@ -93,7 +100,7 @@ impl Session {
             return Ok(());
         }
         let is_write = matches!(plan, LogicalPlan::Dml(_) | LogicalPlan::Copy(_));
-        let plan = state.create_physical_plan(plan).await?;
+        let plan = physical_plan(state, plan).await?;
         progress.watch(&plan);
         let mut printer = Printer::new(self.format, plan.schema());
         let mut batches = execute_stream(Arc::clone(&plan), task)?;

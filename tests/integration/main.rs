@@ -18,6 +18,7 @@ mod places;
 mod planning;
 mod questions;
 mod random;
+mod repairs;
 mod spellings;
 mod sql_files;
 mod storage;

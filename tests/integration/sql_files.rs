@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use async_trait::async_trait;
 use datafusion::error::DataFusionError;
 use datafusion::prelude::SessionContext;
+use datafusion_qdag::QdagContextExt;
 use sqllogictest::{AsyncDB, DBOutput, DefaultColumnType, Runner};
 
 use crate::support::*;
@@ -16,6 +17,8 @@ struct Database {
     scratch: PathBuf,
     /// Whether a query that is marked `-- fused` must be one operator with no join beside it.
     fuses: bool,
+    /// The other files must be right through DataFusion's own method too.
+    uses_own_method: bool,
 }
 
 #[async_trait]
@@ -24,10 +27,11 @@ impl AsyncDB for Database {
     type ColumnType = DefaultColumnType;
 
     async fn run(&mut self, sql: &str) -> Result<DBOutput<DefaultColumnType>, DataFusionError> {
-        let frame = self
-            .context
-            .sql(&sql.replace("__SCRATCH__", self.scratch.to_str().unwrap()))
-            .await?;
+        let text = sql.replace("__SCRATCH__", self.scratch.to_str().unwrap());
+        let frame = match self.uses_own_method {
+            true => self.context.qdag_sql(&text).await?,
+            false => self.context.sql(&text).await?,
+        };
         if self.fuses && sql.contains("-- fused") {
             let plan = text_of(&frame.clone().create_physical_plan().await?);
             assert!(
@@ -57,6 +61,7 @@ pub async fn run_file(name: &Path, mode: &str, context: SessionContext, scratch:
             context: context.clone(),
             scratch: scratch.to_owned(),
             fuses,
+            uses_own_method: name.ends_with("statements.slt"),
         })
     });
     let path = Path::new(env!("CARGO_MANIFEST_DIR"))

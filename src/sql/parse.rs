@@ -1,0 +1,77 @@
+//! From text to a syntax tree, however deep.
+
+use datafusion::common::config::Dialect;
+use datafusion::common::{Result, not_impl_err, plan_datafusion_err};
+use datafusion::execution::SessionState;
+use datafusion::sql::parser::{DFParserBuilder, Statement};
+use datafusion::sql::sqlparser::ast::{Query, Select, SetExpr};
+use datafusion::sql::sqlparser::dialect::{GenericDialect, dialect_from_str};
+use datafusion::sql::sqlparser::parser::{Parser, ParserError};
+use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
+
+/// Dropping a tree recurses. This is ample for one level, also in a debug build.
+const STACK_BYTES_PER_LEVEL: usize = 512;
+
+/// Parses one statement and hands it to `take`, on a stack that is large enough to drop it.
+pub fn with_statement<T>(
+    state: &SessionState,
+    sql: &str,
+    take: impl FnOnce(Statement) -> Result<T>,
+) -> Result<T> {
+    let options = &state.config_options().sql_parser;
+    let dialect = dialect_from_str(options.dialect).ok_or_else(|| {
+        plan_datafusion_err!(
+            "the SQL dialect {} is none of {}",
+            options.dialect,
+            Dialect::available()
+        )
+    })?;
+    let tokens = Tokenizer::new(&*dialect, sql)
+        .tokenize_with_location()
+        .map_err(ParserError::from)?;
+    let levels = tokens
+        .iter()
+        .filter(|token| may_add_a_level(&token.token))
+        .count();
+    let stack_bytes = levels * STACK_BYTES_PER_LEVEL;
+    stacker::maybe_grow(stack_bytes, stack_bytes + (1 << 20), || {
+        let mut statements = DFParserBuilder::new(tokens)
+            .with_dialect(&*dialect)
+            .with_recursion_limit(options.recursion_limit.get())
+            .build()?
+            .parse_statements()?;
+        if statements.len() > 1 {
+            return not_impl_err!("one call runs only a single SQL statement");
+        }
+        take(
+            statements
+                .pop_front()
+                .ok_or_else(|| plan_datafusion_err!("there is no statement in the SQL"))?,
+        )
+    })
+}
+
+/// The parser limits the depth of parentheses, but not that of a chain of operators.
+fn may_add_a_level(token: &Token) -> bool {
+    use Token::{Comma, LParen, Number, RParen, SingleQuotedString, Whitespace};
+    !matches!(
+        token,
+        Whitespace(_) | Comma | LParen | RParen | Number(..) | SingleQuotedString(_)
+    )
+}
+
+/// A query of our own, whose parts are then replaced.
+pub fn template(sql: &'static str) -> Box<Query> {
+    let query = Parser::new(&GenericDialect)
+        .try_with_sql(sql)
+        .and_then(|mut parser| parser.parse_query());
+    query.expect("a template is valid SQL")
+}
+
+/// The body of a template that is one SELECT.
+pub fn select_of(template: &mut Query) -> &mut Select {
+    match &mut *template.body {
+        SetExpr::Select(select) => select,
+        _ => unreachable!("the template is one SELECT"),
+    }
+}

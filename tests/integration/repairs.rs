@@ -1,0 +1,247 @@
+//! Faults of stock DataFusion that need more than SQL to show. `sql_tests/` has the others.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::datasource::MemTable;
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion_qdag::QdagContextExt;
+
+use crate::support::*;
+
+/// A provider that the crate knows nothing of.
+#[derive(Debug)]
+struct Foreign(MemTable);
+
+#[async_trait]
+impl TableProvider for Foreign {
+    fn schema(&self) -> SchemaRef {
+        self.0.schema()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    async fn scan(
+        &self,
+        state: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.0.scan(state, projection, filters, limit).await
+    }
+
+    async fn delete_from(
+        &self,
+        state: &dyn Session,
+        filters: Vec<Expr>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.0.delete_from(state, filters).await
+    }
+
+    async fn update(
+        &self,
+        state: &dyn Session,
+        values: Vec<(String, Expr)>,
+        filters: Vec<Expr>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.0.update(state, values, filters).await
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn another_provider_gets_a_whole_change_or_none() {
+    for mode in MODES {
+        let context = session();
+        set(&context, "qdag.mode", mode);
+        let batch = edge_batch([(1, 2), (2, 3), (3, 4)]);
+        let table = MemTable::try_new(batch.schema(), vec![vec![batch]]).unwrap();
+        context
+            .register_table("e", Arc::new(Foreign(table)))
+            .unwrap();
+        for change in [
+            "DELETE FROM e WHERE src IN (SELECT 2)",
+            "DELETE FROM e WHERE src > 1 AND NOT EXISTS (SELECT 1 FROM e o WHERE o.src = e.dst)",
+            "DELETE FROM e WHERE src > (SELECT min(src) FROM e)",
+            "DELETE FROM e LIMIT 1",
+            "EXPLAIN ANALYZE DELETE FROM e LIMIT 1",
+            "UPDATE e SET dst = 0 WHERE src IN (SELECT dst FROM e)",
+            "UPDATE e SET dst = (SELECT max(o.dst) FROM e o WHERE o.src = e.dst)",
+            "PREPARE p AS DELETE FROM e WHERE src IN (SELECT $1)",
+        ] {
+            assert_has(
+                &error_of(&context, change).await,
+                &["cannot be passed to the table e"],
+            );
+        }
+        rows(&context, "PREPARE maybe AS DELETE FROM e WHERE $1 = 1").await;
+        for change in [
+            "DELETE FROM e WHERE 1 = 0",
+            "UPDATE e SET dst = 0 WHERE NULL",
+            "DELETE FROM e WHERE src = 1 AND src = 2",
+            "EXECUTE maybe(0)",
+        ] {
+            assert_eq!(rows(&context, change).await, ["0"], "{change}");
+        }
+        assert_eq!(
+            rows(&context, "UPDATE e x SET dst = src WHERE x.src > 2").await,
+            ["1"]
+        );
+        assert_eq!(rows(&context, "DELETE FROM e WHERE src = 1").await, ["1"]);
+        assert_eq!(rows(&context, "SELECT * FROM e").await, ["2 3", "3 3"]);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn explaining_a_change_of_a_memory_table_does_not_make_it() {
+    let context = session();
+    add_plain(&context, "e", edge_batch([(1, 2)]));
+    assert_has(
+        &rows(&context, "EXPLAIN DELETE FROM e").await.concat(),
+        &["MemorySink(delete"],
+    );
+    assert_eq!(rows(&context, "SELECT * FROM e").await, ["1 2"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn changes_of_a_memory_table_at_one_time_all_count() {
+    let context = session();
+    rows(&context, "CREATE TABLE t AS SELECT 0 id, 0 n").await;
+    let writers = (1..=12).map(|id| {
+        let context = context.clone();
+        tokio::spawn(async move {
+            rows(
+                &context,
+                "UPDATE t SET n = (SELECT max(n) FROM t) + 1 WHERE id = 0",
+            )
+            .await;
+            rows(&context, &format!("INSERT INTO t VALUES ({id}, 0)")).await;
+        })
+    });
+    futures::future::try_join_all(writers).await.unwrap();
+    assert_eq!(
+        rows(&context, "SELECT count(*), sum(n) FROM t").await,
+        ["13 12"]
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_dynamic_filter_keeps_its_column_among_those_of_one_name() {
+    let folder = tempfile::tempdir().unwrap();
+    let context = session();
+    set(&context, "qdag.mode", "off");
+    let tables = [
+        ("e", "SELECT value src, value + 1000 dst FROM range(3000)"),
+        ("few", "SELECT 2005 id"),
+    ];
+    for (name, query) in tables {
+        let path = folder.path().join(format!("{name}.parquet"));
+        let path = path.display();
+        rows(&context, &format!("COPY ({query}) TO '{path}'")).await;
+        rows(
+            &context,
+            &format!("CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{path}'"),
+        )
+        .await;
+    }
+    set(
+        &context,
+        "datafusion.execution.parquet.pushdown_filters",
+        true,
+    );
+    let sql = "SELECT a.dst, b.dst FROM few JOIN (e a JOIN e b ON a.dst = b.src) ON few.id = b.dst";
+    assert_eq!(rows(&context, sql).await, ["1005 2005"]);
+}
+
+#[tokio::test]
+async fn a_long_chain_of_ors_or_ands_is_answered() {
+    let context = session();
+    let chain = |test: &str, op: &str| {
+        let terms: Vec<String> = (0..1500)
+            .map(|at| format!("value {test} {}", 2 * at))
+            .collect();
+        terms.join(op)
+    };
+    let sql = format!(
+        "SELECT value FROM range(5) WHERE {} AND value > 9000 OR value = 1",
+        chain("=", " OR ")
+    );
+    let found = context
+        .qdag_sql(&sql)
+        .await
+        .unwrap()
+        .collect()
+        .await
+        .unwrap();
+    assert_eq!(sorted_lines(&found), ["0", "1", "2", "4"]);
+    let sql = format!("SELECT {} FROM range(2)", chain("<>", " AND "));
+    let found = context
+        .qdag_sql(&sql)
+        .await
+        .unwrap()
+        .collect()
+        .await
+        .unwrap();
+    assert_eq!(sorted_lines(&found), ["false", "true"]);
+}
+
+/// On a test's small stack, even dropping such a tree would overflow.
+#[tokio::test]
+async fn a_statement_that_is_too_deep_is_refused() {
+    let context = session();
+    for link in [
+        "+ 1",
+        "|| 'a'",
+        "::INT",
+        "IS NULL",
+        "UNION ALL SELECT 1",
+        "CROSS JOIN t",
+    ] {
+        let start = if link.contains("JOIN") {
+            "SELECT 1 FROM t "
+        } else {
+            "SELECT 1 "
+        };
+        let sql = format!("{start}{}", format!("{link} ").repeat(50_000));
+        let refusal = context.qdag_sql(&sql).await.unwrap_err();
+        assert_has(&refusal.to_string(), &["over the limit"]);
+        assert!(context.qdag_sql(&format!("{sql} )")).await.is_err());
+    }
+}
+
+#[cfg(feature = "cli")]
+#[test]
+fn a_recursive_step_that_is_truncated_gets_a_warning() {
+    use crate::command::{outcome, qdag};
+    let warnings = |start: &str, step: &str| {
+        let sql = format!(
+            "WITH RECURSIVE c(n, cost) AS (SELECT 0 n, {start} cost UNION ALL SELECT n + 1, {step} FROM c WHERE n < 2)
+             SELECT max(cost) FROM c WHERE n IN (SELECT n FROM c)"
+        );
+        let (status, _, errors) = outcome(&mut qdag(&std::env::temp_dir(), &["-c", &sql]));
+        assert_eq!(status, Some(0), "{errors}");
+        errors
+    };
+    for (start, step) in [
+        ("0", "cost + 1.5"),
+        ("0::DECIMAL(9, 1)", "cost + 0.25::DECIMAL(3, 2)"),
+        ("0", "(cost + 1.5)::DOUBLE + 1"),
+    ] {
+        let said = warnings(start, step);
+        assert_has(&said, &["column cost", "CTE c", "truncated"]);
+        assert_eq!(said.lines().count(), 1, "{said}");
+    }
+    for (start, step) in [
+        ("0.0", "cost + 1"),
+        ("0::INT", "cost + 1"),
+        ("0", "CAST(cost + 1.5 AS BIGINT)"),
+    ] {
+        assert_eq!(warnings(start, step), "");
+    }
+}
