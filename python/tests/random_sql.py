@@ -11,8 +11,6 @@ These differences are by design, so nothing here depends on them:
 - Ties are broken freely. A sort under LIMIT or `row_number` is by all columns.
 - `rank()` is unsigned here, and a recursive step takes the types of its start. Both are cast to BIGINT.
 - Two output columns of one name are refused here. Each has an alias of its own.
-
-`IS DISTINCT FROM` is in parentheses, as DataFusion's parser takes a following AND or OR into its operand.
 """
 
 import random

@@ -6,7 +6,6 @@ QDAG_TEST_QUERIES sets the length of the round, and QDAG_TEST_SEED its first see
 import datetime
 import decimal
 import os
-import re
 from dataclasses import dataclass, field
 
 import datafusion_qdag as qdag
@@ -19,19 +18,12 @@ FIRST = int(os.environ.get("QDAG_TEST_SEED", 0))
 SEEDS = range(FIRST, FIRST + int(os.environ.get("QDAG_TEST_QUERIES", 500)))
 MODES = ["auto", "always", "off"]
 
-# The forms that docs/sql.md says may be refused, and what the error must say.
-REFUSALS = {
-    "correlated_not_in": r"NOT IN",
-    "in_as_a_value": r"\bIN\b",
-}
-
 
 @dataclass
 class Outcome:
     form: str
     has_rows: bool
     fused: bool = False
-    refused: bool = False
     faults: list[str] = field(default_factory=list)
 
 
@@ -88,9 +80,6 @@ def compare(case, duck):
             if mode == "always" and not case.changed:
                 outcome.fused = "QdagJoinExec" in session.sql(case.sql).explain()
         except qdag.Error as error:
-            if case.form in REFUSALS and re.search(REFUSALS[case.form], str(error)):
-                outcome.refused = True
-                continue
             found = f"{type(error).__name__}: {error}"
         if found != expected:
             outcome.faults.append(report(case, mode, found, expected))
@@ -116,4 +105,3 @@ def test_the_round_tests_something(outcomes):
 
     assert share(lambda outcome: outcome.has_rows) > 0.6
     assert share(lambda outcome: outcome.has_rows and outcome.fused) > 0.35
-    assert share(lambda outcome: outcome.refused) < 0.04

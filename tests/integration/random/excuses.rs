@@ -4,8 +4,6 @@ use super::ways::{Answer, Way};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Excuse {
-    /// DataFusion's rule for NULL in a chain of joins depends on its plan.
-    NullRule,
     /// DataFusion's own plan fails with these partitions or this kind of table.
     FailsWithoutOperator,
     /// The operator reads an input that fails, and a hash join skips it.
@@ -23,7 +21,7 @@ impl Excuse {
     /// The most that are allowed among `compared` queries, of which `limited` had a memory limit.
     pub fn cap(self, compared: u64, limited: u64) -> u64 {
         match self {
-            Self::NullRule | Self::FailsWithoutOperator | Self::SkippedInput => 2 + compared / 200,
+            Self::FailsWithoutOperator | Self::SkippedInput => 2 + compared / 200,
             Self::SpilledNestedLoop | Self::NoMemoryBesideOperator => 1 + compared / 1000,
             Self::NoMemoryInAnyMode => 2 + limited / 10,
         }
@@ -32,7 +30,6 @@ impl Excuse {
 
 /// A query whose outcome is not the expected answer.
 pub struct Mismatch<'a> {
-    pub sql: &'a str,
     pub way: Way,
     pub mode: &'a str,
     pub plan: String,
@@ -56,8 +53,6 @@ impl Mismatch<'_> {
             Some(Excuse::NoMemoryInAnyMode)
         } else if is_as_in_mode_off && error.is_some() && !self.plan.contains("QdagJoin") {
             Some(Excuse::FailsWithoutOperator)
-        } else if is_as_in_mode_off && self.sql.contains("IS NOT DISTINCT FROM") {
-            Some(Excuse::NullRule)
         } else if error.is_some() && error == self.error_in_any_input.as_ref() {
             Some(Excuse::SkippedInput)
         } else if is_limited && has_only_a_nested_loop && error.is_none() {

@@ -84,7 +84,6 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
             Err(_) => sessions.error_in_any_input(&query).await,
         };
         let mismatch = Mismatch {
-            sql,
             way,
             mode,
             plan,

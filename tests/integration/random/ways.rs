@@ -11,8 +11,8 @@ use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, collect};
-use datafusion::prelude::SessionContext;
-use datafusion_qdag::{QdagExt, QdagJoinExec, QuadtreeTable};
+use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion_qdag::{QdagContextExt, QdagExt, QdagJoinExec, QdagOptions, QuadtreeTable};
 use fastrand::Rng;
 use futures::FutureExt;
 use parking_lot::Mutex;
@@ -52,7 +52,7 @@ impl Way {
     async fn plan(self, context: &SessionContext, sql: &str) -> Result<Plan> {
         let frame = match self {
             Self::Prepared => {
-                context.sql(&format!("PREPARE p AS {sql}")).await?;
+                frame_of(context, &format!("PREPARE p AS {sql}")).await?;
                 let frame = context.sql("EXECUTE p").await;
                 context.sql("DEALLOCATE p").await?;
                 frame
@@ -61,15 +61,27 @@ impl Way {
                 let step = format!(
                     "SELECT s.i + 1, q.* FROM (SELECT DISTINCT i FROM r WHERE i < 2) s, ({sql}) q"
                 );
-                context
-                    .sql(&format!(
-                        "WITH RECURSIVE r AS (SELECT 0 i, q.* FROM ({sql}) q UNION ALL {step}) SELECT * FROM r"
-                    ))
-                    .await
+                let start = format!("SELECT 0 i, q.* FROM ({sql}) q");
+                let whole =
+                    format!("WITH RECURSIVE r AS ({start} UNION ALL {step}) SELECT * FROM r");
+                frame_of(context, &whole).await
             }
-            _ => context.sql(sql).await,
+            _ => frame_of(context, sql).await,
         };
         frame?.create_physical_plan().await
+    }
+}
+
+/// Runs `sql` by the crate's own method, unless the session is a stock one.
+async fn frame_of(context: &SessionContext, sql: &str) -> Result<DataFrame> {
+    match context
+        .copied_config()
+        .options()
+        .extensions
+        .get::<QdagOptions>()
+    {
+        Some(_) => context.qdag_sql(sql).await,
+        None => context.sql(sql).await,
     }
 }
 
@@ -265,7 +277,7 @@ impl Sessions {
             return false;
         }
         for context in [&self.corrected, &self.subject] {
-            context.sql(&statement).await.unwrap();
+            context.qdag_sql(&statement).await.unwrap();
         }
         true
     }
