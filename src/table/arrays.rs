@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, UInt32Array, make_array, new_empty_array};
-use arrow::compute::{concat, interleave, take};
-use arrow::datatypes::DataType;
+use arrow::compute::{cast, concat, interleave, take};
+use arrow::datatypes::{DataType, FieldRef};
+use arrow::error::ArrowError;
 use datafusion::common::Result;
 
 /// The first row of each of some arrays, given their lengths.
@@ -53,10 +54,46 @@ pub fn gather(
     if parts.len() <= 1 {
         return Ok(parts.pop().unwrap_or_else(|| new_empty_array(data_type)));
     }
-    Ok(interleave(
-        &parts.iter().map(AsRef::as_ref).collect::<Vec<_>>(),
-        &places,
-    )?)
+    interleaved(&parts, &places)
+}
+
+/// Arrow joins the dictionaries within nested arrays end to end, which a narrow key cannot number.
+/// Those are encoded afresh.
+fn interleaved(arrays: &[ArrayRef], places: &[(usize, usize)]) -> Result<ArrayRef> {
+    let pick = |arrays: &[ArrayRef]| {
+        interleave(
+            &arrays.iter().map(AsRef::as_ref).collect::<Vec<_>>(),
+            places,
+        )
+    };
+    match pick(arrays) {
+        Err(ArrowError::DictionaryKeyOverflowError) => {
+            let data_type = arrays[0].data_type();
+            let plain_type = with_dictionaries_applied(data_type);
+            let plain = arrays.iter().map(|array| cast(array, &plain_type));
+            Ok(cast(
+                &pick(&plain.collect::<Result<Vec<_>, _>>()?)?,
+                data_type,
+            )?)
+        }
+        picked => Ok(picked?),
+    }
+}
+
+fn with_dictionaries_applied(data_type: &DataType) -> DataType {
+    let plain = |field: &FieldRef| {
+        let data_type = with_dictionaries_applied(field.data_type());
+        Arc::new(field.as_ref().clone().with_data_type(data_type))
+    };
+    match data_type {
+        DataType::Dictionary(_, values) => with_dictionaries_applied(values),
+        DataType::Struct(fields) => DataType::Struct(fields.iter().map(plain).collect()),
+        DataType::List(item) => DataType::List(plain(item)),
+        DataType::LargeList(item) => DataType::LargeList(plain(item)),
+        DataType::FixedSizeList(item, len) => DataType::FixedSizeList(plain(item), *len),
+        DataType::Map(entries, is_sorted) => DataType::Map(plain(entries), *is_sorted),
+        other => other.clone(),
+    }
 }
 
 /// A column in memory, from which many rows are about to be picked.
@@ -82,10 +119,7 @@ impl Picker {
     pub fn pick(&self, rows: &[u32]) -> Result<ArrayRef> {
         Ok(match &self.arrays[..] {
             [only] => take(only, &UInt32Array::from(rows.to_vec()), None)?,
-            all => interleave(
-                &all.iter().map(AsRef::as_ref).collect::<Vec<_>>(),
-                &locate(&self.starts, rows),
-            )?,
+            all => interleaved(all, &locate(&self.starts, rows))?,
         })
     }
 }

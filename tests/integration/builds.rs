@@ -222,3 +222,48 @@ async fn long_rows_of_very_different_sizes_survive_a_spill() {
     free.register_table("t", Arc::new(table)).unwrap();
     assert!(rows(&free, "SELECT * FROM t").await == rows(&free, query).await);
 }
+
+/// The size of the file that `context` writes for `query`, and its rows as they are read back.
+async fn copied(context: &SessionContext, query: &str) -> (u64, Vec<String>) {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("t.qdag");
+    rows(
+        context,
+        &format!(
+            "COPY ({query}) TO '{}' OPTIONS ('keys' 'id')",
+            path.display()
+        ),
+    )
+    .await;
+    let reader = session();
+    reader
+        .register_table("t", Arc::new(QuadtreeTable::open(&path).unwrap()))
+        .unwrap();
+    (
+        path.metadata().unwrap().len(),
+        rows(&reader, "SELECT * FROM t").await,
+    )
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_wide_table_is_not_stored_in_tiny_blocks_under_a_limit() {
+    let columns = (0..60).map(|at| format!(", lpad((value * 61 + {at})::VARCHAR, 32, 'x') c{at}"));
+    let query = format!(
+        "SELECT value id{} FROM range(1000)",
+        String::from_iter(columns)
+    );
+    let (free_bytes, expected) = copied(&session(), &query).await;
+    let (bytes, found) = copied(&limited(1 << 20), &query).await;
+    assert!(found == expected);
+    assert!(2 * bytes < 3 * free_bytes, "{bytes} against {free_bytes}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_narrow_dictionary_within_a_struct_is_read_across_blocks() {
+    let query = "SELECT value * 7 % 6000 id, named_struct('kind', arrow_cast('kind ' || (value % 100), 'Dictionary(Int8, Utf8)'),
+        'note', lpad(value::VARCHAR, 200, 'x')) c FROM range(6000)";
+    let expected = rows(&session(), query).await;
+    for limit in [1 << 20, 8 << 20] {
+        assert!(copied(&limited(limit), query).await.1 == expected);
+    }
+}

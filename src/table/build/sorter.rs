@@ -17,6 +17,8 @@ use crate::table::arrays::Picker;
 const FAN_IN: usize = 24;
 /// Smaller blocks take longer to frame than to copy, so a merge may exceed a tiny budget.
 const LEAST_BLOCK_BYTES: usize = 1 << 14;
+/// Each column of a block is framed by itself, and a plain one is stored so.
+const LEAST_COLUMN_BYTES: usize = 1 << 11;
 
 /// A batch starts with a `UInt32` column for each dimension.
 pub struct Sorter<'a> {
@@ -71,7 +73,9 @@ impl<'a> Sorter<'a> {
 
     /// The size of a run's blocks. A merge holds two blocks of each run, and copies what it sorts.
     fn block_bytes(&self) -> usize {
-        (self.budget / (4 * FAN_IN)).max(LEAST_BLOCK_BYTES)
+        (self.budget / (4 * FAN_IN))
+            .max(LEAST_BLOCK_BYTES)
+            .max(self.width * LEAST_COLUMN_BYTES)
     }
 
     pub fn push(&mut self, batch: Batch) -> Result<()> {
