@@ -25,9 +25,14 @@ pub fn copy(lock: &Lock, new: &File) -> io::Result<()> {
         );
     }
     #[cfg(target_os = "linux")]
-    copy_access_list(keeps_group.then_some(lock.file()), new)?;
+    let has_list = copy_access_list(lock.file(), new, keeps_group)?;
+    #[cfg(not(target_os = "linux"))]
+    let has_list = false;
     let mode = if keeps_group {
         old.mode()
+    } else if has_list {
+        // It may have denied someone what the mode allows.
+        old.mode() & 0o700
     } else {
         for_another_group(old.mode())
     };
@@ -46,27 +51,29 @@ fn for_another_group(mode: u32) -> u32 {
     (mode & 0o700) | (shared << 3) | shared
 }
 
-/// Gives `new` the access control list of `old`, if any, in place of what it inherited from its folder.
+/// Gives `new` the access control list of `old`, if it `keeps` that, in place of what it inherited from
+/// its folder. Returns whether `old` has one.
 #[cfg(target_os = "linux")]
-fn copy_access_list(old: Option<&File>, new: &File) -> io::Result<()> {
+fn copy_access_list(old: &File, new: &File, keeps: bool) -> io::Result<bool> {
     use rustix::fs::{XattrFlags, fgetxattr, fremovexattr, fsetxattr};
     use rustix::io::Errno;
 
     const NAME: &str = "system.posix_acl_access";
     const MOST_BYTES: usize = 1 << 16;
     let mut list = vec![0_u8; MOST_BYTES];
-    let read = old.map_or(Err(Errno::NODATA), |old| {
-        fgetxattr(old, NAME, &mut list[..])
-    });
     let is_absent = |error: Errno| error == Errno::NODATA || error == Errno::NOTSUP;
-    match read {
-        Ok(len) => Ok(fsetxattr(new, NAME, &list[..len], XattrFlags::empty())?),
-        Err(error) if is_absent(error) => match fremovexattr(new, NAME) {
-            Err(error) if !is_absent(error) => Err(error.into()),
-            _ => Ok(()),
+    let len = match fgetxattr(old, NAME, &mut list[..]) {
+        Err(error) if is_absent(error) => None,
+        read => Some(read?),
+    };
+    match len.filter(|_| keeps) {
+        Some(len) => fsetxattr(new, NAME, &list[..len], XattrFlags::empty())?,
+        None => match fremovexattr(new, NAME) {
+            Err(error) if is_absent(error) => {}
+            removed => removed?,
         },
-        Err(error) => Err(error.into()),
     }
+    Ok(len.is_some())
 }
 
 #[cfg(all(test, unix))]

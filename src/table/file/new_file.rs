@@ -34,7 +34,13 @@ impl NewFile {
             Some(file) => (file, None),
             None => {
                 options.create_new(true);
-                let (file, name) = with_temporary_name(path, |name| options.open(name))?;
+                let (file, name) =
+                    with_temporary_name(path, |name| options.open(name)).map_err(|error| {
+                        io::Error::new(
+                            error.kind(),
+                            format!("no new file can be made in its folder: {error}"),
+                        )
+                    })?;
                 (file, Some(name))
             }
         };

@@ -141,6 +141,13 @@ impl Staged {
             Change::Rewritten(new, lock) => new.replace(&lock)?,
             Change::Appended(mut tail, version) => {
                 tail.lock.require_in_place()?;
+                if tail.lock.has_other_names() {
+                    return Err(file_error(
+                        "write",
+                        &path,
+                        "a hard link to it was made meanwhile; run the statement again",
+                    ));
+                }
                 // The header may reach the disk even if writing it fails.
                 tail.from = None;
                 let file = tail.lock.file();
