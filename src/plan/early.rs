@@ -13,9 +13,10 @@ use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 use super::choice::decide;
 use super::draft::calls_a_function;
 use super::finish::Fusion;
-use super::readiness::{is_analyzed, is_ready};
+use super::readiness::is_ready;
 use crate::formula::Clause;
 use crate::options::{Mode, QdagOptions};
+use crate::repair::is_analyzed;
 use crate::table::encoding::ValueSet;
 
 #[derive(Debug)]

@@ -6,13 +6,6 @@ use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, Result, TableReference};
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
-use datafusion::optimizer::OptimizerConfig;
-
-/// Whether types have been coerced. PREPARE optimizes without the analyzer, in a bare context that
-/// has no start time; EXECUTE then does both. A session that was never started lacks only the time.
-pub fn is_analyzed(config: &dyn OptimizerConfig) -> bool {
-    config.query_execution_start_time().is_some() || config.function_registry().is_some()
-}
 
 /// Whether the plan has something to fuse, and nothing that a later pass or a parameter
 /// will still turn into a join, a constant or another type.

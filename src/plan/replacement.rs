@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
+use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Projection, Union};
 
 use super::draft::{Merge, merged_name, part_column, part_name};
@@ -136,8 +136,21 @@ impl Replacement<'_> {
             .into_iter()
             .zip(schema.iter())
             .map(|(expr, (table, field))| expr.alias_qualified(table.cloned(), field.name()));
-        let projection =
-            Projection::try_new_with_schema(named.collect(), Arc::new(plan), Arc::clone(schema))?;
+        let mut projection = Projection::try_new(named.collect(), Arc::new(plan))?;
+        // DataFusion may not have updated the root's schema, which can then rule NULL out too soon.
+        let fields = schema
+            .iter()
+            .zip(projection.schema.fields())
+            .map(|((table, field), own)| {
+                let field = field
+                    .as_ref()
+                    .clone()
+                    .with_nullable(field.is_nullable() || own.is_nullable());
+                (table.cloned(), Arc::new(field))
+            });
+        let honest = DFSchema::new_with_metadata(fields.collect(), schema.metadata().clone())?;
+        let dependencies = schema.functional_dependencies().clone();
+        projection.schema = Arc::new(honest.with_functional_dependencies(dependencies)?);
         let names: HashSet<&String> = schema.fields().iter().map(|field| field.name()).collect();
         Ok(match names.len() < schema.fields().len() {
             true => Remark::Shield.on(LogicalPlan::Projection(projection)),

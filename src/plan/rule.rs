@@ -11,8 +11,9 @@ use super::choice::decide;
 use super::early::EarlyRule;
 use super::node::{Remark, is_own};
 use super::pruning::add_pruning;
-use super::readiness::{is_analyzed, is_ready};
+use super::readiness::is_ready;
 use crate::options::{Mode, QdagOptions};
+use crate::repair::{has_node, is_analyzed, with_schemas_updated};
 
 /// Replaces join, anti-join and set subplans with one worst-case optimal operator.
 ///
@@ -153,6 +154,12 @@ impl OptimizerRule for QdagRule {
         if !fused.data.exists(|node| Ok(is_own(node)))? {
             return Ok(fused);
         }
+        // A recursive query insists on the schema that it has derived from its terms.
+        let is_recursive = |node: &LogicalPlan| Ok(matches!(node, LogicalPlan::RecursiveQuery(_)));
+        let fused = match fused.transformed && has_node(&fused.data, is_recursive)? {
+            true => fused.map_data(with_schemas_updated)?,
+            false => fused,
+        };
         let pruned = add_pruning(fused.data)?;
         Ok(Transformed::new_transformed(
             pruned.data,

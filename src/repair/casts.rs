@@ -16,6 +16,9 @@ pub fn is_one_to_one(from: &DataType, to: &DataType) -> bool {
     use DataType::{Date32, Float32, Float64, Timestamp};
     match (from, to) {
         (Float32, Float64) | (Date32, Timestamp(..)) => true,
+        (from, DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View) if from.is_integer() => {
+            true
+        }
         (from, Float64) if from.is_integer() => from.primitive_width() <= Some(4),
         _ => {
             keeps_keys(from, to)

@@ -3,12 +3,12 @@
 //! DataFusion passes a provider the predicates of the filters that are left in the optimized plan.
 //! A subquery, a limit or a constant is no filter by then, and no filter means every row.
 
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Result, not_impl_err};
+use datafusion::common::not_impl_err;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{DmlStatement, Expr, LogicalPlan, LogicalPlanBuilder, WriteOp, lit};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
-use super::Rewritten;
+use super::{Rewritten, has_node};
 use crate::table::is_edited_by_query;
 
 /// It must run after DataFusion's rules.
@@ -50,7 +50,9 @@ fn check(plan: LogicalPlan) -> Rewritten {
         let nothing = LogicalPlanBuilder::empty(true).project([lit(0u64).alias("count")])?;
         return nothing.build().map(Transformed::yes);
     }
-    if is_filtered_scan(rows) && !has_subquery(input)? {
+    if is_filtered_scan(rows)
+        && !has_node(input, |node| Ok(matches!(node, LogicalPlan::Subquery(_))))?
+    {
         return Ok(Transformed::no(plan));
     }
     not_impl_err!(
@@ -72,12 +74,4 @@ fn is_filtered_scan(plan: &LogicalPlan) -> bool {
         }
         _ => false,
     }
-}
-
-fn has_subquery(plan: &LogicalPlan) -> Result<bool> {
-    let found = plan.apply_with_subqueries(|node| match node {
-        LogicalPlan::Subquery(_) => Ok(TreeNodeRecursion::Stop),
-        _ => Ok(TreeNodeRecursion::Continue),
-    })?;
-    Ok(found == TreeNodeRecursion::Stop)
 }

@@ -1,22 +1,22 @@
 //! Repairs of the plans that DataFusion 55 answers wrongly. They apply in every mode.
 //!
-//! Each faulty optimizer rule keeps its name and place, behind a guard that sees a node first.
-//! `PREPARE` runs the optimizer without the analyzer, so an analyzer rule would come too late.
+//! Each optimizer rule keeps its name and place, behind a guard that sees a node first. None runs
+//! during `PREPARE`, so a prepared statement gets the plan that its text would.
 
 mod casts;
 mod changes;
 mod filters;
+mod join_keys;
 mod namesakes;
-mod null_safe;
 mod padding;
+mod schemas;
 mod simplify;
 mod subquery;
-mod unnest;
 
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::common::tree_node::Transformed;
+use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
@@ -27,6 +27,7 @@ use namesakes::GatedPushdown;
 use padding::PaddingRule;
 
 pub use casts::rounds;
+pub use schemas::with_schemas_updated;
 
 type Rule = Arc<dyn OptimizerRule + Send + Sync>;
 type PhysicalRule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
@@ -36,13 +37,13 @@ type Rewritten = Result<Transformed<LogicalPlan>>;
 type Guard = fn(LogicalPlan, Stock) -> Rewritten;
 
 const GUARDS: [(&str, Guard); 8] = [
-    ("rewrite_set_comparison", unnest::guard),
+    ("rewrite_set_comparison", schemas::guard),
     ("simplify_expressions", simplify::guard),
     ("decorrelate_predicate_subquery", subquery::guard_predicates),
     ("scalar_subquery_to_join", subquery::guard_scalars),
     ("decorrelate_lateral_join", subquery::guard_lateral_join),
-    ("extract_equijoin_predicate", null_safe::guard_keys),
-    ("eliminate_cross_join", null_safe::guard_chains),
+    ("extract_equijoin_predicate", join_keys::guard_extraction),
+    ("eliminate_cross_join", join_keys::guard_reordering),
     ("push_down_filter", filters::guard),
 ];
 
@@ -51,13 +52,15 @@ pub fn install(rules: &mut Vec<Rule>) {
     if rules.iter().any(|rule| rule.name() == ChangeRule.name()) {
         return;
     }
-    for rule in rules.iter_mut() {
-        if let Some(&(_, guard)) = GUARDS.iter().find(|(name, _)| *name == rule.name()) {
-            let stock = Arc::clone(rule);
-            *rule = Arc::new(Guarded { stock, guard });
-        }
-    }
     rules.push(Arc::new(ChangeRule));
+    for rule in rules {
+        let own = GUARDS.iter().find(|(name, _)| *name == rule.name());
+        let plain: Guard = |plan, stock| stock.rewrite(plan);
+        *rule = Arc::new(Guarded {
+            stock: Arc::clone(rule),
+            guard: own.map_or(plain, |&(_, guard)| guard),
+        });
+    }
 }
 
 /// Likewise, to those of a physical optimizer.
@@ -71,6 +74,21 @@ pub fn install_physical(rules: &mut Vec<PhysicalRule>) {
         }
     }
     rules.insert(0, Arc::new(PaddingRule));
+}
+
+/// Whether types have been coerced. PREPARE optimizes without the analyzer, in a bare context that
+/// has no start time; EXECUTE then does both. A session that was never started lacks only the time.
+pub fn is_analyzed(config: &dyn OptimizerConfig) -> bool {
+    config.query_execution_start_time().is_some() || config.function_registry().is_some()
+}
+
+/// Whether any node `is_it`, also within subqueries.
+pub fn has_node(plan: &LogicalPlan, is_it: impl Fn(&LogicalPlan) -> Result<bool>) -> Result<bool> {
+    let found = plan.apply_with_subqueries(|node| match is_it(node)? {
+        true => Ok(TreeNodeRecursion::Stop),
+        false => Ok(TreeNodeRecursion::Continue),
+    })?;
+    Ok(found == TreeNodeRecursion::Stop)
 }
 
 /// DataFusion's rule, ready to be called.
@@ -108,6 +126,10 @@ impl OptimizerRule for Guarded {
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Rewritten {
         check_awaited()?;
+        // EXECUTE optimizes again, and only then are the types and the parameters known.
+        if !is_analyzed(config) {
+            return Ok(Transformed::no(plan));
+        }
         let rule = &*self.stock;
         (self.guard)(plan, Stock { rule, config })
     }

@@ -2,6 +2,7 @@
 //!
 //! It simplifies what is inside an alias, but matches no pattern across one.
 
+use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
@@ -71,6 +72,13 @@ fn hazards(plan: &LogicalPlan) -> Result<Vec<Expr>> {
                 }
                 // It takes `-` for a bitwise NOT.
                 Expr::Negative(operand) => is_bitwise(operand).then_some(&**operand),
+                // It takes a pattern that matches any text to be false for NULL.
+                Expr::BinaryExpr(test) if is_regex_match(test.op) => {
+                    let pattern = without_casts(&test.right)
+                        .as_literal()
+                        .and_then(|value| value.try_as_str()?);
+                    (pattern == Some(".*")).then_some(&*test.right)
+                }
                 _ => None,
             };
             hazards.extend(hazard.cloned());
@@ -80,11 +88,19 @@ fn hazards(plan: &LogicalPlan) -> Result<Vec<Expr>> {
     Ok(hazards)
 }
 
+fn is_regex_match(op: Operator) -> bool {
+    use Operator::{RegexIMatch, RegexMatch, RegexNotIMatch, RegexNotMatch};
+    matches!(
+        op,
+        RegexMatch | RegexIMatch | RegexNotMatch | RegexNotIMatch
+    )
+}
+
 fn is_bitwise(expr: &Expr) -> bool {
     matches!(expr, Expr::BinaryExpr(binary) if matches!(binary.op, Operator::BitwiseAnd | Operator::BitwiseOr))
 }
 
-/// Whether a cast rounds, or makes NULL of the numbers that do not fit.
+/// Whether a cast that the user wrote rounds, or makes NULL of the numbers that do not fit.
 fn loses_values(cast: &Expr, schema: &DFSchema) -> bool {
     let (operand, to) = match cast {
         Expr::Cast(cast) => (&cast.expr, cast.field.data_type()),
@@ -94,7 +110,11 @@ fn loses_values(cast: &Expr, schema: &DFSchema) -> bool {
     let Ok(from) = operand.get_type(schema) else {
         return false;
     };
-    rounds(&from, to) || (matches!(cast, Expr::TryCast(_)) && from.is_numeric() && to.is_numeric())
+    // Coercion itself casts a narrower decimal to the integer that it is compared with, and only
+    // dropping that cast makes the comparison right.
+    let is_wide = matches!(from, DataType::Decimal128(..) | DataType::Decimal256(..));
+    (is_wide && rounds(&from, to))
+        || (matches!(cast, Expr::TryCast(_)) && from.is_numeric() && to.is_numeric())
 }
 
 /// The `IN` lists that test the same value as another. The simplifier would merge them as sets of

@@ -105,7 +105,7 @@ fn row_number(plan: &LogicalPlan) -> Result<Expr> {
 }
 
 /// `plan` with one more column: the number of the row of `table` that each row comes from. The table is
-/// its leftmost leaf. After `PREPARE`, the plan has been optimized.
+/// its leftmost leaf. The plan may have been optimized.
 fn numbered(
     plan: LogicalPlan,
     table: &Arc<dyn TableProvider>,

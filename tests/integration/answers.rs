@@ -143,11 +143,15 @@ async fn the_operators_of_a_union_see_the_same_rows_of_an_input() {
     ] {
         let joined = "t JOIN tr ON tr.src = t.acct OR tr.dst = t.acct";
         let sql = format!(
-            "WITH t AS ({input}) SELECT count(v) FROM (SELECT t.acct, t.v, count(*) FROM {joined} GROUP BY 1, 2)"
+            "WITH t AS ({input}) SELECT count(v + n) FROM (SELECT t.acct, t.v, count(*) n FROM {joined} GROUP BY 1, 2)"
         );
         assert_answer(&context, &sql, &["50"]).await;
         set(&context, "qdag.mode", "always");
-        let plan = plan_of(&context, &sql).await;
+        let plan = plan_of(
+            &context,
+            &format!("WITH t AS ({input}) SELECT t.v, tr.src FROM {joined}"),
+        )
+        .await;
         assert_eq!(plan.matches("QdagWithScanExec").count(), 2, "{plan}");
         assert_eq!(plan.matches("DataSourceExec").count(), 3, "{plan}");
     }

@@ -6,10 +6,8 @@
 
 use std::sync::Arc;
 
-use datafusion::catalog::cte_worktable::CteWorkTable;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, JoinType, NullEquality, Result, not_impl_err};
-use datafusion::datasource::source_as_provider;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{
@@ -17,7 +15,9 @@ use datafusion::logical_expr::{
     LogicalPlan, LogicalPlanBuilder, Operator, SkipType, SortExpr, SubqueryAlias, Union, Window,
     binary_expr, lit, when,
 };
+use itertools::Itertools;
 
+use super::superset::superset;
 use super::{
     Stock, columns_of, filter, is_correlated, named, null_safe_join, outer_columns, project,
 };
@@ -31,16 +31,17 @@ pub struct Answers {
 }
 
 pub fn answers(subquery: &LogicalPlan, outer_rows: &LogicalPlan, stock: Stock) -> Result<Answers> {
-    if !gives_same_rows_twice(outer_rows)? {
-        return not_impl_err!(
-            "a subquery that is correlated under an aggregate, a window, a limit or an outer join \
-             reads the outer rows twice, and these may differ each time. Put them in a table first, \
-             or write the subquery as a join"
-        );
-    }
     let outer = outer_columns(subquery);
-    let columns = outer.iter().map(|(column, _)| Expr::Column(column.clone()));
-    let values = Aggregate::try_new(Arc::new(outer_rows.clone()), columns.collect(), Vec::new())?;
+    let columns: Vec<Column> = outer.iter().map(|(column, _)| column.clone()).collect();
+    let Some(values) = superset(outer_rows, &columns)? else {
+        return not_impl_err!(
+            "this subquery needs the values of {} twice, and they can be read only once. Put the \
+             outer rows in a table first, or write the subquery as a join",
+            columns.iter().join(", ")
+        );
+    };
+    let groups = columns.into_iter().map(Expr::Column).collect();
+    let values = Aggregate::try_new(Arc::new(values), groups, Vec::new())?;
     let domain = Domain {
         values: LogicalPlan::Aggregate(values),
         stock,
@@ -101,44 +102,6 @@ pub fn values_without_rows(total: &Aggregate) -> Result<Vec<Expr>> {
         other => not_impl_err!("{other} is no aggregate function"),
     };
     total.aggr_expr.iter().map(value).collect()
-}
-
-fn gives_same_rows_twice(plan: &LogicalPlan) -> Result<bool> {
-    let depends_on_order = |call: &Expr, aggregate: &Aggregate| {
-        let Expr::AggregateFunction(function) = call.clone().unalias_nested().data else {
-            return true;
-        };
-        match function.func.name() {
-            "count" | "min" | "max" => false,
-            "sum" | "avg" => !call
-                .get_type(aggregate.input.schema())
-                .is_ok_and(|own| !own.is_floating()),
-            _ => true,
-        }
-    };
-    let found = plan.apply_with_subqueries(|node| {
-        let mut may_differ = node.fetch()?.is_some()
-            || match node {
-                LogicalPlan::Limit(_) | LogicalPlan::Window(_) => true,
-                LogicalPlan::Aggregate(own) => {
-                    own.aggr_expr.iter().any(|call| depends_on_order(call, own))
-                }
-                LogicalPlan::TableScan(scan) => {
-                    source_as_provider(&scan.source).is_ok_and(|table| table.is::<CteWorkTable>())
-                }
-                _ => false,
-            };
-        node.apply_expressions(|expr| {
-            may_differ |= expr.is_volatile();
-            Ok(TreeNodeRecursion::Continue)
-        })?;
-        Ok(if may_differ {
-            TreeNodeRecursion::Stop
-        } else {
-            TreeNodeRecursion::Continue
-        })
-    })?;
-    Ok(found != TreeNodeRecursion::Stop)
 }
 
 struct Domain<'a> {

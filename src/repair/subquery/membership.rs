@@ -11,7 +11,7 @@ use datafusion::logical_expr::{
     Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr, lit, when,
 };
 
-use super::{Stock, columns_of, filter, is_correlated, project, subquery_of};
+use super::{Stock, columns_of, filter, is_correlated, is_one_row, project, subquery_of};
 
 /// Where an expression stands in a filter.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -120,16 +120,6 @@ impl Rewriter<'_> {
             part => Ok(Transformed::no(part)),
         };
         Ok(value.clone().transform_up(outer)?.data)
-    }
-}
-
-/// Whether `rows` is an aggregate without groups or a HAVING.
-fn is_one_row(rows: &LogicalPlan) -> bool {
-    match rows {
-        LogicalPlan::Projection(projection) => is_one_row(&projection.input),
-        rows => {
-            matches!(rows, LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty())
-        }
     }
 }
 

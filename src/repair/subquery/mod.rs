@@ -8,6 +8,7 @@ mod domain;
 mod membership;
 mod names;
 mod pull_up;
+mod superset;
 
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, DFSchema, JoinType, NullEquality, Result};
 use datafusion::logical_expr::expr::{Exists, InSubquery};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{
     Expr, Filter, Join, JoinConstraint, LogicalPlan, Projection, Subquery,
 };
@@ -22,6 +24,42 @@ use datafusion::logical_expr::{
 use super::{Rewritten, Stock};
 use domain::{Answers, answers};
 use pull_up::{Usage, Verdict, verdict};
+
+/// How a subquery is decorrelated, and in which form.
+enum Route {
+    PullUp(LogicalPlan),
+    Domain(LogicalPlan),
+}
+
+fn route(subquery: &LogicalPlan, usage: Usage, stock: Stock) -> Result<Route> {
+    let plan = subquery.clone().transform_down(lift_from_join)?.data;
+    Ok(match verdict(&plan, usage) {
+        Verdict::Right => Route::PullUp(plan),
+        Verdict::NamesClash => Route::PullUp(names::kept_apart(plan, stock)?),
+        Verdict::Wrong => Route::Domain(plan),
+    })
+}
+
+/// Only a filter can be pulled up, so that is where the correlated part of an inner join's `ON` goes.
+fn lift_from_join(plan: LogicalPlan) -> Rewritten {
+    match plan {
+        LogicalPlan::Join(mut join)
+            if join.join_type == JoinType::Inner
+                && join.filter.as_ref().is_some_and(Expr::contains_outer) =>
+        {
+            let conjuncts = join
+                .filter
+                .take()
+                .into_iter()
+                .flat_map(split_conjunction_owned);
+            let (correlated, rest): (Vec<Expr>, Vec<Expr>) =
+                conjuncts.partition(Expr::contains_outer);
+            join.filter = conjunction(rest);
+            filter(LogicalPlan::Join(join), conjunction(correlated)).map(Transformed::yes)
+        }
+        plan => Ok(Transformed::no(plan)),
+    }
+}
 
 /// `EXISTS` and `IN`.
 pub fn guard_predicates(plan: LogicalPlan, stock: Stock) -> Rewritten {
@@ -45,12 +83,11 @@ pub fn guard_predicates(plan: LogicalPlan, stock: Stock) -> Rewritten {
 
 fn repair_predicate(expr: Expr, outer: &LogicalPlan, stock: Stock) -> Result<Transformed<Expr>> {
     let repaired = |query: &Subquery, usage: Usage| {
-        let plan = &*query.subquery;
-        Ok::<_, datafusion::common::DataFusionError>(match verdict(plan, usage) {
-            Verdict::Right => query.clone(),
-            Verdict::NamesClash => subquery_of(names::kept_apart(plan.clone(), stock)?),
-            Verdict::Wrong => subquery_of(answers(plan, outer, stock)?.of_outer_row(stock)?),
-        })
+        match route(&query.subquery, usage, stock)? {
+            Route::PullUp(plan) => Ok(plan),
+            Route::Domain(plan) => answers(&plan, outer, stock)?.of_outer_row(stock),
+        }
+        .map(subquery_of)
     };
     Ok(Transformed::yes(match expr {
         Expr::Exists(Exists { subquery, negated }) => {
@@ -85,19 +122,18 @@ pub fn guard_scalars(plan: LogicalPlan, stock: Stock) -> Rewritten {
         let Expr::ScalarSubquery(query) = &expr else {
             return Ok(Transformed::no(expr));
         };
-        let query = &*query.subquery;
-        Ok(Transformed::yes(match verdict(query, Usage::Rows) {
-            Verdict::NamesClash => {
-                Expr::ScalarSubquery(subquery_of(names::kept_apart(query.clone(), stock)?))
-            }
-            Verdict::Wrong if query.max_rows().is_some_and(|rows| rows <= 1) => {
-                let value = Column::new_unqualified(stock.fresh_name());
-                let answers = answers(query, outer, stock)?.named([value.clone()])?;
-                input = Arc::new(joined(Arc::clone(&input), answers, JoinType::Left, None)?);
-                Expr::Column(value)
-            }
-            _ => return Ok(Transformed::no(expr)),
-        }))
+        Ok(Transformed::yes(
+            match route(&query.subquery, Usage::Scalar, stock)? {
+                Route::PullUp(query) => Expr::ScalarSubquery(subquery_of(query)),
+                Route::Domain(query) if query.max_rows().is_some_and(|rows| rows <= 1) => {
+                    let value = Column::new_unqualified(stock.fresh_name());
+                    let answers = answers(&query, outer, stock)?.named([value.clone()])?;
+                    input = Arc::new(joined(Arc::clone(&input), answers, JoinType::Left, None)?);
+                    Expr::Column(value)
+                }
+                Route::Domain(_) => return Ok(Transformed::no(expr)),
+            },
+        ))
     };
     let names = NamePreserver::new(&plan);
     let mut repaired = Vec::new();
@@ -129,35 +165,34 @@ pub fn guard_lateral_join(plan: LogicalPlan, stock: Stock) -> Rewritten {
     else {
         return stock.rewrite(plan);
     };
-    let query = &*query.subquery;
+    // DataFusion's rule drops the keys of a USING.
+    let keys = join
+        .on
+        .iter()
+        .map(|(left, right)| left.clone().eq(right.clone()));
+    let condition = conjunction(keys.chain(join.filter.clone()));
     let is_own = |(column, _): &(Column, Expr)| join.left.schema().has_column(column);
-    let repaired = match verdict(query, Usage::Rows) {
-        Verdict::NamesClash => {
-            let apart =
-                LogicalPlan::Subquery(subquery_of(names::kept_apart(query.clone(), stock)?));
+    let repaired = match route(&query.subquery, Usage::Lateral, stock)? {
+        Route::PullUp(query) if is_correlated(&query) => {
+            let query = LogicalPlan::Subquery(subquery_of(query));
             let right = match &*join.right {
                 alias @ LogicalPlan::SubqueryAlias(_) => {
-                    alias.with_new_exprs(vec![], vec![apart])?
+                    alias.with_new_exprs(vec![], vec![query])?
                 }
-                _ => apart,
+                _ => query,
             };
-            let right = Arc::new(right);
-            stock
-                .rewrite(LogicalPlan::Join(Join {
-                    right,
-                    ..join.clone()
-                }))?
-                .data
+            let join = Join {
+                right: Arc::new(right),
+                on: Vec::new(),
+                filter: condition,
+                ..join.clone()
+            };
+            stock.rewrite(LogicalPlan::Join(join))?.data
         }
-        Verdict::Wrong if join.on.is_empty() && outer_columns(query).iter().all(is_own) => {
+        Route::Domain(query) if outer_columns(&query).iter().all(is_own) => {
             let answers =
-                answers(query, &join.left, stock)?.named(join.right.schema().columns())?;
-            joined(
-                Arc::clone(&join.left),
-                answers,
-                join.join_type,
-                join.filter.clone(),
-            )?
+                answers(&query, &join.left, stock)?.named(join.right.schema().columns())?;
+            joined(Arc::clone(&join.left), answers, join.join_type, condition)?
         }
         _ => return stock.rewrite(plan),
     };
@@ -250,6 +285,16 @@ fn outer_columns(plan: &LogicalPlan) -> Vec<(Column, Expr)> {
         node => node.apply_expressions(|expr| expr.apply(&mut note)),
     });
     found
+}
+
+/// Whether `rows` is an aggregate without groups or a HAVING.
+pub fn is_one_row(rows: &LogicalPlan) -> bool {
+    match rows {
+        LogicalPlan::Projection(projection) => is_one_row(&projection.input),
+        rows => {
+            matches!(rows, LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty())
+        }
+    }
 }
 
 fn is_correlated(plan: &LogicalPlan) -> bool {

@@ -20,8 +20,14 @@ use crate::repair::casts::is_one_to_one;
 pub enum Usage {
     Exists,
     In,
-    /// Its value, or its rows in a lateral join.
-    Rows,
+    Scalar,
+    Lateral,
+}
+
+impl Usage {
+    fn counts_repeats(self) -> bool {
+        matches!(self, Self::Scalar | Self::Lateral)
+    }
 }
 
 pub enum Verdict {
@@ -103,7 +109,7 @@ impl Check {
             LogicalPlan::Projection(projection) => {
                 // A constant beside an ungrouped aggregate would be NULL where no row matches.
                 let has_constant = !projection.expr.iter().all(Expr::any_column_refs);
-                let is_padded = has_constant && self.usage == Usage::Rows;
+                let is_padded = has_constant && self.usage.counts_repeats();
                 self.pulled(
                     &projection.input,
                     if is_padded { row_by_row } else { above },
@@ -111,12 +117,12 @@ impl Check {
             }
             LogicalPlan::Aggregate(aggregate) => {
                 let is_kept = match aggregate.group_expr[..] {
-                    [] => self.usage == Usage::Rows && above == Above::Projections,
+                    [] => self.usage.counts_repeats() && above == Above::Projections,
                     [Expr::GroupingSet(_)] => false,
                     _ => true,
                 };
                 let only_drops_repeats =
-                    aggregate.aggr_expr.is_empty() && self.usage != Usage::Rows;
+                    aggregate.aggr_expr.is_empty() && !self.usage.counts_repeats();
                 let above = if only_drops_repeats {
                     row_by_row
                 } else {
@@ -152,7 +158,8 @@ impl Check {
         let mut pulled = match &*filter.input {
             // The row that a missing group stands for would not have passed.
             LogicalPlan::Aggregate(total)
-                if rejects_no_rows(&filter.predicate, total)
+                if self.usage != Usage::Lateral
+                    && rejects_no_rows(&filter.predicate, total)
                     && !filter.input.contains_outer_reference() =>
             {
                 self.pulled(&total.input, Above::Groups)?
