@@ -75,11 +75,11 @@ except KeyboardInterrupt: print("interrupted")""")
     assert (done.returncode, done.stdout, done.stderr) == (0, "interrupted\n", "")
 
 
-@pytest.mark.parametrize("statement", ["{}", "CREATE TABLE t AS {}", "PREPARE p AS {}", "DELETE FROM d WHERE a IN ({})"])
+@pytest.mark.parametrize("statement", ["{}", "CREATE TABLE t AS {}", "DELETE FROM d WHERE a IN ({})"])
 def test_ctrl_c_ends_planning_and_the_session_goes_on(statement):
     # Each CTE doubles the plan.
-    ctes = "".join(f", c{at + 1} AS (SELECT x.a FROM c{at} x JOIN c{at} y USING (a))" for at in range(22))
-    sql = statement.format(f"WITH c0 AS (SELECT a FROM d){ctes} SELECT * FROM c22")
+    ctes = "".join(f", c{at + 1} AS (SELECT x.a FROM c{at} x JOIN c{at} y USING (a))" for at in range(14))
+    sql = statement.format(f"WITH c0 AS (SELECT a FROM d){ctes} SELECT * FROM c14")
     done = python(f"""
 import os, signal, threading, datafusion_qdag as qdag
 session = qdag.connect(threads=1)

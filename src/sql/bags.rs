@@ -6,11 +6,12 @@ use std::sync::Arc;
 
 use arrow::datatypes::DataType;
 use datafusion::common::tree_node::Transformed;
-use datafusion::common::{Column, JoinType, NullEquality, Result};
+use datafusion::common::{Column, JoinType, NullEquality, Result, ScalarValue};
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
 use datafusion::logical_expr::{
-    Distinct, Expr, ExprFunctionExt, ExprSchemable, Join, LogicalPlan, Projection, Window,
+    Distinct, Expr, ExprFunctionExt, ExprSchemable, Join, LogicalPlan, Projection, Window, lit,
+    when,
 };
 
 const LEFT_NUMBER: &str = "__left_copy";
@@ -75,6 +76,12 @@ fn numbered(
     name: &str,
 ) -> Result<(Arc<LogicalPlan>, Expr)> {
     let compared = |(key, data_type): (Expr, &Option<DataType>)| match data_type {
+        // The join takes the two zeros for one value, and a window does not.
+        Some(data_type) if data_type.is_floating() => {
+            let key = key.cast_to(data_type, rows.schema())?;
+            let zero = lit(ScalarValue::new_zero(data_type)?);
+            when(key.clone().eq(zero.clone()), zero).otherwise(key)
+        }
         Some(data_type) => key.cast_to(data_type, rows.schema()),
         None => Ok(key),
     };

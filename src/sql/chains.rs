@@ -3,25 +3,42 @@
 //! The parser makes a chain as deep as it is long, and DataFusion then takes minutes for 10,000 terms.
 //! It also reads `a IS DISTINCT FROM b OR c` as `a IS DISTINCT FROM (b OR c)`.
 
+use datafusion::common::{Result, plan_err};
 use datafusion::sql::sqlparser::ast::{BinaryOperator, Expr, UnaryOperator, Value};
 
 /// A longer chain is cut in halves.
 const LONGEST_CHAIN: usize = 64;
 
+/// The optimizer strings the terms under AND together again, and takes time in their square.
+const MOST_CONJUNCTS: usize = 1 << 13;
+const MOST_ALTERNATIVES: usize = 1 << 15;
+
 /// Gives a chain its right grouping, and a depth in the logarithm of its length.
-pub fn regroup(expr: &mut Expr) {
+pub fn regroup(expr: &mut Expr) -> Result<()> {
     if !is_long(expr) && !is_misread(expr) {
-        return;
+        return Ok(());
     }
     let mut chain = Chain {
         alternatives: vec![Vec::new()],
     };
     chain.read(std::mem::replace(expr, Expr::value(Value::Null)));
+    let alternatives = &chain.alternatives;
+    if alternatives.len() > MOST_ALTERNATIVES
+        || alternatives
+            .iter()
+            .any(|terms| terms.len() > MOST_CONJUNCTS)
+    {
+        return plan_err!(
+            "a condition is over the limit of {MOST_CONJUNCTS} terms under AND or {MOST_ALTERNATIVES} \
+             under OR. Write IN or NOT IN, or put the values in a table"
+        );
+    }
     let conjunction = |terms| joined(terms, &BinaryOperator::And);
     *expr = joined(
         chain.alternatives.into_iter().map(conjunction).collect(),
         &BinaryOperator::Or,
     );
+    Ok(())
 }
 
 /// The operands of an AND or an OR.

@@ -6,6 +6,7 @@
 mod bags;
 mod chains;
 mod create_table;
+mod limits;
 mod parse;
 mod recursion;
 mod sample;
@@ -16,11 +17,10 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement as PlannedStatement};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::Statement;
 
-use crate::planning::interruptibly;
 use syntax::Findings;
 
 /// Runs SQL in a context that was built [`with_qdag`](crate::QdagExt::with_qdag).
@@ -77,7 +77,7 @@ impl Parsed {
     pub async fn plan(self, state: &SessionState) -> Result<LogicalPlan> {
         let plan = if self.findings.has_outer_using {
             let mut state = state.clone();
-            state.register_relation_planner(Arc::new(using::Merger))?;
+            state.register_relation_planner(Arc::new(using::Merger::default()))?;
             using::without_scaffolding(state.statement_to_plan(self.statement).await?)?
         } else {
             state.statement_to_plan(self.statement).await?
@@ -95,15 +95,6 @@ pub async fn execute(context: &SessionContext, plan: LogicalPlan) -> Result<Data
     match plan {
         LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table)) => {
             create_table::execute(context, table).await
-        }
-        // It optimizes its query. Once that is interrupted, it fails and keeps nothing.
-        LogicalPlan::Statement(PlannedStatement::Prepare(_)) => {
-            let context = context.clone();
-            let state = Arc::new(context.state());
-            interruptibly(&state, |_| async move {
-                context.execute_logical_plan(plan).await
-            })
-            .await
         }
         plan => context.execute_logical_plan(plan).await,
     }

@@ -4,7 +4,7 @@ use datafusion::common::config::Dialect;
 use datafusion::common::{Result, not_impl_err, plan_datafusion_err};
 use datafusion::execution::SessionState;
 use datafusion::sql::parser::{DFParserBuilder, Statement};
-use datafusion::sql::sqlparser::ast::{Query, Select, SetExpr};
+use datafusion::sql::sqlparser::ast::{Query, Select, SetExpr, TableAlias, TableFactor};
 use datafusion::sql::sqlparser::dialect::{GenericDialect, dialect_from_str};
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
@@ -73,5 +73,21 @@ pub fn select_of(template: &mut Query) -> &mut Select {
     match &mut *template.body {
         SetExpr::Select(select) => select,
         _ => unreachable!("the template is one SELECT"),
+    }
+}
+
+/// The template `sql`, reading `table`.
+pub fn reading(sql: &'static str, table: TableFactor) -> Box<Query> {
+    let mut query = template(sql);
+    select_of(&mut query).from[0].relation = table;
+    query
+}
+
+pub fn derived(subquery: Box<Query>, alias: Option<TableAlias>) -> TableFactor {
+    TableFactor::Derived {
+        lateral: false,
+        subquery,
+        alias,
+        sample: None,
     }
 }

@@ -1,5 +1,7 @@
 //! What DataFusion silently drops from a recursive CTE: the clauses of its body, and digits of its values.
 
+use std::ops::ControlFlow;
+
 use arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNodeRecursion;
@@ -7,6 +9,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, RecursiveQuery}
 use datafusion::sql::sqlparser::ast::{
     self, Cte, ObjectName, SelectItem, SetExpr, SetOperator, TableFactor,
 };
+use itertools::Itertools;
 
 use super::parse::{select_of, template};
 use crate::repair::rounds;
@@ -32,6 +35,27 @@ pub fn keep_clauses(cte: &mut Cte) {
         || query.fetch.is_some()
         || !query.pipe_operators.is_empty();
     if !has_clauses || step_of(cte).is_none() {
+        return;
+    }
+    let is_own = |table: &ObjectName| {
+        table
+            .0
+            .last()
+            .and_then(|part| part.as_ident())
+            .is_some_and(|name| name.value.eq_ignore_ascii_case(&cte.alias.name.value))
+    };
+    let stop_at_own = |table: &ObjectName| {
+        if is_own(table) {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        }
+    };
+    if step_of(cte).is_some_and(|step| ast::visit_relations(step, stop_at_own).is_continue()) {
+        // It is not recursive, and parentheses are enough.
+        let mut whole = template("SELECT 1");
+        std::mem::swap(&mut whole, &mut cte.query);
+        *cte.query.body = SetExpr::Query(whole);
         return;
     }
     let mut bare = template("WITH RECURSIVE c AS (SELECT 1) SELECT * FROM c");
@@ -96,7 +120,10 @@ pub fn warn_of_truncation(plan: &LogicalPlan, written: &[RecursiveCte]) -> Resul
         Ok(TreeNodeRecursion::Continue)
     })?;
     // A CTE is in the plan once for each use.
-    itertools::Itertools::unique(warnings.iter()).for_each(|warning| log::warn!("{warning}"));
+    warnings
+        .iter()
+        .unique()
+        .for_each(|warning| log::warn!("{warning}"));
     Ok(())
 }
 

@@ -6,7 +6,7 @@ use datafusion::sql::sqlparser::ast::{
     TableSampleQuantity, TableSampleUnit,
 };
 
-use super::parse::{select_of, template};
+use super::parse::{derived, reading, select_of};
 
 /// Puts a query that draws the sample in the table's place, under the table's name.
 pub fn rewrite(table: &mut TableFactor) -> Result<()> {
@@ -35,22 +35,6 @@ pub fn rewrite(table: &mut TableFactor) -> Result<()> {
     let subquery = drawn(table.clone(), *sample)?;
     *table = derived(subquery, alias);
     Ok(())
-}
-
-/// The query `sql` of our own, reading `table`.
-fn reading(sql: &'static str, table: TableFactor) -> Box<Query> {
-    let mut query = template(sql);
-    select_of(&mut query).from[0].relation = table;
-    query
-}
-
-fn derived(subquery: Box<Query>, alias: Option<TableAlias>) -> TableFactor {
-    TableFactor::Derived {
-        lateral: false,
-        subquery,
-        alias,
-        sample: None,
-    }
 }
 
 fn drawn(table: TableFactor, sample: TableSample) -> Result<Box<Query>> {

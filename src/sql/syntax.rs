@@ -1,20 +1,17 @@
-//! One pass over a syntax tree, which rewrites or refuses what DataFusion would ignore.
+//! Rewriting or refusing the parts of a syntax tree that DataFusion would ignore.
 
 use std::ops::ControlFlow;
 
-use datafusion::common::{DataFusionError, Result, not_impl_err, plan_err};
+use datafusion::common::{DataFusionError, Result, not_impl_err};
 use datafusion::sql::parser::{CopyToSource, Statement};
 use datafusion::sql::sqlparser::ast::{
     Expr, GroupByExpr, GroupByWithModifier, Query, Select, SelectFlavor, SelectItem, SetExpr,
     SetOperator, SetQuantifier, TableFactor, VisitMut, VisitorMut,
 };
 
+use super::limits::Limits;
 use super::recursion::{self, RecursiveCte};
-use super::{chains, sample, using};
-
-/// How deep operators, set operations, joins and CTEs may nest. DataFusion recurses on each level,
-/// and takes time in the square of their number or worse.
-const MOST_LEVELS: usize = 4096;
+use super::{sample, using};
 
 /// What is left to do once the statement has a plan.
 #[derive(Default)]
@@ -27,28 +24,12 @@ pub struct Findings {
 }
 
 pub fn rewrite(statement: &mut Statement) -> Result<Findings> {
-    let mut rewriter = Rewriter::default();
-    let flow = match statement {
-        Statement::Statement(statement) => statement.visit(&mut rewriter),
-        Statement::Explain(explain) => return rewrite(&mut explain.statement),
-        Statement::CopyTo(copy) => match &mut copy.source {
-            CopyToSource::Query(query) => query.visit(&mut rewriter),
-            CopyToSource::Relation(_) => ControlFlow::Continue(()),
-        },
-        Statement::CreateExternalTable(table) => match table.columns.visit(&mut rewriter) {
-            ControlFlow::Continue(()) => table.order_exprs.visit(&mut rewriter),
-            failed => failed,
-        },
-        Statement::Reset(_) => ControlFlow::Continue(()),
+    let mut findings = Findings::default();
+    let flow = match visit(statement, &mut Limits::default()) {
+        ControlFlow::Continue(()) => visit(statement, &mut findings),
+        refused => refused,
     };
-    flow.break_value().map_or(Ok(rewriter.findings), Err)
-}
-
-#[derive(Default)]
-struct Rewriter {
-    findings: Findings,
-    /// The depth of each node on the way to the one in hand.
-    depths: Vec<usize>,
+    flow.break_value().map_or(Ok(findings), Err)
 }
 
 type Flow = ControlFlow<DataFusionError>;
@@ -57,43 +38,42 @@ fn flow(outcome: Result<()>) -> Flow {
     outcome.map_or_else(ControlFlow::Break, ControlFlow::Continue)
 }
 
-impl Rewriter {
-    fn descend(&mut self, levels: usize) -> Result<()> {
-        let depth = self.depths.last().unwrap_or(&0) + levels;
-        self.depths.push(depth);
-        if depth <= MOST_LEVELS {
-            return Ok(());
+fn visit(
+    statement: &mut Statement,
+    visitor: &mut impl VisitorMut<Break = DataFusionError>,
+) -> Flow {
+    match statement {
+        Statement::Statement(statement) => statement.visit(visitor),
+        Statement::Explain(explain) => visit(&mut explain.statement, visitor),
+        Statement::CopyTo(copy) => match &mut copy.source {
+            CopyToSource::Query(query) => query.visit(visitor),
+            CopyToSource::Relation(_) => ControlFlow::Continue(()),
+        },
+        Statement::CreateExternalTable(table) => {
+            table.columns.visit(visitor)?;
+            table.order_exprs.visit(visitor)
         }
-        plan_err!(
-            "the statement is over the limit of {MOST_LEVELS} levels of operators, set operations, \
-             joins and CTEs. Group a long chain with parentheses, or put its values in a table"
-        )
-    }
-
-    fn ascend(&mut self) -> Flow {
-        self.depths.pop();
-        ControlFlow::Continue(())
-    }
-
-    /// Notes the set operations of a query's body, and returns how deep they nest.
-    #[recursive::recursive]
-    fn set_operations(&mut self, body: &SetExpr) -> usize {
-        let SetExpr::SetOperation {
-            op,
-            set_quantifier,
-            left,
-            right,
-        } = body
-        else {
-            return 0;
-        };
-        self.findings.has_bag_operation |=
-            *op != SetOperator::Union && *set_quantifier == SetQuantifier::All;
-        1 + self.set_operations(left).max(self.set_operations(right))
+        Statement::Reset(_) => ControlFlow::Continue(()),
     }
 }
 
-impl VisitorMut for Rewriter {
+#[recursive::recursive]
+fn has_bag_operation(body: &SetExpr) -> bool {
+    let SetExpr::SetOperation {
+        op,
+        set_quantifier,
+        left,
+        right,
+    } = body
+    else {
+        return false;
+    };
+    (*op != SetOperator::Union && *set_quantifier == SetQuantifier::All)
+        || has_bag_operation(left)
+        || has_bag_operation(right)
+}
+
+impl VisitorMut for Findings {
     type Break = DataFusionError;
 
     fn pre_visit_query(&mut self, query: &mut Query) -> Flow {
@@ -104,46 +84,27 @@ impl VisitorMut for Rewriter {
         }
         for with in query.with.iter_mut().filter(|with| with.recursive) {
             with.cte_tables.iter_mut().for_each(recursion::keep_clauses);
-            self.findings
-                .recursive
+            self.recursive
                 .extend(with.cte_tables.iter().filter_map(RecursiveCte::of));
         }
-        let ctes = query.with.as_ref().map_or(0, |with| with.cte_tables.len());
-        let levels = ctes + self.set_operations(&query.body);
-        flow(self.descend(levels))
-    }
-
-    fn post_visit_query(&mut self, _: &mut Query) -> Flow {
-        self.ascend()
-    }
-
-    fn pre_visit_select(&mut self, select: &mut Select) -> Flow {
-        let joins = select.from.iter().map(|table| 1 + table.joins.len()).sum();
-        flow(self.descend(joins).and_then(|()| rewrite_select(select)))
+        self.has_bag_operation |= has_bag_operation(&query.body);
+        ControlFlow::Continue(())
     }
 
     fn post_visit_select(&mut self, select: &mut Select) -> Flow {
+        let outcome = rewrite_select(select);
         let has_wildcard = select
             .projection
             .iter()
             .any(|item| matches!(item, SelectItem::Wildcard(_)));
         for tables in &mut select.from {
-            self.findings.has_outer_using |= using::mark(tables, has_wildcard);
+            self.has_outer_using |= using::mark(tables, has_wildcard);
         }
-        self.ascend()
+        flow(outcome)
     }
 
     fn post_visit_table_factor(&mut self, table: &mut TableFactor) -> Flow {
         flow(check_table(table).and_then(|()| sample::rewrite(table)))
-    }
-
-    fn pre_visit_expr(&mut self, expr: &mut Expr) -> Flow {
-        chains::regroup(expr);
-        flow(self.descend(1))
-    }
-
-    fn post_visit_expr(&mut self, _: &mut Expr) -> Flow {
-        self.ascend()
     }
 }
 

@@ -5,6 +5,7 @@
 //! name, which comes first in both orders.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{Column, DFSchema, JoinType, NullEquality, Result, TableReference};
@@ -19,20 +20,16 @@ use datafusion::sql::sqlparser::ast::{
     self, JoinOperator, TableAlias, TableFactor, TableWithJoins,
 };
 
-/// The table of a merged column, and the alias that marks a join for [`Merger`].
+use super::parse::{derived, reading};
+
+/// The alias that marks a join for [`Merger`], and the start of the table name of a merged column.
 const MERGED: &str = "#using";
 
 /// Marks each join of `tables` whose shared columns may need merging. Returns whether there was one.
 pub fn mark(tables: &mut TableWithJoins, has_wildcard: bool) -> bool {
-    let mark_nested = |table: &mut TableFactor| match table {
-        TableFactor::NestedJoin {
-            table_with_joins, ..
-        } => mark(table_with_joins, has_wildcard),
-        _ => false,
-    };
-    let mut is_marked = mark_nested(&mut tables.relation);
+    let mut is_marked = mark_nested(&mut tables.relation, has_wildcard);
     for mut join in std::mem::take(&mut tables.joins) {
-        is_marked |= mark_nested(&mut join.relation);
+        is_marked |= mark_nested(&mut join.relation, has_wildcard);
         let (constraint, may_be_padded) = match &join.join_operator {
             JoinOperator::Right(own)
             | JoinOperator::RightOuter(own)
@@ -67,9 +64,28 @@ pub fn mark(tables: &mut TableWithJoins, has_wildcard: bool) -> bool {
     is_marked
 }
 
+fn mark_nested(table: &mut TableFactor, has_wildcard: bool) -> bool {
+    let TableFactor::NestedJoin {
+        table_with_joins,
+        alias,
+    } = table
+    else {
+        return false;
+    };
+    let is_marked = mark(table_with_joins, has_wildcard);
+    // Under an alias, only the merged column is left.
+    if let Some(alias) = alias.take_if(|_| is_marked) {
+        *table = derived(reading("SELECT * FROM t", table.clone()), Some(alias));
+    }
+    is_marked
+}
+
 /// Plans a marked join.
-#[derive(Debug)]
-pub struct Merger;
+#[derive(Debug, Default)]
+pub struct Merger {
+    /// The merged columns of each have a table of their own.
+    joins: AtomicUsize,
+}
 
 impl RelationPlanner for Merger {
     fn plan_relation(
@@ -88,7 +104,10 @@ impl RelationPlanner for Merger {
             table_with_joins,
             alias: None,
         })? {
-            LogicalPlan::Join(join) => with_merged_columns(join)?,
+            LogicalPlan::Join(join) => {
+                let table = format!("{MERGED}{}", self.joins.fetch_add(1, Relaxed) + 1);
+                with_merged_columns(join, &TableReference::bare(table))?
+            }
             plan => plan,
         };
         Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(
@@ -101,10 +120,10 @@ fn is_merged(column: &Column) -> bool {
     column
         .relation
         .as_ref()
-        .is_some_and(|table| table.table() == MERGED)
+        .is_some_and(|table| table.table().starts_with(MERGED))
 }
 
-fn with_merged_columns(join: Join) -> Result<LogicalPlan> {
+fn with_merged_columns(join: Join, table: &TableReference) -> Result<LogicalPlan> {
     let pair = |(left, right): &(Expr, Expr)| {
         Some([left.try_as_col()?.clone(), right.try_as_col()?.clone()])
     };
@@ -122,7 +141,7 @@ fn with_merged_columns(join: Join) -> Result<LogicalPlan> {
     let mut namesakes = Vec::new();
     for column in join.schema.columns() {
         if let Some(pair) = shared.iter().find(|[left, _]| left.name == column.name) {
-            let merged = Column::new(Some(TableReference::bare(MERGED)), &column.name);
+            let merged = Column::new(Some(table.clone()), &column.name);
             if pair[0] == column {
                 let value = merged_value(pair, join.join_type, &join.schema)?;
                 exprs.push(value.alias_qualified(merged.relation.clone(), &merged.name));

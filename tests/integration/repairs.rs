@@ -65,6 +65,11 @@ async fn another_provider_gets_a_whole_change_or_none() {
         context
             .register_table("e", Arc::new(Foreign(table)))
             .unwrap();
+        rows(
+            &context,
+            "PREPARE listed(BIGINT) AS DELETE FROM e WHERE src IN (SELECT $1)",
+        )
+        .await;
         for change in [
             "DELETE FROM e WHERE src IN (SELECT 2)",
             "DELETE FROM e WHERE src > 1 AND NOT EXISTS (SELECT 1 FROM e o WHERE o.src = e.dst)",
@@ -73,7 +78,7 @@ async fn another_provider_gets_a_whole_change_or_none() {
             "EXPLAIN ANALYZE DELETE FROM e LIMIT 1",
             "UPDATE e SET dst = 0 WHERE src IN (SELECT dst FROM e)",
             "UPDATE e SET dst = (SELECT max(o.dst) FROM e o WHERE o.src = e.dst)",
-            "PREPARE p AS DELETE FROM e WHERE src IN (SELECT $1)",
+            "EXECUTE listed(2)",
         ] {
             assert_has(
                 &error_of(&context, change).await,
@@ -200,6 +205,8 @@ async fn a_statement_that_is_too_deep_is_refused() {
         "|| 'a'",
         "::INT",
         "IS NULL",
+        "AND true",
+        "OR true",
         "UNION ALL SELECT 1",
         "CROSS JOIN t",
     ] {
@@ -213,6 +220,24 @@ async fn a_statement_that_is_too_deep_is_refused() {
         assert_has(&refusal.to_string(), &["over the limit"]);
         assert!(context.qdag_sql(&format!("{sql} )")).await.is_err());
     }
+}
+
+#[tokio::test]
+async fn ctes_that_double_a_plan_again_and_again_are_refused() {
+    let doubled = |at: usize| {
+        format!(
+            ", c{} AS (SELECT * FROM c{at} UNION ALL SELECT * FROM c{at})",
+            at + 1
+        )
+    };
+    let sql = format!(
+        "WITH c0 AS (SELECT 1){} SELECT * FROM c40",
+        String::from_iter((0..40).map(doubled))
+    );
+    assert_has(
+        &session().qdag_sql(&sql).await.unwrap_err().to_string(),
+        &["over the limit", "a CTE counts again"],
+    );
 }
 
 #[cfg(feature = "cli")]
