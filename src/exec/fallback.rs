@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::array::RecordBatch;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DataFusionError, Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
@@ -24,7 +24,7 @@ use datafusion::physical_plan::{
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::passing::{passes_through, with_extension};
+use super::passing::{passes_through, with_extension, with_schema};
 use crate::engine::Alternative;
 use crate::table::off_runtime;
 
@@ -172,15 +172,7 @@ async fn first_that_fits(
         own => return own,
     };
     let schema = input.schema();
-    let conform = move |batch: Result<RecordBatch>| {
-        let batch = batch?;
-        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        Ok(RecordBatch::try_new_with_options(
-            Arc::clone(&schema),
-            batch.columns().to_vec(),
-            &options,
-        )?)
-    };
+    let conform = move |batch: Result<RecordBatch>| with_schema(&batch?, &schema);
     match attempt(stock.physical_plan().await?, task).await {
         Ok(rows) => Ok(rows.map(conform).boxed()),
         Err(error) if !is_out_of_memory(&error) => Err(error),

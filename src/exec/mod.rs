@@ -20,6 +20,7 @@ mod query;
 mod read;
 mod restart;
 mod retain;
+mod sequence;
 #[cfg(feature = "distributed")]
 mod shares;
 mod shield;
@@ -36,5 +37,6 @@ pub(crate) use passing::passes_through;
 pub use query::{Best, Completeness, Expression, InputSpec, OrderKey, Output, Pruning, Query};
 pub use restart::QdagRestartExec;
 pub use retain::QdagRetainExec;
+pub use sequence::in_turns;
 pub use shield::QdagShieldExec;
 pub use with::{QdagWithExec, QdagWithScanExec};

@@ -31,7 +31,9 @@ struct Rows {
 }
 
 /// The rows of each input, in one execution. The first scan that wants them reads them.
-struct Materialized(Vec<Shared<BoxFuture<'static, Result<Arc<Rows>, Arc<DataFusionError>>>>>);
+struct Materialized(Vec<Shared<Reading>>);
+
+type Reading = BoxFuture<'static, Result<Arc<Rows>, Arc<DataFusionError>>>;
 
 async fn read(input: Plan, task: Arc<TaskContext>) -> Result<Arc<Rows>> {
     let reservation = MemoryConsumer::new("QdagWithExec").register(task.memory_pool());

@@ -26,7 +26,7 @@ use super::with::{With, WithScan};
 use crate::engine::Strategy;
 use crate::exec::{
     Definition, Input, QdagFallbackExec, QdagJoinExec, QdagShieldExec, QdagWithExec,
-    QdagWithScanExec, Query, Stock,
+    QdagWithScanExec, Query, Stock, in_turns,
 };
 use crate::options::{Mode, QdagOptions};
 use crate::table::PinnedVersions;
@@ -107,7 +107,7 @@ async fn plan_node(
                     session,
                 });
                 Ok(Some(Arc::new(QdagFallbackExec::new(
-                    Arc::clone(&inputs[0]),
+                    in_turns(Arc::clone(&inputs[0]))?,
                     stock,
                 ))))
             }

@@ -156,3 +156,18 @@ async fn a_listing_of_unsorted_rows_is_cut_no_finer_than_memory_demands() {
     let cells = metric(&operator, "cells_visited");
     assert!(cells < 100, "{cells} cells");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_operators_of_a_union_take_turns_under_a_limit() {
+    let sql = "SELECT a.src, b.dst FROM e a JOIN e b ON a.dst = b.src OR a.src = b.dst";
+    let free = session();
+    let tight = limited(16 << 20);
+    for context in [&free, &tight] {
+        add_quadtree(context, "e", random_edges(1, 2000, 4000));
+    }
+    let (expected, plan) = run(&free, sql).await.unwrap();
+    assert_has(&text_of(&plan), &["UnionExec"]);
+    let (found, plan) = run(&tight, sql).await.unwrap();
+    assert_has(&text_of(&plan), &["QdagSequenceExec"]);
+    assert!(!text_of(&plan).contains("UnionExec") && found == expected);
+}
