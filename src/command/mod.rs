@@ -2,6 +2,7 @@
 //!
 //! It is here for the binary and the Python package to share. It is not part of the crate's API.
 
+mod allocator;
 mod arguments;
 mod cluster;
 mod context;
@@ -30,9 +31,17 @@ pub use progress::Activity;
 pub use script::split;
 pub use warnings::on_warning;
 
-/// Runs the command, and returns its exit code.
+/// Runs the command, and returns its exit code. It must be all that the process does, as it may
+/// start the process again.
 pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     let arguments = Arguments::parse_from(arguments);
+    let limit = match &arguments.role {
+        Some(Role::Worker(worker)) => worker.memory_limit,
+        None => arguments.memory_limit,
+    };
+    if limit.is_some() {
+        allocator::restart_lean();
+    }
     on_warning(|text| output::warn(&text));
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     if let Some(Role::Worker(WorkerArguments {

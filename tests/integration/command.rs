@@ -327,3 +327,34 @@ fn a_column_that_stays_text_gets_a_warning_with_its_cause_and_remedy() {
     let (_, _, errors) = outcome(&mut qdag(folder.path(), &["--table", "e=e.csv"]));
     assert_has(&errors, &["warning: e.csv: there are no rows"]);
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn under_a_memory_limit_the_allocator_keeps_nothing_back() {
+    let is_lean = |arguments: &[&str]| {
+        let mut command = qdag(&std::env::temp_dir(), arguments);
+        let mut process = command
+            .env_remove("MIMALLOC_PURGE_DELAY")
+            .env_remove("MIMALLOC_ALLOW_THP")
+            .spawn()
+            .unwrap();
+        process
+            .stdout
+            .as_mut()
+            .unwrap()
+            .read_exact(&mut [0])
+            .unwrap();
+        let environment = std::fs::read(format!("/proc/{}/environ", process.id())).unwrap();
+        process.kill().unwrap();
+        process.wait().unwrap();
+        String::from_utf8_lossy(&environment).contains("MIMALLOC_PURGE_DELAY=0")
+    };
+    let endless = [
+        "--format",
+        "csv",
+        "-c",
+        "SELECT * FROM range(1000000000000)",
+    ];
+    assert!(!is_lean(&endless));
+    assert!(is_lean(&[&endless[..], &["--memory-limit", "1G"]].concat()));
+}
