@@ -205,6 +205,14 @@ impl Sessions {
             set(reference, "datafusion.execution.target_partitions", 1);
         }
         set(&sessions.corrected, "qdag.mode", "off");
+        if way == Way::Limited {
+            // By default, every sort would ask for more than the whole limit.
+            set(
+                &sessions.subject,
+                "datafusion.execution.sort_spill_reservation_bytes",
+                4 << 10,
+            );
+        }
         set(
             &sessions.subject,
             "datafusion.execution.target_partitions",
