@@ -9,32 +9,29 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Arr
 use arrow::compute::interleave;
 use arrow::datatypes::{SchemaRef, UInt32Type};
 use datafusion::catalog::TableProvider;
-use datafusion::common::tree_node::Transformed;
 use datafusion::common::{Result, exec_datafusion_err, internal_datafusion_err};
-use datafusion::datasource::{MemTable, provider_as_source, source_as_provider};
+use datafusion::datasource::MemTable;
 use datafusion::execution::{SessionState, TaskContext};
-use datafusion::logical_expr::{LogicalPlan, TableScan};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::collect;
 
 use super::encoding::strict_cast;
+use super::memory_version::{Table, Version, version_of, with_tables_replaced};
 use super::scan::numbered_schema;
 use crate::planning::physical_plan;
-
-/// A table's batches, by partition.
-type Version = Vec<Vec<RecordBatch>>;
 
 /// Where the new values of a row are: a batch of the query's result, and a row of that.
 type Change = (usize, usize);
 
 #[derive(Debug)]
 pub struct MemoryTarget {
-    table: Arc<dyn TableProvider>,
+    table: Table,
     /// Stands for the table with the number of each row, until the statement runs.
-    pub numbered: Arc<dyn TableProvider>,
+    pub numbered: Table,
 }
 
 impl MemoryTarget {
-    pub fn new(table: Arc<dyn TableProvider>) -> Result<Self> {
+    pub fn new(table: Table) -> Result<Self> {
         let numbered = Arc::new(MemTable::try_new(
             numbered_schema(&table.schema()),
             vec![Vec::new()],
@@ -66,31 +63,12 @@ impl MemoryTarget {
     fn reading(&self, rows: &LogicalPlan, version: &Version) -> Result<LogicalPlan> {
         let plain = MemTable::try_new(self.table.schema(), version.clone())?;
         let numbered = with_row_numbers(version, self.numbered.schema())?;
-        let replacements = [(&self.table, plain), (&self.numbered, numbered)]
-            .map(|(old, new)| (old, provider_as_source(Arc::new(new))));
-        let replace = |node: LogicalPlan| {
-            if let LogicalPlan::TableScan(scan) = &node
-                && let Ok(own) = source_as_provider(&scan.source)
-                && let Some((_, new)) = replacements.iter().find(|(old, _)| Arc::ptr_eq(old, &own))
-            {
-                let source = Arc::clone(new);
-                return Ok(Transformed::yes(LogicalPlan::TableScan(TableScan {
-                    source,
-                    ..scan.clone()
-                })));
-            }
-            Ok(Transformed::no(node))
-        };
-        Ok(rows.clone().transform_up_with_subqueries(replace)?.data)
+        let replacements: [(Table, Table); 2] = [
+            (Arc::clone(&self.table), Arc::new(plain)),
+            (Arc::clone(&self.numbered), Arc::new(numbered)),
+        ];
+        with_tables_replaced(rows.clone(), &replacements)
     }
-}
-
-async fn version_of(table: &MemTable) -> Version {
-    let mut locked = Vec::new();
-    for partition in &table.batches {
-        locked.push(partition.read().await);
-    }
-    locked.iter().map(|batches| batches.to_vec()).collect()
 }
 
 fn with_row_numbers(version: &Version, schema: SchemaRef) -> Result<MemTable> {

@@ -23,6 +23,7 @@ mod ipc_check;
 mod listing;
 mod mapping;
 mod memory_edit;
+mod memory_version;
 mod options;
 mod part;
 mod pinned;

@@ -5,9 +5,11 @@ use std::sync::{Arc, OnceLock};
 
 use datafusion::catalog::Session;
 use datafusion::common::Result;
+use datafusion::logical_expr::LogicalPlan;
 use parking_lot::Mutex;
 use tokio::task::futures::TaskLocalFuture;
 
+use super::memory_version::{Table, copy_of, memory_tables, with_tables_replaced};
 use super::snapshot::Snapshot;
 use super::state::State;
 
@@ -20,12 +22,19 @@ tokio::task_local! {
 /// The versions that a statement reads. The first scan of a table takes its newest, and all later
 /// scans get the same.
 #[derive(Debug, Default)]
-pub struct PinnedVersions(Mutex<Vec<(Handle, Arc<Snapshot>)>>);
+pub struct PinnedVersions {
+    quadtrees: Mutex<Vec<(Handle, Arc<Snapshot>)>>,
+    /// Each memory table, with a copy that does not change.
+    copies: Mutex<Vec<(Table, Table)>>,
+}
 
 impl PinnedVersions {
     /// For a statement that must read this version of `table`.
     pub(super) fn with(table: &Arc<State>, version: Arc<Snapshot>) -> Arc<Self> {
-        Arc::new(Self(Mutex::new(vec![(Handle::new(table), version)])))
+        Arc::new(Self {
+            quadtrees: Mutex::new(vec![(Handle::new(table), version)]),
+            ..Self::default()
+        })
     }
 
     /// Those of the statement that is being planned.
@@ -47,7 +56,7 @@ impl PinnedVersions {
 
     pub(super) fn version_of(&self, table: &Arc<State>) -> Result<Arc<Snapshot>> {
         let handle = Handle::new(table);
-        let mut pinned = self.0.lock();
+        let mut pinned = self.quadtrees.lock();
         if let Some((_, version)) = pinned.iter().find(|(own, _)| own.is_same_table(&handle)) {
             return Ok(Arc::clone(version));
         }
@@ -56,8 +65,26 @@ impl PinnedVersions {
         Ok(version)
     }
 
+    /// `plan`, with the pinned copy of each memory table in its place.
+    pub async fn of_memory_tables(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        let tables = memory_tables(&plan)?;
+        if tables.is_empty() {
+            return Ok(plan);
+        }
+        for table in tables {
+            let is_it =
+                |(old, new): &(Table, Table)| Arc::ptr_eq(old, &table) || Arc::ptr_eq(new, &table);
+            let is_pinned = self.copies.lock().iter().any(is_it);
+            if let Some(rows) = table.downcast_ref().filter(|_| !is_pinned) {
+                let copy = copy_of(rows).await?;
+                self.copies.lock().push((table, copy));
+            }
+        }
+        with_tables_replaced(plan, &self.copies.lock())
+    }
+
     pub(super) fn all(&self) -> Vec<Arc<Snapshot>> {
-        let pinned = self.0.lock();
+        let pinned = self.quadtrees.lock();
         pinned.iter().map(|(_, own)| Arc::clone(own)).collect()
     }
 }
