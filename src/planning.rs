@@ -16,6 +16,7 @@ use tokio::runtime::{Builder, Handle, Runtime};
 pub const STACK_BYTES: usize = 64 << 20;
 
 /// The extension of a session that plans on another thread.
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
 pub struct Interruptible;
 
 /// Only its blocking threads are used. In the session's own pool, planners could take all threads,

@@ -6,14 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arrow::array::RecordBatch;
-use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DataFusionError, Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::execution_plan::{EmissionType, reset_plan_states};
-use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::limit::LimitStream;
 use datafusion::physical_plan::metrics::{BaselineMetrics, ExecutionPlanMetricsSet};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -25,6 +23,7 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
 use super::passing::{passes_through, with_extension, with_schema};
+use super::restart::with_safe_nested_loops;
 use crate::engine::Alternative;
 use crate::table::off_runtime;
 
@@ -36,19 +35,8 @@ pub struct Stock {
 }
 
 impl Stock {
-    /// A nested-loop join that spills is right only with one partition: it can repeat rows or panic.
     async fn physical_plan(&self) -> Result<Arc<dyn ExecutionPlan>> {
-        let plan = self.session.create_physical_plan(&self.plan).await?;
-        if !plan.exists(|node| Ok(node.is::<NestedLoopJoinExec>()))? {
-            return Ok(plan);
-        }
-        let mut session = self.session.clone();
-        session
-            .config_mut()
-            .options_mut()
-            .execution
-            .target_partitions = 1;
-        session.create_physical_plan(&self.plan).await
+        with_safe_nested_loops(self.session.create_physical_plan(&self.plan).await?)
     }
 }
 

@@ -35,7 +35,7 @@ pub use fallback::{QdagFallbackExec, Stock};
 pub use operator::QdagJoinExec;
 pub(crate) use passing::passes_through;
 pub use query::{Best, Completeness, Expression, InputSpec, OrderKey, Output, Pruning, Query};
-pub use restart::QdagRestartExec;
+pub use restart::{restartable, with_safe_nested_loops};
 pub use retain::QdagRetainExec;
 pub use sequence::in_turns;
 pub use shield::QdagShieldExec;

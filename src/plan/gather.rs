@@ -13,7 +13,7 @@ use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 
-use crate::exec::{QdagJoinExec, QdagRestartExec, QdagRetainExec};
+use crate::exec::{QdagJoinExec, QdagRetainExec, restartable};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -41,12 +41,10 @@ impl PhysicalOptimizerRule for GatherRule {
             if plan.is::<NestedLoopJoinExec>() && has_operator(plan.children()[0])? {
                 let mut is_left = true;
                 return plan.map_children(|side| {
-                    match std::mem::take(&mut is_left) && !side.is::<QdagRestartExec>() {
-                        true => Ok(Transformed::yes(
-                            Arc::new(QdagRestartExec::new(side)) as Plan
-                        )),
-                        false => Ok(Transformed::no(side)),
-                    }
+                    Ok(match std::mem::take(&mut is_left) {
+                        true => Transformed::yes(restartable(side)),
+                        false => Transformed::no(side),
+                    })
                 });
             }
             if plan.is::<RecursiveQueryExec>() && has_operator(plan.children()[1])? {

@@ -26,7 +26,7 @@ use super::with::{With, WithScan};
 use crate::engine::Strategy;
 use crate::exec::{
     Definition, Input, QdagFallbackExec, QdagJoinExec, QdagShieldExec, QdagWithExec,
-    QdagWithScanExec, Query, Stock, in_turns,
+    QdagWithScanExec, Query, Stock, in_turns, with_safe_nested_loops,
 };
 use crate::options::{Mode, QdagOptions};
 use crate::table::PinnedVersions;
@@ -180,12 +180,16 @@ async fn plan_apart(plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn
     }
 }
 
-/// Shows what sealed nodes hide, now that no logical rule will run.
-fn open(plan: LogicalPlan, session: &dyn Session) -> Result<LogicalPlan> {
-    let is_limited = matches!(
+fn is_limited(session: &dyn Session) -> bool {
+    matches!(
         session.runtime_env().memory_pool.memory_limit(),
         MemoryLimit::Finite(_)
-    );
+    )
+}
+
+/// Shows what sealed nodes hide, now that no logical rule will run.
+fn open(plan: LogicalPlan, session: &dyn Session) -> Result<LogicalPlan> {
+    let is_limited = is_limited(session);
     let inside = |plan: &LogicalPlan| match (node_of::<Sealed>(plan), node_of::<Note>(plan)) {
         (
             Some(Sealed {
@@ -262,9 +266,13 @@ impl QueryPlanner for QdagQueryPlanner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        PinnedVersions::of(session)
+        let planned = PinnedVersions::of(session)
             .scope(self.plan(plan, session))
-            .await
+            .await?;
+        match is_limited(session) {
+            true => with_safe_nested_loops(planned),
+            false => Ok(planned),
+        }
     }
 }
 
@@ -275,6 +283,7 @@ impl QdagQueryPlanner {
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let plan = open(plan.clone(), session)?;
+        let plan = PinnedVersions::of(session).of_memory_tables(plan).await?;
         match &self.other {
             Some(other) => other.create_physical_plan(&as_scans(plan)?, session).await,
             None => {

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::tree_node::TreeNode;
 use datafusion::datasource::MemTable;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion_qdag::QdagContextExt;
 
 use crate::support::*;
@@ -137,6 +139,28 @@ async fn changes_of_a_memory_table_at_one_time_all_count() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_statement_sees_one_version_of_a_memory_table() {
+    let context = session();
+    rows(&context, "CREATE TABLE t AS SELECT 0 v UNION ALL SELECT 0").await;
+    let writer = context.clone();
+    let writer = tokio::spawn(async move {
+        for _ in 0..300 {
+            rows(&writer, "UPDATE t SET v = v + 1").await;
+        }
+    });
+    let spread = format!(
+        "SELECT max(v) - min(v) FROM ({})",
+        ["SELECT v FROM t"; 30].join(" UNION ALL ")
+    );
+    let mut is_last = false;
+    while !is_last {
+        is_last = writer.is_finished();
+        assert_eq!(rows(&context, &spread).await, ["0"]);
+    }
+    assert_eq!(rows(&context, "SELECT sum(v) FROM t").await, ["600"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_dynamic_filter_keeps_its_column_among_those_of_one_name() {
     let folder = tempfile::tempdir().unwrap();
     let context = session();
@@ -162,6 +186,22 @@ async fn a_dynamic_filter_keeps_its_column_among_those_of_one_name() {
     );
     let sql = "SELECT a.dst, b.dst FROM few JOIN (e a JOIN e b ON a.dst = b.src) ON few.id = b.dst";
     assert_eq!(rows(&context, sql).await, ["1005 2005"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_nested_loop_join_that_spills_repeats_no_row() {
+    let context = limited(64 << 10);
+    set(&context, "qdag.mode", "off");
+    set(&context, "datafusion.execution.batch_size", 512);
+    let sql = "SELECT a.value x, b.value y FROM range(30000) a LEFT JOIN (SELECT value FROM range(3) UNION ALL SELECT 4) b ON a.value < b.value";
+    set(&context, "datafusion.optimizer.join_reordering", false);
+    let (found, plan) = run(&context, sql).await.unwrap();
+    assert_eq!(found.len(), 30_003);
+    let is_spilled = |node: &Arc<dyn ExecutionPlan>| {
+        Ok(node.is::<NestedLoopJoinExec>()
+            && node.metrics().and_then(|own| own.spill_count()) > Some(0))
+    };
+    assert!(plan.exists(is_spilled).unwrap(), "{}", text_of(&plan));
 }
 
 #[tokio::test]
