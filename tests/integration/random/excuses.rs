@@ -8,8 +8,9 @@ pub enum Excuse {
     FailsWithoutOperator,
     /// The operator reads an input that fails, and a hash join skips it.
     SkippedInput,
-    /// DataFusion's nested-loop join can repeat rows when it spills.
-    SpilledNestedLoop,
+    /// Stock DataFusion differs from mode `off`, by a fault that is repaired and that the generator
+    /// did not foresee. The answer is that of mode `off`, also on memory tables in one partition.
+    StockIsWrong,
     /// The query lacks memory, and fails in mode `off` too.
     NoMemoryInAnyMode,
     /// It fits in mode `off`. The limit is near the fixed needs of DataFusion's own nodes, which
@@ -22,7 +23,8 @@ impl Excuse {
     pub fn cap(self, compared: u64, limited: u64) -> u64 {
         match self {
             Self::FailsWithoutOperator | Self::SkippedInput => 2 + compared / 200,
-            Self::SpilledNestedLoop | Self::NoMemoryBesideOperator => 1 + compared / 1000,
+            Self::StockIsWrong => 1 + compared / 2000,
+            Self::NoMemoryBesideOperator => 1 + compared / 1000,
             Self::NoMemoryInAnyMode => 2 + limited / 10,
         }
     }
@@ -35,6 +37,7 @@ pub struct Mismatch<'a> {
     pub plan: String,
     pub found: Result<Answer, String>,
     pub in_mode_off: Result<Answer, String>,
+    pub corrected: Option<Answer>,
     /// The reference's error when it reads all its inputs.
     pub error_in_any_input: Option<String>,
 }
@@ -47,16 +50,17 @@ impl Mismatch<'_> {
         let lacks_memory = is_limited && Answer::lacks_memory(&self.found);
         let operator_lacks_memory =
             error.is_some_and(|error| error.contains("failed for QdagJoinExec"));
-        let has_only_a_nested_loop =
-            self.plan.contains("NestedLoopJoin") && !self.plan.contains("Qdag");
         if lacks_memory && self.in_mode_off.is_err() {
             Some(Excuse::NoMemoryInAnyMode)
         } else if is_as_in_mode_off && error.is_some() && !self.plan.contains("QdagJoin") {
             Some(Excuse::FailsWithoutOperator)
         } else if error.is_some() && error == self.error_in_any_input.as_ref() {
             Some(Excuse::SkippedInput)
-        } else if is_limited && has_only_a_nested_loop && error.is_none() {
-            Some(Excuse::SpilledNestedLoop)
+        } else if is_as_in_mode_off
+            && error.is_none()
+            && self.found.as_ref().ok() == self.corrected.as_ref()
+        {
+            Some(Excuse::StockIsWrong)
         } else if lacks_memory && (!operator_lacks_memory || self.mode == "paper") {
             Some(Excuse::NoMemoryBesideOperator)
         } else {

@@ -89,6 +89,7 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
             plan,
             found,
             in_mode_off: in_mode_off.map(|(answer, _)| answer),
+            corrected: sessions.corrected_answer(&query).await,
             error_in_any_input,
         };
         if let Some(excuse) = mismatch.excuse() {

@@ -292,7 +292,15 @@ impl Sessions {
 
     /// The reference's answer, unless it fails or handles too many rows on the way to it.
     pub async fn expected(&self, query: &Query) -> Option<Answer> {
-        let reference = self.reference(query);
+        self.answer_in(self.reference(query), query).await
+    }
+
+    /// Likewise, with DataFusion's faults repaired.
+    pub async fn corrected_answer(&self, query: &Query) -> Option<Answer> {
+        self.answer_in(&self.corrected, query).await
+    }
+
+    async fn answer_in(&self, reference: &SessionContext, query: &Query) -> Option<Answer> {
         let sql = query.sql.as_str();
         let most_rows = if self.size == Size::Large {
             1_000_000
