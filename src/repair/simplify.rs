@@ -72,13 +72,6 @@ fn hazards(plan: &LogicalPlan) -> Result<Vec<Expr>> {
                 }
                 // It takes `-` for a bitwise NOT.
                 Expr::Negative(operand) => is_bitwise(operand).then_some(&**operand),
-                // It takes a pattern that matches any text to be false for NULL.
-                Expr::BinaryExpr(test) if is_regex_match(test.op) => {
-                    let pattern = without_casts(&test.right)
-                        .as_literal()
-                        .and_then(|value| value.try_as_str()?);
-                    (pattern == Some(".*")).then_some(&*test.right)
-                }
                 _ => None,
             };
             hazards.extend(hazard.cloned());
@@ -86,14 +79,6 @@ fn hazards(plan: &LogicalPlan) -> Result<Vec<Expr>> {
         })
     })?;
     Ok(hazards)
-}
-
-fn is_regex_match(op: Operator) -> bool {
-    use Operator::{RegexIMatch, RegexMatch, RegexNotIMatch, RegexNotMatch};
-    matches!(
-        op,
-        RegexMatch | RegexIMatch | RegexNotMatch | RegexNotIMatch
-    )
 }
 
 fn is_bitwise(expr: &Expr) -> bool {

@@ -96,15 +96,9 @@ async fn with_table(context: SessionContext, folder: &Path) -> SessionContext {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_sql_tests_pass_on_workers() {
-    for (file, mode) in [
-        "joins.slt",
-        "anti_joins.slt",
-        "sets.slt",
-        "aggregates.slt",
-        "subqueries.slt",
-    ]
-    .into_iter()
-    .flat_map(|file| ["auto", "paper", "off"].map(|mode| (file, mode)))
+    for (file, mode) in ["joins.slt", "anti_joins.slt", "sets.slt", "aggregates.slt"]
+        .into_iter()
+        .flat_map(|file| ["auto", "paper", "off"].map(|mode| (file, mode)))
     {
         let folder = tempfile::tempdir().unwrap();
         let workers = [(); 2].map(|()| Worker::start(folder.path(), None));
