@@ -45,14 +45,14 @@ pub fn verdict(subquery: &LogicalPlan, usage: Usage) -> Verdict {
             .into_iter()
             .map(|(column, _)| column)
             .collect(),
-        is_shadowed: false,
+        has_clash: false,
         passes_alias: false,
     };
     let Some(pulled) = check.pulled(subquery, Above::Projections) else {
         return Verdict::Wrong;
     };
     match (
-        check.is_shadowed || clashes(&pulled, subquery.schema()),
+        check.has_clash || clashes(&pulled, subquery.schema()),
         check.passes_alias,
     ) {
         (false, _) => Verdict::Right,
@@ -90,8 +90,9 @@ enum Above {
 struct Check {
     usage: Usage,
     outer: Vec<Column>,
-    /// Whether an inner column has the full name of an outer one, as in `a > ANY (SELECT a FROM t)`.
-    is_shadowed: bool,
+    /// Whether a pulled column meets a namesake on its way, or an inner column has the full name of an
+    /// outer one, as in `a > ANY (SELECT a FROM t)`.
+    has_clash: bool,
     passes_alias: bool,
 }
 
@@ -110,10 +111,12 @@ impl Check {
                 // A constant beside an ungrouped aggregate would be NULL where no row matches.
                 let has_constant = !projection.expr.iter().all(Expr::any_column_refs);
                 let is_padded = has_constant && self.usage.counts_repeats();
-                self.pulled(
+                let pulled = self.pulled(
                     &projection.input,
                     if is_padded { row_by_row } else { above },
-                )
+                )?;
+                self.has_clash |= clashes(&pulled, &projection.schema);
+                Some(pulled)
             }
             LogicalPlan::Aggregate(aggregate) => {
                 let is_kept = match aggregate.group_expr[..] {
@@ -128,7 +131,9 @@ impl Check {
                 } else {
                     Above::Groups
                 };
-                self.pulled(&aggregate.input, above).filter(|_| is_kept)
+                let pulled = self.pulled(&aggregate.input, above).filter(|_| is_kept)?;
+                self.has_clash |= clashes(&pulled, &aggregate.schema);
+                Some(pulled)
             }
             // It is dropped.
             LogicalPlan::Limit(limit) => {
@@ -174,7 +179,7 @@ impl Check {
                 return None;
             }
             pulled.extend(conjunct.column_refs().into_iter().cloned());
-            self.is_shadowed |= self.outer.iter().any(|column| schema.has_column(column));
+            self.has_clash |= self.outer.iter().any(|column| schema.has_column(column));
         }
         Some(pulled)
     }
