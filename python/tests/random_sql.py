@@ -11,6 +11,8 @@ These differences are by design, so nothing here depends on them:
 - Ties are broken freely. A sort under LIMIT or `row_number` is by all columns.
 - `rank()` is unsigned here, and a recursive step takes the types of its start. Both are cast to BIGINT.
 - Two output columns of one name are refused here. Each has an alias of its own.
+- `*` puts the shared columns of an inner NATURAL join with the table whose name sorts first. They are named.
+- A column that CREATE TABLE AS fills with constants other than NULL is NOT NULL here. A table that is changed has none.
 """
 
 import random
@@ -612,7 +614,7 @@ def using(w):
     kind, name = w.pick("JOIN", "LEFT JOIN", "RIGHT JOIN", "FULL JOIN"), w.pick("src", "dst")
     return w.pick(
         f"SELECT {name} FROM {left} {kind} {right} USING ({name})",
-        f"SELECT * FROM {left} NATURAL {kind} {right}",
+        f"SELECT {'src, dst' if kind == 'JOIN' else '*'} FROM {left} NATURAL {kind} {right}",
     )
 
 

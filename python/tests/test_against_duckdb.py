@@ -67,7 +67,9 @@ def compare(case, duck):
         if name in frames:
             session.register(name, frames[name])
         else:
-            session.sql(f"CREATE OR REPLACE TABLE {name} AS {case.tables[name]}")
+            # A TRY_CAST makes a column nullable.
+            cast = "TRY_CAST(" if name == case.changed else "CAST("
+            session.sql(f"CREATE OR REPLACE TABLE {name} AS {case.tables[name].replace('CAST(', cast)}")
 
     for name in case.tables.keys() - {case.changed}:
         load(name)
