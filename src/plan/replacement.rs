@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Projection, Union};
+use itertools::Itertools;
 
 use super::draft::{Merge, merged_name, part_column, part_name};
 use super::finish::Fusion;
@@ -165,7 +166,16 @@ fn with_inputs(
     shared: &SharedInputs,
     refine: impl FnMut(LogicalPlan) -> Result<LogicalPlan>,
 ) -> Result<LogicalPlan> {
-    if shared.0.is_empty() {
+    // DataFusion pushes a sort into a union's branches, and then rejects its own plan if they repeat
+    // a column. No sort is pushed through this node.
+    let repeats_a_column = |branch: &LogicalPlan| {
+        !branch
+            .expressions()
+            .into_iter()
+            .map(Expr::unalias)
+            .all_unique()
+    };
+    if shared.0.is_empty() && !body.inputs().into_iter().any(repeats_a_column) {
         return Ok(body);
     }
     let inputs = shared.0.iter().copied().cloned().map(refine);
