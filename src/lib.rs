@@ -18,10 +18,10 @@ mod lqdag;
 mod optimise;
 mod options;
 mod pipeline;
-mod plan;
 mod planning;
 mod quadtree;
 mod repair;
+mod rewrite;
 mod runtime;
 mod search;
 #[allow(unsafe_code)]
@@ -41,7 +41,7 @@ use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 pub use algebra::Formula;
 pub use exec::QdagJoinExec;
 pub use options::QdagOptions;
-pub use plan::{QdagPlanner, QdagRule};
+pub use rewrite::{QdagPlanner, QdagRule};
 pub use sql::QdagContextExt;
 pub use table::{LoadProgress, QuadtreeTable};
 
@@ -76,16 +76,16 @@ impl QdagExt for SessionStateBuilder {
         if extensions.get::<QdagOptions>().is_none() {
             extensions.insert(QdagOptions::default());
         }
-        let planner = plan::query_planner(self.query_planner().take());
+        let planner = rewrite::query_planner(self.query_planner().take());
         let rules = &mut self.optimizer().get_or_insert_with(Optimizer::new).rules;
         repair::install(rules);
-        plan::install_rules(rules);
+        rewrite::install_rules(rules);
         let physical = self
             .physical_optimizers()
             .get_or_insert_with(PhysicalOptimizer::new);
         repair::install_physical(&mut physical.rules);
         let is_gather = |rule: &Arc<dyn PhysicalOptimizerRule + Send + Sync>| {
-            rule.name() == plan::GatherRule.name()
+            rule.name() == rewrite::GatherRule.name()
         };
         let has_gather = self
             .physical_optimizers()
@@ -94,7 +94,7 @@ impl QdagExt for SessionStateBuilder {
             .any(is_gather);
         let added_rules = self.physical_optimizer_rules().get_or_insert_default();
         if !has_gather && !added_rules.iter().any(is_gather) {
-            added_rules.push(Arc::new(plan::GatherRule));
+            added_rules.push(Arc::new(rewrite::GatherRule));
         }
         let is_edit =
             |rule: &Arc<dyn AnalyzerRule + Send + Sync>| rule.name() == table::EditRule.name();
