@@ -20,6 +20,7 @@ mod options;
 mod pipeline;
 mod planning;
 mod quadtree;
+mod relation;
 mod repair;
 mod rewrite;
 mod runtime;

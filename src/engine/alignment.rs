@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::quadtree::RangeSet;
-use crate::search::Rows;
+use crate::relation::Rows;
 use crate::simd::BitSet;
 
 /// The entries that a table from coordinates to codes must have. It may lack the others. Lists ascend.

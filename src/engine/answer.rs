@@ -13,8 +13,8 @@ use super::split::{Fit, Holding, fit, next_cell};
 use crate::formula::{Block, Grouping, Measure, Var, VarSet};
 use crate::pipeline::{Aggregator, Summed, Tap, Totals};
 use crate::quadtree::RangeSet;
+use crate::relation::Rows;
 use crate::runtime::{Halt, Lease, Outcome};
-use crate::search::Rows;
 
 impl Engine {
     /// Prepares the answer to `asked` in the next cell from `stack`. No group is in two cells.

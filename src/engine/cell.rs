@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Engine;
 use crate::formula::{Atom, Block, Clause, Factor, Orders, Var};
 use crate::quadtree::RangeSet;
-use crate::search::{Filter, Rows};
+use crate::relation::{Filter, Rows};
 use crate::simd::BitSet;
 
 /// The values that each variable may take.

@@ -6,8 +6,9 @@ use super::Engine;
 use super::listing::{Listing, Producer};
 use crate::formula::Block;
 use crate::quadtree::{FullCube, MAX_ROWS, Quadtree, RangeSet};
+use crate::relation::{Collector, saturating_sum};
 use crate::runtime::{Halt, Outcome};
-use crate::search::{Collector, Progress, saturating_sum};
+use crate::search::Progress;
 
 impl Engine {
     /// The tree of a block whose output is all its variables, each once. The cells that the walk

@@ -18,8 +18,9 @@ use crate::formula::{Block, Semantics, Tuples, Var};
 use crate::lqdag::{Count, Walk, Walks};
 use crate::optimise::{Method, Progression, Task};
 use crate::quadtree::RangeSet;
+use crate::relation::{CHUNK_ROWS, Collector, Rows};
 use crate::runtime::Outcome;
-use crate::search::{CHUNK_ROWS, Collector, Problem, Progress, Rows};
+use crate::search::{Problem, Progress};
 
 impl Engine {
     pub fn whole_grid(&self) -> Cell {

@@ -8,8 +8,9 @@ use super::listing::{Listing, Producer};
 use super::split::{footprint, halves};
 use crate::formula::{Block, Relation, VarSet};
 use crate::quadtree::RangeSet;
+use crate::relation::{Collector, Rows, saturating_sum};
 use crate::runtime::Outcome;
-use crate::search::{Collector, Progress, Rows, saturating_sum};
+use crate::search::Progress;
 
 /// With fewer tuples, the whole grid is as quick.
 const FEWEST_TUPLES: usize = 1 << 19;

@@ -5,15 +5,15 @@ use super::cell::Cell;
 use super::source::Source;
 use crate::formula::{Block, Clause, Orders, Relation, Semantics, Var};
 use crate::quadtree::{RangeSet, Region};
+use crate::relation::{Filter, IndexCache, Rows};
 use crate::runtime::Outcome;
-use crate::search::{Filter, Rows, TrieCache};
 
 /// An inner block without the names of its variables, the ranges that it is wanted in, and how.
 type Subquery = (Block<RangeSet>, Vec<RangeSet>, Semantics);
 
 /// Shared by a block and all blocks within it.
 pub struct Kept {
-    pub tries: TrieCache,
+    pub tries: IndexCache,
     /// By input: the region that each atom over it reads.
     wanted: Vec<Vec<Region>>,
     loads: Vec<(usize, Filter, Rows)>,
@@ -51,7 +51,7 @@ impl Kept {
     }
 
     /// Lets go of the tuples, now that all have been loaded.
-    pub fn into_tries(self) -> TrieCache {
+    pub fn into_tries(self) -> IndexCache {
         self.tries
     }
 

@@ -6,8 +6,8 @@ use parking_lot::Mutex;
 
 use super::source::Source;
 use crate::quadtree::Region;
+use crate::relation::{Filter, IndexCache, Rows};
 use crate::runtime::{Context, Outcome};
-use crate::search::{Filter, Rows, TrieCache};
 
 /// It is used only without a memory limit.
 #[derive(Default)]
@@ -16,7 +16,7 @@ pub struct Lasting {
     encoded: Mutex<Vec<(usize, Vec<u64>, Rows)>>,
     /// By input.
     loads: Mutex<Vec<(usize, Source, Region, Rows)>>,
-    tries: Mutex<TrieCache>,
+    tries: Mutex<IndexCache>,
 }
 
 impl fmt::Debug for Lasting {
@@ -92,18 +92,18 @@ impl Lasting {
     }
 
     /// The tries of earlier steps.
-    pub(super) fn tries(&self) -> TrieCache {
+    pub(super) fn tries(&self) -> IndexCache {
         self.tries.lock().clone()
     }
 
     /// Keeps those of a step's tries that are of tuples kept here.
-    pub(super) fn keep(&self, tries: &TrieCache) {
+    pub(super) fn keep(&self, tries: &IndexCache) {
         let loads = self.loads.lock();
         let is_kept = |sorted: &Rows| {
             loads.iter().any(|(.., rows)| {
                 (0..rows.arity).any(|column| sorted.shares_column(0, rows, column))
             })
         };
-        *self.tries.lock() = tries.only(is_kept);
+        *self.tries.lock() = tries.tries_of(is_kept);
     }
 }

@@ -10,8 +10,9 @@ use crate::formula::Var;
 use crate::lqdag::{Completion, List, Walk, Walks};
 use crate::pipeline::{Aggregator, Pipeline, Summed, Totals, Worker};
 use crate::quadtree::FullCube;
+use crate::relation::{Collector, Rows};
 use crate::runtime::{Context, Lease, Outcome};
-use crate::search::{Collector, Program, Progress, Rows, Search};
+use crate::search::{Program, Progress, Search};
 
 /// Tuples or groups waiting to be listed. Producers made from one listing share its work.
 pub enum Listing {

@@ -11,8 +11,8 @@ use crate::formula::{
 };
 use crate::optimise::Reach;
 use crate::quadtree::{RangeSet, Region};
+use crate::relation::{Filter, Rows};
 use crate::runtime::{Halt, Lease, Outcome};
-use crate::search::{Filter, Rows};
 
 /// Evaluates a block within another.
 pub type SolveInner = fn(&Engine, &Block<RangeSet>, Cell, Semantics, &mut Kept) -> Outcome<Rows>;

@@ -46,6 +46,7 @@ pub use route::Asked;
 pub use source::{ROW_NUMBER, Source, TreeSource};
 
 use crate::optimise::Method;
+use crate::relation::IndexCache;
 use crate::runtime::Context;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,7 +60,7 @@ pub enum Strategy {
 
 impl Engine {
     /// Hands a cell's tries on to the next step, if there is one.
-    fn hand_on(&self, tries: &crate::search::TrieCache) {
+    fn hand_on(&self, tries: &IndexCache) {
         self.lasting.iter().for_each(|lasting| lasting.keep(tries));
     }
 }

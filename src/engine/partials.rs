@@ -6,8 +6,9 @@ use super::Engine;
 use super::solve::{Solver, plan_for};
 use crate::formula::{Factor, Semantics, Var};
 use crate::optimise::{Progression, Task};
+use crate::relation::{IndexCache, Rows};
 use crate::runtime::Outcome;
-use crate::search::{Problem, Rows, TrieCache};
+use crate::search::Problem;
 
 pub struct Partials<'a> {
     engine: &'a Engine,
@@ -66,7 +67,7 @@ impl<'a> Partials<'a> {
             &Task::Sum(self.output.to_vec()),
             Progression::AsLoaded,
         );
-        self.rows = Solver::new(context, &mut TrieCache::default())
+        self.rows = Solver::new(context, &mut IndexCache::default())
             .sum(problem, &mut plan)?
             .into_rows(context)?;
         self.merged = self.rows.len();

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::formula::Var;
+use crate::relation::{Chunk, Filter, saturating_sum};
 use crate::runtime::{Context, Outcome};
-use crate::search::{Chunk, Filter, Groups, Problem, Sums, Unary, saturating_sum};
+use crate::search::{Groups, Problem, Sums, Unary};
 
 /// Solves a problem of at most one relation and one output variable, with no sorting.
 pub fn in_one_pass(

@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use crate::formula::{Factor, Semantics, Test, Var, VarSet};
 use crate::optimise::Reach;
+use crate::relation::{Filter, Rows};
 use crate::runtime::{Context, Halt, Outcome};
-use crate::search::{Filter, Problem, Rows, Unary};
+use crate::search::{Problem, Unary};
 use crate::simd::BitSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

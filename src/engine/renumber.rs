@@ -9,8 +9,8 @@ use super::cell::Cell;
 use super::load::Loaded;
 use crate::formula::{Condition, Factor, Test, Var, VarSet};
 use crate::quadtree::RangeSet;
+use crate::relation::Rows;
 use crate::runtime::{Context, Lease, Outcome};
-use crate::search::Rows;
 use crate::simd::BitSet;
 
 /// The values of one domain that a cell uses.

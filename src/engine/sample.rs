@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use crate::formula::{Factor, Test, Tuples};
 use crate::optimise::{ColumnId, ColumnSummary, Shape, Statistics, Summary};
-use crate::search::{Problem, Rows};
+use crate::relation::Rows;
+use crate::search::Problem;
 
 struct Sampled {
     rows: Rows,

@@ -3,8 +3,8 @@
 use super::Engine;
 use crate::formula::{Atom, Block, Relation, Tuples, Var};
 use crate::quadtree::{RangeSet, Region};
+use crate::relation::{Chunk, Filter};
 use crate::runtime::Outcome;
-use crate::search::{Chunk, Filter};
 
 impl<S> Block<S> {
     /// The variable to divide by: one of `among` that the costly atoms start with.

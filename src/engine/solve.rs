@@ -7,13 +7,14 @@ use super::reduce::reduce_problem;
 use super::sample::Sampler;
 use crate::formula::{Part, Semantics, Var};
 use crate::optimise::{Action, Plan, Planner, Progression, Reach, Task};
+use crate::relation::{IndexCache, Rows};
 use crate::runtime::{Context, Outcome};
-use crate::search::{self, Groups, Hubs, Outline, Problem, Program, Rows, Sums, TrieCache, Unary};
+use crate::search::{self, Groups, Hubs, Outline, Problem, Program, Sums, Unary};
 use crate::simd::BitSet;
 
 pub struct Solver<'a> {
     context: &'a Context,
-    tries: &'a mut TrieCache,
+    pub tries: &'a mut IndexCache,
     /// The relations of the searches that wait for the current one. They will most likely be
     /// sorted in their stored order, so that costs the current one nothing.
     awaited: Vec<Rows>,
@@ -31,7 +32,7 @@ pub fn plan_for(problem: &Problem, task: &Task, progression: Progression) -> Pla
 }
 
 impl<'a> Solver<'a> {
-    pub fn new(context: &'a Context, tries: &'a mut TrieCache) -> Self {
+    pub fn new(context: &'a Context, tries: &'a mut IndexCache) -> Self {
         Self {
             context,
             tries,
@@ -186,7 +187,7 @@ impl<'a> Solver<'a> {
         let (sampler, shape) = Sampler::of(problem);
         let built = self
             .tries
-            .relations()
+            .tries()
             .chain(&self.awaited)
             .filter_map(|rows| sampler.known_columns(rows))
             .collect();

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::mapping::{ABSENT, Mapping};
 use crate::quadtree::{FullCells, Overlap, Quadtree, RangeSet, Region, RowSet, Subtree};
+use crate::relation::{CHUNK_ROWS, Chunk, Filter, Rows};
 use crate::runtime::{Context, Outcome};
-use crate::search::{CHUNK_ROWS, Chunk, Filter, Rows};
 use crate::simd::{BitSet, decode, retain};
 
 /// In the place of a dimension: the number of each row, by which its payload is fetched.

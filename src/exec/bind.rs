@@ -16,8 +16,8 @@ use super::input::InputData;
 use crate::engine::{Engine, Lasting, Mapping, ROW_NUMBER, Source, Strategy, TreeSource};
 use crate::formula::{Block, Clause};
 use crate::quadtree::RangeSet;
+use crate::relation::{Chunk, Rows};
 use crate::runtime::{Context, Lease};
-use crate::search::{Chunk, Rows};
 use crate::table::encoding::{Encoder, ValueSet, Values};
 use crate::table::{LayerScan, Scan};
 

@@ -8,8 +8,8 @@ use datafusion::common::{Result, internal_datafusion_err};
 use super::domain::{ColumnId, Domain};
 use super::input::{InputData, key_array};
 use crate::quadtree::MAX_ROWS;
+use crate::relation::CHUNK_ROWS;
 use crate::runtime::{Context, Halt};
-use crate::search::CHUNK_ROWS;
 use crate::table::encoding::{KeyKind, KeyRange, Values, distinct_values};
 
 /// The values that a domain's codes stand for. The code after them is NULL.

@@ -10,7 +10,7 @@ use super::fetch::{Coded, Fetcher};
 use super::query::Output;
 use crate::formula::Var;
 use crate::pipeline::Summed;
-use crate::search::Collector;
+use crate::relation::Collector;
 use crate::table::Expansion;
 
 pub struct Emitter {

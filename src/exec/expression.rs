@@ -15,7 +15,7 @@ use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 use super::fetch::{Coded, Fetcher};
 use super::query::{Expression, Output};
 use crate::formula::{ExprId, Fold, Var};
-use crate::pipeline::{Evaluator, Expressions, Numbers, Vector};
+use crate::relation::{Evaluator, Expressions, Numbers, Vector};
 use crate::runtime::{Halt, Outcome};
 use crate::table::encoding::integers;
 

@@ -13,8 +13,9 @@ use super::execution::{Execution, Prepared};
 use super::prune::Pruner;
 use crate::engine::Producer;
 use crate::pipeline::Summed;
+use crate::relation::Collector;
 use crate::runtime::Lease;
-use crate::search::{Collector, Progress};
+use crate::search::Progress;
 use crate::table::Expansion;
 
 /// A search that finds little still hands it over after this many time slices.

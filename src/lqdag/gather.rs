@@ -7,8 +7,8 @@ use super::descent::{DIGIT_BITS, Descent};
 use super::words::{Content, Entries};
 use crate::formula::Semantics;
 use crate::quadtree::{FullCells, MAX_ROWS, Node, Quadtree, RangeSet, Region, Subtree};
+use crate::relation::{CHUNK_ROWS, Rows};
 use crate::runtime::{Context, Halt, Outcome};
-use crate::search::{CHUNK_ROWS, Rows};
 use crate::simd::Simd;
 
 /// What a qdag is made from.

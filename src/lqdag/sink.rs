@@ -4,7 +4,7 @@ use super::cells::Cells;
 use super::descent::{DIGIT_BITS, Step};
 use super::lazy::Lqdag;
 use crate::quadtree::{FullCube, RangeSet, ones};
-use crate::search::Collector;
+use crate::relation::Collector;
 use crate::simd::{BitSet, Cube, Simd};
 
 /// For each of some cells, a cube of the children that belong to the result whole.

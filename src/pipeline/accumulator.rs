@@ -3,10 +3,8 @@
 use std::cell::RefCell;
 use std::ops::Range;
 
-use super::evaluator::{Expressions, Vector};
-use super::frame::{Frame, Slot};
-use super::number::{Lane, Numbers};
 use crate::formula::{ExprId, Fold, Repr, Var};
+use crate::relation::{Expressions, Frame, Lane, Numbers, Slot, Vector};
 use crate::runtime::Outcome;
 
 /// Where one column of totals comes from.

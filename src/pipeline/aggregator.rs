@@ -7,14 +7,13 @@ use super::accumulator::{
     Accumulator, ExpressionFold, Grouped, LaneFold, PresentCount, Share, Tap,
 };
 use super::distinct::DistinctCount;
-use super::evaluator::Expressions;
-use super::frame::{FRAME_ROWS, Frame, gather};
-use super::number::{Lane, Numbers, take_front};
 use super::numbering::Numbering;
-use super::table::Table;
 use crate::formula::{Factor, Semantics, Var};
+use crate::relation::{
+    CHUNK_ROWS, Chunk, Expressions, FRAME_ROWS, Frame, Lane, Numbers, Rows, Table, gather,
+    take_front,
+};
 use crate::runtime::{Context, Halt, Lease, Outcome};
-use crate::search::{CHUNK_ROWS, Chunk, Rows};
 
 /// What is computed for each group.
 #[derive(Clone)]

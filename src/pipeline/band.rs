@@ -2,14 +2,9 @@
 
 use std::sync::Arc;
 
-use super::evaluator::{Expressions, Vector};
-use super::number::{Numbers, float_rank};
-use super::table::{Held, Table};
 use crate::formula::{Band, Check, ExprId, Factor, Premise};
+use crate::relation::{Expressions, Held, NULL_KEY, Numbers, Table, Vector, float_rank};
 use crate::runtime::{Context, Outcome};
-
-/// The key of a NULL. No other key is within `2^61` of the ends, unless it is a float's.
-pub const NULL_KEY: i64 = i64::MIN;
 
 /// An expression's values on the tuples of a table, as integers that sort as they do.
 pub struct BandColumn {

@@ -1,9 +1,9 @@
 //! `count(DISTINCT x)`: a set inside a count.
 
 use super::accumulator::{Accumulator, Grouped};
-use super::number::Numbers;
 use super::numbering::Numbering;
 use crate::formula::Var;
+use crate::relation::Numbers;
 use crate::runtime::Outcome;
 
 pub struct DistinctCount {

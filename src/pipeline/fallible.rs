@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::filter::Filter;
-use super::frame::{Frame, Slot, gathered};
+use crate::relation::{Frame, Slot, gathered};
 use crate::runtime::{Halt, Outcome};
 
 /// Lets a frame through if its filter fails on it. A [`SecondTry`] must follow.

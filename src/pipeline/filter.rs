@@ -1,11 +1,10 @@
 //! Conditions on the tuples of a frame.
 
 use super::band::holds;
-use super::evaluator::Expressions;
-use super::frame::{Frame, Slot, positions_where};
 use super::probe::Key;
 use crate::formula::{Condition, ExprId};
 use crate::quadtree::RangeSet;
+use crate::relation::{Expressions, Frame, Slot, positions_where};
 use crate::runtime::Outcome;
 
 pub trait Filter: Send + Sync {

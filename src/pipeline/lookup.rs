@@ -1,9 +1,9 @@
 //! EXISTS and NOT EXISTS: whether a table has a row for a tuple.
 
 use super::filter::{Filter, apply};
-use super::frame::{Frame, Slot, gather, positions_where};
 use super::probe::{Probe, Ranges};
 use crate::formula::{Sign, Var};
+use crate::relation::{Frame, Slot, gather, positions_where};
 use crate::runtime::{Context, Outcome};
 
 pub struct Exists {

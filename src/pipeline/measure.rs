@@ -1,10 +1,8 @@
 //! Splitting aggregates into lanes of single tables, where the data allows it.
 
 use super::accumulator::Tap;
-use super::evaluator::{Expressions, Vector};
-use super::number::{Lane, Numbers};
-use super::table::Table;
 use crate::formula::{Combine, ExprId, Factor, Fold, Measure, Polynomial, Repr, Var, VarSet};
+use crate::relation::{Expressions, Lane, Numbers, Table, Vector};
 use crate::runtime::{Context, Outcome};
 
 /// How the measures of a question are computed in one cell.

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::number::take_front;
+use crate::relation::take_front;
 
 /// The most keys that are looked up in an array. More are hashed.
 pub const DENSEST: u128 = 1 << 22;

@@ -2,10 +2,8 @@
 
 use std::sync::Arc;
 
-use super::band::NULL_KEY;
-use super::frame::{FRAME_ROWS, Frame, Slot, gather, gathered};
-use super::index::Index;
 use crate::formula::Var;
+use crate::relation::{FRAME_ROWS, Frame, Index, NULL_KEY, Slot, gather, gathered};
 use crate::runtime::{Context, Lease, Outcome};
 use crate::simd::{Searchable, Searches, Simd};
 

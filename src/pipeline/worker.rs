@@ -7,13 +7,13 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use super::accumulator::Share;
 use super::aggregator::{Aggregator, Summed, Totals};
 use super::filter::{Filter, apply};
-use super::frame::{FRAME_ROWS, Frame, Slot, gather, gathered, positions_where};
-use super::index::Index;
-use super::number::Numbers;
 use super::probe::{Probe, Ranges};
 use crate::formula::Var;
+use crate::relation::{
+    Collector, FRAME_ROWS, Frame, Index, Numbers, Slot, gather, gathered, positions_where,
+};
 use crate::runtime::{Context, Lease, Outcome};
-use crate::search::{Collector, Program, Progress, Search};
+use crate::search::{Program, Progress, Search};
 
 /// The tuples between pauses: about a millisecond.
 const TUPLES_PER_SLICE: usize = 1 << 17;

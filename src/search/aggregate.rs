@@ -4,14 +4,13 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::collector::Collector;
 use super::compile::compile;
 use super::morsel::{Hubs, Morsels};
 use super::neighbourhood::Neighbourhood;
-use super::rows::{CHUNK_ROWS, Chunk, Rows, saturating_sum};
 use super::sink::{Flow, Lister, Run, Sink, SparseSums};
-use super::{Groups, Outline, Problem, Program, Progress, Search, Sums, TrieCache, Unary};
+use super::{Groups, Outline, Problem, Program, Progress, Search, Sums, Unary};
 use crate::formula::{Semantics, Var};
+use crate::relation::{CHUNK_ROWS, Chunk, Collector, IndexCache, Rows, saturating_sum};
 use crate::runtime::{Context, Outcome};
 use crate::simd::BitSet;
 
@@ -137,7 +136,7 @@ impl Sink for Grouping<'_> {
 /// outputs, the outline must begin with one of them.
 pub fn aggregate(
     context: &Context,
-    tries: &mut TrieCache,
+    tries: &mut IndexCache,
     problem: Problem,
     outline: &Outline,
     output: &[Var],

@@ -7,10 +7,10 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::rows::saturating_sum;
-use super::{Problem, Rows};
+use super::Problem;
 use crate::formula::{Test, Var, VarSet};
 use crate::quadtree::{Comparison, ones};
+use crate::relation::{Rows, saturating_sum};
 use crate::runtime::{Context, Outcome};
 use crate::simd::BitSet;
 

@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use super::level::{Check, Constraints, LOPSIDED, Level, Operand, Probe};
 use super::morsel::{Hubs, Morsels};
-use super::trie::{Trie, TrieCache};
-use super::{Outline, Problem, Program, Rows};
+use super::{Outline, Problem, Program};
 use crate::formula::{Factor, Test, Tuples, Var, VarSet};
 use crate::quadtree::Comparison;
+use crate::relation::{IndexCache, Rows, Trie};
 use crate::runtime::{Context, Outcome};
 use crate::simd::BitSet;
 
 /// A search that lists the join's tuples on `output`.
 pub fn listing(
     context: &Context,
-    tries: &mut TrieCache,
+    tries: &mut IndexCache,
     problem: Problem,
     outline: &Outline,
     output: &[Var],
@@ -28,7 +28,7 @@ pub fn listing(
 /// The program of an outline, with its tries built and no morsels yet.
 pub fn compile(
     context: &Context,
-    tries: &mut TrieCache,
+    tries: &mut IndexCache,
     mut problem: Problem,
     outline: &Outline,
     output: &[Var],
@@ -49,7 +49,7 @@ pub fn compile(
 
 struct Compiler<'a> {
     context: &'a Context,
-    tries: &'a mut TrieCache,
+    tries: &'a mut IndexCache,
     problem: &'a Problem,
     output: &'a [Var],
     nested: Vec<(Var, Arc<Program>)>,
@@ -67,7 +67,7 @@ struct Compiler<'a> {
 impl<'a> Compiler<'a> {
     fn new(
         context: &'a Context,
-        tries: &'a mut TrieCache,
+        tries: &'a mut IndexCache,
         problem: &'a Problem,
         order: &[Var],
         output: &'a [Var],
@@ -155,7 +155,7 @@ impl<'a> Compiler<'a> {
         let mut columns: Vec<usize> = (0..factor.vars.len()).collect();
         columns.sort_by_key(|&column| self.depths[factor.vars[column]]);
         let size = self.problem.sizes[factor.vars[columns[0]]];
-        let trie = self.tries.get(
+        let trie = self.tries.trie(
             self.context,
             factor.rows.project(&columns),
             size,

@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::Program;
 use super::lists::keep_listed;
-use super::trie::Trie;
 use super::unary::Unary;
 use crate::formula::{Condition, Sign};
 use crate::quadtree::{Comparison, RangeSet};
+use crate::relation::Trie;
 use crate::runtime::Context;
 use crate::simd::{BitSet, Marks, Simd, retain};
 

@@ -6,7 +6,6 @@
 
 mod aggregate;
 mod candidates;
-mod collector;
 mod compile;
 mod level;
 mod lists;
@@ -14,19 +13,17 @@ mod morsel;
 mod neighbourhood;
 mod outline;
 mod problem;
-mod rows;
 mod sink;
 mod stable;
 mod state;
-mod trie;
 mod unary;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use crate::relation::Collector;
 pub use aggregate::aggregate;
 pub use candidates::count_by_candidates;
-pub use collector::Collector;
 pub use compile::listing;
 use level::{Bindings, Level};
 pub use morsel::Hubs;
@@ -34,10 +31,8 @@ use morsel::{Morsel, Morsels};
 use neighbourhood::{Matrices, Neighbourhood};
 pub use outline::{Nest, Outline};
 pub use problem::{Groups, Problem};
-pub use rows::{CHUNK_ROWS, Chunk, Filter, Rows, saturating_sum};
 use sink::{Flow, Lister, Run, Sink};
 use state::LevelState;
-pub use trie::{TrieCache, positions_by_key, sort_rows};
 pub use unary::{Sums, Unary};
 
 use crate::runtime::{Context, Lease, Outcome};

@@ -7,9 +7,9 @@ use std::sync::Arc;
 
 use super::level::{Bindings, LOPSIDED, Level};
 use super::lists::keep_listed;
-use super::trie::Trie;
 use crate::formula::Sign;
 use crate::quadtree::{Comparison, ones};
+use crate::relation::Trie;
 use crate::simd::{BitSet, Marks};
 
 /// The lengths of row that it takes. Below, the matrices are not worth building.

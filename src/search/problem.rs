@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::rows::Rows;
 use super::unary::Unary;
 use crate::formula::{Factor, Join, Semantics, Test, Var};
+use crate::relation::Rows;
 use crate::runtime::{Context, Outcome};
 use crate::simd::BitSet;
 

@@ -1,8 +1,7 @@
 //! Where a search's results go.
 
-use super::collector::Collector;
-use super::rows::saturating_sum;
 use super::unary::Sums;
+use crate::relation::{Collector, saturating_sum};
 use crate::runtime::{Context, Lease, Outcome};
 
 /// Results that differ only in the last level's value.

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use super::level::{Bindings, LOPSIDED, Level, passes};
 use super::lists::{count_listed, gallop, keep_listed, trim};
 use super::morsel::Morsel;
-use super::rows::saturating_sum;
 use super::sink::SparseSums;
 use super::stable::StableSet;
 use super::{Program, Progress, Search};
 use crate::formula::{Semantics, Sign};
+use crate::relation::saturating_sum;
 use crate::runtime::{Context, Outcome};
 use crate::simd::retain;
 

@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::rows::{CHUNK_ROWS, Chunk, Rows, saturating_sum};
 use crate::formula::Semantics;
+use crate::relation::{CHUNK_ROWS, Chunk, Rows, saturating_sum};
 use crate::runtime::{Context, Lease, Outcome};
 use crate::simd::BitSet;
 

@@ -18,12 +18,12 @@ use crate::formula::{
 };
 use crate::optimise::{Method, Progression, Route, Shape, Task, smallest_part};
 use crate::pipeline::{
-    Aggregator, Assembly, Bands, CodeTest, Expressions, Feed, Measures, Pipeline, Probed, Table,
-    Tap, Totals,
+    Aggregator, Assembly, Bands, CodeTest, Feed, Measures, Pipeline, Probed, Tap, Totals,
 };
 use crate::quadtree::RangeSet;
+use crate::relation::{Expressions, IndexCache, Rows, Table};
 use crate::runtime::Outcome;
-use crate::search::{Problem, Rows, TrieCache};
+use crate::search::Problem;
 
 /// A question with the means to evaluate it.
 pub struct Asked {
@@ -79,7 +79,7 @@ pub struct Routing<'a> {
 }
 
 impl<'a> Routing<'a> {
-    pub fn new(engine: &'a Engine, asked: &'a Asked, tries: &'a mut TrieCache) -> Self {
+    pub fn new(engine: &'a Engine, asked: &'a Asked, tries: &'a mut IndexCache) -> Self {
         let solver = Solver::new(&engine.context, tries);
         Self {
             engine,
@@ -362,7 +362,7 @@ impl<'a> Routing<'a> {
             sizes: &self.engine.sizes,
             lanes: &self.measures.lanes,
         }
-        .pipeline(&feed)
+        .pipeline(&feed, self.solver.tries)
         .map(Some)
     }
 }

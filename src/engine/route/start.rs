@@ -5,7 +5,8 @@ use crate::engine::sample::Sampler;
 use crate::engine::solve::plan_for;
 use crate::formula::{Factor, Test, Var, VarSet, cyclic_core};
 use crate::optimise::{Planner, Progression, Route, Router, Task};
-use crate::pipeline::{Bands, Start, Table};
+use crate::pipeline::{Bands, Start};
+use crate::relation::Table;
 use crate::runtime::Outcome;
 
 impl Routing<'_> {

@@ -7,8 +7,9 @@ use super::model::{Bag, Table};
 use crate::engine::*;
 use crate::formula::Block;
 use crate::quadtree::{Quadtree, RangeSet, Region};
+use crate::relation::{Chunk, Collector, Rows};
 use crate::runtime::{Context, MemoryPool};
-use crate::search::{Chunk, Collector, Progress, Rows};
+use crate::search::Progress;
 use crate::simd::{Simd, SimdLevel};
 
 #[derive(Debug)]

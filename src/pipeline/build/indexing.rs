@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use super::{Assembly, Builder, Pending};
 use crate::formula::{Condition, Factor, Var};
-use crate::pipeline::band::{Inequality, NULL_KEY};
+use crate::pipeline::band::Inequality;
 use crate::pipeline::filter::CodeTest;
-use crate::pipeline::index::{Ascending, Index, Sorting};
 use crate::pipeline::probe::{End, Key, Limit, Probe};
-use crate::pipeline::table::Table;
 use crate::quadtree::Comparison;
+use crate::relation::{Ascending, Index, NULL_KEY, Sorting, Table};
 use crate::runtime::Outcome;
 
 impl Builder<'_> {
@@ -74,15 +73,12 @@ impl Builder<'_> {
                 _ => true,
             });
 
-        let (
-            Assembly {
-                context,
-                sizes,
-                lanes,
-                ..
-            },
-            mut permutations,
-        ) = (*self.assembly, std::mem::take(&mut self.permutations));
+        let Assembly {
+            context,
+            sizes,
+            lanes,
+            ..
+        } = *self.assembly;
         let sorting = Sorting {
             keys: keys.clone(),
             ascending,
@@ -94,9 +90,9 @@ impl Builder<'_> {
             &sorting,
             keys.first().map_or(0, |&var| sizes[var]),
             lanes,
-            &mut permutations,
+            self.cache,
         )?);
-        (self.indexes[number], self.permutations) = (Some(Arc::clone(&index)), permutations);
+        self.indexes[number] = Some(Arc::clone(&index));
 
         // Another column may ascend too, as `t + 60` does with `t`.
         let boundaries = std::cell::LazyCell::new(|| index.changes(&keys));

@@ -7,17 +7,13 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
 use super::band::{Bands, Inequality};
-use super::evaluator::Expressions;
 use super::fallible::{FirstTry, SecondTry};
 use super::filter::{CodeTest, Filter, Predicate, WithinBand};
-use super::frame::Slot;
-use super::index::{Index, Permutations};
 use super::lookup::Exists;
-use super::number::{Lane, Numbers};
 use super::probe::Key;
-use super::table::Table;
 use super::worker::{Pairing, Pipeline, Source, Visit};
 use crate::formula::{ExprId, Factor, Fold, Repr, Sign, Var, VarSet};
+use crate::relation::{BandKeys, Expressions, Index, IndexCache, Lane, Numbers, Slot, Table};
 use crate::runtime::{Context, Outcome};
 use crate::search::Program;
 
@@ -84,7 +80,7 @@ impl<'a> Pending<'a> {
 struct Builder<'a> {
     assembly: &'a Assembly<'a>,
     feed: &'a Feed<'a>,
-    permutations: Permutations,
+    cache: &'a mut IndexCache,
     /// The variables that are there so far, in the order in which they came.
     bound: Vec<Var>,
     /// By table, once it has been indexed.
@@ -92,7 +88,7 @@ struct Builder<'a> {
 }
 
 impl Assembly<'_> {
-    pub fn pipeline(&self, feed: &Feed) -> Outcome<Pipeline> {
+    pub fn pipeline(&self, feed: &Feed, cache: &mut IndexCache) -> Outcome<Pipeline> {
         let (bound, lead) = match &feed.start {
             Start::Search(_, vars) => (vars.clone(), None),
             Start::Scan(lead) => (Vec::new(), *lead),
@@ -101,7 +97,7 @@ impl Assembly<'_> {
         let mut builder = Builder {
             assembly: self,
             feed,
-            permutations: Permutations::default(),
+            cache,
             bound,
             indexes,
         };
@@ -244,13 +240,13 @@ fn morsels(index: &Index, lead: Option<Var>, threads: usize) -> Vec<std::ops::Ra
     morsels
 }
 
-impl Builder<'_> {
+impl<'a> Builder<'a> {
     fn row_slot(&self, table: usize) -> Slot {
         self.assembly.sizes.len() + 2 * table
     }
 
     /// The band columns of a table, of all conditions.
-    fn band_columns(&self, table: usize) -> Vec<&super::index::Keys> {
+    fn band_columns(&self, table: usize) -> Vec<&'a BandKeys> {
         let all = std::iter::once(self.feed.bands)
             .chain(self.feed.probed.iter().map(|probed| &probed.bands));
         all.flat_map(|bands| &bands.columns)

@@ -19,6 +19,7 @@ use datafusion::common::utils::memory::RecordBatchMemoryCounter;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use futures::{Stream, TryStreamExt};
 
+use crate::relation::CHUNK_ROWS;
 use design::Design;
 pub use design::Sparse;
 use external::External;
@@ -33,7 +34,6 @@ use super::segment::Segment;
 use super::spool::Spool;
 use super::stored::{Extent, SectionWriter, read_segment, write_segment};
 use crate::quadtree::MAX_ROWS;
-use crate::search::CHUNK_ROWS;
 
 /// The rows of a segment to be.
 pub struct Builder {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::positions::gathered;
 use crate::formula::Tuples;
 use crate::quadtree::{Overlap, Region};
 use crate::runtime::{Context, Lease, Outcome};
@@ -81,22 +82,15 @@ impl Chunk {
         let columns = self
             .columns
             .iter()
-            .map(|column| gather(&column.values, &kept))
+            .map(|column| gathered(&column.values, &kept))
             .collect();
         Self::new(
             context,
             columns,
-            self.weights().map(|weights| gather(weights, &kept)),
+            self.weights().map(|weights| gathered(weights, &kept)),
             kept.len(),
         )
     }
-}
-
-pub(super) fn gather<T: Copy>(values: &[T], positions: &[u32]) -> Vec<T> {
-    positions
-        .iter()
-        .map(|&position| values[position as usize])
-        .collect()
 }
 
 /// Conditions on the columns of one relation.

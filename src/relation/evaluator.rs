@@ -4,9 +4,9 @@ use std::fmt::Debug;
 use std::sync::Arc;
 
 use super::number::Numbers;
+use super::rows::Rows;
 use crate::formula::{ExprId, Factor, Var, VarSet};
 use crate::runtime::{Context, Halt, Outcome};
-use crate::search::Rows;
 
 /// An expression's values. Booleans are zero and one; dates, times and decimals their integers.
 pub struct Vector {

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::number::Numbers;
+use super::rows::Rows;
 use crate::formula::{Factor, Tuples};
 use crate::runtime::{Context, Lease, Outcome};
-use crate::search::Rows;
 
 /// Values whose memory is reserved.
 #[derive(Debug)]

@@ -1,6 +1,6 @@
 //! The values of measures, and the semirings that they are carried in.
 
-use super::frame::gathered;
+use super::positions::gathered;
 use crate::formula::{Combine, Fold, Repr};
 
 #[derive(Clone, Debug, PartialEq)]

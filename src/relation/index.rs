@@ -2,16 +2,19 @@
 
 use std::sync::Arc;
 
-use super::band::NULL_KEY;
-use super::frame::gather;
+use super::annotated::{Held, Table};
+use super::cache::IndexCache;
 use super::number::{Lane, Numbers};
-use super::table::{Held, Table};
+use super::positions::gathered;
 use crate::formula::{Factor, Tuples, Var};
 use crate::runtime::{Context, Lease, Outcome};
-use crate::search::{Rows, positions_by_key, sort_rows};
-use crate::simd::{Tier, retain};
+use crate::simd::retain;
 
-pub type Keys = Arc<Held<Vec<i64>>>;
+/// The values of a side of a band, as integers that sort as they do.
+pub type BandKeys = Arc<Held<Vec<i64>>>;
+
+/// The key of a NULL. No other key is within `2^61` of the ends, unless it is a float's.
+pub const NULL_KEY: i64 = i64::MIN;
 
 /// How a table is to be sorted.
 pub struct Sorting<'a> {
@@ -20,14 +23,14 @@ pub struct Sorting<'a> {
     /// What the rows of equal keys ascend in.
     pub ascending: Ascending<'a>,
     /// Columns of the table to have in the index's order.
-    pub bands: Vec<&'a Keys>,
+    pub bands: Vec<&'a BandKeys>,
 }
 
 #[derive(Clone, Copy)]
 pub enum Ascending<'a> {
     Any,
     Var(Var),
-    Band(&'a Keys),
+    Band(&'a BandKeys),
 }
 
 /// Rows that are equal in all variables are one row, unless the table is known to have none.
@@ -43,105 +46,6 @@ pub struct Index {
     _lease: Lease,
 }
 
-/// The orders that have been found, so that the sides of a self-join share them.
-#[derive(Default)]
-pub struct Permutations(Vec<(Rows, usize, Option<Keys>, Arc<Tier>)>);
-
-impl Permutations {
-    /// The positions of `rows` by their first `keys` columns, then by `band`, then by the others.
-    fn get(
-        &mut self,
-        context: &Context,
-        rows: Rows,
-        keys: usize,
-        band: Option<&Keys>,
-        size: u32,
-    ) -> Outcome<Arc<Tier>> {
-        let is_same =
-            |(known, own_keys, own_band, tier): &&(Rows, usize, Option<Keys>, Arc<Tier>)| {
-                // Empty tables are all the same, but their keys' domains are not.
-                known.is_same(&rows)
-                    && (keys == 0 || tier.starts.len() == size as usize + 1)
-                    && known.len() == rows.len()
-                    && *own_keys == keys
-                    && own_band.as_ref().map(|band| &band.values) == band.map(|band| &band.values)
-            };
-        if let Some((.., tier)) = self.0.iter().find(is_same) {
-            return Ok(Arc::clone(tier));
-        }
-        let _lease = context.lease(rows.len() * (4 * rows.arity + 8) + size as usize * 4)?;
-        let mut tier = match keys {
-            0 => Tier {
-                starts: vec![0, rows.len() as u32],
-                values: (0..rows.len() as u32).collect(),
-            },
-            _ => positions_by_key(context, &rows, size)?,
-        };
-        let columns: Vec<Vec<u32>> = (keys.min(1)..rows.arity)
-            .map(|column| rows.column(column))
-            .collect();
-        let mut order: Vec<SortKey> = columns
-            .iter()
-            .map(|column| SortKey::Codes(column))
-            .collect();
-        order.splice(
-            keys.saturating_sub(1)..keys.saturating_sub(1),
-            band.map(|band| SortKey::Keys(&band.values)),
-        );
-        if !order.is_empty() {
-            sort_rows(context, &mut tier, |positions| {
-                refine(positions, &order);
-                false
-            })?;
-        }
-        let tier = Arc::new(tier);
-        self.0.push((rows, keys, band.cloned(), Arc::clone(&tier)));
-        Ok(tier)
-    }
-}
-
-#[derive(Clone, Copy)]
-enum SortKey<'a> {
-    Codes(&'a [u32]),
-    Keys(&'a [i64]),
-}
-
-impl SortKey<'_> {
-    #[inline]
-    fn at(self, position: u32) -> i64 {
-        match self {
-            Self::Codes(codes) => codes[position as usize].into(),
-            Self::Keys(keys) => keys[position as usize],
-        }
-    }
-}
-
-fn refine(positions: &mut [u32], order: &[SortKey]) {
-    const FEW: usize = 12;
-    let Some((&key, later)) = order.split_first() else {
-        return;
-    };
-    if positions.len() <= FEW {
-        positions.sort_unstable_by_key(|&position| key.at(position));
-    } else {
-        let mut pairs: Vec<(i64, u32)> = positions
-            .iter()
-            .map(|&position| (key.at(position), position))
-            .collect();
-        pairs.sort_unstable_by_key(|pair| pair.0);
-        positions
-            .iter_mut()
-            .zip(pairs)
-            .for_each(|(position, pair)| *position = pair.1);
-    }
-    if !later.is_empty() {
-        positions
-            .chunk_by_mut(|&a, &b| key.at(a) == key.at(b))
-            .filter(|ties| ties.len() > 1)
-            .for_each(|ties| refine(ties, later));
-    }
-}
-
 impl Index {
     /// `size` is the number of codes of the first key.
     pub fn build(
@@ -150,7 +54,7 @@ impl Index {
         sorting: &Sorting,
         size: u32,
         lanes: &[Lane],
-        known: &mut Permutations,
+        cache: &mut IndexCache,
     ) -> Outcome<Self> {
         let rows = &table.rows.rows;
         let (by_var, by_band) = match sorting.ascending {
@@ -173,7 +77,7 @@ impl Index {
             .iter()
             .filter_map(|&var| table.column_of(var))
             .collect();
-        let tier = known.get(
+        let tier = cache.positions(
             context,
             rows.project(&sort_columns),
             sorting.keys.len(),
@@ -181,6 +85,7 @@ impl Index {
             size,
         )?;
 
+        let tier = &tier.values;
         let lane_bytes: usize = table
             .rows
             .lanes
@@ -193,7 +98,8 @@ impl Index {
                 + lane_bytes
                 + tier.starts.len() * 4,
         )?;
-        let (mut starts, mut order) = (tier.starts.clone(), tier.values.clone());
+        let mut starts = tier.starts.clone();
+        let mut order = tier.values.clone();
         if let Some(band) = by_band.filter(|band| band.values.contains(&NULL_KEY)) {
             let is_kept = |position: u32| band.values[position as usize] != NULL_KEY;
             renumber(&mut starts, order.iter().map(|&position| is_kept(position)));
@@ -201,17 +107,17 @@ impl Index {
         }
         let threads = context.threads_for(rows.len());
         let columns = context.map(threads, 0..rows.arity, |column| {
-            Ok(permuted(&rows.column(column), &order))
+            Ok(gathered(&rows.column(column), &order))
         })?;
         let bands = context.map(threads, sorting.bands.iter(), |band| {
-            Ok(permuted(&band.values, &order))
+            Ok(gathered(&band.values, &order))
         })?;
         let values = context.map(threads, table.rows.lanes.iter(), |lane| {
             Ok(lane.as_ref().map(|lane| lane.values.gather(&order)))
         })?;
         let weights = rows
             .is_weighted()
-            .then(|| permuted(&rows.weights(), &order));
+            .then(|| gathered(&rows.weights(), &order));
         let mut index = Self {
             vars: table.vars.clone(),
             starts,
@@ -267,10 +173,10 @@ impl Index {
         renumber(&mut self.starts, is_new.into_iter());
         self.columns
             .iter_mut()
-            .for_each(|column| *column = permuted(column, &firsts));
+            .for_each(|column| *column = gathered(column, &firsts));
         self.bands
             .iter_mut()
-            .for_each(|band| *band = permuted(band, &firsts));
+            .for_each(|band| *band = gathered(band, &firsts));
         for (values, lane) in self.lanes.iter_mut().zip(lanes) {
             let Some(values) = values else { continue };
             let mut merged = Numbers::empty(lane.repr);
@@ -287,12 +193,6 @@ impl Index {
             self.weights = Some(merged);
         }
     }
-}
-
-fn permuted<T: Copy>(values: &[T], order: &[u32]) -> Vec<T> {
-    let mut permuted = Vec::with_capacity(order.len());
-    gather(values, order, &mut permuted);
-    permuted
 }
 
 /// Makes ascending positions count only the rows that are kept.
