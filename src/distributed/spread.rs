@@ -9,6 +9,7 @@ use datafusion::physical_expr::expressions::Literal;
 use datafusion::physical_expr::scalar_subquery::ScalarSubqueryExpr;
 use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::analyze::AnalyzeExec;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
@@ -16,7 +17,6 @@ use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use datafusion_distributed::{
     DistributedConfig, DistributedExec, DistributedLeafExec, NetworkBoundaryExt,
     NetworkCoalesceExec,
@@ -24,10 +24,8 @@ use datafusion_distributed::{
 
 use super::codec::can_carry;
 use super::stage::{QdagTaskExec, Reporter, SumCountsExec};
-use crate::exec::QdagJoinExec;
+use crate::exec::{PhysicalPlan, QdagJoinExec};
 use crate::table::QuadtreeScanExec;
-
-type Plan = Arc<dyn ExecutionPlan>;
 
 #[derive(Debug)]
 pub struct SpreadRule {
@@ -43,7 +41,7 @@ impl PhysicalOptimizerRule for SpreadRule {
         true
     }
 
-    fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+    fn optimize(&self, plan: PhysicalPlan, config: &ConfigOptions) -> Result<PhysicalPlan> {
         if plan.is::<AnalyzeExec>() {
             return Ok(plan
                 .map_children(|input| self.optimize(input, config).map(Transformed::yes))?
@@ -70,7 +68,7 @@ impl PhysicalOptimizerRule for SpreadRule {
 
 /// A stage runs once. So nothing is spread in a recursive query, nor on the left of a nested-loop
 /// join, which runs again if it is short of memory.
-fn spread(plan: Plan, tasks: usize) -> Result<Transformed<Plan>> {
+fn spread(plan: PhysicalPlan, tasks: usize) -> Result<Transformed<PhysicalPlan>> {
     plan.transform_down(|plan| {
         if plan.is_network_boundary()
             || plan.is::<DistributedExec>()
@@ -96,7 +94,7 @@ fn spread(plan: Plan, tasks: usize) -> Result<Transformed<Plan>> {
             return Ok(Transformed::no(plan));
         };
         let stage = Arc::new(QdagTaskExec::new(stage, Reporter::default()));
-        let gathered: Plan = Arc::new(CoalescePartitionsExec::new(Arc::new(
+        let gathered: PhysicalPlan = Arc::new(CoalescePartitionsExec::new(Arc::new(
             NetworkCoalesceExec::try_new(stage, tasks, 1)?,
         )));
         let whole = if is_whole_count(&plan) {
@@ -110,9 +108,9 @@ fn spread(plan: Plan, tasks: usize) -> Result<Transformed<Plan>> {
 
 /// `plan` with a variant of its leaf for each task, if it is a join or scan of files under
 /// any nodes that work row by row.
-fn divide(plan: &Plan, tasks: usize) -> Result<Option<Plan>> {
-    let leaf = |variants: Vec<Plan>| {
-        Ok(Arc::new(DistributedLeafExec::try_new(Arc::clone(plan), variants)?) as Plan)
+fn divide(plan: &PhysicalPlan, tasks: usize) -> Result<Option<PhysicalPlan>> {
+    let leaf = |variants: Vec<PhysicalPlan>| {
+        Ok(Arc::new(DistributedLeafExec::try_new(Arc::clone(plan), variants)?) as PhysicalPlan)
     };
     if let Some(join) = plan.downcast_ref::<QdagJoinExec>() {
         let in_files = join.inputs.iter().all(|input| {
@@ -130,7 +128,7 @@ fn divide(plan: &Plan, tasks: usize) -> Result<Option<Plan>> {
                 leaf(
                     parts
                         .into_iter()
-                        .map(|part| Arc::new(part) as Plan)
+                        .map(|part| Arc::new(part) as PhysicalPlan)
                         .collect(),
                 )
             })
@@ -146,7 +144,7 @@ fn divide(plan: &Plan, tasks: usize) -> Result<Option<Plan>> {
                 None,
                 partitions,
                 (task, tasks),
-            )?) as Plan)
+            )?) as PhysicalPlan)
         };
         return leaf((0..tasks).map(part).collect::<Result<_>>()?).map(Some);
     }
@@ -167,7 +165,7 @@ fn divide(plan: &Plan, tasks: usize) -> Result<Option<Plan>> {
 
 /// Whether a node gives the same result on parts of its input, and needs no function that
 /// a worker could lack or define otherwise.
-fn can_run_on_parts(plan: &Plan) -> Result<bool> {
+fn can_run_on_parts(plan: &PhysicalPlan) -> Result<bool> {
     /// A worker decodes messages that nest 100 deep, and each level of an expression takes up to three.
     const DEEPEST: usize = 24;
     const AGGREGATES: [&str; 5] = ["count", "sum", "min", "max", "avg"];
@@ -202,7 +200,7 @@ fn depth(expr: &Arc<dyn PhysicalExpr>) -> usize {
 }
 
 /// Whether it is one count, whose parts must be added up before anything reads it.
-fn is_whole_count(plan: &Plan) -> bool {
+fn is_whole_count(plan: &PhysicalPlan) -> bool {
     plan.downcast_ref::<QdagJoinExec>()
         .is_some_and(|join| join.definition.query.is_scalar())
 }

@@ -18,9 +18,8 @@ use datafusion::physical_plan::{
 use datafusion_distributed::DistributedTaskContext;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use crate::exec::passes_through;
+use crate::exec::{PhysicalPlan, passes_through};
 
-type Plan = Arc<dyn ExecutionPlan>;
 type Report = dyn Fn(&str) + Send + Sync;
 
 /// Where a worker's log lines go.
@@ -43,13 +42,13 @@ impl fmt::Debug for Reporter {
 /// transport would take it for the end of the rows.
 #[derive(Debug)]
 pub struct QdagTaskExec {
-    input: Plan,
+    input: PhysicalPlan,
     reporter: Reporter,
     unfinished: Arc<AtomicUsize>,
 }
 
 impl QdagTaskExec {
-    pub fn new(input: Plan, reporter: Reporter) -> Self {
+    pub fn new(input: PhysicalPlan, reporter: Reporter) -> Self {
         Self {
             unfinished: Arc::new(input.output_partitioning().partition_count().into()),
             input,
@@ -67,7 +66,7 @@ impl DisplayAs for QdagTaskExec {
 impl ExecutionPlan for QdagTaskExec {
     passes_through!("QdagTaskExec");
 
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
+    fn with_new_children(self: Arc<Self>, mut children: Vec<PhysicalPlan>) -> Result<PhysicalPlan> {
         Ok(Arc::new(Self::new(
             children.swap_remove(0),
             self.reporter.clone(),
@@ -113,7 +112,7 @@ impl ExecutionPlan for QdagTaskExec {
     }
 }
 
-fn total(plan: &Plan, metric: &str) -> usize {
+fn total(plan: &PhysicalPlan, metric: &str) -> usize {
     let own = plan
         .metrics()
         .and_then(|metrics| metrics.sum_by_name(metric))
@@ -128,7 +127,7 @@ fn total(plan: &Plan, metric: &str) -> usize {
 /// Adds up the tasks' counts, which come in one partition. DataFusion's `sum` would wrap.
 #[derive(Debug)]
 pub struct SumCountsExec {
-    pub input: Plan,
+    pub input: PhysicalPlan,
 }
 
 impl DisplayAs for SumCountsExec {
@@ -140,7 +139,7 @@ impl DisplayAs for SumCountsExec {
 impl ExecutionPlan for SumCountsExec {
     passes_through!("SumCountsExec");
 
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
+    fn with_new_children(self: Arc<Self>, mut children: Vec<PhysicalPlan>) -> Result<PhysicalPlan> {
         Ok(Arc::new(Self {
             input: children.swap_remove(0),
         }))

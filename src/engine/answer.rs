@@ -6,12 +6,12 @@ use parking_lot::Mutex;
 
 use super::Engine;
 use super::cell::Cell;
-use super::kept::Kept;
+use super::cell_cache::CellCache;
 use super::listing::Listing;
-use super::route::{Asked, Delivery, Routed, Routing};
+use super::route::{BoundQuestion, Delivery, Routed, Routing};
 use super::split::{Fit, Holding, fit, next_cell};
 use crate::formula::{Block, Grouping, Measure, Var, VarSet};
-use crate::pipeline::{Aggregator, Summed, Tap, Totals};
+use crate::pipeline::{Aggregator, GroupSpec, Groups, Tap};
 use crate::quadtree::RangeSet;
 use crate::relation::Rows;
 use crate::runtime::{Halt, Lease, Outcome};
@@ -21,7 +21,7 @@ impl Engine {
     pub fn next_answer(
         &self,
         block: &Block<RangeSet>,
-        asked: &Asked,
+        asked: &BoundQuestion,
         stack: &mut Vec<Cell>,
     ) -> Outcome<Option<Listing>> {
         let Some(grouping) = &asked.question.grouping else {
@@ -61,19 +61,19 @@ impl Engine {
             }
             let delivery = Delivery::Groups { leads };
             match self.route(block, asked, cell, &block.output, delivery)? {
-                Some(Routed { pipeline, totals }) => Listing::Groups {
+                Some(Routed { pipeline, totals }) => Listing::Streaming {
                     pipeline: Arc::new(pipeline),
                     totals,
                     spare: Default::default(),
                 }
                 .with_cursors(&self.context),
-                None => Ok(Listing::Summed(Mutex::new(None))),
+                None => Ok(Listing::Finished(Mutex::new(None))),
             }
         })
     }
 
     /// The variables by which groups may stream. There are none if holding all groups is cheap.
-    fn leads(&self, block: &Block<RangeSet>, asked: &Asked, grouping: &Grouping) -> VarSet {
+    fn leads(&self, block: &Block<RangeSet>, asked: &BoundQuestion, grouping: &Grouping) -> VarSet {
         const FEW_GROUPS: f64 = 65_536.0;
         const FEW_FOR_EACH: f64 = 16.0;
         let size = |var: Var| f64::from(self.sizes[var]);
@@ -100,7 +100,7 @@ impl Engine {
     fn sum_pass(
         &self,
         block: &Block<RangeSet>,
-        asked: &Asked,
+        asked: &BoundQuestion,
         grouping: &Grouping,
         cell: &Cell,
     ) -> Outcome<Listing> {
@@ -131,12 +131,12 @@ impl Engine {
             });
             let parts = Arc::new(pipeline).sum(
                 context,
-                &Totals {
+                &GroupSpec {
                     taps: without_sets.collect(),
                     ..totals.clone()
                 },
             )?;
-            let lease = context.lease(parts.iter().map(Summed::bytes).sum())?;
+            let lease = context.lease(parts.iter().map(Groups::bytes).sum())?;
             Ok(Some((totals, parts, lease)))
         };
         let (mut stack, mut parts, mut leases, mut last) =
@@ -156,7 +156,7 @@ impl Engine {
                 });
                 parts = vec![Aggregator::merge(
                     context,
-                    &Totals {
+                    &GroupSpec {
                         taps: folds.collect(),
                         ..totals.clone()
                     },
@@ -168,7 +168,7 @@ impl Engine {
             last = Some(totals);
         }
         let Some(totals) = last else {
-            return Ok(Listing::Summed(Mutex::new(None)));
+            return Ok(Listing::Finished(Mutex::new(None)));
         };
         let groups = match totals
             .taps
@@ -179,7 +179,7 @@ impl Engine {
         {
             true => Aggregator::merge(
                 context,
-                &Totals {
+                &GroupSpec {
                     groups: block.output.clone(),
                     ..totals
                 },
@@ -190,22 +190,25 @@ impl Engine {
         };
         drop(leases);
         let lease = context.lease(groups.bytes())?;
-        Ok(Listing::Summed(Mutex::new(Some((groups, lease)))))
+        Ok(Listing::Finished(Mutex::new(Some((groups, lease)))))
     }
 
     fn route(
         &self,
         block: &Block<RangeSet>,
-        asked: &Asked,
+        asked: &BoundQuestion,
         cell: &Cell,
         output: &[Var],
         delivery: Delivery,
     ) -> Outcome<Option<Routed>> {
-        let mut kept = Kept::new(self, block, cell);
-        let Some(loaded) = self.loader(&mut kept).block(block, cell, block.semantics)? else {
+        let mut cache = CellCache::new(self, block, cell);
+        let Some(loaded) = self
+            .loader(&mut cache)
+            .block(block, cell, block.semantics)?
+        else {
             return Ok(None);
         };
-        let mut tries = kept.into_tries();
+        let mut tries = cache.into_tries();
         let routed =
             Routing::new(self, asked, &mut tries).question(block, loaded, output, delivery)?;
         self.hand_on(&tries);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Engine;
 use crate::formula::{Atom, Block, Clause, Factor, Orders, Var};
 use crate::quadtree::RangeSet;
-use crate::relation::{Filter, Rows};
+use crate::relation::{Rows, Selection};
 use crate::simd::BitSet;
 
 /// The values that each variable may take.
@@ -76,8 +76,8 @@ impl Cell {
         columns: &[usize],
         vars: &[Var],
         orders: &Orders,
-    ) -> Filter {
-        let mut filter = Filter::default();
+    ) -> Selection {
+        let mut filter = Selection::default();
         for (&column, &var) in columns.iter().zip(vars) {
             if !self.ranges[var].covers(engine.sizes[var])
                 || engine.sources[index].is_partial(column)

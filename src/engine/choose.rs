@@ -1,16 +1,16 @@
 //! Choosing how a cell is finished: with tiles, by the row kernel, or in parts.
 
 use super::cell::Cell;
-use super::kept::Kept;
+use super::cell_cache::CellCache;
 use super::lift::Lifted;
 use super::{Engine, Strategy};
 use crate::formula::{Block, Semantics};
-use crate::lqdag::{Lqdag, MAX_AXES, Relation, Yield};
+use crate::lqdag::{Lqdag, MAX_AXES, QdagSource, Yield};
 use crate::optimise::{DENSE, crowding_for_tiles, is_mostly_full, splitting_pays, tiles_pay};
 use crate::quadtree::{Quadtree, RangeSet, Region, Sample};
 use crate::runtime::Outcome;
 
-pub enum Choice {
+pub enum Kernel {
     Tiles(Box<Lqdag>),
     Rows,
     /// A dense box, and the cells around it.
@@ -23,8 +23,8 @@ impl Engine {
         block: &Block<RangeSet>,
         cell: &Cell,
         semantics: Semantics,
-        kept: &mut Kept,
-    ) -> Outcome<Choice> {
+        cache: &mut CellCache,
+    ) -> Outcome<Kernel> {
         /// With fewer tuples, either kernel is done before the choice would pay.
         const FEWEST_TUPLES: usize = 1 << 13;
         let context = &self.context;
@@ -40,38 +40,38 @@ impl Engine {
             }),
         };
         if must_walk {
-            let lifted = Lifted::new(self, Some(self.loader(kept)), block, cell, semantics)?;
-            return Ok(Choice::Tiles(Box::new(lifted.pack(context, wanted)?)));
+            let lifted = Lifted::new(self, Some(self.loader(cache)), block, cell, semantics)?;
+            return Ok(Kernel::Tiles(Box::new(lifted.pack(context, wanted)?)));
         }
         let has_tree = self.sources.iter().any(|source| !source.trees().is_empty());
         let Some(least) = crowding_for_tiles(block).filter(|_| has_tree) else {
-            return Ok(Choice::Rows);
+            return Ok(Kernel::Rows);
         };
         let lifted = Lifted::new(self, None, block, cell, semantics)?;
         let mut relations = lifted.operands.iter().map(|operand| &operand.relation);
         if !lifted.is_exact
-            || relations.any(Relation::is_weighted)
+            || relations.any(QdagSource::is_weighted)
             || lifted.tuples() < FEWEST_TUPLES
         {
-            return Ok(Choice::Rows);
+            return Ok(Kernel::Rows);
         }
         let tuples = lifted.tuples() as f64;
         let crowding = mean_of(&lifted, |sample| sample.crowding.recip()).recip();
         if crowding < DENSE
             && let Some(cells) = around_dense_box(&lifted, cell)
         {
-            return Ok(Choice::Split(cells));
+            return Ok(Kernel::Split(cells));
         }
         // The guess saves packing tiles that the sample of the walk would turn down.
         let guessed_cells = tuples * mean_of(&lifted, |sample| sample.triangles);
         if crowding < least || !tiles_pay(tuples, crowding, guessed_cells) {
-            return Ok(Choice::Rows);
+            return Ok(Kernel::Rows);
         }
         let lqdag = lifted.pack(context, wanted)?;
         Ok(
             match tiles_pay(tuples, crowding, lqdag.cells_to_visit(context.simd)) {
-                true => Choice::Tiles(Box::new(lqdag)),
-                false => Choice::Rows,
+                true => Kernel::Tiles(Box::new(lqdag)),
+                false => Kernel::Rows,
             },
         )
     }

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Engine;
 use super::cell::Cell;
-use super::choose::Choice;
-use super::kept::Kept;
+use super::cell_cache::CellCache;
+use super::choose::Kernel;
 use super::listing::{Listing, Producer};
 use super::load::Loader;
 use super::partials::Partials;
@@ -37,14 +37,14 @@ impl Engine {
         block: &Block<RangeSet>,
         cell: Cell,
         semantics: Semantics,
-        outer: Option<&mut Kept>,
+        outer: Option<&mut CellCache>,
     ) -> Outcome<Rows> {
         let output = block.distinct_output();
         // Under a memory limit, what one cell keeps must be gone before the next.
         let mut outer = outer.filter(|_| self.context.pool.available().is_none());
-        let solve = |cell: &Cell, walks: Option<Arc<Walks>>, kept: &mut Kept| match walks {
+        let solve = |cell: &Cell, walks: Option<Arc<Walks>>, cache: &mut CellCache| match walks {
             Some(walks) => self.walk_groups(block, walks, semantics),
-            None => self.solve_cell(block, cell, semantics, kept),
+            None => self.solve_cell(block, cell, semantics, cache),
         };
         let (mut stack, mut groups) = (vec![cell], Partials::new(self, &output, semantics));
         while let Some(rows) = self.finish_next(
@@ -78,23 +78,23 @@ impl Engine {
         semantics: Semantics,
         stack: &mut Vec<Cell>,
         holding: Holding,
-        mut outer: Option<&mut Kept>,
-        finish: impl Fn(&Cell, Option<Arc<Walks>>, &mut Kept) -> Outcome<T>,
+        mut outer: Option<&mut CellCache>,
+        finish: impl Fn(&Cell, Option<Arc<Walks>>, &mut CellCache) -> Outcome<T>,
     ) -> Outcome<Option<T>> {
         let mut finish_or_split = |cell: &Cell| {
             let mut own = None;
-            let kept = outer
+            let cache = outer
                 .as_deref_mut()
-                .unwrap_or_else(|| own.insert(Kept::new(self, block, cell)));
-            let walks = match self.choose(block, cell, semantics, kept)? {
-                Choice::Split(cells) => return Ok(ControlFlow::Continue(cells)),
-                Choice::Rows => None,
-                Choice::Tiles(lqdag) => {
+                .unwrap_or_else(|| own.insert(CellCache::new(self, block, cell)));
+            let walks = match self.choose(block, cell, semantics, cache)? {
+                Kernel::Split(cells) => return Ok(ControlFlow::Continue(cells)),
+                Kernel::Rows => None,
+                Kernel::Tiles(lqdag) => {
                     *self.last_method.lock() = Some(Method::Walk);
                     Some(Walks::shared(&self.context, *lqdag))
                 }
             };
-            finish(cell, walks, kept).map(ControlFlow::Break)
+            finish(cell, walks, cache).map(ControlFlow::Break)
         };
         while let Some(outcome) = next_cell(
             self,
@@ -117,16 +117,16 @@ impl Engine {
         block: &Block<RangeSet>,
         cell: &Cell,
         semantics: Semantics,
-        kept: &mut Kept,
+        cache: &mut CellCache,
     ) -> Outcome<Rows> {
         let output = block.distinct_output();
-        let Some((problem, renumbering)) = self.problem(block, cell, semantics, kept)? else {
+        let Some((problem, renumbering)) = self.problem(block, cell, semantics, cache)? else {
             return Ok(Rows::empty(output.len()));
         };
         let mut plan = plan_for(&problem, &Task::Sum(output.clone()), Progression::AsLoaded);
-        let groups = Solver::new(&self.context, &mut kept.tries).sum(problem, &mut plan)?;
+        let groups = Solver::new(&self.context, &mut cache.tries).sum(problem, &mut plan)?;
         *self.last_method.lock() = Some(Method::Rows(plan));
-        self.hand_on(&kept.tries);
+        self.hand_on(&cache.tries);
         renumbering.restore_rows(&self.context, groups.into_rows(&self.context)?, &output)
     }
 
@@ -143,12 +143,12 @@ impl Engine {
             stack,
             Holding::Stream,
             None,
-            |cell, walks, kept| match walks {
+            |cell, walks, cache| match walks {
                 Some(walks) => Ok(Listing::Walk {
                     walks,
                     axes: axes_of(block, &block.output),
                 }),
-                None => self.search_listing(block, cell, kept),
+                None => self.search_listing(block, cell, cache),
             },
         )
     }
@@ -157,23 +157,24 @@ impl Engine {
         &self,
         block: &Block<RangeSet>,
         cell: &Cell,
-        kept: &mut Kept,
+        cache: &mut CellCache,
     ) -> Outcome<Listing> {
         let (output, nothing) = (
             block.output.clone(),
             Listing::stored(Rows::empty(block.output.len())),
         );
-        let Some((problem, renumbering)) = self.problem(block, cell, block.semantics, kept)? else {
+        let Some((problem, renumbering)) = self.problem(block, cell, block.semantics, cache)?
+        else {
             return Ok(nothing);
         };
         let mut plan = plan_for(&problem, &Task::List(output.clone()), Progression::AsLoaded);
-        let program = Solver::new(&self.context, &mut kept.tries).list(problem, &mut plan)?;
+        let program = Solver::new(&self.context, &mut cache.tries).list(problem, &mut plan)?;
         *self.last_method.lock() = Some(Method::Rows(plan));
-        self.hand_on(&kept.tries);
+        self.hand_on(&cache.tries);
         let Some(program) = program else {
             return Ok(nothing);
         };
-        kept.clear();
+        cache.clear();
         Listing::Search {
             program,
             output,
@@ -183,12 +184,12 @@ impl Engine {
         .with_cursors(&self.context)
     }
 
-    pub(super) fn loader<'a>(&'a self, kept: &'a mut Kept) -> Loader<'a> {
+    pub(super) fn loader<'a>(&'a self, cache: &'a mut CellCache) -> Loader<'a> {
         Loader {
             engine: self,
-            kept,
-            solve_inner: |engine, block, cell, semantics, kept| {
-                engine.groups(block, cell, semantics, Some(kept))
+            cache,
+            solve_inner: |engine, block, cell, semantics, cache| {
+                engine.groups(block, cell, semantics, Some(cache))
             },
         }
     }
@@ -199,10 +200,10 @@ impl Engine {
         block: &Block<RangeSet>,
         cell: &Cell,
         semantics: Semantics,
-        kept: &mut Kept,
+        cache: &mut CellCache,
     ) -> Outcome<Option<(Problem, Renumbering)>> {
         let context = &self.context;
-        let Some(mut loaded) = self.loader(kept).block(block, cell, semantics)? else {
+        let Some(mut loaded) = self.loader(cache).block(block, cell, semantics)? else {
             context.counters.cells_pruned.fetch_add(1, Relaxed);
             return Ok(None);
         };
@@ -211,7 +212,7 @@ impl Engine {
         if !renumbering.changes_nothing() {
             // Under a limit, no other block shares what is kept.
             if context.pool.available().is_some() {
-                kept.clear();
+                cache.clear();
             }
             loaded = renumbering.recode(context, loaded)?;
         }

@@ -6,7 +6,7 @@ use super::Engine;
 use super::cell::Cell;
 use super::load::Loader;
 use crate::formula::{self, Atom, Block, Clause, Orders, Semantics, Var, VarSet};
-use crate::lqdag::{Functor, Lqdag, Operand, Relation, Yield, negate};
+use crate::lqdag::{Functor, Lqdag, Operand, QdagSource, Yield, negate};
 use crate::quadtree::{Quadtree, RangeSet, Region};
 use crate::runtime::{Context, Outcome};
 
@@ -78,7 +78,7 @@ impl Lifted {
         self.operands
             .iter()
             .filter_map(|operand| match &operand.relation {
-                Relation::Tree(tree, region, _) => Some((&**tree, region, &operand.axes[..])),
+                QdagSource::Tree(tree, region, _) => Some((&**tree, region, &operand.axes[..])),
                 _ => None,
             })
     }
@@ -205,7 +205,7 @@ impl Lifter<'_, '_> {
                             .filter(self.engine, *index, columns, &atom.vars, within.orders);
                     let region = source.search_region(&filter.region, &[]);
                     return Ok(self.push(
-                        Relation::Tree(Arc::clone(&source.tree), region, semantics),
+                        QdagSource::Tree(Arc::clone(&source.tree), region, semantics),
                         by_dim,
                     ));
                 }
@@ -242,14 +242,14 @@ impl Lifter<'_, '_> {
             return Ok(constant(!factor.rows.is_empty()));
         }
         let axes = factor.vars.iter().map(|&var| self.axes[var]).collect();
-        Ok(self.push(Relation::Rows(factor.rows, semantics), axes))
+        Ok(self.push(QdagSource::Rows(factor.rows, semantics), axes))
     }
 
     fn values(&mut self, var: Var, set: &RangeSet) -> Functor {
-        self.push(Relation::Values(set.clone()), vec![self.axes[var]])
+        self.push(QdagSource::Values(set.clone()), vec![self.axes[var]])
     }
 
-    fn push(&mut self, relation: Relation, axes: Vec<usize>) -> Functor {
+    fn push(&mut self, relation: QdagSource, axes: Vec<usize>) -> Functor {
         self.operands.push(Operand { relation, axes });
         Functor::Qtree(self.operands.len() - 1)
     }

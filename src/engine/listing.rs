@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::renumber::Renumbering;
 use crate::formula::Var;
 use crate::lqdag::{Completion, List, Walk, Walks};
-use crate::pipeline::{Aggregator, Pipeline, Summed, Totals, Worker};
+use crate::pipeline::{Aggregator, GroupSpec, Groups, Pipeline, PipelineCursor};
 use crate::quadtree::FullCube;
 use crate::relation::{Collector, Rows};
 use crate::runtime::{Context, Lease, Outcome};
@@ -36,13 +36,13 @@ pub enum Listing {
         spare: SpareCursors,
     },
     /// Groups that stream.
-    Groups {
+    Streaming {
         pipeline: Arc<Pipeline>,
-        totals: Totals,
+        totals: GroupSpec,
         spare: SpareCursors,
     },
     /// Groups that are finished. The first producer takes them.
-    Summed(Mutex<Option<(Summed, Lease)>>),
+    Finished(Mutex<Option<(Groups, Lease)>>),
 }
 
 impl Listing {
@@ -67,14 +67,14 @@ impl Listing {
         match self {
             Self::Search { spare, .. }
             | Self::Frames { spare, .. }
-            | Self::Groups { spare, .. } => Some(spare),
-            Self::Stored { .. } | Self::Walk { .. } | Self::Summed(_) => None,
+            | Self::Streaming { spare, .. } => Some(spare),
+            Self::Stored { .. } | Self::Walk { .. } | Self::Finished(_) => None,
         }
     }
 
     fn cursor(&self, context: &Context) -> Outcome<Cursor> {
         Ok(match self {
-            Self::Stored { .. } | Self::Summed(_) => Cursor::None,
+            Self::Stored { .. } | Self::Finished(_) => Cursor::None,
             Self::Search { program, .. } => {
                 Cursor::Search(Search::new(context, Arc::clone(program))?)
             }
@@ -82,12 +82,12 @@ impl Listing {
                 Cursor::Walk(Box::new(Walk::new(context, Arc::clone(walks))))
             }
             Self::Frames { pipeline, .. } => {
-                Cursor::Frames(Worker::new(context, Arc::clone(pipeline))?)
+                Cursor::Frames(PipelineCursor::new(context, Arc::clone(pipeline))?)
             }
-            Self::Groups {
+            Self::Streaming {
                 pipeline, totals, ..
             } => Cursor::Groups(
-                Worker::new(context, Arc::clone(pipeline))?,
+                PipelineCursor::new(context, Arc::clone(pipeline))?,
                 Box::new(Aggregator::new(context, totals)?),
             ),
         })
@@ -99,8 +99,8 @@ enum Cursor {
     None,
     Search(Search),
     Walk(Box<Walk>),
-    Frames(Worker),
-    Groups(Worker, Box<Aggregator>),
+    Frames(PipelineCursor),
+    Groups(PipelineCursor, Box<Aggregator>),
 }
 
 /// Those that no producer has taken yet.
@@ -180,7 +180,7 @@ impl Producer {
     }
 
     /// The groups that one time slice completes.
-    pub fn sum(&mut self, context: &Context) -> Outcome<(Summed, Progress)> {
+    pub fn sum(&mut self, context: &Context) -> Outcome<(Groups, Progress)> {
         /// Few enough to be still in the cache when they are pruned and emitted.
         const ENOUGH: usize = 8192;
         Ok(match (&*self.listing, &mut self.cursor) {
@@ -188,12 +188,12 @@ impl Producer {
                 match worker.sum(context, aggregator, ENOUGH)? {
                     Progress::Done => (aggregator.take_all(), Progress::Done),
                     Progress::Paused if aggregator.complete() == 0 => {
-                        (Summed::default(), Progress::Paused)
+                        (Groups::default(), Progress::Paused)
                     }
                     Progress::Paused => (aggregator.take_complete(), Progress::Paused),
                 }
             }
-            (Listing::Summed(groups), _) => (
+            (Listing::Finished(groups), _) => (
                 groups
                     .lock()
                     .take()
@@ -201,7 +201,7 @@ impl Producer {
                     .unwrap_or_default(),
                 Progress::Done,
             ),
-            _ => (Summed::default(), Progress::Done),
+            _ => (Groups::default(), Progress::Done),
         })
     }
 }

@@ -4,18 +4,19 @@ use std::sync::Arc;
 
 use super::Engine;
 use super::cell::Cell;
-use super::kept::Kept;
+use super::cell_cache::CellCache;
 use super::reduce::{Narrowing, Relations, Role, reduce};
 use crate::formula::{
     Atom, Block, Clause, Factor, Orders, Relation, Semantics, Sign, Test, Tuples, Var, VarSet,
 };
 use crate::optimise::Reach;
 use crate::quadtree::{RangeSet, Region};
-use crate::relation::{Filter, Rows};
+use crate::relation::{Rows, Selection};
 use crate::runtime::{Halt, Lease, Outcome};
 
 /// Evaluates a block within another.
-pub type SolveInner = fn(&Engine, &Block<RangeSet>, Cell, Semantics, &mut Kept) -> Outcome<Rows>;
+pub type SolveInner =
+    fn(&Engine, &Block<RangeSet>, Cell, Semantics, &mut CellCache) -> Outcome<Rows>;
 
 /// The relations of one block in one cell.
 #[derive(Default)]
@@ -67,7 +68,7 @@ impl Loaded {
 
 pub struct Loader<'a> {
     pub engine: &'a Engine,
-    pub kept: &'a mut Kept,
+    pub cache: &'a mut CellCache,
     pub solve_inner: SolveInner,
 }
 
@@ -206,7 +207,7 @@ impl Loader<'_> {
                 .enumerate()
                 .map(|(column, &var)| (column, cell.ranges[var].clone()))
                 .collect();
-            let filter = Filter {
+            let filter = Selection {
                 region: Region {
                     sets,
                     comparisons: Vec::new(),
@@ -235,7 +236,7 @@ impl Loader<'_> {
         let engine = self.engine;
         let rows = match &atom.relation {
             Relation::Input { index, columns } => self
-                .kept
+                .cache
                 .load(
                     engine,
                     *index,
@@ -257,7 +258,7 @@ impl Loader<'_> {
                 };
                 rows.filter(
                     &engine.context,
-                    &Filter {
+                    &Selection {
                         region,
                         live: Vec::new(),
                     },
@@ -302,8 +303,8 @@ impl Loader<'_> {
             _ => {
                 let (engine, solve, semantics) =
                     (self.engine, self.solve_inner, semantics.or(block.semantics));
-                self.kept.subquery(block, cell, semantics, |kept, cell| {
-                    solve(engine, block, cell, semantics, kept)
+                self.cache.subquery(block, cell, semantics, |cache, cell| {
+                    solve(engine, block, cell, semantics, cache)
                 })
             }
         }

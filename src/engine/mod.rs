@@ -6,19 +6,18 @@
 mod alignment;
 mod answer;
 mod cell;
+mod cell_cache;
 mod choose;
 mod complete;
 mod evaluate;
 mod first;
-mod kept;
-mod lasting;
 mod lift;
 mod listing;
 mod load;
 mod mapping;
 mod partials;
 mod pass;
-mod patience;
+mod read_budget;
 mod reduce;
 mod renumber;
 mod route;
@@ -28,6 +27,7 @@ mod shares;
 mod solve;
 mod source;
 mod split;
+mod step_cache;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -36,14 +36,14 @@ use std::sync::Arc;
 
 pub use alignment::{Alignment, Entries};
 pub use cell::Cell;
-pub use lasting::Lasting;
 pub use listing::{Listing, Producer};
 pub use mapping::{ABSENT, CodeTable, Mapping};
 use parking_lot::Mutex;
-pub use patience::{Alternative, Patience};
+pub use read_budget::{Alternative, ReadBudget};
 pub use reduce::{Narrowing, Relations, Role, reduce};
-pub use route::Asked;
+pub use route::BoundQuestion;
 pub use source::{ROW_NUMBER, Source, TreeSource};
+pub use step_cache::StepCache;
 
 use crate::optimise::Method;
 use crate::relation::IndexCache;
@@ -61,7 +61,9 @@ pub enum Strategy {
 impl Engine {
     /// Hands a cell's tries on to the next step, if there is one.
     fn hand_on(&self, tries: &IndexCache) {
-        self.lasting.iter().for_each(|lasting| lasting.keep(tries));
+        self.step_cache
+            .iter()
+            .for_each(|step_cache| step_cache.keep(tries));
     }
 }
 
@@ -76,8 +78,8 @@ pub struct Engine {
     pub sizes: Arc<[u32]>,
     pub strategy: Strategy,
     /// Present in a step of a recursive query.
-    pub lasting: Option<Arc<Lasting>>,
-    pub patience: Patience,
+    pub step_cache: Option<Arc<StepCache>>,
+    pub read_budget: ReadBudget,
     /// How the last cell was finished, for EXPLAIN ANALYZE.
     pub last_method: Arc<Mutex<Option<Method>>>,
 }

@@ -4,28 +4,28 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::formula::Var;
-use crate::relation::{Chunk, Filter, saturating_sum};
+use crate::relation::{Chunk, Selection, saturating_sum};
 use crate::runtime::{Context, Outcome};
-use crate::search::{Groups, Problem, Sums, Unary};
+use crate::search::{Problem, Sums, Totals, Unary};
 
 /// Solves a problem of at most one relation and one output variable, with no sorting.
 pub fn in_one_pass(
     context: &Context,
     problem: &Problem,
     output: &[Var],
-) -> Outcome<Option<Groups>> {
+) -> Outcome<Option<Totals>> {
     if !problem.tests.is_empty() || output.len() > 1 || problem.scale == 0 {
         return Ok(None);
     }
     let factor = match (&problem.factors[..], &problem.unaries[..], output) {
-        ([], [], []) => return Ok(Some(Groups::Total(problem.scale))),
+        ([], [], []) => return Ok(Some(Totals::Total(problem.scale))),
         ([], [(_, unary)], []) => {
-            return Ok(Some(Groups::Total(
+            return Ok(Some(Totals::Total(
                 unary.total().saturating_mul(problem.scale),
             )));
         }
         ([], [(_, unary)], [_]) if problem.scale == 1 => {
-            return Ok(Some(Groups::ByValue(Arc::clone(unary))));
+            return Ok(Some(Totals::ByValue(Arc::clone(unary))));
         }
         ([factor], ..) if problem.vars() == factor.var_set() => factor,
         _ => return Ok(None),
@@ -51,7 +51,7 @@ pub fn in_one_pass(
             let sums = context.map(threads, factor.rows.chunks.iter(), |chunk| {
                 Ok(saturating_sum(&weigh(chunk, &unaries)))
             })?;
-            Groups::Total(saturating_sum(&sums).saturating_mul(problem.scale))
+            Totals::Total(saturating_sum(&sums).saturating_mul(problem.scale))
         }
         Some((column, size)) if problem.semantics.is_set() => {
             let live = unaries
@@ -60,12 +60,12 @@ pub fn in_one_pass(
                 .collect();
             let kept = factor.rows.filter(
                 context,
-                &Filter {
+                &Selection {
                     live,
                     ..Default::default()
                 },
             )?;
-            Groups::ByValue(Unary::from_set(
+            Totals::ByValue(Unary::from_set(
                 context,
                 kept.value_set(context, column, size)?,
             )?)
@@ -85,7 +85,7 @@ pub fn in_one_pass(
                         ),
                     },
                 )?;
-            Groups::ByValue(Unary::from_weights(context, sums)?)
+            Totals::ByValue(Unary::from_weights(context, sums)?)
         }
     };
     Ok(Some(groups))

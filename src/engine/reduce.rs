@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::formula::{Factor, Semantics, Test, Var, VarSet};
 use crate::optimise::Reach;
-use crate::relation::{Filter, Rows};
+use crate::relation::{Rows, Selection};
 use crate::runtime::{Context, Halt, Outcome};
 use crate::search::{Problem, Unary};
 use crate::simd::BitSet;
@@ -166,14 +166,14 @@ impl Relations for Decoded<'_> {
         let candidates = |(column, &var): (usize, &Var)| {
             Some((column, Arc::clone(&self.problem.unary(var)?.set)))
         };
-        let filter = Filter {
+        let filter = Selection {
             live: factor
                 .vars
                 .iter()
                 .enumerate()
                 .filter_map(candidates)
                 .collect(),
-            ..Filter::default()
+            ..Selection::default()
         };
         if self.reach != Reach::FixedPoint {
             let passing = |(column, live): &(usize, Arc<BitSet>)| {

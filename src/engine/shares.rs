@@ -3,7 +3,7 @@
 use super::Engine;
 use crate::formula::{Atom, Block, Relation, Tuples, Var};
 use crate::quadtree::{RangeSet, Region};
-use crate::relation::{Chunk, Filter};
+use crate::relation::{Chunk, Selection};
 use crate::runtime::Outcome;
 
 impl<S> Block<S> {
@@ -136,7 +136,7 @@ impl Engine {
                 .map(|(&column, &var)| (column, RangeSet::from(0..self.sizes[var])))
                 .collect();
             sets[0].1 = (start..size.min(start.saturating_add(width as u32))).into();
-            let filter = Filter {
+            let filter = Selection {
                 region: Region {
                     sets,
                     comparisons: Vec::new(),

@@ -9,7 +9,7 @@ use crate::formula::{Part, Semantics, Var};
 use crate::optimise::{Action, Plan, Planner, Progression, Reach, Task};
 use crate::relation::{IndexCache, Rows};
 use crate::runtime::{Context, Outcome};
-use crate::search::{self, Groups, Hubs, Outline, Problem, Program, Sums, Unary};
+use crate::search::{self, Hubs, Outline, Problem, Program, Sums, Totals, Unary};
 use crate::simd::BitSet;
 
 pub struct Solver<'a> {
@@ -41,10 +41,10 @@ impl<'a> Solver<'a> {
     }
 
     /// Runs the plan of a [`Task::Sum`], and leaves in it the steps as they ran.
-    pub fn sum(&mut self, mut problem: Problem, plan: &mut Plan) -> Outcome<Groups> {
+    pub fn sum(&mut self, mut problem: Problem, plan: &mut Plan) -> Outcome<Totals> {
         let output = plan.task.output().to_vec();
         if !self.simplify(&mut problem, plan)? {
-            return Ok(Groups::none(output.len()));
+            return Ok(Totals::none(output.len()));
         }
         let shortcut = match plan.steps.last_mut().map(|step| &mut step.action) {
             Some(Action::Pass) => in_one_pass(self.context, &problem, &output)?,
@@ -55,7 +55,7 @@ impl<'a> Solver<'a> {
                 self.subtract(terms, plans, output.first().map(|&var| problem.sizes[var]))?
             }
             Some(Action::Propagate) => {
-                search::count_by_candidates(self.context, &problem)?.map(Groups::Total)
+                search::count_by_candidates(self.context, &problem)?.map(Totals::Total)
             }
             _ => None,
         };
@@ -111,7 +111,7 @@ impl<'a> Solver<'a> {
                     self.awaited.extend(left.map(|factor| factor.rows.clone()));
                     let groups = self.sum(taken, inner)?;
                     self.awaited.truncate(before);
-                    problem.add_groups(context, &separator(part), groups, problem.semantics)?;
+                    problem.add_totals(context, &separator(part), groups, problem.semantics)?;
                 }
                 Action::Restrict(part, inner) => {
                     let support = match &mut support {
@@ -121,13 +121,13 @@ impl<'a> Solver<'a> {
                         })?),
                     };
                     let groups = self.sum(support.take_part(part), inner)?;
-                    problem.add_groups(
+                    problem.add_totals(
                         context,
                         &separator(part),
                         groups.clone(),
                         Semantics::Set,
                     )?;
-                    support.add_groups(context, &separator(part), groups, Semantics::Set)?;
+                    support.add_totals(context, &separator(part), groups, Semantics::Set)?;
                 }
                 Action::Subtract(..) | Action::Pass | Action::Propagate | Action::Search { .. } => {
                 }
@@ -144,7 +144,7 @@ impl<'a> Solver<'a> {
         terms: Vec<Problem>,
         plans: &mut [Plan],
         codes: Option<u32>,
-    ) -> Outcome<Option<Groups>> {
+    ) -> Outcome<Option<Totals>> {
         let (context, mut left) = (self.context, None::<Sums>);
         for (term, plan) in terms.into_iter().zip(plans) {
             let (rows, mut sums) = (
@@ -169,8 +169,8 @@ impl<'a> Solver<'a> {
             }
         }
         let groups = |left: Sums| match codes {
-            Some(_) => Unary::from_weights(context, left.values).map(Groups::ByValue),
-            None => Ok(Groups::Total(left.values[0])),
+            Some(_) => Unary::from_weights(context, left.values).map(Totals::ByValue),
+            None => Ok(Totals::Total(left.values[0])),
         };
         left.map(groups).transpose()
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::mapping::{ABSENT, Mapping};
 use crate::quadtree::{FullCells, Overlap, Quadtree, RangeSet, Region, RowSet, Subtree};
-use crate::relation::{CHUNK_ROWS, Chunk, Filter, Rows};
+use crate::relation::{CHUNK_ROWS, Chunk, Rows, Selection};
 use crate::runtime::{Context, Outcome};
 use crate::simd::{BitSet, decode, retain};
 
@@ -58,7 +58,7 @@ impl Source {
     }
 
     /// How many points loading with `filter` decodes.
-    pub fn tuples_for(&self, filter: &Filter) -> usize {
+    pub fn tuples_for(&self, filter: &Selection) -> usize {
         self.trees()
             .iter()
             .map(|own| {
@@ -137,7 +137,7 @@ impl Source {
     }
 
     /// The tuples that pass `filter`, with all columns.
-    pub fn load(&self, context: &Context, filter: &Filter) -> Outcome<Rows> {
+    pub fn load(&self, context: &Context, filter: &Selection) -> Outcome<Rows> {
         match self {
             Self::Trees(trees) => {
                 trees
@@ -208,7 +208,7 @@ impl TreeSource {
 
     /// Of dictionaries that have not been merged, it looks up only the values that `filter` wants,
     /// and in a column that `filter` leaves free, only those of the tuples that pass.
-    fn load(&self, context: &Context, filter: &Filter) -> Outcome<Rows> {
+    fn load(&self, context: &Context, filter: &Selection) -> Outcome<Rows> {
         let (all, Region { sets, comparisons }) = (RangeSet::all(), &filter.region);
         let limits = |column: usize| {
             let set = filter.region.set_of(column).unwrap_or(&all);
@@ -240,7 +240,7 @@ impl TreeSource {
         if waiting.is_empty() {
             return source.load_mapped(context, filter);
         }
-        let (mut now, mut later) = (filter.clone(), Filter::default());
+        let (mut now, mut later) = (filter.clone(), Selection::default());
         let waits = |(column, _): &(usize, RangeSet)| waiting.iter().any(|(own, _)| own == column);
         (later.region.sets, now.region.sets) = sets.iter().cloned().partition(waits);
         let rows = source.load_mapped(context, &now)?;
@@ -257,7 +257,7 @@ impl TreeSource {
         mapped.filter(context, &later)
     }
 
-    fn load_mapped(&self, context: &Context, filter: &Filter) -> Outcome<Rows> {
+    fn load_mapped(&self, context: &Context, filter: &Selection) -> Outcome<Rows> {
         let region = self.search_region(&filter.region, &filter.live);
         // The source's own region is tested on extra columns, which stay coordinates.
         let (mut dims, mut filter): (Vec<usize>, _) = (

@@ -193,7 +193,7 @@ pub fn next_cell<T>(
             counters.cells_pruned.fetch_add(1, Relaxed);
             continue;
         };
-        engine.patience.spend(footprint.tuples)?;
+        engine.read_budget.spend(footprint.tuples)?;
         let var = footprint
             .heaviest(engine, &cell, among)
             .filter(|_| footprint.tuples > SMALLEST_SPLIT);

@@ -11,9 +11,9 @@ use datafusion::common::Result;
 
 use super::Query;
 use super::codes::{Codes, KeyInput, choose_codes, chunks, column, in_parallel};
-use super::domain::{self, ColumnId, Domain};
+use super::domain::{self, Domain, InputColumn};
 use super::input::InputData;
-use crate::engine::{Engine, Lasting, Mapping, ROW_NUMBER, Source, Strategy, TreeSource};
+use crate::engine::{Engine, Mapping, ROW_NUMBER, Source, StepCache, Strategy, TreeSource};
 use crate::formula::{Block, Clause};
 use crate::quadtree::RangeSet;
 use crate::relation::{Chunk, Rows};
@@ -30,7 +30,7 @@ pub struct Bound {
 }
 
 /// Where a recursive step keeps its encoded inputs, and by input, whether it is the same in every step.
-pub type Steady = (Arc<Lasting>, Vec<bool>);
+pub type Steady = (Arc<StepCache>, Vec<bool>);
 
 pub fn bind(
     context: Context,
@@ -44,7 +44,7 @@ pub fn bind(
         .zip(&query.inputs)
         .map(|(data, spec)| spec.keys.iter().map(|&key| column(data, key)).collect())
         .collect::<Result<_>>()?;
-    let at = |(input, key): ColumnId| &columns[input][key];
+    let at = |(input, key): InputColumn| &columns[input][key];
     let (domains, domain_of) = domain::find(&query.block, query.var_count(), |id| at(id).cost());
     let work = |domain: &Domain| {
         domain
@@ -101,8 +101,8 @@ pub fn bind(
             domains: domain_of,
             sizes,
             strategy,
-            lasting: steady.map(|(lasting, _)| lasting),
-            patience: Default::default(),
+            step_cache: steady.map(|(step_cache, _)| step_cache),
+            read_budget: Default::default(),
             last_method: Arc::default(),
         },
         block,
@@ -120,7 +120,7 @@ struct Binder<'a> {
 }
 
 impl Binder<'_> {
-    fn domain_of(&self, column: ColumnId) -> Option<usize> {
+    fn domain_of(&self, column: InputColumn) -> Option<usize> {
         self.domains
             .iter()
             .position(|domain| domain.columns.contains(&column))
@@ -220,8 +220,9 @@ impl Binder<'_> {
                     .filter(|(_, is_steady)| is_steady[input])
                     .zip(spans)
                 {
-                    Some(((lasting, _), spans)) => {
-                        lasting.encoded(input, spans.concat(), || encode(context, batches, &keys))
+                    Some(((step_cache, _), spans)) => {
+                        step_cache
+                            .encoded(input, spans.concat(), || encode(context, batches, &keys))
                     }
                     None => encode(context, batches, &keys),
                 }

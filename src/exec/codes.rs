@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use datafusion::common::{Result, internal_datafusion_err};
 
-use super::domain::{ColumnId, Domain};
+use super::domain::{Domain, InputColumn};
 use super::input::{InputData, key_array};
 use crate::quadtree::MAX_ROWS;
 use crate::relation::CHUNK_ROWS;
@@ -143,7 +143,7 @@ pub fn column(data: &InputData, key: Option<usize>) -> Result<KeyInput> {
 pub fn choose_codes<'a>(
     context: &Context,
     domain: &Domain,
-    at: impl Fn(ColumnId) -> &'a KeyInput,
+    at: impl Fn(InputColumn) -> &'a KeyInput,
 ) -> Result<Codes> {
     let has_nulls = domain.columns.iter().any(|&id| at(id).has_nulls());
     let mut ranges = Vec::new();

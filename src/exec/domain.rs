@@ -4,25 +4,25 @@ use crate::formula::{Atom, Block, Clause, Lookup, Relation, Var};
 use crate::union_find::UnionFind;
 
 /// An input, and a position among its keys.
-pub type ColumnId = (usize, usize);
+pub type InputColumn = (usize, usize);
 
 /// Variables that are compared or that read the same column, and those columns.
 #[derive(Default)]
 pub struct Domain {
-    pub columns: Vec<ColumnId>,
+    pub columns: Vec<InputColumn>,
     /// Columns that between them hold every value that a variable can take. Values found
     /// only in other columns get no code, which drops their tuples early.
-    pub cover: Vec<ColumnId>,
+    pub cover: Vec<InputColumn>,
 }
 
 /// The domains, and that of each variable. `cost` is the number of values in a column.
 pub fn find<S>(
     root: &Block<S>,
     var_count: usize,
-    cost: impl Fn(ColumnId) -> usize,
+    cost: impl Fn(InputColumn) -> usize,
 ) -> (Vec<Domain>, Vec<usize>) {
     let mut classes = UnionFind::with_len(var_count);
-    let mut readers: Vec<(ColumnId, Var)> = Vec::new();
+    let mut readers: Vec<(InputColumn, Var)> = Vec::new();
     for block in root.all_blocks() {
         for condition in block
             .conditions
@@ -104,8 +104,8 @@ pub fn find<S>(
 fn cheapest_cover<S>(
     block: &Block<S>,
     var: Var,
-    cost: &impl Fn(ColumnId) -> usize,
-) -> Vec<ColumnId> {
+    cost: &impl Fn(InputColumn) -> usize,
+) -> Vec<InputColumn> {
     let through = |atom: &Atom<S>| {
         let position = atom.vars.iter().position(|&own| own == var)?;
         Some(match &atom.relation {

@@ -9,7 +9,7 @@ use datafusion::common::Result;
 use super::fetch::{Coded, Fetcher};
 use super::query::Output;
 use crate::formula::Var;
-use crate::pipeline::Summed;
+use crate::pipeline::Groups;
 use crate::relation::Collector;
 use crate::table::Expansion;
 
@@ -65,7 +65,7 @@ impl Emitter {
     /// Up to `limit` of `groups` from `position` on.
     pub fn groups(
         &self,
-        groups: &Summed,
+        groups: &Groups,
         position: &mut Expansion,
         limit: usize,
     ) -> Result<RecordBatch> {

@@ -17,10 +17,10 @@ use super::expression::compile;
 use super::fetch::Fetcher;
 use super::input::InputData;
 use super::memory::Reservation;
-use super::retain::{lasting_of, read_once};
+use super::retain::{read_once, step_cache_of};
 use super::sieve::sieve;
 use super::{Definition, Input, Query};
-use crate::engine::{Asked, Cell, Listing, Patience, Strategy};
+use crate::engine::{BoundQuestion, Cell, Listing, ReadBudget, Strategy};
 use crate::formula::{Block, Clause};
 use crate::optimise::Method;
 use crate::options::QdagOptions;
@@ -76,11 +76,11 @@ impl Execution {
                 let is_steady = |index: usize| {
                     query.inputs[index].is_steady && inputs[index].rows_in_batches() == rows[index]
                 };
-                let steady = lasting_of(&definition, &task)
-                    .map(|lasting| (lasting, (0..rows.len()).map(is_steady).collect()));
+                let steady = step_cache_of(&definition, &task)
+                    .map(|step_cache| (step_cache, (0..rows.len()).map(is_steady).collect()));
                 let mut bound = bind(context, definition.strategy, query, &inputs, steady)?;
                 bound.engine.last_method = last_method;
-                bound.engine.patience = Patience::new(task.session_config().get_extension());
+                bound.engine.read_budget = ReadBudget::new(task.session_config().get_extension());
                 Prepared::new(&definition, bound, inputs, schema, &task).map(Arc::new)
             };
             if is_light {
@@ -151,7 +151,7 @@ pub fn context_of(task: &TaskContext) -> Context {
 pub struct Prepared {
     pub bound: Bound,
     pub emitter: Emitter,
-    asked: Option<Asked>,
+    asked: Option<BoundQuestion>,
     cells: Mutex<Cells>,
 }
 
@@ -183,7 +183,7 @@ impl Prepared {
             let nulls = (0..bound.engine.sizes.len())
                 .map(|var| fetcher.null_of(var))
                 .collect();
-            Result::<_>::Ok(Asked {
+            Result::<_>::Ok(BoundQuestion {
                 question: question.clone(),
                 expressions,
                 nulls,

@@ -29,12 +29,12 @@ use crate::table::off_runtime;
 
 /// The plan that a rewritten one replaced, and a session that will leave it as it is.
 #[derive(Debug)]
-pub struct Stock {
+pub struct StockPlan {
     pub plan: Arc<LogicalPlan>,
     pub session: SessionState,
 }
 
-impl Stock {
+impl StockPlan {
     async fn physical_plan(&self) -> Result<Arc<dyn ExecutionPlan>> {
         with_safe_nested_loops(self.session.create_physical_plan(&self.plan).await?)
     }
@@ -47,13 +47,13 @@ impl Stock {
 #[derive(Debug)]
 pub struct QdagFallbackExec {
     input: Arc<dyn ExecutionPlan>,
-    stock: Arc<Stock>,
+    stock: Arc<StockPlan>,
     fetch: Option<usize>,
     properties: Arc<PlanProperties>,
 }
 
 impl QdagFallbackExec {
-    pub fn new(input: Arc<dyn ExecutionPlan>, stock: Arc<Stock>) -> Self {
+    pub fn new(input: Arc<dyn ExecutionPlan>, stock: Arc<StockPlan>) -> Self {
         let (equivalences, partitioning) = (
             EquivalenceProperties::new(input.schema()),
             Partitioning::UnknownPartitioning(1),
@@ -148,7 +148,7 @@ type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 async fn first_that_fits(
     input: Arc<dyn ExecutionPlan>,
-    stock: Arc<Stock>,
+    stock: Arc<StockPlan>,
     task: Arc<TaskContext>,
 ) -> Result<Batches> {
     let alternative = Arc::new(Alternative::default());

@@ -16,7 +16,7 @@ use super::codes::Codes;
 use super::input::InputData;
 use super::query::{Output, Query};
 use crate::formula::{Fold, Repr, Var};
-use crate::pipeline::Summed;
+use crate::pipeline::Groups;
 use crate::relation::Numbers;
 use crate::runtime::{Context, Lease};
 use crate::table::Scan;
@@ -45,7 +45,7 @@ impl<'a> Coded<'a> {
         }
     }
 
-    pub fn groups(vars: &'a [Var], groups: &'a Summed, span: Range<usize>) -> Self {
+    pub fn groups(vars: &'a [Var], groups: &'a Groups, span: Range<usize>) -> Self {
         let columns = groups.keys.iter().map(|keys| &keys[span.clone()]).collect();
         Self {
             vars,

@@ -4,14 +4,14 @@ use datafusion::physical_plan::{ExecutionPlan, StatisticsArgs, StatisticsContext
 
 use super::definition::Input;
 use super::query::{InputSpec, Query};
-use crate::optimise::{BlockPlan, ColumnSummary, InputSummary, Task};
+use crate::optimise::{ColumnSummary, Forecast, InputSummary, Task};
 use crate::table::Scan;
 use crate::table::encoding::ValueSet;
 
 /// What is assumed of an input that does not know its size.
 const UNKNOWN_ROWS: f64 = 1e5;
 
-pub fn forecast(query: &Query, inputs: &[Input]) -> BlockPlan {
+pub fn forecast(query: &Query, inputs: &[Input]) -> Forecast {
     let summary = |(input, spec): (&Input, &InputSpec)| match input {
         Input::Tree(scan) => summary_of_tree(scan, &spec.keys),
         Input::Plan(plan) => of_plan(plan.as_ref(), spec),
@@ -22,7 +22,7 @@ pub fn forecast(query: &Query, inputs: &[Input]) -> BlockPlan {
     } else {
         Task::List
     };
-    BlockPlan::new(
+    Forecast::new(
         &query.block,
         &task(query.block.distinct_output()),
         &summaries,

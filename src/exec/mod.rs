@@ -1,5 +1,6 @@
 //! `QdagJoinExec`: inputs, domains, memory, streams and metrics around the engine.
 
+mod barrier;
 mod bind;
 mod codes;
 mod complete;
@@ -23,20 +24,20 @@ mod retain;
 mod sequence;
 #[cfg(feature = "distributed")]
 mod shares;
-mod shield;
 mod sieve;
 mod stream;
 #[cfg(feature = "distributed")]
 mod wire;
 mod with;
 
+pub use barrier::QdagBarrierExec;
 pub use definition::{Definition, Input};
-pub use fallback::{QdagFallbackExec, Stock};
+pub use fallback::{QdagFallbackExec, StockPlan};
 pub use operator::QdagJoinExec;
+pub use passing::PhysicalPlan;
 pub(crate) use passing::passes_through;
 pub use query::{Best, Completeness, Expression, InputSpec, OrderKey, Output, Pruning, Query};
 pub use restart::{restartable, with_safe_nested_loops};
 pub use retain::QdagRetainExec;
 pub use sequence::in_turns;
-pub use shield::QdagShieldExec;
 pub use with::{QdagWithExec, QdagWithScanExec};

@@ -27,7 +27,7 @@ use super::execution::{Execution, Observed};
 use super::forecast::forecast;
 use super::stream::Partition;
 use crate::engine::Strategy;
-use crate::optimise::BlockPlan;
+use crate::optimise::Forecast;
 use crate::table::{Reads, rows_per_batch};
 
 /// Evaluates a whole formula of joins, anti-joins and unions in worst-case optimal time.
@@ -43,7 +43,7 @@ pub struct QdagJoinExec {
     pub(crate) inputs: Vec<Input>,
     observed: Observed,
     /// Shared with the copies that have the same inputs.
-    forecast: Arc<OnceLock<BlockPlan>>,
+    forecast: Arc<OnceLock<Forecast>>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
     /// Executions that some partitions have yet to join, and which those are.
@@ -84,7 +84,7 @@ impl QdagJoinExec {
         }
     }
 
-    fn forecast(&self) -> &BlockPlan {
+    fn forecast(&self) -> &Forecast {
         self.forecast
             .get_or_init(|| forecast(&self.definition.query, &self.inputs))
     }

@@ -6,6 +6,7 @@ use arrow::array::{RecordBatch, RecordBatchOptions};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
+use datafusion::physical_plan::ExecutionPlan;
 
 /// The columns of `batch`, under names that may differ.
 pub fn with_schema(batch: &RecordBatch, schema: &SchemaRef) -> Result<RecordBatch> {
@@ -68,3 +69,5 @@ macro_rules! passes_through {
     };
 }
 pub(crate) use passes_through;
+
+pub type PhysicalPlan = Arc<dyn ExecutionPlan>;

@@ -12,7 +12,7 @@ use super::expression::Compiled;
 use super::fetch::{Coded, Fetcher};
 use super::query::{Best, OrderKey, Output, Pruning};
 use crate::formula::Var;
-use crate::pipeline::Summed;
+use crate::pipeline::Groups;
 use crate::table::encoding::{KeyKind, ZERO_WORD, words};
 
 /// A group's place in the order, as far as the first two keys tell it.
@@ -51,7 +51,7 @@ impl Pruner {
         })
     }
 
-    pub fn prune(&mut self, fetcher: &Fetcher, vars: &[Var], mut groups: Summed) -> Summed {
+    pub fn prune(&mut self, fetcher: &Fetcher, vars: &[Var], mut groups: Groups) -> Groups {
         if let Some(having) = self.having.as_ref().filter(|_| groups.len() > 0) {
             let mut kept = Vec::new();
             if having

@@ -51,7 +51,7 @@ pub async fn read(
             .may_go_on
             .fetch_or(columns.take().is_some(), Relaxed);
     }
-    let held = &Arc::new(Mutex::new(Held {
+    let held = &Arc::new(Mutex::new(Buffered {
         batches: vec![Vec::new(); partitions],
         buffers: RecordBatchMemoryCounter::new(),
         lease: context.lease(0)?,
@@ -85,7 +85,7 @@ pub async fn read(
             segment,
         )))));
     }
-    let Held { batches, lease, .. } = &mut *held.lock();
+    let Buffered { batches, lease, .. } = &mut *held.lock();
     Ok(InputData::Batches {
         schema: plan.schema(),
         batches: std::mem::take(batches).concat(),
@@ -108,7 +108,7 @@ fn as_table(query: &Query, index: usize, schema: SchemaRef) -> Option<Columns> {
 }
 
 /// What has been read of an input.
-struct Held {
+struct Buffered {
     /// By partition.
     batches: Vec<Vec<RecordBatch>>,
     /// Batches share dictionaries and the text of views, and are often slices of one array, so each
@@ -120,7 +120,7 @@ struct Held {
     table: Option<Builder>,
 }
 
-impl Held {
+impl Buffered {
     fn push(&mut self, partition: usize, batch: RecordBatch) -> Result<()> {
         if let Some(table) = self.table.as_mut().filter(|table| table.rows() > 0) {
             return table.push(&batch);
@@ -149,7 +149,7 @@ async fn read_partition(
     plan: Arc<dyn ExecutionPlan>,
     partition: usize,
     task: Arc<TaskContext>,
-    held: Arc<Mutex<Held>>,
+    held: Arc<Mutex<Buffered>>,
 ) -> Result<()> {
     let mut stream = plan.execute(partition, task)?;
     while let Some(batch) = stream.try_next().await? {

@@ -15,14 +15,12 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
 };
 
-use super::passing::passes_through;
-
-type Plan = Arc<dyn ExecutionPlan>;
+use super::passing::{PhysicalPlan, passes_through};
 
 /// `plan`, which has been optimized, with nested-loop joins that can spill. Each partition of one that
 /// has spilled decides by itself which left rows have a match, so a join that asks that gets only one.
-pub fn with_safe_nested_loops(plan: Plan) -> Result<Plan> {
-    let repair = |plan: Plan| {
+pub fn with_safe_nested_loops(plan: PhysicalPlan) -> Result<PhysicalPlan> {
+    let repair = |plan: PhysicalPlan| {
         let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() else {
             return Ok(Transformed::no(plan));
         };
@@ -45,13 +43,13 @@ pub fn with_safe_nested_loops(plan: Plan) -> Result<Plan> {
         };
         let join = with_children(plan, [left, Arc::new(CoalescePartitionsExec::new(right))])?;
         Ok(Transformed::yes(
-            Arc::new(RepartitionExec::try_new(join, partitioning)?) as Plan,
+            Arc::new(RepartitionExec::try_new(join, partitioning)?) as PhysicalPlan,
         ))
     };
     Ok(plan.transform_up(repair)?.data)
 }
 
-fn with_children(join: Plan, sides: [Plan; 2]) -> Result<Plan> {
+fn with_children(join: PhysicalPlan, sides: [PhysicalPlan; 2]) -> Result<PhysicalPlan> {
     let mut sides = sides.into_iter();
     Ok(join
         .map_children(|old| Ok(Transformed::yes(sides.next().unwrap_or(old))))?
@@ -59,7 +57,7 @@ fn with_children(join: Plan, sides: [Plan; 2]) -> Result<Plan> {
 }
 
 /// The left side of a nested-loop join, so that it can be run twice.
-pub fn restartable(side: Plan) -> Plan {
+pub fn restartable(side: PhysicalPlan) -> PhysicalPlan {
     match side.is::<QdagRestartExec>() {
         true => side,
         false => Arc::new(QdagRestartExec::new(side)),

@@ -16,7 +16,7 @@ use super::definition::{Definition, is_read_in_place};
 use super::input::InputData;
 use super::passing::{passes_through, with_extension};
 use super::read::read;
-use crate::engine::Lasting;
+use crate::engine::StepCache;
 use crate::runtime::{Context, Lease};
 use crate::table::{Builder, Columns, Resources, Scan, Snapshot, off_runtime};
 
@@ -29,11 +29,11 @@ struct Retained {
     /// By operator and input.
     inputs: Mutex<HashMap<(u64, usize), Steady>>,
     /// By operator.
-    decoded: Mutex<HashMap<u64, Arc<Lasting>>>,
+    decoded: Mutex<HashMap<u64, Arc<StepCache>>>,
 }
 
 /// What the operator's earlier steps have decoded, if it is in a recursive query and memory is not limited.
-pub fn lasting_of(definition: &Definition, task: &TaskContext) -> Option<Arc<Lasting>> {
+pub fn step_cache_of(definition: &Definition, task: &TaskContext) -> Option<Arc<StepCache>> {
     let is_limited = matches!(task.memory_pool().memory_limit(), MemoryLimit::Finite(_));
     let retained = task
         .session_config()

@@ -17,36 +17,35 @@ use datafusion::physical_plan::{
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::operator::QdagJoinExec;
-use super::passing::with_schema;
-
-type Plan = Arc<dyn ExecutionPlan>;
+use super::passing::{PhysicalPlan, with_schema};
 
 /// `plan`, in which the operators of a union run one after another. Side by side, each would size its
 /// cells by memory that the others are about to take.
-pub fn in_turns(plan: Plan) -> Result<Plan> {
-    let has_operator = |input: &&Plan| {
+pub fn in_turns(plan: PhysicalPlan) -> Result<PhysicalPlan> {
+    let has_operator = |input: &&PhysicalPlan| {
         input
             .exists(|node| Ok(node.is::<QdagJoinExec>()))
             .unwrap_or(false)
     };
-    let replace =
-        |plan: Plan| match plan.is::<UnionExec>() && plan.children().iter().all(has_operator) {
-            true => Ok(Transformed::yes(
-                Arc::new(QdagSequenceExec::of(plan)) as Plan
-            )),
-            false => Ok(Transformed::no(plan)),
-        };
+    let replace = |plan: PhysicalPlan| match plan.is::<UnionExec>()
+        && plan.children().iter().all(has_operator)
+    {
+        true => Ok(Transformed::yes(
+            Arc::new(QdagSequenceExec::of(plan)) as PhysicalPlan
+        )),
+        false => Ok(Transformed::no(plan)),
+    };
     Ok(plan.transform_up(replace)?.data)
 }
 
 #[derive(Debug)]
 struct QdagSequenceExec {
-    inputs: Vec<Plan>,
+    inputs: Vec<PhysicalPlan>,
     properties: Arc<PlanProperties>,
 }
 
 impl QdagSequenceExec {
-    fn of(union: Plan) -> Self {
+    fn of(union: PhysicalPlan) -> Self {
         Self {
             inputs: union.children().into_iter().cloned().collect(),
             properties: Arc::new(PlanProperties::new(
@@ -74,7 +73,7 @@ impl ExecutionPlan for QdagSequenceExec {
         &self.properties
     }
 
-    fn children(&self) -> Vec<&Plan> {
+    fn children(&self) -> Vec<&PhysicalPlan> {
         self.inputs.iter().collect()
     }
 
@@ -89,7 +88,7 @@ impl ExecutionPlan for QdagSequenceExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(self: Arc<Self>, inputs: Vec<Plan>) -> Result<Plan> {
+    fn with_new_children(self: Arc<Self>, inputs: Vec<PhysicalPlan>) -> Result<PhysicalPlan> {
         let properties = Arc::clone(&self.properties);
         Ok(Arc::new(Self { inputs, properties }))
     }

@@ -12,7 +12,7 @@ use super::definition::Definition;
 use super::execution::{Execution, Prepared};
 use super::prune::Pruner;
 use crate::engine::Producer;
-use crate::pipeline::Summed;
+use crate::pipeline::Groups;
 use crate::relation::Collector;
 use crate::runtime::Lease;
 use crate::search::Progress;
@@ -32,7 +32,7 @@ enum Phase {
 enum Pending {
     Tuples(Collector),
     /// They are all from one cell.
-    Groups(Summed, Box<Pruner>),
+    Groups(Groups, Box<Pruner>),
 }
 
 impl Pending {
@@ -73,7 +73,7 @@ impl Partition {
         let batch_size = batch_size.min(remaining);
         let pending = match query.grouping() {
             Some(_) => Pending::Groups(
-                Summed::default(),
+                Groups::default(),
                 Box::new(Pruner::new(&query.pruning, task)?),
             ),
             None => Pending::Tuples(Collector::new(0, batch_size)),
@@ -140,7 +140,7 @@ impl Partition {
                     .resize(prepared.bound.block.output.len(), Vec::new());
                 tuples.clear();
             }
-            Pending::Groups(groups, _) => *groups = Summed::default(),
+            Pending::Groups(groups, _) => *groups = Groups::default(),
         }
         self.position = Expansion::default();
         let mut slices = 0;
@@ -201,7 +201,7 @@ fn sum_for_a_slice(
     producer: &mut Producer,
     prepared: &Prepared,
     pruner: &mut Pruner,
-    groups: &mut Summed,
+    groups: &mut Groups,
     wanted: usize,
 ) -> Result<Progress> {
     const SLICE: std::time::Duration = std::time::Duration::from_millis(2);

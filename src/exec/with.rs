@@ -21,11 +21,9 @@ use futures::future::{BoxFuture, Shared};
 use futures::{FutureExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
-use super::passing::with_extension;
+use super::passing::{PhysicalPlan, with_extension};
 
-type Plan = Arc<dyn ExecutionPlan>;
-
-struct Rows {
+struct Collected {
     batches: Vec<RecordBatch>,
     _reservation: MemoryReservation,
 }
@@ -33,9 +31,9 @@ struct Rows {
 /// The rows of each input, in one execution. The first scan that wants them reads them.
 struct Materialized(Vec<Shared<Reading>>);
 
-type Reading = BoxFuture<'static, Result<Arc<Rows>, Arc<DataFusionError>>>;
+type Reading = BoxFuture<'static, Result<Arc<Collected>, Arc<DataFusionError>>>;
 
-async fn read(input: Plan, task: Arc<TaskContext>) -> Result<Arc<Rows>> {
+async fn read(input: PhysicalPlan, task: Arc<TaskContext>) -> Result<Arc<Collected>> {
     let reservation = MemoryConsumer::new("QdagWithExec").register(task.memory_pool());
     let mut stream = execute_stream(input, task)?;
     let mut batches = Vec::new();
@@ -45,7 +43,7 @@ async fn read(input: Plan, task: Arc<TaskContext>) -> Result<Arc<Rows>> {
         reservation.try_resize(buffers.memory_usage())?;
         batches.push(batch);
     }
-    Ok(Arc::new(Rows {
+    Ok(Arc::new(Collected {
         batches,
         _reservation: reservation,
     }))
@@ -53,14 +51,14 @@ async fn read(input: Plan, task: Arc<TaskContext>) -> Result<Arc<Rows>> {
 
 /// Returns the rows of its first child, in which a [`QdagWithScanExec`] stands for each of the others.
 pub struct QdagWithExec {
-    body: Plan,
-    inputs: Vec<Plan>,
+    body: PhysicalPlan,
+    inputs: Vec<PhysicalPlan>,
     /// The executions that some partitions have yet to join, each with those partitions.
     open_runs: Mutex<Vec<(Arc<TaskContext>, Vec<usize>)>>,
 }
 
 impl QdagWithExec {
-    pub fn new(mut children: Vec<Plan>) -> Self {
+    pub fn new(mut children: Vec<PhysicalPlan>) -> Self {
         Self {
             body: children.remove(0),
             inputs: children,
@@ -75,7 +73,7 @@ impl QdagWithExec {
             .iter()
             .position(|(_, awaited)| awaited.contains(&partition));
         let position = open.unwrap_or_else(|| {
-            let rows = |input: &Plan| {
+            let rows = |input: &PhysicalPlan| {
                 let rows = read(Arc::clone(input), Arc::clone(task));
                 rows.map(|rows| rows.map_err(Arc::new)).boxed().shared()
             };
@@ -113,7 +111,7 @@ impl ExecutionPlan for QdagWithExec {
         self.body.properties()
     }
 
-    fn children(&self) -> Vec<&Plan> {
+    fn children(&self) -> Vec<&PhysicalPlan> {
         [&self.body].into_iter().chain(&self.inputs).collect()
     }
 
@@ -128,7 +126,7 @@ impl ExecutionPlan for QdagWithExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
+    fn with_new_children(self: Arc<Self>, children: Vec<PhysicalPlan>) -> Result<PhysicalPlan> {
         Ok(Arc::new(Self::new(children)))
     }
 
@@ -176,7 +174,7 @@ impl ExecutionPlan for QdagWithScanExec {
         &self.properties
     }
 
-    fn children(&self) -> Vec<&Plan> {
+    fn children(&self) -> Vec<&PhysicalPlan> {
         Vec::new()
     }
 
@@ -187,7 +185,7 @@ impl ExecutionPlan for QdagWithScanExec {
         Ok(TreeNodeRecursion::Continue)
     }
 
-    fn with_new_children(self: Arc<Self>, _: Vec<Plan>) -> Result<Plan> {
+    fn with_new_children(self: Arc<Self>, _: Vec<PhysicalPlan>) -> Result<PhysicalPlan> {
         Ok(self)
     }
 

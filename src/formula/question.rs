@@ -111,7 +111,7 @@ pub enum Combine {
 pub struct Polynomial {
     /// The argument is NULL unless all of these are true.
     pub guards: Vec<ExprId>,
-    pub terms: Vec<Vec<Operand>>,
+    pub terms: Vec<Vec<TermFactor>>,
     pub combine: Combine,
     /// Whether a NULL operand makes the argument NULL. If not, there must be none.
     pub is_strict: bool,
@@ -121,7 +121,7 @@ pub struct Polynomial {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
 #[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
-pub struct Operand {
+pub struct TermFactor {
     pub expr: ExprId,
     pub is_negated: bool,
 }

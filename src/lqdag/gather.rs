@@ -13,7 +13,7 @@ use crate::simd::Simd;
 
 /// What a qdag is made from.
 #[derive(Clone, Debug)]
-pub enum Relation {
+pub enum QdagSource {
     /// A tree whose coordinates are the codes. Its points outside the region do not matter.
     Tree(Arc<Quadtree>, Region, Semantics),
     Rows(Rows, Semantics),
@@ -21,7 +21,7 @@ pub enum Relation {
     Values(RangeSet),
 }
 
-impl Relation {
+impl QdagSource {
     pub(super) fn is_same(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Tree(ours, region, _), Self::Tree(theirs, other_region, _)) => {

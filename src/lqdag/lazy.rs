@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::cells::Cells;
 use super::descent::Descent;
 use super::functor::Functor;
-use super::gather::Relation;
+use super::gather::QdagSource;
 use super::qdag::Qdag;
 use super::value::{Conjunction, Literal};
 use super::words::{ROOT, WordTree};
@@ -17,7 +17,7 @@ pub const MAX_AXES: usize = 64;
 
 /// A relation, and a different axis for each of its columns.
 pub struct Operand {
-    pub relation: Relation,
+    pub relation: QdagSource,
     pub axes: Vec<usize>,
 }
 

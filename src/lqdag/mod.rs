@@ -20,7 +20,7 @@ mod words;
 
 pub use descent::{DIGIT_BITS, Descent};
 pub use functor::{Functor, negate};
-pub use gather::Relation;
+pub use gather::QdagSource;
 pub use lazy::{Lqdag, MAX_AXES, Operand, Yield};
 pub use sink::{Completion, Count, List, Shadows};
 pub use walk::{Walk, Walks};

@@ -39,17 +39,17 @@ pub enum Method {
 }
 
 #[derive(Clone, Debug)]
-pub struct BlockPlan {
+pub struct Forecast {
     pub method: Method,
     /// The blocks within it that are joins themselves.
-    pub inner: Vec<BlockPlan>,
+    pub inner: Vec<Forecast>,
     pub rows: f64,
     /// The cost of all that comes before the first row, and of the rest.
     pub setup_cost: f64,
     pub running_cost: f64,
 }
 
-impl BlockPlan {
+impl Forecast {
     /// `share` says which part of a variable's values a set holds, given their number.
     pub fn new<S>(
         block: &Block<S>,
@@ -57,7 +57,7 @@ impl BlockPlan {
         inputs: &[InputSummary],
         share: &dyn Fn(&S, f64) -> f64,
     ) -> Self {
-        let mut forecast = Forecast::new(inputs, share);
+        let mut forecast = Forecaster::new(inputs, share);
         let mut plan = forecast.block(block, task, block.semantics);
         plan.setup_cost += LOAD_COST * inputs.iter().map(|input| input.tuples).sum::<f64>();
         plan
@@ -69,7 +69,7 @@ impl BlockPlan {
         inputs: &[InputSummary],
         share: &dyn Fn(&S, f64) -> f64,
     ) -> Vec<f64> {
-        let (mut forecast, orders) = (Forecast::new(inputs, share), Orders::of(block));
+        let (mut forecast, orders) = (Forecaster::new(inputs, share), Orders::of(block));
         let (mut joined, mut sizes) = (Vec::<Factor<Summary>>::new(), Vec::new());
         let mut rows: f64 = 1.0;
         for (position, atom) in block.all_atoms().into_iter().enumerate() {
@@ -123,14 +123,14 @@ impl BlockPlan {
     }
 }
 
-struct Forecast<'a, S> {
+struct Forecaster<'a, S> {
     inputs: &'a [InputSummary],
     share: &'a dyn Fn(&S, f64) -> f64,
     /// Those of the inputs in turn, and then those of the inner blocks.
     columns: Vec<ColumnSummary>,
 }
 
-impl<'a, S> Forecast<'a, S> {
+impl<'a, S> Forecaster<'a, S> {
     fn new(inputs: &'a [InputSummary], share: &'a dyn Fn(&S, f64) -> f64) -> Self {
         Self {
             inputs,
@@ -142,7 +142,7 @@ impl<'a, S> Forecast<'a, S> {
         }
     }
 
-    fn block(&mut self, block: &Block<S>, task: &Task, semantics: Semantics) -> BlockPlan {
+    fn block(&mut self, block: &Block<S>, task: &Task, semantics: Semantics) -> Forecast {
         let mut inner = Vec::new();
         let shape = self.shape(block, semantics, &mut inner);
         let plan = Planner::rough(&self.columns).plan(&shape, task, Progression::AsLoaded);
@@ -151,12 +151,11 @@ impl<'a, S> Forecast<'a, S> {
         } else {
             0.0
         };
-        let setup_cost =
-            plan.cost() - running_cost + inner.iter().map(BlockPlan::cost).sum::<f64>();
+        let setup_cost = plan.cost() - running_cost + inner.iter().map(Forecast::cost).sum::<f64>();
         let (rows, sizes) = (plan.rows(), |index: usize, _: &[usize]| {
             [self.inputs[index].tuples, self.inputs[index].full]
         });
-        BlockPlan {
+        Forecast {
             method: if is_mostly_full(block, sizes) {
                 Method::Walk
             } else {
@@ -173,7 +172,7 @@ impl<'a, S> Forecast<'a, S> {
         &mut self,
         block: &Block<S>,
         semantics: Semantics,
-        inner: &mut Vec<BlockPlan>,
+        inner: &mut Vec<Forecast>,
     ) -> Shape {
         let (orders, vars) = (Orders::of(block), block.vars());
         let factors: Vec<_> = block
@@ -232,7 +231,7 @@ impl<'a, S> Forecast<'a, S> {
         atom: &Atom<S>,
         orders: &Orders,
         semantics: Semantics,
-        inner: &mut Vec<BlockPlan>,
+        inner: &mut Vec<Forecast>,
     ) -> Factor<Summary> {
         let mut rows = match &atom.relation {
             Relation::Input { index, columns } => {
@@ -262,7 +261,7 @@ impl<'a, S> Forecast<'a, S> {
         branches: &[Block<S>],
         arity: usize,
         semantics: Semantics,
-        inner: &mut Vec<BlockPlan>,
+        inner: &mut Vec<Forecast>,
     ) -> Summary {
         let (mut tuples, mut distinct) = (0.0, vec![1.0f64; arity]);
         for branch in branches {

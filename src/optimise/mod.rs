@@ -15,7 +15,7 @@ mod tests;
 mod text;
 
 pub use decompose::smallest_part;
-pub use forecast::{BlockPlan, InputSummary, Method};
+pub use forecast::{Forecast, InputSummary, Method};
 pub use kernel::{DENSE, crowding_for_tiles, is_mostly_full, splitting_pays, tiles_pay};
 pub use plan::{Action, Plan, Reach, Task};
 pub use planner::{Planner, Progression};

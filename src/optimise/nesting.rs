@@ -11,13 +11,13 @@ use crate::search::{Nest, Outline};
 const FEW_VARS: usize = 5;
 
 /// An outline with its estimates.
-pub struct Choice {
+pub struct Nesting {
     pub order: Order,
     /// Parts, each with the variable where it ends, that are searched from the first variable.
-    nested: Vec<(VarSet, Var, Choice)>,
+    nested: Vec<(VarSet, Var, Nesting)>,
 }
 
-impl Choice {
+impl Nesting {
     pub fn flat(order: Order) -> Self {
         Self {
             order,

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 
 use super::decompose::smallest_part;
 use super::difference::Difference;
-use super::nesting::Choice;
+use super::nesting::Nesting;
 use super::order::{self, Goal};
 use super::plan::{Action, Plan, PlanStep, Reach, Task};
 use super::shape::{ColumnId, Shape, Statistics, Summary};
@@ -92,8 +92,10 @@ impl<'a> Planner<'a> {
             beam: self.beam,
         };
         let choice = match task {
-            Task::Sum(_) | Task::Feed { .. } => Choice::with_nesting(shape, self.statistics, &goal),
-            Task::List(_) => Choice::flat(order::choose(shape, self.statistics, &goal)),
+            Task::Sum(_) | Task::Feed { .. } => {
+                Nesting::with_nesting(shape, self.statistics, &goal)
+            }
+            Task::List(_) => Nesting::flat(order::choose(shape, self.statistics, &goal)),
         };
         let bindings = choice.order.bindings.last().copied().unwrap_or(1.0);
         let rows = if matches!(task, Task::Sum(_)) {

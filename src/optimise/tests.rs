@@ -29,7 +29,7 @@ fn plan_of(edges: &[[Var; 2]], conditions: Vec<Clause<()>>, task: Task) -> Plan 
         full: 0.0,
         columns: vec![column; 2],
     };
-    match BlockPlan::new(&block, &task, &[input], &|(), _| 1.0).method {
+    match Forecast::new(&block, &task, &[input], &|(), _| 1.0).method {
         Method::Rows(plan) => plan,
         other => panic!("a pattern in a sparse graph is not searched: {other}"),
     }

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::difference::Difference;
-use super::forecast::{BlockPlan, Method};
+use super::forecast::{Forecast, Method};
 use super::plan::{Action, Plan, PlanStep, Reach};
 use crate::formula::{VarSet, var_list};
 use crate::search::Outline;
@@ -160,7 +160,7 @@ impl Display for Method {
     }
 }
 
-impl Display for BlockPlan {
+impl Display for Forecast {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         self.inner
             .iter()

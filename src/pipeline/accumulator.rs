@@ -4,14 +4,14 @@ use std::cell::RefCell;
 use std::ops::Range;
 
 use crate::formula::{ExprId, Fold, Repr, Var};
-use crate::relation::{Expressions, Frame, Lane, Numbers, Slot, Vector};
+use crate::relation::{Expressions, Frame, Numbers, Semiring, Slot, Vector};
 use crate::runtime::Outcome;
 
 /// Where one column of totals comes from.
 #[derive(Clone, Debug)]
 pub enum Tap {
-    /// The fold of some lanes of the tables, all of this kind.
-    Lanes(Lane, Vec<usize>),
+    /// The fold of some annotations of the tables, all of this kind.
+    Lanes(Semiring, Vec<usize>),
     /// The fold of an expression on joined tuples.
     Evaluated {
         expr: ExprId,
@@ -26,15 +26,15 @@ pub enum Tap {
 
 impl Tap {
     /// How its totals for parts of a group are merged.
-    pub fn lane(&self) -> Lane {
+    pub fn annotation(&self) -> Semiring {
         match *self {
-            Self::Lanes(lane, _) => lane,
-            Self::Evaluated { fold, repr, .. } => Lane {
+            Self::Lanes(annotation, _) => annotation,
+            Self::Evaluated { fold, repr, .. } => Semiring {
                 fold,
                 repr,
-                ..Lane::COUNT
+                ..Semiring::COUNT
             },
-            Self::Present | Self::Distinct { .. } => Lane::COUNT,
+            Self::Present | Self::Distinct { .. } => Semiring::COUNT,
         }
     }
 }
@@ -43,8 +43,8 @@ impl Tap {
 pub struct Share<'a> {
     /// Absent if all are one.
     pub weights: Option<Vec<u64>>,
-    pub lanes: &'a [Option<Numbers>],
-    /// Each tuple's row. With `ends`, it has a range of rows, and the lanes are prefix sums.
+    pub annotations: &'a [Option<Numbers>],
+    /// Each tuple's row. With `ends`, it has a range of rows, and the annotations are prefix sums.
     pub rows: &'a [u32],
     pub ends: Option<&'a [u32]>,
 }
@@ -90,18 +90,18 @@ pub trait Accumulator: Send {
     }
 }
 
-pub struct LaneFold(pub Lane, pub Vec<usize>);
+pub struct LaneFold(pub Semiring, pub Vec<usize>);
 
 impl Accumulator for LaneFold {
     fn add(&mut self, input: &Grouped, totals: &mut Numbers) -> Outcome<()> {
-        let Lane {
+        let Semiring {
             repr,
             fold,
             combine,
         } = self.0;
-        for &lane in &self.1 {
+        for &annotation in &self.1 {
             let own = |share: &Share| {
-                let values = share.lanes.get(lane)?.as_ref()?;
+                let values = share.annotations.get(annotation)?.as_ref()?;
                 Some(share.ends.map_or_else(
                     || values.gather(share.rows),
                     |ends| values.range_sums(share.rows, ends),
@@ -118,7 +118,7 @@ impl Accumulator for LaneFold {
                 let others = input
                     .shares
                     .iter()
-                    .filter(|share| !matches!(share.lanes.get(lane), Some(Some(_))));
+                    .filter(|share| !matches!(share.annotations.get(annotation), Some(Some(_))));
                 others
                     .filter_map(|share| share.weights.as_ref())
                     .chain([&input.frame.weights])
@@ -133,7 +133,7 @@ impl Accumulator for LaneFold {
 pub struct ExpressionFold {
     pub expressions: Expressions,
     pub expr: ExprId,
-    pub lane: Lane,
+    pub annotation: Semiring,
 }
 
 impl Accumulator for ExpressionFold {
@@ -144,16 +144,16 @@ impl Accumulator for ExpressionFold {
             &input.frame.columns(slots),
             input.frame.len,
         )?;
-        let mut values = values.into_repr(self.lane.repr);
+        let mut values = values.into_repr(self.annotation.repr);
         valid
             .iter()
-            .for_each(|valid| values.mask(valid, self.lane.fold));
+            .for_each(|valid| values.mask(valid, self.annotation.fold));
         input
             .weights
             .iter()
-            .filter(|_| self.lane.fold == Fold::Sum)
+            .filter(|_| self.annotation.fold == Fold::Sum)
             .for_each(|weights| values.scale(weights));
-        totals.fold_in(input.groups, &values, self.lane.fold);
+        totals.fold_in(input.groups, &values, self.annotation.fold);
         input.last_valid.replace(valid);
         Ok(())
     }

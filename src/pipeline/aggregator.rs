@@ -10,14 +10,14 @@ use super::distinct::DistinctCount;
 use super::numbering::Numbering;
 use crate::formula::{Factor, Semantics, Var};
 use crate::relation::{
-    CHUNK_ROWS, Chunk, Expressions, FRAME_ROWS, Frame, Lane, Numbers, Rows, Table, gather,
+    Annotated, CHUNK_ROWS, Chunk, Expressions, FRAME_ROWS, Frame, Numbers, Rows, Semiring, gather,
     take_front,
 };
 use crate::runtime::{Context, Halt, Lease, Outcome};
 
 /// What is computed for each group.
 #[derive(Clone)]
-pub struct Totals {
+pub struct GroupSpec {
     pub groups: Vec<Var>,
     pub lead: Option<Var>,
     pub taps: Vec<Option<Tap>>,
@@ -30,7 +30,7 @@ pub struct Totals {
 
 /// Groups with their totals.
 #[derive(Default)]
-pub struct Summed {
+pub struct Groups {
     pub keys: Vec<Vec<u32>>,
     /// The rows of each group.
     pub counts: Vec<u64>,
@@ -38,7 +38,7 @@ pub struct Summed {
     pub totals: Vec<Option<Numbers>>,
 }
 
-impl Summed {
+impl Groups {
     pub fn len(&self) -> usize {
         self.counts.len()
     }
@@ -93,8 +93,8 @@ impl Summed {
             .for_each(|(ours, theirs)| ours.append(theirs));
     }
 
-    /// The groups as a table over `vars`, with a lane for each tap.
-    pub fn into_table(self, context: &Context, vars: Vec<Var>) -> Outcome<Factor<Table>> {
+    /// The groups as a table over `vars`, with an annotation for each tap.
+    pub fn into_table(self, context: &Context, vars: Vec<Var>) -> Outcome<Factor<Annotated>> {
         let chunk = |start: usize| {
             let span = start..self.len().min(start + CHUNK_ROWS);
             let columns = self
@@ -113,16 +113,16 @@ impl Summed {
             .step_by(CHUNK_ROWS)
             .map(chunk)
             .collect::<Outcome<_>>()?;
-        let mut table = Table::plain(Rows::bag(chunks, vars.len()));
-        for (lane, totals) in self.totals.into_iter().enumerate() {
-            totals.map_or(Ok(()), |totals| table.set_lane(context, lane, totals))?;
+        let mut table = Annotated::plain(Rows::bag(chunks, vars.len()));
+        for (annotation, totals) in self.totals.into_iter().enumerate() {
+            totals.map_or(Ok(()), |totals| table.annotate(context, annotation, totals))?;
         }
         Ok(Factor::new(table, vars, Semantics::Bag))
     }
 }
 
 struct Column {
-    lane: Lane,
+    annotation: Semiring,
     accumulator: Box<dyn Accumulator>,
     totals: Numbers,
 }
@@ -144,7 +144,7 @@ pub struct Aggregator {
 }
 
 impl Aggregator {
-    pub fn new(context: &Context, totals: &Totals) -> Outcome<Self> {
+    pub fn new(context: &Context, totals: &GroupSpec) -> Outcome<Self> {
         let others: Vec<Var> = totals
             .groups
             .iter()
@@ -168,11 +168,11 @@ impl Aggregator {
         };
         let column = |tap: &Tap| {
             let accumulator: Box<dyn Accumulator> = match tap.clone() {
-                Tap::Lanes(lane, numbers) => Box::new(LaneFold(lane, numbers)),
+                Tap::Lanes(annotation, numbers) => Box::new(LaneFold(annotation, numbers)),
                 Tap::Evaluated { expr, .. } => Box::new(ExpressionFold {
                     expressions: totals.expressions.clone(),
                     expr,
-                    lane: tap.lane(),
+                    annotation: tap.annotation(),
                 }),
                 Tap::Present => Box::new(PresentCount),
                 Tap::Distinct { var, null } => {
@@ -185,9 +185,9 @@ impl Aggregator {
                 }
             };
             Column {
-                lane: tap.lane(),
+                annotation: tap.annotation(),
                 accumulator,
-                totals: Numbers::empty(tap.lane().repr),
+                totals: Numbers::empty(tap.annotation().repr),
             }
         };
         let mut aggregator = Self {
@@ -298,18 +298,18 @@ impl Aggregator {
             last_valid: RefCell::default(),
         };
         for Column {
-            lane,
+            annotation,
             accumulator,
             totals,
         } in self.columns.iter_mut().flatten()
         {
-            totals.grow(self.counts.len(), lane.fold);
+            totals.grow(self.counts.len(), annotation.fold);
             accumulator.add(&input, totals)?;
         }
         self.reserve()
     }
 
-    pub fn take_complete(&mut self) -> Summed {
+    pub fn take_complete(&mut self) -> Groups {
         let len = self.complete();
         let (mut others, mut leads) = (
             self.numbering.take_settled().into_iter(),
@@ -323,7 +323,7 @@ impl Aggregator {
             }
             .unwrap_or_default()
         };
-        Summed {
+        Groups {
             keys: self.groups.iter().map(key).collect(),
             counts: take_front(&mut self.counts, len),
             totals: self
@@ -334,7 +334,7 @@ impl Aggregator {
         }
     }
 
-    pub fn take_all(&mut self) -> Summed {
+    pub fn take_all(&mut self) -> Groups {
         self.numbering.next_round();
         self.take_complete()
     }
@@ -343,10 +343,10 @@ impl Aggregator {
     /// `vars` but the ones that a tap counts the values of.
     pub fn merge(
         context: &Context,
-        totals: &Totals,
+        totals: &GroupSpec,
         vars: &[Var],
-        parts: Vec<Summed>,
-    ) -> Outcome<Summed> {
+        parts: Vec<Groups>,
+    ) -> Outcome<Groups> {
         let merging = |(number, tap): (usize, &Option<Tap>)| match tap {
             Some(Tap::Distinct { .. }) => tap.clone(),
             _ if parts
@@ -357,12 +357,12 @@ impl Aggregator {
             }
             // A count of the rows that have a value is absent where all do.
             tap => Some(Tap::Lanes(
-                tap.as_ref().map_or(Lane::COUNT, Tap::lane),
+                tap.as_ref().map_or(Semiring::COUNT, Tap::annotation),
                 vec![number],
             )),
         };
-        let tuples = parts.iter().map(Summed::len).sum();
-        let totals = Totals {
+        let tuples = parts.iter().map(Groups::len).sum();
+        let totals = GroupSpec {
             lead: None,
             taps: totals.taps.iter().enumerate().map(merging).collect(),
             tuples,
@@ -383,7 +383,7 @@ impl Aggregator {
                     &frame,
                     &[Share {
                         weights: Some(part.counts[span].to_vec()),
-                        lanes: &part.totals,
+                        annotations: &part.totals,
                         rows: &rows,
                         ends: None,
                     }],

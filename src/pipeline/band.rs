@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::formula::{Band, Check, ExprId, Factor, Premise};
-use crate::relation::{Expressions, Held, NULL_KEY, Numbers, Table, Vector, float_rank};
+use crate::relation::{Annotated, Expressions, Held, NULL_KEY, Numbers, Vector, float_rank};
 use crate::runtime::{Context, Outcome};
 
 /// An expression's values on the tuples of a table, as integers that sort as they do.
@@ -39,7 +39,7 @@ impl Bands {
         context: &Context,
         expressions: &Expressions,
         checks: &[Check],
-        tables: &[&Factor<Table>],
+        tables: &[&Factor<Annotated>],
     ) -> Outcome<Self> {
         let mut this = Self::default();
         for check in checks {
@@ -69,7 +69,7 @@ impl Bands {
         context: &Context,
         expressions: &Expressions,
         expr: ExprId,
-        tables: &[&Factor<Table>],
+        tables: &[&Factor<Annotated>],
     ) -> Outcome<Option<usize>> {
         if let Some(known) = self.columns.iter().position(|column| column.expr == expr) {
             return Ok(Some(known));

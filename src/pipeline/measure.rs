@@ -1,15 +1,15 @@
-//! Splitting aggregates into lanes of single tables, where the data allows it.
+//! Splitting aggregates into annotations of single tables, where the data allows it.
 
 use super::accumulator::Tap;
 use crate::formula::{Combine, ExprId, Factor, Fold, Measure, Polynomial, Repr, Var, VarSet};
-use crate::relation::{Expressions, Lane, Numbers, Table, Vector};
+use crate::relation::{Annotated, Expressions, Numbers, Semiring, Vector};
 use crate::runtime::{Context, Outcome};
 
 /// How the measures of a question are computed in one cell.
 #[derive(Default)]
 pub struct Measures {
-    /// The lanes that tables carry.
-    pub lanes: Vec<Lane>,
+    /// The annotations that tables carry.
+    pub annotations: Vec<Semiring>,
     /// Two for each measure: its value, and the number of rows that have one. The second is
     /// absent if all rows do.
     pub taps: Vec<Option<Tap>>,
@@ -18,12 +18,12 @@ pub struct Measures {
 }
 
 impl Measures {
-    /// Gives `tables` the lanes of the measures that split. `null_of` is the code of a variable's NULL.
+    /// Gives `tables` the annotations of the measures that split. `null_of` is the code of a variable's NULL.
     pub fn new(
         context: &Context,
         expressions: &Expressions,
         measures: &[Measure],
-        tables: &mut [Factor<Table>],
+        tables: &mut [Factor<Annotated>],
         null_of: impl Fn(Var) -> Option<u32>,
     ) -> Outcome<Self> {
         let mut this = Self::default();
@@ -73,17 +73,17 @@ impl Measures {
         Ok(this)
     }
 
-    /// The taps that pass every lane on as it is, for a part of the join. `tables` are the part's.
-    pub fn passing_on(&self, tables: &[Factor<Table>]) -> Vec<Option<Tap>> {
-        let is_there = |lane: usize| {
+    /// The taps that pass every annotation on as it is, for a part of the join. `tables` are the part's.
+    pub fn passing_on(&self, tables: &[Factor<Annotated>]) -> Vec<Option<Tap>> {
+        let is_there = |annotation: usize| {
             tables
                 .iter()
-                .any(|table| matches!(table.rows.lanes.get(lane), Some(Some(_))))
+                .any(|table| matches!(table.rows.annotations.get(annotation), Some(Some(_))))
         };
-        let tap = |(number, &lane): (usize, &Lane)| {
-            is_there(number).then(|| Tap::Lanes(lane, vec![number]))
+        let tap = |(number, &annotation): (usize, &Semiring)| {
+            is_there(number).then(|| Tap::Lanes(annotation, vec![number]))
         };
-        self.lanes.iter().enumerate().map(tap).collect()
+        self.annotations.iter().enumerate().map(tap).collect()
     }
 
     fn add_lanes(
@@ -92,21 +92,21 @@ impl Measures {
         found: Evaluated,
         fold: Fold,
         repr: Repr,
-        tables: &mut [Factor<Table>],
+        tables: &mut [Factor<Annotated>],
     ) -> Outcome<[Option<Tap>; 2]> {
-        let lane = Lane {
+        let annotation = Semiring {
             repr,
             fold,
             combine: found.split.combine,
         };
-        let terms = self.lanes.len()..self.lanes.len() + found.split.terms.len();
-        self.lanes.extend(terms.clone().map(|_| lane));
+        let terms = self.annotations.len()..self.annotations.len() + found.split.terms.len();
+        self.annotations.extend(terms.clone().map(|_| annotation));
         let present = found
             .valid
             .iter()
             .any(Option::is_some)
-            .then_some(self.lanes.len());
-        self.lanes.extend(present.map(|_| Lane::COUNT));
+            .then_some(self.annotations.len());
+        self.annotations.extend(present.map(|_| Semiring::COUNT));
         for (home, (table, valid)) in tables.iter_mut().zip(&found.valid).enumerate() {
             let (len, weights) = (
                 table.rows.rows.len(),
@@ -122,7 +122,7 @@ impl Measures {
                     .iter()
                     .filter(|_| fold == Fold::Sum)
                     .for_each(|weights| values.scale(weights));
-                table.rows.set_lane(context, number, values)
+                table.rows.annotate(context, number, values)
             };
             let ones = |repr| Numbers::of_weights(repr, std::iter::repeat_n(1, len));
             for (number, term) in terms.clone().zip(&found.split.terms) {
@@ -137,7 +137,7 @@ impl Measures {
                         values
                     });
                 let combined = own.reduce(|mut all, next| {
-                    all.combine(&next, lane.combine);
+                    all.combine(&next, annotation.combine);
                     all
                 });
                 if let Some(values) = combined.or_else(|| valid.as_ref().map(|_| ones(repr))) {
@@ -149,8 +149,8 @@ impl Measures {
             }
         }
         Ok([
-            Some(Tap::Lanes(lane, terms.collect())),
-            present.map(|number| Tap::Lanes(Lane::COUNT, vec![number])),
+            Some(Tap::Lanes(annotation, terms.collect())),
+            present.map(|number| Tap::Lanes(Semiring::COUNT, vec![number])),
         ])
     }
 }
@@ -176,7 +176,7 @@ impl<'a> Evaluated<'a> {
         context: &Context,
         expressions: &Expressions,
         split: &'a Polynomial,
-        tables: &[Factor<Table>],
+        tables: &[Factor<Annotated>],
     ) -> Outcome<Option<Self>> {
         let mut this = Self {
             split,
@@ -256,7 +256,7 @@ impl<'a> Evaluated<'a> {
             ..
         } = self.split;
         let is_lone = matches!(&terms[..], [term] if term.len() == 1);
-        // Only in a sum of finite values does a lane's "none" outlast being combined with another.
+        // Only in a sum of finite values does an annotation's "none" outlast being combined with another.
         let spoils = |table: usize| {
             self.valid[table].is_some() && !(is_lone && self.operands[0].home == table)
         };
@@ -283,7 +283,7 @@ impl<'a> Evaluated<'a> {
                 })
                 .fold(1.0, f64::max)
         };
-        let of_term = |term: &Vec<crate::formula::Operand>| {
+        let of_term = |term: &Vec<crate::formula::TermFactor>| {
             let magnitudes = term.iter().map(|operand| magnitude(operand.expr));
             if *combine == Combine::Times {
                 magnitudes.product::<f64>()
@@ -296,7 +296,7 @@ impl<'a> Evaluated<'a> {
             return bits.is_none_or(|bits| bound * (1.0 + 1e-9) < 2f64.powi(bits as i32));
         }
         // Terms of unlike sign could cancel, and leave only their rounding errors.
-        let is_positive = |operand: &crate::formula::Operand| {
+        let is_positive = |operand: &crate::formula::TermFactor| {
             !operand.is_negated && self.operand(operand.expr).ends[0] >= 0.0
         };
         bound < 1e200 && (terms.len() == 1 || terms.iter().flatten().all(is_positive))

@@ -1,4 +1,4 @@
-//! Decoded tuples with the lanes of measures beside them.
+//! Decoded tuples with the annotations of measures beside them.
 
 use std::sync::Arc;
 
@@ -24,36 +24,42 @@ impl<T> Held<T> {
 }
 
 #[derive(Clone, Debug)]
-pub struct Table {
+pub struct Annotated {
     pub rows: Rows,
-    /// By lane, as far as it has any: a value for each tuple, in the order of `rows`.
-    pub lanes: Vec<Option<Arc<Held<Numbers>>>>,
+    /// By annotation, as far as it has any: a value for each tuple, in the order of `rows`.
+    pub annotations: Vec<Option<Arc<Held<Numbers>>>>,
 }
 
-impl Table {
+impl Annotated {
     pub fn plain(rows: Rows) -> Self {
         Self {
             rows,
-            lanes: Vec::new(),
+            annotations: Vec::new(),
         }
     }
 
-    pub fn has_lanes(&self) -> bool {
-        self.lanes.iter().any(Option::is_some)
+    pub fn is_annotated(&self) -> bool {
+        self.annotations.iter().any(Option::is_some)
     }
 
-    pub fn set_lane(&mut self, context: &Context, lane: usize, values: Numbers) -> Outcome<()> {
-        self.lanes.resize(self.lanes.len().max(lane + 1), None);
-        self.lanes[lane] = Some(Held::new(context, values.bytes(), values)?);
+    pub fn annotate(
+        &mut self,
+        context: &Context,
+        annotation: usize,
+        values: Numbers,
+    ) -> Outcome<()> {
+        self.annotations
+            .resize(self.annotations.len().max(annotation + 1), None);
+        self.annotations[annotation] = Some(Held::new(context, values.bytes(), values)?);
         Ok(())
     }
 }
 
-impl Tuples for Table {
+impl Tuples for Annotated {
     fn project(&self, columns: &[usize]) -> Self {
         Self {
             rows: self.rows.project(columns),
-            lanes: self.lanes.clone(),
+            annotations: self.annotations.clone(),
         }
     }
 
@@ -62,15 +68,15 @@ impl Tuples for Table {
     }
 }
 
-impl Factor<Table> {
-    /// Its tuples without the lanes.
+impl Factor<Annotated> {
+    /// Its tuples without the annotations.
     pub fn keys(&self) -> Factor<Rows> {
         Factor::new(self.rows.rows.clone(), self.vars.clone(), self.semantics)
     }
 }
 
-impl From<Factor<Rows>> for Factor<Table> {
+impl From<Factor<Rows>> for Factor<Annotated> {
     fn from(factor: Factor<Rows>) -> Self {
-        Self::new(Table::plain(factor.rows), factor.vars, factor.semantics)
+        Self::new(Annotated::plain(factor.rows), factor.vars, factor.semantics)
     }
 }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::annotated::{Held, Table};
+use super::annotated::{Annotated, Held};
 use super::cache::IndexCache;
-use super::number::{Lane, Numbers};
+use super::number::{Numbers, Semiring};
 use super::positions::gathered;
 use crate::formula::{Factor, Tuples, Var};
 use crate::runtime::{Context, Lease, Outcome};
@@ -42,7 +42,7 @@ pub struct Index {
     pub columns: Vec<Vec<u32>>,
     pub bands: Vec<Vec<i64>>,
     pub weights: Option<Vec<u64>>,
-    pub lanes: Vec<Option<Numbers>>,
+    pub annotations: Vec<Option<Numbers>>,
     _lease: Lease,
 }
 
@@ -50,10 +50,10 @@ impl Index {
     /// `size` is the number of codes of the first key.
     pub fn build(
         context: &Context,
-        table: &Factor<Table>,
+        table: &Factor<Annotated>,
         sorting: &Sorting,
         size: u32,
-        lanes: &[Lane],
+        semirings: &[Semiring],
         cache: &mut IndexCache,
     ) -> Outcome<Self> {
         let rows = &table.rows.rows;
@@ -86,16 +86,16 @@ impl Index {
         )?;
 
         let tier = &tier.values;
-        let lane_bytes: usize = table
+        let annotation_bytes: usize = table
             .rows
-            .lanes
+            .annotations
             .iter()
             .flatten()
-            .map(|lane| lane.values.bytes())
+            .map(|annotation| annotation.values.bytes())
             .sum();
         let _lease = context.lease(
             rows.len() * (4 * rows.arity + 8 * sorting.bands.len() + 8)
-                + lane_bytes
+                + annotation_bytes
                 + tier.starts.len() * 4,
         )?;
         let mut starts = tier.starts.clone();
@@ -112,8 +112,10 @@ impl Index {
         let bands = context.map(threads, sorting.bands.iter(), |band| {
             Ok(gathered(&band.values, &order))
         })?;
-        let values = context.map(threads, table.rows.lanes.iter(), |lane| {
-            Ok(lane.as_ref().map(|lane| lane.values.gather(&order)))
+        let values = context.map(threads, table.rows.annotations.iter(), |annotation| {
+            Ok(annotation
+                .as_ref()
+                .map(|annotation| annotation.values.gather(&order)))
         })?;
         let weights = rows
             .is_weighted()
@@ -124,11 +126,11 @@ impl Index {
             columns,
             bands,
             weights,
-            lanes: values,
+            annotations: values,
             _lease,
         };
         if !rows.ordered {
-            index.merge_repeats(lanes, table);
+            index.merge_repeats(semirings, table);
         }
         Ok(index)
     }
@@ -155,7 +157,7 @@ impl Index {
         is_new
     }
 
-    fn merge_repeats(&mut self, lanes: &[Lane], table: &Factor<Table>) {
+    fn merge_repeats(&mut self, semirings: &[Semiring], table: &Factor<Annotated>) {
         let is_new = self.changes(&self.vars);
         if !is_new.contains(&false) {
             return;
@@ -177,11 +179,11 @@ impl Index {
         self.bands
             .iter_mut()
             .for_each(|band| *band = gathered(band, &firsts));
-        for (values, lane) in self.lanes.iter_mut().zip(lanes) {
+        for (values, semiring) in self.annotations.iter_mut().zip(semirings) {
             let Some(values) = values else { continue };
-            let mut merged = Numbers::empty(lane.repr);
-            merged.grow(firsts.len(), lane.fold);
-            merged.fold_in(&groups, values, lane.fold);
+            let mut merged = Numbers::empty(semiring.repr);
+            merged.grow(firsts.len(), semiring.fold);
+            merged.fold_in(&groups, values, semiring.fold);
             *values = merged;
         }
         if !table.semantics.is_set() {

@@ -12,13 +12,13 @@ mod rows;
 mod sort;
 mod trie;
 
-pub use annotated::{Held, Table};
+pub use annotated::{Annotated, Held};
 pub use cache::IndexCache;
 pub use collector::Collector;
 pub use evaluator::{Evaluator, Expressions, Vector};
 pub use frame::{FRAME_ROWS, Frame, Slot};
 pub use index::{Ascending, BandKeys, Index, NULL_KEY, Sorting};
-pub use number::{Lane, Numbers, float_rank, take_front};
+pub use number::{Numbers, Semiring, float_rank, take_front};
 pub use positions::{gather, gathered, positions_where};
-pub use rows::{CHUNK_ROWS, Chunk, Filter, Rows, saturating_sum};
+pub use rows::{CHUNK_ROWS, Chunk, Rows, Selection, saturating_sum};
 pub use trie::Trie;

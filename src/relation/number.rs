@@ -84,7 +84,7 @@ macro_rules! number {
 
             fn within(numbers: &Numbers) -> &[Self] {
                 let Numbers::$variant(values) = numbers else {
-                    unreachable!("a lane has one representation")
+                    unreachable!("an annotation has one representation")
                 };
                 values
             }
@@ -141,15 +141,15 @@ pub fn identity<T: Number>(fold: Fold) -> T {
 
 /// A column of values that is carried through a join. `combine` joins two tuples' values, and
 /// `fold` merges those of one group. A sum has its tuple's weight in it already, so where a
-/// table has no such lane, its weights stand in. For the other folds, nothing does.
+/// table has no such annotation, its weights stand in. For the other folds, nothing does.
 #[derive(Clone, Copy, Debug)]
-pub struct Lane {
+pub struct Semiring {
     pub repr: Repr,
     pub fold: Fold,
     pub combine: Combine,
 }
 
-impl Lane {
+impl Semiring {
     pub const COUNT: Self = Self {
         repr: Repr::Int,
         fold: Fold::Sum,

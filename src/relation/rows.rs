@@ -75,7 +75,7 @@ impl Chunk {
     }
 
     /// The tuples that pass `filter`.
-    pub fn filter(&self, context: &Context, filter: &Filter) -> Outcome<Self> {
+    pub fn filter(&self, context: &Context, filter: &Selection) -> Outcome<Self> {
         let Some(kept) = filter.select(context, self) else {
             return Ok(self.clone());
         };
@@ -95,13 +95,13 @@ impl Chunk {
 
 /// Conditions on the columns of one relation.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Filter {
+pub struct Selection {
     pub region: Region,
     /// Semi-joins: each column's value must be in its set.
     pub live: Vec<(usize, Arc<BitSet>)>,
 }
 
-impl Filter {
+impl Selection {
     /// What it demands of tuples that are known to lie in `region`.
     pub fn beyond(&self, region: &Region) -> Self {
         let mut rest = self.clone();
@@ -257,8 +257,8 @@ impl Rows {
         self.chunks.extend(other.chunks);
     }
 
-    pub fn filter(&self, context: &Context, filter: &Filter) -> Outcome<Self> {
-        if *filter == Filter::default() {
+    pub fn filter(&self, context: &Context, filter: &Selection) -> Outcome<Self> {
+        if *filter == Selection::default() {
             return Ok(self.clone());
         }
         let chunks = context.map(

@@ -22,9 +22,7 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 use itertools::Itertools;
 
 use super::PhysicalRule;
-use crate::exec::passes_through;
-
-type Plan = Arc<dyn ExecutionPlan>;
+use crate::exec::{PhysicalPlan, passes_through};
 
 /// One of DataFusion's two rules that push filters down. While it runs, gates stand in the plan.
 #[derive(Debug)]
@@ -39,10 +37,10 @@ impl PhysicalOptimizerRule for GatedPushdown {
         self.0.schema_check()
     }
 
-    fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+    fn optimize(&self, plan: PhysicalPlan, config: &ConfigOptions) -> Result<PhysicalPlan> {
         let gated = plan.transform_up(|input| {
             Ok(match safe_columns(&input) {
-                Some(open) => Transformed::yes(Arc::new(Gate { input, open }) as Plan),
+                Some(open) => Transformed::yes(Arc::new(Gate { input, open }) as PhysicalPlan),
                 None => Transformed::no(input),
             })
         })?;
@@ -61,7 +59,7 @@ impl PhysicalOptimizerRule for GatedPushdown {
 }
 
 /// The columns that `plan` hands a filter on rightly, unless it does so for all.
-fn safe_columns(plan: &Plan) -> Option<HashSet<usize>> {
+fn safe_columns(plan: &PhysicalPlan) -> Option<HashSet<usize>> {
     let schema = plan.schema();
     let children = plan.children();
     let is_projection = plan.is::<ProjectionExec>();
@@ -99,7 +97,7 @@ fn repeated_names(schema: &Schema) -> Vec<String> {
 /// Lets through only the filters whose columns are all `open`.
 #[derive(Debug)]
 struct Gate {
-    input: Plan,
+    input: PhysicalPlan,
     open: HashSet<usize>,
 }
 
@@ -112,7 +110,7 @@ impl DisplayAs for Gate {
 impl ExecutionPlan for Gate {
     passes_through!("Gate");
 
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
+    fn with_new_children(self: Arc<Self>, mut children: Vec<PhysicalPlan>) -> Result<PhysicalPlan> {
         Ok(Arc::new(Self {
             input: children.swap_remove(0),
             open: self.open.clone(),

@@ -22,9 +22,7 @@ use datafusion::physical_plan::{
     PlanProperties, StatisticsArgs,
 };
 
-use crate::exec::passes_through;
-
-type Plan = Arc<dyn ExecutionPlan>;
+use crate::exec::{PhysicalPlan, passes_through};
 
 /// It must run before the rules that place sorts and repartitions.
 #[derive(Debug)]
@@ -39,13 +37,15 @@ impl PhysicalOptimizerRule for PaddingRule {
         false
     }
 
-    fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
-        let forget = |plan: Plan| {
+    fn optimize(&self, plan: PhysicalPlan, _: &ConfigOptions) -> Result<PhysicalPlan> {
+        let forget = |plan: PhysicalPlan| {
             if plan.is::<QdagPaddedExec>() && plan.children()[0].is::<QdagPaddedExec>() {
                 // A subplan that was planned apart has one already.
                 Ok(Transformed::yes(Arc::clone(plan.children()[0])))
             } else if has_false_properties(&plan) {
-                Ok(Transformed::yes(Arc::new(QdagPaddedExec::new(plan)) as Plan))
+                Ok(Transformed::yes(
+                    Arc::new(QdagPaddedExec::new(plan)) as PhysicalPlan
+                ))
             } else {
                 Ok(Transformed::no(plan))
             }
@@ -54,7 +54,7 @@ impl PhysicalOptimizerRule for PaddingRule {
     }
 }
 
-fn has_false_properties(plan: &Plan) -> bool {
+fn has_false_properties(plan: &PhysicalPlan) -> bool {
     if let Some(aggregate) = plan.downcast_ref::<AggregateExec>() {
         let known = plan.equivalence_properties();
         let pads = aggregate
@@ -71,13 +71,13 @@ fn has_false_properties(plan: &Plan) -> bool {
         Some(JoinType::Full) => &[0, 1],
         _ => &[],
     };
-    let has_constants = |side: &Plan| !side.equivalence_properties().constants().is_empty();
+    let has_constants = |side: &PhysicalPlan| !side.equivalence_properties().constants().is_empty();
     padded
         .iter()
         .any(|&side| has_constants(plan.children()[side]))
 }
 
-fn join_type(plan: &Plan) -> Option<JoinType> {
+fn join_type(plan: &PhysicalPlan) -> Option<JoinType> {
     None.or_else(|| Some(*plan.downcast_ref::<HashJoinExec>()?.join_type()))
         .or_else(|| Some(*plan.downcast_ref::<NestedLoopJoinExec>()?.join_type()))
         .or_else(|| Some(plan.downcast_ref::<SortMergeJoinExec>()?.join_type()))
@@ -87,12 +87,12 @@ fn join_type(plan: &Plan) -> Option<JoinType> {
 /// Passes its input on, with no claim about constants, equal columns, order or partitioning.
 #[derive(Debug)]
 struct QdagPaddedExec {
-    input: Plan,
+    input: PhysicalPlan,
     properties: Arc<PlanProperties>,
 }
 
 impl QdagPaddedExec {
-    fn new(input: Plan) -> Self {
+    fn new(input: PhysicalPlan) -> Self {
         let properties = Arc::new(PlanProperties::new(
             EquivalenceProperties::new(input.schema()),
             Partitioning::UnknownPartitioning(input.output_partitioning().partition_count()),
@@ -114,7 +114,7 @@ impl ExecutionPlan for QdagPaddedExec {
         &this.properties
     });
 
-    fn with_new_children(self: Arc<Self>, mut children: Vec<Plan>) -> Result<Plan> {
+    fn with_new_children(self: Arc<Self>, mut children: Vec<PhysicalPlan>) -> Result<PhysicalPlan> {
         Ok(Arc::new(Self::new(children.swap_remove(0))))
     }
 

@@ -24,7 +24,7 @@ use crate::table::encoding::{ValueSet, is_exact_key};
 
 const UNKNOWN: &str = "it has an aggregate that the operator does not compute";
 
-/// DataFusion averages a decimal of more digits in 256 bits, which no lane holds.
+/// DataFusion averages a decimal of more digits in 256 bits, which no annotation holds.
 const NARROW_DIGITS: u8 = 25;
 
 impl<'a> Recogniser<'a> {
@@ -274,7 +274,7 @@ impl<'a> Recogniser<'a> {
         Some(())
     }
 
-    /// Adds the measure of a call that folds values, unless its type is one that no lane holds.
+    /// Adds the measure of a call that folds values, unless its type is one that no annotation holds.
     fn fold(
         &mut self,
         call: &Call,

@@ -87,7 +87,7 @@ pub fn function_of(mut expr: &Expr) -> Option<(Function, &AggregateFunction)> {
         .map(|(_, function)| (function, call))
 }
 
-/// The lane that holds the least or greatest of a type's values, if there is one.
+/// The annotation that holds the least or greatest of a type's values, if there is one.
 pub fn extreme_repr(data_type: &DataType) -> Option<Repr> {
     match data_type {
         DataType::Float32 | DataType::Float64 => Some(Repr::Float),

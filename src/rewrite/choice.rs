@@ -16,11 +16,11 @@ use super::recognise::recognise;
 use super::replacement::Replacement;
 use crate::exec::Query;
 use crate::formula::{Atom, Block, Clause, Question, Relation, VarSet};
-use crate::optimise::BlockPlan;
+use crate::optimise::Forecast;
 use crate::options::Mode;
 use crate::table::encoding::{KeyKind, ValueSet};
 
-pub enum Choice {
+pub enum Verdict {
     Rewrite(&'static str),
     /// Rewrite, unless a smaller subplan holds the whole cyclic core.
     RewriteCore(&'static str),
@@ -114,7 +114,7 @@ impl Fusion<'_> {
             .zip(&query.inputs)
             .map(|(input, spec)| summary(input, spec))
             .collect::<Option<_>>()?;
-        let pairs = BlockPlan::pairwise(&query.block, &inputs, &ValueSet::share);
+        let pairs = Forecast::pairwise(&query.block, &inputs, &ValueSet::share);
         let (paired, most) = (
             pairs[1..].iter().sum::<f64>(),
             pairs.iter().copied().fold(0.0, f64::max),
@@ -160,7 +160,7 @@ impl Fusion<'_> {
     }
 
     /// For an acyclic join with predicates, attributes or measures.
-    fn choose_question(&self, question: &Question) -> Choice {
+    fn choose_question(&self, question: &Question) -> Verdict {
         let has_bands = question
             .checks
             .iter()
@@ -176,21 +176,21 @@ impl Fusion<'_> {
                 .iter()
                 .any(|lookup| !VarSet::of(&lookup.atom.vars).meets(self.query.block.vars()));
         if only_lists {
-            return Choice::Keep("it lists an acyclic join that nothing reduces");
+            return Verdict::Keep("it lists an acyclic join that nothing reduces");
         } else if has_no_key && !has_bands {
-            return Choice::Keep("it is a cross product");
+            return Verdict::Keep("it is a cross product");
         }
         match self.is_cheaper() {
-            Some(true) => Choice::Rewrite("hash joins would make many more rows than they read"),
-            Some(false) => Choice::Keep("hash joins would make few more rows than they read"),
+            Some(true) => Verdict::Rewrite("hash joins would make many more rows than they read"),
+            Some(false) => Verdict::Keep("hash joins would make few more rows than they read"),
             None if has_no_key && self.inputs.iter().all(|input| is_scan_like(input.plan)) => {
-                Choice::Rewrite("its inequalities would take a nested loop")
+                Verdict::Rewrite("its inequalities would take a nested loop")
             }
             None if self.joins_a_table_to_itself() => {
-                Choice::Rewrite("a self-join is aggregated without being listed")
+                Verdict::Rewrite("a self-join is aggregated without being listed")
             }
             None => {
-                Choice::Keep("the join is acyclic, and its inputs would have to be indexed first")
+                Verdict::Keep("the join is acyclic, and its inputs would have to be indexed first")
             }
         }
     }
@@ -220,7 +220,7 @@ impl Fusion<'_> {
         })
     }
 
-    pub fn choose(&self) -> Choice {
+    pub fn choose(&self) -> Verdict {
         let (query, blocks) = (&self.query, self.query.block.all_blocks());
         let occurrences: Vec<usize> = query
             .block
@@ -230,7 +230,7 @@ impl Fusion<'_> {
             .collect();
         let is_join = |block: &&Block<ValueSet>| block.all_atoms().len() > 1;
         if !blocks.iter().any(is_join) {
-            return Choice::Keep("there is no join");
+            return Verdict::Keep("there is no join");
         }
         let is_ordered = |block: &Block<ValueSet>| {
             block
@@ -248,9 +248,9 @@ impl Fusion<'_> {
             };
             return match self.inputs.iter().any(is_large) {
                 true => {
-                    Choice::Rewrite("each step of a recursive query reads only what it reaches")
+                    Verdict::Rewrite("each step of a recursive query reads only what it reaches")
                 }
-                false => Choice::Keep("the tables of a recursive step are small"),
+                false => Verdict::Keep("the tables of a recursive step are small"),
             };
         }
         // One that only streams its groups is chosen as a count is.
@@ -268,10 +268,10 @@ impl Fusion<'_> {
                 .iter()
                 .any(|block| is_product(block) && !is_ordered(block))
         {
-            return Choice::Keep("it lists a cross product");
+            return Verdict::Keep("it lists a cross product");
         }
         if (0..self.inputs.len()).all(|input| self.is_read_in_place(input)) {
-            return Choice::Rewrite("every input is a quadtree");
+            return Verdict::Rewrite("every input is a quadtree");
         }
 
         let rows: Vec<Option<usize>> = self
@@ -289,7 +289,7 @@ impl Fusion<'_> {
                 && !self.has_self_join(&core)
                 && core.iter().any(|&input| query.has_payload(input))
             {
-                return Choice::Keep(
+                return Verdict::Keep(
                     "its cycle runs through different tables that carry other columns, as foreign keys do",
                 );
             }
@@ -303,9 +303,9 @@ impl Fusion<'_> {
             let has_heavy_ear =
                 (0..self.inputs.len()).any(|input| !core.contains(&input) && is_heavy(input));
             return if has_heavy_ear {
-                Choice::RewriteCore("the join is cyclic")
+                Verdict::RewriteCore("the join is cyclic")
             } else {
-                Choice::Rewrite("the join is cyclic")
+                Verdict::Rewrite("the join is cyclic")
             };
         }
         let total: Option<usize> = rows.iter().copied().sum();
@@ -314,15 +314,17 @@ impl Fusion<'_> {
             .any(|block| block.atoms.len() + block.optional.len() > 1);
         match total {
             _ if aggregates && multiplies && self.has_self_join(&occurrences) => {
-                Choice::Rewrite("a self-join is aggregated without being listed")
+                Verdict::Rewrite("a self-join is aggregated without being listed")
             }
             Some(_) if aggregates && multiplies && occurrences.len() > 2 => {
-                Choice::Rewrite("a join of tables in memory is aggregated without being listed")
+                Verdict::Rewrite("a join of tables in memory is aggregated without being listed")
             }
             Some(total) if occurrences.len() > 2 && self.has_exploding_pair(total) => {
-                Choice::Rewrite("two of its quadtrees are skewed on a shared key")
+                Verdict::Rewrite("two of its quadtrees are skewed on a shared key")
             }
-            _ => Choice::Keep("the join is acyclic, and its inputs would have to be indexed first"),
+            _ => {
+                Verdict::Keep("the join is acyclic, and its inputs would have to be indexed first")
+            }
         }
     }
 }
@@ -358,11 +360,11 @@ pub fn decide(
         return Ok((replacement, "its OR of equalities would take a nested loop"));
     }
     match first.choose() {
-        Choice::Keep(reason) => Err(reason),
-        Choice::RewriteCore(_) if has_smaller_fusion(plan, core_inputs(&first.query).len()) => {
+        Verdict::Keep(reason) => Err(reason),
+        Verdict::RewriteCore(_) if has_smaller_fusion(plan, core_inputs(&first.query).len()) => {
             Err("only its cyclic part gains")
         }
-        Choice::Rewrite(reason) | Choice::RewriteCore(reason) => Ok((replacement, reason)),
+        Verdict::Rewrite(reason) | Verdict::RewriteCore(reason) => Ok((replacement, reason)),
     }
 }
 

@@ -13,9 +13,7 @@ use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, Partitioning};
 
-use crate::exec::{QdagJoinExec, QdagRetainExec, restartable};
-
-type Plan = Arc<dyn ExecutionPlan>;
+use crate::exec::{PhysicalPlan, QdagJoinExec, QdagRetainExec, restartable};
 
 /// Removes a round-robin repartition of an operator that returns one batch's worth of rows
 /// at most. DataFusion adds it unless the number of rows is known exactly. It divides no
@@ -34,10 +32,11 @@ impl PhysicalOptimizerRule for GatherRule {
         false
     }
 
-    fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+    fn optimize(&self, plan: PhysicalPlan, config: &ConfigOptions) -> Result<PhysicalPlan> {
         let batch_size = config.execution.batch_size.get();
-        let remove = |plan: Plan| {
-            let has_operator = |plan: &Plan| plan.exists(|node| Ok(node.is::<QdagJoinExec>()));
+        let remove = |plan: PhysicalPlan| {
+            let has_operator =
+                |plan: &PhysicalPlan| plan.exists(|node| Ok(node.is::<QdagJoinExec>()));
             if plan.is::<NestedLoopJoinExec>() && has_operator(plan.children()[0])? {
                 let mut is_left = true;
                 return plan.map_children(|side| {
@@ -49,7 +48,7 @@ impl PhysicalOptimizerRule for GatherRule {
             }
             if plan.is::<RecursiveQueryExec>() && has_operator(plan.children()[1])? {
                 return Ok(Transformed::yes(
-                    Arc::new(QdagRetainExec { input: plan }) as Plan
+                    Arc::new(QdagRetainExec { input: plan }) as PhysicalPlan
                 ));
             }
             let is_needless = |exec: &&RepartitionExec| {
@@ -68,7 +67,7 @@ impl PhysicalOptimizerRule for GatherRule {
 }
 
 /// The most rows of each partition of the operator whose rows `plan` passes on.
-fn most_rows(plan: &Plan) -> Option<usize> {
+fn most_rows(plan: &PhysicalPlan) -> Option<usize> {
     if plan.is::<ProjectionExec>() || plan.is::<CoalescePartitionsExec>() {
         return most_rows(plan.children()[0]);
     }

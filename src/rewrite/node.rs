@@ -184,7 +184,7 @@ pub enum Remark {
     /// This original is run instead if the plan under it does not fit in memory.
     Retry(Arc<LogicalPlan>),
     /// The projection under it has columns of equal names.
-    Shield,
+    Barrier,
 }
 
 impl Remark {
@@ -216,7 +216,7 @@ impl UserDefinedLogicalNodeCore for Note {
     fn fmt_for_explain(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match &self.remark {
             Remark::Kept(reason) => write!(f, "QdagNote: left to DataFusion, because {reason}"),
-            Remark::Shield => f.write_str("QdagNote: no filter is pushed further"),
+            Remark::Barrier => f.write_str("QdagNote: no filter is pushed further"),
             Remark::Retry(_) => {
                 f.write_str("QdagNote: rewritten, unless it does not fit in memory")
             }

@@ -25,8 +25,8 @@ use super::node::{Note, QdagJoin, Remark, Sealed, extension, is_own, node_of};
 use super::with::{With, WithScan};
 use crate::engine::Strategy;
 use crate::exec::{
-    Definition, Input, QdagFallbackExec, QdagJoinExec, QdagShieldExec, QdagWithExec,
-    QdagWithScanExec, Query, Stock, in_turns, with_safe_nested_loops,
+    Definition, Input, QdagBarrierExec, QdagFallbackExec, QdagJoinExec, QdagWithExec,
+    QdagWithScanExec, Query, StockPlan, in_turns, with_safe_nested_loops,
 };
 use crate::options::{Mode, QdagOptions};
 use crate::table::PinnedVersions;
@@ -102,7 +102,7 @@ async fn plan_node(
                 if let Some(pinned) = PinnedVersions::current() {
                     session.config_mut().set_extension(pinned);
                 }
-                let stock = Arc::new(Stock {
+                let stock = Arc::new(StockPlan {
                     plan: Arc::clone(original),
                     session,
                 });
@@ -111,7 +111,7 @@ async fn plan_node(
                     stock,
                 ))))
             }
-            Remark::Shield => Ok(Some(Arc::new(QdagShieldExec {
+            Remark::Barrier => Ok(Some(Arc::new(QdagBarrierExec {
                 input: Arc::clone(&inputs[0]),
             }))),
             _ => Ok(inputs.first().cloned()),

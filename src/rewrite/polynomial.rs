@@ -7,12 +7,12 @@ use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
 use super::draft::{Home, Terms};
-use crate::formula::{Combine, ExprId, Fold, Operand, Polynomial, Repr};
+use crate::formula::{Combine, ExprId, Fold, Polynomial, Repr, TermFactor};
 use crate::table::encoding::keeps_keys;
 
 const MOST_TERMS: usize = 16;
 
-type Product = Vec<Operand>;
+type Product = Vec<TermFactor>;
 
 impl Terms<'_> {
     /// The split form of `fold(argument) FILTER (WHERE filter)`, if it has one.
@@ -104,8 +104,8 @@ impl Terms<'_> {
             .collect()
     }
 
-    fn operand(&mut self, expr: &Expr) -> Option<Operand> {
-        (self.home_of(expr) != Home::Several).then(|| Operand {
+    fn operand(&mut self, expr: &Expr) -> Option<TermFactor> {
+        (self.home_of(expr) != Home::Several).then(|| TermFactor {
             expr: self.intern(expr.clone()),
             is_negated: false,
         })
@@ -160,7 +160,7 @@ impl Terms<'_> {
                 let conditions: Product = self
                     .conjuncts(when)?
                     .into_iter()
-                    .map(|expr| Operand {
+                    .map(|expr| TermFactor {
                         expr,
                         is_negated: false,
                     })
@@ -255,8 +255,8 @@ pub fn is_plain_arithmetic(op: Operator, [left, right]: &[DataType; 2], result: 
     }
 }
 
-/// How many bits a result of this type may have, if wrapping in lanes of `repr` would not do what
-/// the type does. `None` for a type whose arithmetic no lane repeats.
+/// How many bits a result of this type may have, if wrapping in annotations of `repr` would not do what
+/// the type does. `None` for a type whose arithmetic no annotation repeats.
 fn bits_of(data_type: &DataType, repr: Repr) -> Option<Option<u32>> {
     let width = 8 * data_type.primitive_width()? as u32;
     match data_type {

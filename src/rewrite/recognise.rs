@@ -24,7 +24,7 @@ const MAX_DEPTH: usize = 1024;
 
 /// What earlier attempts at one root have shown.
 #[derive(Default)]
-struct Lessons<'a> {
+struct Refusals<'a> {
     /// Nodes that were refused, and so are leaves.
     opaque: Vec<&'a LogicalPlan>,
     /// Outer joins whose inner columns turned out to be used.
@@ -37,7 +37,7 @@ struct Lessons<'a> {
 pub struct Recogniser<'a> {
     pub terms: Terms<'a>,
     pub abilities: Abilities,
-    lessons: Lessons<'a>,
+    refusals: Refusals<'a>,
     /// The alternative to take at each fork; the first where none is given.
     choices: Vec<usize>,
     /// The number of alternatives at each fork that was met.
@@ -56,11 +56,11 @@ pub fn recognise(
     root: &LogicalPlan,
     abilities: Abilities,
 ) -> Result<Replacement<'_>, &'static str> {
-    let lessons = Lessons {
+    let refusals = Refusals {
         must_not_fork: abilities == Abilities::Counts,
-        ..Lessons::default()
+        ..Refusals::default()
     };
-    let mut recogniser = Recogniser::new(abilities, lessons, Vec::new());
+    let mut recogniser = Recogniser::new(abilities, refusals, Vec::new());
     let mut replacement = Replacement {
         branches: Vec::new(),
         root,
@@ -72,7 +72,7 @@ pub fn recognise(
         }
         let outcome = recogniser.fusion(root);
         let Recogniser {
-            mut lessons,
+            mut refusals,
             mut choices,
             forks,
             splits_a_loop,
@@ -93,7 +93,7 @@ pub fn recognise(
                 if !forks.is_empty()
                     && (replacement.branches.len() == MOST_BRANCHES || !can_be_read_again()) =>
             {
-                lessons.must_not_fork = true
+                refusals.must_not_fork = true
             }
             Ok(fusion) => {
                 replacement.branches.push(fusion);
@@ -108,27 +108,27 @@ pub fn recognise(
                 };
                 choices.truncate(last + 1);
                 choices[last] += 1;
-                recogniser = Recogniser::new(abilities, lessons, choices);
+                recogniser = Recogniser::new(abilities, refusals, choices);
                 continue;
             }
             Err(Refusal { node, .. })
-                if is_outer_join(node) && !is_among(&lessons.refused_once, node) =>
+                if is_outer_join(node) && !is_among(&refusals.refused_once, node) =>
             {
-                lessons.refused_once.push(node)
+                refusals.refused_once.push(node)
             }
             Err(Refusal { node, reason })
-                if std::ptr::eq(node, root) || is_among(&lessons.opaque, node) =>
+                if std::ptr::eq(node, root) || is_among(&refusals.opaque, node) =>
             {
                 return Err(reason);
             }
-            Err(Refusal { node, .. }) => lessons.opaque.push(node),
+            Err(Refusal { node, .. }) => refusals.opaque.push(node),
         }
         replacement = Replacement {
             branches: Vec::new(),
             root,
             splits_a_loop: false,
         };
-        recogniser = Recogniser::new(abilities, lessons, Vec::new());
+        recogniser = Recogniser::new(abilities, refusals, Vec::new());
     }
 }
 
@@ -144,12 +144,12 @@ pub fn over(expr: &Expr, schema: &DFSchema, columns: &[Expr]) -> Option<Expr> {
 pub const IMMOVABLE: &str = "an expression is volatile or holds a subquery";
 
 impl<'a> Recogniser<'a> {
-    fn new(abilities: Abilities, lessons: Lessons<'a>, choices: Vec<usize>) -> Self {
+    fn new(abilities: Abilities, refusals: Refusals<'a>, choices: Vec<usize>) -> Self {
         let (terms, forks) = (Terms::default(), Vec::new());
         Self {
             terms,
             abilities,
-            lessons,
+            refusals,
             choices,
             forks,
             splits_a_loop: false,
@@ -183,14 +183,14 @@ impl<'a> Recogniser<'a> {
     }
 
     pub fn is_opaque(&self, plan: &LogicalPlan) -> bool {
-        self.lessons
+        self.refusals
             .opaque
             .iter()
             .any(|&node| std::ptr::eq(node, plan))
     }
 
     pub fn was_refused(&self, plan: &LogicalPlan) -> bool {
-        self.lessons
+        self.refusals
             .refused_once
             .iter()
             .any(|&node| std::ptr::eq(node, plan))
@@ -211,7 +211,7 @@ impl<'a> Recogniser<'a> {
 
     /// Splits the subplan into disjoint `alternatives`, if it can be split here. Returns this branch's.
     pub fn fork(&mut self, alternatives: usize) -> Option<usize> {
-        (self.is_linear() && !self.lessons.must_not_fork).then(|| {
+        (self.is_linear() && !self.refusals.must_not_fork).then(|| {
             self.forks.push(alternatives);
             self.choices.get(self.forks.len() - 1).copied().unwrap_or(0)
         })

@@ -154,7 +154,7 @@ impl Replacement<'_> {
         projection.schema = Arc::new(honest.with_functional_dependencies(dependencies)?);
         let names: HashSet<&String> = schema.fields().iter().map(|field| field.name()).collect();
         Ok(match names.len() < schema.fields().len() {
-            true => Remark::Shield.on(LogicalPlan::Projection(projection)),
+            true => Remark::Barrier.on(LogicalPlan::Projection(projection)),
             false => LogicalPlan::Projection(projection),
         })
     }

@@ -8,7 +8,7 @@ use super::compile::compile;
 use super::morsel::{Hubs, Morsels};
 use super::neighbourhood::Neighbourhood;
 use super::sink::{Flow, Lister, Run, Sink, SparseSums};
-use super::{Groups, Outline, Problem, Program, Progress, Search, Sums, Unary};
+use super::{Outline, Problem, Program, Progress, Search, Sums, Totals, Unary};
 use crate::formula::{Semantics, Var};
 use crate::relation::{CHUNK_ROWS, Chunk, Collector, IndexCache, Rows, saturating_sum};
 use crate::runtime::{Context, Outcome};
@@ -63,7 +63,7 @@ enum Pending {
 
 /// Sums by several outputs. The first `prefix` levels are outputs, so their groups are
 /// complete, and are written out, whenever the level after them is left.
-struct Grouping<'a> {
+struct GroupSink<'a> {
     output: &'a [usize],
     prefix: usize,
     pending: Pending,
@@ -71,7 +71,7 @@ struct Grouping<'a> {
     out: Collector,
 }
 
-impl Sink for Grouping<'_> {
+impl Sink for GroupSink<'_> {
     #[inline]
     fn accept(&mut self, run: &Run) -> Flow {
         match &mut self.pending {
@@ -140,7 +140,7 @@ pub fn aggregate(
     problem: Problem,
     outline: &Outline,
     output: &[Var],
-) -> Outcome<Groups> {
+) -> Outcome<Totals> {
     let semantics = problem.semantics;
     let mut program = compile(context, tries, problem, outline, output)?;
     program.neighbourhood = program
@@ -169,7 +169,7 @@ pub fn aggregate(
                 };
                 Ok(drive(context, &program, total, |_| Ok(()))?.weight)
             })?;
-            Ok(Groups::Total(saturating_sum(&totals)))
+            Ok(Totals::Total(saturating_sum(&totals)))
         }
         [depth] => {
             let sums = Sums::merge(context.share(threads, || {
@@ -180,14 +180,14 @@ pub fn aggregate(
                 };
                 Ok(drive(context, &program, sums, |_| Ok(()))?.sums)
             })?);
-            Ok(Groups::ByValue(match semantics.is_set() {
+            Ok(Totals::ByValue(match semantics.is_set() {
                 true => Unary::from_set(context, BitSet::support(&sums))?,
                 false => Unary::from_weights(context, sums)?,
             }))
         }
         _ => {
             let chunks = context.share(threads, || group_tuples(context, &program, semantics))?;
-            Ok(Groups::ByTuple(Rows::bag(chunks.concat(), output.len())))
+            Ok(Totals::ByTuple(Rows::bag(chunks.concat(), output.len())))
         }
     }
 }
@@ -208,7 +208,7 @@ fn group_tuples(
         [&depth] => Pending::OneKey(SparseSums::new(context, depth, program.levels[depth].size)?),
         _ => Pending::ManyKeys(HashMap::new()),
     };
-    let grouping = Grouping {
+    let grouping = GroupSink {
         output,
         prefix,
         pending,

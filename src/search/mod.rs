@@ -30,7 +30,7 @@ pub use morsel::Hubs;
 use morsel::{Morsel, Morsels};
 use neighbourhood::{Matrices, Neighbourhood};
 pub use outline::{Nest, Outline};
-pub use problem::{Groups, Problem};
+pub use problem::{Problem, Totals};
 use sink::{Flow, Lister, Run, Sink};
 use state::LevelState;
 pub use unary::{Sums, Unary};

@@ -12,13 +12,13 @@ pub type Problem = Join<Rows, Arc<Unary>>;
 
 /// The weights of a problem, summed for each value of its output variables.
 #[derive(Clone)]
-pub enum Groups {
+pub enum Totals {
     Total(u64),
     ByValue(Arc<Unary>),
     ByTuple(Rows),
 }
 
-impl Groups {
+impl Totals {
     pub fn none(arity: usize) -> Self {
         if arity == 0 {
             Self::Total(0)
@@ -85,17 +85,17 @@ impl Problem {
     }
 
     /// Multiplies by the weights of a part on `vars`, its separator.
-    pub fn add_groups(
+    pub fn add_totals(
         &mut self,
         context: &Context,
         vars: &[Var],
-        groups: Groups,
+        groups: Totals,
         semantics: Semantics,
     ) -> Outcome<()> {
         match groups {
-            Groups::Total(weight) => self.multiply(semantics.apply(weight)),
-            Groups::ByValue(unary) => self.add_unary(context, vars[0], unary)?,
-            Groups::ByTuple(rows) => {
+            Totals::Total(weight) => self.multiply(semantics.apply(weight)),
+            Totals::ByValue(unary) => self.add_unary(context, vars[0], unary)?,
+            Totals::ByTuple(rows) => {
                 self.add_factor(context, Factor::new(rows, vars.to_vec(), semantics))?
             }
         }

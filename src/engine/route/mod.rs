@@ -1,7 +1,7 @@
 //! From the loaded relations of a cell to the pipeline that answers a question there.
 //!
-//! Measures become lanes of single tables, and the parts of the join that nothing else reads are
-//! summed out with their lanes. What is left is searched by its keys, or joined row by row.
+//! Measures become annotations of single tables, and the parts of the join that nothing else reads are
+//! summed out with their annotations. What is left is searched by its keys, or joined row by row.
 
 mod start;
 
@@ -18,15 +18,15 @@ use crate::formula::{
 };
 use crate::optimise::{Method, Progression, Route, Shape, Task, smallest_part};
 use crate::pipeline::{
-    Aggregator, Assembly, Bands, CodeTest, Feed, Measures, Pipeline, Probed, Tap, Totals,
+    Aggregator, Assembly, Bands, BoundLookup, CodeTest, Feed, GroupSpec, Measures, Pipeline, Tap,
 };
 use crate::quadtree::RangeSet;
-use crate::relation::{Expressions, IndexCache, Rows, Table};
+use crate::relation::{Annotated, Expressions, IndexCache, Rows};
 use crate::runtime::Outcome;
 use crate::search::Problem;
 
 /// A question with the means to evaluate it.
-pub struct Asked {
+pub struct BoundQuestion {
     pub question: Question,
     pub expressions: Expressions,
     /// By variable: the code of NULL, if it has one.
@@ -44,15 +44,15 @@ pub enum Delivery {
 
 pub struct Routed {
     pub pipeline: Pipeline,
-    pub totals: Totals,
+    pub totals: GroupSpec,
 }
 
 /// Its factors may have any number of variables, and it has no unaries.
-type Tables = Join<Table, ()>;
+type Tables = Join<Annotated, ()>;
 
 /// A table that is looked up, with what a row must pass.
-struct Sought<'a> {
-    table: Factor<Table>,
+struct LookupTable<'a> {
+    table: Factor<Annotated>,
     sign: Sign,
     tests: Vec<CodeTest>,
     checks: &'a [Check],
@@ -62,7 +62,7 @@ struct Sought<'a> {
 #[derive(Default)]
 struct Demands<'a> {
     checks: &'a [Check],
-    sought: Vec<Sought<'a>>,
+    lookups: Vec<LookupTable<'a>>,
     /// The variables that a finished tuple must have.
     output: VarSet,
     leads: VarSet,
@@ -70,7 +70,7 @@ struct Demands<'a> {
 
 pub struct Routing<'a> {
     engine: &'a Engine,
-    asked: &'a Asked,
+    asked: &'a BoundQuestion,
     solver: Solver<'a>,
     measures: Measures,
     /// The parts that have been summed out, and the route taken last.
@@ -79,7 +79,7 @@ pub struct Routing<'a> {
 }
 
 impl<'a> Routing<'a> {
-    pub fn new(engine: &'a Engine, asked: &'a Asked, tries: &'a mut IndexCache) -> Self {
+    pub fn new(engine: &'a Engine, asked: &'a BoundQuestion, tries: &'a mut IndexCache) -> Self {
         let solver = Solver::new(&engine.context, tries);
         Self {
             engine,
@@ -101,20 +101,20 @@ impl<'a> Routing<'a> {
     ) -> Outcome<Option<Routed>> {
         let (
             context,
-            Asked {
+            BoundQuestion {
                 question,
                 expressions,
                 nulls,
             },
         ) = (&self.engine.context, self.asked);
-        let sought = block
+        let lookups = block
             .lookups
             .iter()
             .zip(&loaded.lookups)
             .zip(&question.lookup_checks)
             .map(|((lookup, factor), checks)| {
                 let tests = lookup.conditions.iter().filter_map(code_test).collect();
-                Sought {
+                LookupTable {
                     table: factor.clone().into(),
                     sign: lookup.sign,
                     tests,
@@ -128,7 +128,7 @@ impl<'a> Routing<'a> {
         };
         let mut demands = Demands {
             checks: &question.checks,
-            sought: sought.collect(),
+            lookups: lookups.collect(),
             output: VarSet::of(output),
             leads,
         };
@@ -214,24 +214,24 @@ impl<'a> Routing<'a> {
                 vars | self.asked.expressions.vars(check.predicate)
             })
         };
-        let of_sought = |vars: VarSet, sought: &Sought| {
-            let tested = sought.tests.iter().fold(VarSet::EMPTY, |vars, test| {
+        let of_lookup = |vars: VarSet, lookups: &LookupTable| {
+            let tested = lookups.tests.iter().fold(VarSet::EMPTY, |vars, test| {
                 vars | test.vars(|never| match *never {})
             });
-            vars | sought.table.var_set() | tested | of_checks(sought.checks)
+            vars | lookups.table.var_set() | tested | of_checks(lookups.checks)
         };
         demands
-            .sought
+            .lookups
             .iter()
-            .fold(demands.output | of_checks(demands.checks), of_sought)
+            .fold(demands.output | of_checks(demands.checks), of_lookup)
     }
 
-    fn totals(&self, groups: Vec<Var>, taps: Vec<Option<Tap>>) -> Totals {
+    fn totals(&self, groups: Vec<Var>, taps: Vec<Option<Tap>>) -> GroupSpec {
         let (expressions, sizes) = (
             self.asked.expressions.clone(),
             Arc::clone(&self.engine.sizes),
         );
-        Totals {
+        GroupSpec {
             groups,
             lead: self.route.lead,
             taps,
@@ -241,10 +241,10 @@ impl<'a> Routing<'a> {
         }
     }
 
-    /// The weights and lanes of a part of the join, by `output`.
-    fn sum(&mut self, join: Tables, output: Vec<Var>) -> Outcome<Factor<Table>> {
+    /// The weights and annotations of a part of the join, by `output`.
+    fn sum(&mut self, join: Tables, output: Vec<Var>) -> Outcome<Factor<Annotated>> {
         let (context, semantics) = (&self.engine.context, join.semantics);
-        if !join.factors.iter().any(|factor| factor.rows.has_lanes()) {
+        if !join.factors.iter().any(|factor| factor.rows.is_annotated()) {
             let problem = self.problem(
                 join.factors.iter().map(Factor::keys).collect(),
                 &join.tests,
@@ -282,7 +282,7 @@ impl<'a> Routing<'a> {
     fn problem(
         &self,
         factors: Vec<Factor<Rows>>,
-        tests: &[Test<Table>],
+        tests: &[Test<Annotated>],
         semantics: Semantics,
     ) -> Outcome<Problem> {
         let (context, mut problem) = (
@@ -299,19 +299,19 @@ impl<'a> Routing<'a> {
     /// Chooses a route through `join`, and builds it. `None` if the search at its start finds nothing.
     fn pipeline(&mut self, join: Tables, mut demands: Demands) -> Outcome<Option<Pipeline>> {
         let (context, expressions) = (&self.engine.context, &self.asked.expressions);
-        let joined: Vec<&Factor<Table>> = join.factors.iter().collect();
-        let all: Vec<&Factor<Table>> = joined
+        let joined: Vec<&Factor<Annotated>> = join.factors.iter().collect();
+        let all: Vec<&Factor<Annotated>> = joined
             .iter()
             .copied()
-            .chain(demands.sought.iter().map(|sought| &sought.table))
+            .chain(demands.lookups.iter().map(|lookups| &lookups.table))
             .collect();
         let bands = Bands::new(context, expressions, demands.checks, &joined)?;
-        let sought_bands = demands
-            .sought
+        let lookup_bands = demands
+            .lookups
             .iter()
-            .map(|sought| Bands::new(context, expressions, sought.checks, &all));
-        let mut sought_bands = sought_bands.collect::<Outcome<Vec<_>>>()?.into_iter();
-        let banded: Vec<usize> = sought_bands
+            .map(|lookups| Bands::new(context, expressions, lookups.checks, &all));
+        let mut lookup_bands = lookup_bands.collect::<Outcome<Vec<_>>>()?.into_iter();
+        let banded: Vec<usize> = lookup_bands
             .as_slice()
             .iter()
             .chain([&bands])
@@ -325,7 +325,7 @@ impl<'a> Routing<'a> {
         let mut code_tests = Vec::new();
         for test in tests {
             match test {
-                Test::Absent(table) => demands.sought.push(Sought {
+                Test::Absent(table) => demands.lookups.push(LookupTable {
                     table,
                     sign: Sign::Absent,
                     tests: Vec::new(),
@@ -334,22 +334,22 @@ impl<'a> Routing<'a> {
                 test => code_tests.extend(code_test(&test)),
             }
         }
-        let probed = demands
-            .sought
+        let lookups = demands
+            .lookups
             .iter()
             .zip(joined.len()..)
-            .map(|(sought, table)| Probed {
+            .map(|(lookups, table)| BoundLookup {
                 table,
-                sign: sought.sign,
-                tests: sought.tests.clone(),
-                bands: sought_bands.next().unwrap_or_default(),
+                sign: lookups.sign,
+                tests: lookups.tests.clone(),
+                bands: lookup_bands.next().unwrap_or_default(),
             });
         let feed = Feed {
             start,
-            probed: &probed.collect::<Vec<_>>(),
+            lookups: &lookups.collect::<Vec<_>>(),
             tables: &joined
                 .into_iter()
-                .chain(demands.sought.iter().map(|sought| &sought.table))
+                .chain(demands.lookups.iter().map(|lookups| &lookups.table))
                 .collect::<Vec<_>>(),
             visits: self.route.visits.iter().map(|(table, _)| *table).collect(),
             tests: code_tests,
@@ -360,7 +360,7 @@ impl<'a> Routing<'a> {
             context,
             expressions,
             sizes: &self.engine.sizes,
-            lanes: &self.measures.lanes,
+            semirings: &self.measures.annotations,
         }
         .pipeline(&feed, self.solver.tries)
         .map(Some)
@@ -369,7 +369,7 @@ impl<'a> Routing<'a> {
 
 fn shape_of(join: &Tables) -> (Sampler, Shape) {
     let mut sampler = Sampler::default();
-    let mut summarise = |factor: &Factor<Table>| {
+    let mut summarise = |factor: &Factor<Annotated>| {
         Factor::new(
             sampler.summary(&factor.rows.rows),
             factor.vars.clone(),
@@ -420,7 +420,7 @@ fn shared_vars(tables: impl Iterator<Item = VarSet>) -> VarSet {
     shared
 }
 
-/// Drops the columns that were there only for the lanes, so that rows which differ only in them merge.
+/// Drops the columns that were there only for the annotations, so that rows which differ only in them merge.
 fn drop_unread_columns(join: &mut Tables, keep: VarSet) {
     let read = join.tests.iter().fold(
         keep | shared_vars(join.factors.iter().map(Factor::var_set)),

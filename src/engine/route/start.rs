@@ -6,7 +6,7 @@ use crate::engine::solve::plan_for;
 use crate::formula::{Factor, Test, Var, VarSet, cyclic_core};
 use crate::optimise::{Planner, Progression, Route, Router, Task};
 use crate::pipeline::{Bands, Start};
-use crate::relation::Table;
+use crate::relation::Annotated;
 use crate::runtime::Outcome;
 
 impl Routing<'_> {
@@ -20,7 +20,7 @@ impl Routing<'_> {
         demands: &Demands,
         bands: &Bands,
         banded: &[usize],
-    ) -> Outcome<Option<(Start, Vec<Test<Table>>)>> {
+    ) -> Outcome<Option<(Start, Vec<Test<Annotated>>)>> {
         let (sampler, shape) = shape_of(join);
         let band_share = |table: usize, before: &[usize]| {
             let is_between = |sides: [usize; 2]| {
@@ -43,9 +43,9 @@ impl Routing<'_> {
             shared_vars(join.factors.iter().map(Factor::var_set)),
             VarSet::of(&self.asked.question.attributes),
         );
-        let has_rows = |(number, table): &(usize, &Factor<Table>)| {
+        let has_rows = |(number, table): &(usize, &Factor<Annotated>)| {
             let own = table.var_set() - shared;
-            table.rows.has_lanes()
+            table.rows.is_annotated()
                 || banded.contains(number)
                 || own.meets(attributes)
                 || (table.vars.len() > 2 && !own.is_empty())
@@ -53,7 +53,7 @@ impl Routing<'_> {
         let (visited, plain): (Vec<_>, Vec<_>) =
             join.factors.iter().enumerate().partition(has_rows);
         let needs_search =
-            |test: &&Test<Table>| !matches!(test, Test::Absent(_)) && code_test(test).is_none();
+            |test: &&Test<Annotated>| !matches!(test, Test::Absent(_)) && code_test(test).is_none();
         let forced = join
             .tests
             .iter()

@@ -90,8 +90,8 @@ impl Setup {
         };
         let sources = tables.iter().map(source).collect();
         Engine {
-            lasting: None,
-            patience: Default::default(),
+            step_cache: None,
+            read_budget: Default::default(),
             context,
             sources,
             domains: vec![0; 64],

@@ -8,7 +8,7 @@ use crate::pipeline::band::Inequality;
 use crate::pipeline::filter::CodeTest;
 use crate::pipeline::probe::{End, Key, Limit, Probe};
 use crate::quadtree::Comparison;
-use crate::relation::{Ascending, Index, NULL_KEY, Sorting, Table};
+use crate::relation::{Annotated, Ascending, Index, NULL_KEY, Sorting};
 use crate::runtime::Outcome;
 
 impl Builder<'_> {
@@ -76,7 +76,7 @@ impl Builder<'_> {
         let Assembly {
             context,
             sizes,
-            lanes,
+            semirings,
             ..
         } = *self.assembly;
         let sorting = Sorting {
@@ -89,7 +89,7 @@ impl Builder<'_> {
             table,
             &sorting,
             keys.first().map_or(0, |&var| sizes[var]),
-            lanes,
+            semirings,
             self.cache,
         )?);
         self.indexes[number] = Some(Arc::clone(&index));
@@ -133,7 +133,7 @@ impl Builder<'_> {
 
     /// A test that orders a new variable of `table` and a bound one: those two, the end that it
     /// limits, and the slack.
-    fn ordering(&self, test: &CodeTest, table: &Factor<Table>) -> Option<(Var, End, Var, i64)> {
+    fn ordering(&self, test: &CodeTest, table: &Factor<Annotated>) -> Option<(Var, End, Var, i64)> {
         let Condition::Compare(a, comparison, b) = *test else {
             return None;
         };

@@ -7,18 +7,20 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
 use super::band::{Bands, Inequality};
+use super::cursor::{Pairing, Pipeline, Supply, Visit};
 use super::fallible::{FirstTry, SecondTry};
 use super::filter::{CodeTest, Filter, Predicate, WithinBand};
 use super::lookup::Exists;
 use super::probe::Key;
-use super::worker::{Pairing, Pipeline, Source, Visit};
 use crate::formula::{ExprId, Factor, Fold, Repr, Sign, Var, VarSet};
-use crate::relation::{BandKeys, Expressions, Index, IndexCache, Lane, Numbers, Slot, Table};
+use crate::relation::{
+    Annotated, BandKeys, Expressions, Index, IndexCache, Numbers, Semiring, Slot,
+};
 use crate::runtime::{Context, Outcome};
 use crate::search::Program;
 
 /// A table that a tuple must have a row in, or must not.
-pub struct Probed {
+pub struct BoundLookup {
     /// Its number among the tables.
     pub table: usize,
     pub sign: Sign,
@@ -39,11 +41,11 @@ pub enum Start {
 pub struct Feed<'a> {
     pub start: Start,
     /// All tables, and the numbers of those to be joined, in that order.
-    pub tables: &'a [&'a Factor<Table>],
+    pub tables: &'a [&'a Factor<Annotated>],
     pub visits: Vec<usize>,
     pub tests: Vec<CodeTest>,
     pub bands: &'a Bands,
-    pub probed: &'a [Probed],
+    pub lookups: &'a [BoundLookup],
     /// The variables that a finished tuple must have.
     pub output: VarSet,
 }
@@ -54,7 +56,8 @@ pub struct Assembly<'a> {
     pub expressions: &'a Expressions,
     /// By variable: its number of codes.
     pub sizes: &'a [u32],
-    pub lanes: &'a [Lane],
+    /// By annotation.
+    pub semirings: &'a [Semiring],
 }
 
 /// What must hold and has no place yet.
@@ -101,9 +104,9 @@ impl Assembly<'_> {
             bound,
             indexes,
         };
-        let (mut pending, mut probed) = (
+        let (mut pending, mut lookups) = (
             Pending::new(feed.tests.clone(), feed.bands),
-            feed.probed.iter().collect(),
+            feed.lookups.iter().collect(),
         );
         let mut fallible = Vec::new();
         let mut visits = Vec::<Visit>::new();
@@ -111,7 +114,7 @@ impl Assembly<'_> {
         let mut filters = if is_scan {
             Vec::new()
         } else {
-            builder.place(&mut pending, &mut probed, &mut fallible)?
+            builder.place(&mut pending, &mut lookups, &mut fallible)?
         };
         for &table in &feed.visits {
             let first_key = lead.or(feed.tables[table]
@@ -131,7 +134,7 @@ impl Assembly<'_> {
                 .filter(|var| !builder.bound.contains(var))
                 .collect();
             builder.bound.extend(&added);
-            let filters = builder.place(&mut pending, &mut probed, &mut fallible)?;
+            let filters = builder.place(&mut pending, &mut lookups, &mut fallible)?;
             visits.push(Visit {
                 probe,
                 pairing: Pairing::Expand,
@@ -148,8 +151,8 @@ impl Assembly<'_> {
             .extend(second_try);
         self.keep_what_is_read(&mut visits, feed.output, usize::from(is_scan));
         let source = match &feed.start {
-            Start::Search(program, vars) => Source::Search(Arc::clone(program), vars.clone()),
-            Start::Scan(_) => Source::Rows(
+            Start::Search(program, vars) => Supply::Search(Arc::clone(program), vars.clone()),
+            Start::Scan(_) => Supply::Rows(
                 morsels(&visits[0].probe.index, lead, self.context.threads),
                 AtomicUsize::new(0),
             ),
@@ -200,13 +203,13 @@ impl Assembly<'_> {
 
     /// Prefix sums, unless a difference of two would not be exact.
     fn totals_of(&self, index: &Index) -> Option<Pairing> {
-        let subtracts = |(values, lane): (&Option<Numbers>, &Lane)| {
-            values.is_none() || (lane.fold == Fold::Sum && lane.repr != Repr::Float)
+        let subtracts = |(values, semiring): (&Option<Numbers>, &Semiring)| {
+            values.is_none() || (semiring.fold == Fold::Sum && semiring.repr != Repr::Float)
         };
         index
-            .lanes
+            .annotations
             .iter()
-            .zip(self.lanes)
+            .zip(self.semirings)
             .all(subtracts)
             .then_some(())?;
         let mut sums = None;
@@ -217,7 +220,7 @@ impl Assembly<'_> {
         Some(Pairing::Total(
             sums,
             index
-                .lanes
+                .annotations
                 .iter()
                 .map(|values| values.as_ref().map(Numbers::prefix_sums))
                 .collect(),
@@ -248,7 +251,7 @@ impl<'a> Builder<'a> {
     /// The band columns of a table, of all conditions.
     fn band_columns(&self, table: usize) -> Vec<&'a BandKeys> {
         let all = std::iter::once(self.feed.bands)
-            .chain(self.feed.probed.iter().map(|probed| &probed.bands));
+            .chain(self.feed.lookups.iter().map(|lookups| &lookups.bands));
         all.flat_map(|bands| &bands.columns)
             .filter(|column| column.table == table)
             .map(|column| &column.keys)
@@ -308,7 +311,7 @@ impl<'a> Builder<'a> {
     fn place(
         &mut self,
         pending: &mut Pending,
-        probed: &mut Vec<&Probed>,
+        lookups: &mut Vec<&BoundLookup>,
         fallible: &mut Vec<FirstTry>,
     ) -> Outcome<Vec<Box<dyn Filter>>> {
         let (bound, expressions) = (VarSet::of(&self.bound), self.assembly.expressions);
@@ -327,7 +330,7 @@ impl<'a> Builder<'a> {
             vars | self.feed.tables[table].var_set()
         });
         let is_ready =
-            |own: &mut &Probed| {
+            |own: &mut &BoundLookup| {
                 let tested = own.tests.iter().flat_map(Filter::reads).chain(
                     own.bands
                         .predicates
@@ -350,7 +353,7 @@ impl<'a> Builder<'a> {
                         column.table == own.table || self.indexes[column.table].is_some()
                     })
             };
-        for ready in probed.extract_if(.., is_ready).collect::<Vec<_>>() {
+        for ready in lookups.extract_if(.., is_ready).collect::<Vec<_>>() {
             let exists = self.exists(ready)?;
             filters.push(match ready.bands.predicates.is_empty() {
                 true => Box::new(exists),
@@ -360,11 +363,11 @@ impl<'a> Builder<'a> {
         Ok(filters)
     }
 
-    fn exists(&mut self, probed: &Probed) -> Outcome<Exists> {
-        let (bound, table) = (VarSet::of(&self.bound), self.feed.tables[probed.table]);
-        let mut pending = Pending::new(probed.tests.clone(), &probed.bands);
+    fn exists(&mut self, lookups: &BoundLookup) -> Outcome<Exists> {
+        let (bound, table) = (VarSet::of(&self.bound), self.feed.tables[lookups.table]);
+        let mut pending = Pending::new(lookups.tests.clone(), &lookups.bands);
         let gates = self.native_filters(&mut pending, bound);
-        let probe = self.probe(probed.table, None, &mut pending)?;
+        let probe = self.probe(lookups.table, None, &mut pending)?;
         let mut filters = self.native_filters(&mut pending, bound | table.var_set());
         filters.extend(
             pending
@@ -375,10 +378,10 @@ impl<'a> Builder<'a> {
         let own = (table.var_set() - bound).iter().collect();
         Ok(Exists {
             context: self.assembly.context.clone(),
-            sign: probed.sign,
+            sign: lookups.sign,
             gates,
             probe,
-            row: self.row_slot(probed.table),
+            row: self.row_slot(lookups.table),
             own,
             filters,
         })

@@ -15,14 +15,14 @@ pub struct Alternative {
 }
 
 #[derive(Debug, Default)]
-pub struct Patience {
+pub struct ReadBudget {
     alternative: Option<Arc<Alternative>>,
     /// The tuples of the largest cell, and of all so far.
     whole: AtomicUsize,
     spent: AtomicUsize,
 }
 
-impl Patience {
+impl ReadBudget {
     pub fn new(alternative: Option<Arc<Alternative>>) -> Self {
         Self {
             alternative,

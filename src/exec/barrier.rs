@@ -14,18 +14,18 @@ use super::passing::passes_through;
 /// DataFusion pushes a physical filter through a projection by the names of its columns, without
 /// their tables, and so takes `a.x` for `b.x`. No filter is pushed through this node.
 #[derive(Debug)]
-pub struct QdagShieldExec {
+pub struct QdagBarrierExec {
     pub input: Arc<dyn ExecutionPlan>,
 }
 
-impl DisplayAs for QdagShieldExec {
+impl DisplayAs for QdagBarrierExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("QdagShieldExec")
+        f.write_str("QdagBarrierExec")
     }
 }
 
-impl ExecutionPlan for QdagShieldExec {
-    passes_through!("QdagShieldExec");
+impl ExecutionPlan for QdagBarrierExec {
+    passes_through!("QdagBarrierExec");
 
     fn with_new_children(
         self: Arc<Self>,

@@ -6,12 +6,12 @@ use parking_lot::Mutex;
 
 use super::source::Source;
 use crate::quadtree::Region;
-use crate::relation::{Filter, IndexCache, Rows};
+use crate::relation::{IndexCache, Rows, Selection};
 use crate::runtime::{Context, Outcome};
 
 /// It is used only without a memory limit.
 #[derive(Default)]
-pub struct Lasting {
+pub struct StepCache {
     /// By input that is no quadtree: what tells its codes from any others, and its tuples in them.
     encoded: Mutex<Vec<(usize, Vec<u64>, Rows)>>,
     /// By input.
@@ -19,13 +19,13 @@ pub struct Lasting {
     tries: Mutex<IndexCache>,
 }
 
-impl fmt::Debug for Lasting {
+impl fmt::Debug for StepCache {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("Lasting")
+        f.write_str("StepCache")
     }
 }
 
-impl Lasting {
+impl StepCache {
     /// The tuples of an input that is the same in every step. They are encoded again if the `codes` have changed.
     pub fn encoded<E>(
         &self,
@@ -53,7 +53,7 @@ impl Lasting {
         context: &Context,
         input: usize,
         source: &Source,
-        filter: &Filter,
+        filter: &Selection,
     ) -> Outcome<Option<Rows>> {
         /// A frontier that reaches this share of the leaves is likely to be followed by another.
         const SHARE: usize = 4;
@@ -81,7 +81,7 @@ impl Lasting {
         }
         let rows = source.load(
             context,
-            &Filter {
+            &Selection {
                 region: filter.region.clone(),
                 live: Vec::new(),
             },

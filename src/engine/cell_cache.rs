@@ -5,24 +5,24 @@ use super::cell::Cell;
 use super::source::Source;
 use crate::formula::{Block, Clause, Orders, Relation, Semantics, Var};
 use crate::quadtree::{RangeSet, Region};
-use crate::relation::{Filter, IndexCache, Rows};
+use crate::relation::{IndexCache, Rows, Selection};
 use crate::runtime::Outcome;
 
 /// An inner block without the names of its variables, the ranges that it is wanted in, and how.
 type Subquery = (Block<RangeSet>, Vec<RangeSet>, Semantics);
 
 /// Shared by a block and all blocks within it.
-pub struct Kept {
+pub struct CellCache {
     pub tries: IndexCache,
     /// By input: the region that each atom over it reads.
     wanted: Vec<Vec<Region>>,
-    loads: Vec<(usize, Filter, Rows)>,
+    loads: Vec<(usize, Selection, Rows)>,
     /// The inner blocks that occur more than once, as the uses of one CTE do.
     repeated: Vec<Block<RangeSet>>,
     solved: Vec<(Subquery, Rows)>,
 }
 
-impl Kept {
+impl CellCache {
     pub fn new(engine: &Engine, block: &Block<RangeSet>, cell: &Cell) -> Self {
         let inner: Vec<_> = block.all_blocks()[1..]
             .iter()
@@ -35,9 +35,9 @@ impl Kept {
             .collect();
         let wanted = vec![Vec::new(); engine.sources.len()];
         let tries = engine
-            .lasting
+            .step_cache
             .as_ref()
-            .map(|lasting| lasting.tries())
+            .map(|step_cache| step_cache.tries())
             .unwrap_or_default();
         let mut kept = Self {
             tries,
@@ -76,14 +76,14 @@ impl Kept {
     }
 
     /// The tuples of an input that pass `filter`.
-    pub fn load(&mut self, engine: &Engine, input: usize, filter: Filter) -> Outcome<Rows> {
+    pub fn load(&mut self, engine: &Engine, input: usize, filter: Selection) -> Outcome<Rows> {
         let (source, context) = (&engine.sources[input], &engine.context);
         let earlier = || self.loads.iter().filter(|(own, ..)| *own == input);
         if let Some((.., rows)) = earlier().find(|(_, asked, _)| *asked == filter) {
             return Ok(rows.clone());
         }
-        if let Some(rows) = engine.lasting.as_ref().map_or(Ok(None), |lasting| {
-            lasting.load(context, input, source, &filter)
+        if let Some(rows) = engine.step_cache.as_ref().map_or(Ok(None), |step_cache| {
+            step_cache.load(context, input, source, &filter)
         })? {
             return Ok(rows);
         }
@@ -94,7 +94,7 @@ impl Kept {
             (None, Some(region)) => {
                 let (rest, shared) = (
                     filter.beyond(&region),
-                    Filter {
+                    Selection {
                         region,
                         live: Vec::new(),
                     },
@@ -111,7 +111,7 @@ impl Kept {
 
     /// The region that all atoms over a tree read, if it is cheaper to decode that once. It is
     /// not while each reaches few leaves, as around a fixed vertex.
-    fn shared_region(&self, source: &Source, input: usize, filter: &Filter) -> Option<Region> {
+    fn shared_region(&self, source: &Source, input: usize, filter: &Selection) -> Option<Region> {
         let (Source::Trees(_), [first, others @ ..]) = (source, &self.wanted[input][..]) else {
             return None;
         };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::accumulator::Share;
-use super::aggregator::{Aggregator, Summed, Totals};
+use super::aggregator::{Aggregator, GroupSpec, Groups};
 use super::filter::{Filter, apply};
 use super::probe::{Probe, Ranges};
 use crate::formula::Var;
@@ -18,7 +18,7 @@ use crate::search::{Program, Progress, Search};
 /// The tuples between pauses: about a millisecond.
 const TUPLES_PER_SLICE: usize = 1 << 17;
 
-pub enum Source {
+pub enum Supply {
     /// The tuples of a search, on these variables.
     Search(Arc<Program>, Vec<Var>),
     /// Ranges of the first visit's rows, and the next that no worker has taken.
@@ -29,7 +29,7 @@ pub enum Source {
 pub enum Pairing {
     /// There is a tuple for each.
     Expand,
-    /// The tuple takes their totals, from these prefix sums of the weights and the lanes.
+    /// The tuple takes their totals, from these prefix sums of the weights and the annotations.
     Total(Option<Vec<u64>>, Vec<Option<Numbers>>),
 }
 
@@ -48,9 +48,13 @@ pub struct Visit {
 impl Visit {
     /// Whether its table has a part in a tuple's weight or measures.
     pub fn has_share(&self) -> bool {
-        let Index { weights, lanes, .. } = &*self.probe.index;
+        let Index {
+            weights,
+            annotations,
+            ..
+        } = &*self.probe.index;
         weights.is_some()
-            || lanes.iter().any(Option::is_some)
+            || annotations.iter().any(Option::is_some)
             || matches!(self.pairing, Pairing::Total(..))
     }
 
@@ -68,12 +72,12 @@ impl Visit {
                     .map(|weights| gathered(weights, rows));
                 Share {
                     weights,
-                    lanes: &index.lanes,
+                    annotations: &index.annotations,
                     rows,
                     ends: None,
                 }
             }
-            Pairing::Total(sums, lanes) => {
+            Pairing::Total(sums, annotations) => {
                 let before = |row: u32| sums.as_ref().map_or(row.into(), |sums| sums[row as usize]);
                 Share {
                     weights: Some(
@@ -82,7 +86,7 @@ impl Visit {
                             .map(|(&start, &end)| before(end) - before(start))
                             .collect(),
                     ),
-                    lanes,
+                    annotations,
                     rows,
                     ends: Some(ends),
                 }
@@ -93,7 +97,7 @@ impl Visit {
 
 /// It runs once, on any number of workers.
 pub struct Pipeline {
-    pub(super) source: Source,
+    pub(super) source: Supply,
     /// Those that apply to the tuples of a search.
     pub(super) filters: Vec<Box<dyn Filter>>,
     pub(super) visits: Vec<Visit>,
@@ -102,10 +106,10 @@ pub struct Pipeline {
 
 impl Pipeline {
     /// Runs it to the end, and returns the groups of each worker.
-    pub fn sum(self: Arc<Self>, context: &Context, totals: &Totals) -> Outcome<Vec<Summed>> {
+    pub fn sum(self: Arc<Self>, context: &Context, totals: &GroupSpec) -> Outcome<Vec<Groups>> {
         context.share(context.threads_for(totals.tuples / 16), || {
             let (mut worker, mut aggregator) = (
-                Worker::new(context, Arc::clone(&self))?,
+                PipelineCursor::new(context, Arc::clone(&self))?,
                 Aggregator::new(context, totals)?,
             );
             while worker.sum(context, &mut aggregator, usize::MAX)? == Progress::Paused {
@@ -132,7 +136,7 @@ impl Pipeline {
     }
 }
 
-pub struct Worker {
+pub struct PipelineCursor {
     pipeline: Arc<Pipeline>,
     search: Option<(Search, Collector)>,
     /// The source's, then that of each visit.
@@ -144,14 +148,14 @@ pub struct Worker {
     _lease: Lease,
 }
 
-impl Worker {
+impl PipelineCursor {
     pub fn new(context: &Context, pipeline: Arc<Pipeline>) -> Outcome<Self> {
         let search = match &pipeline.source {
-            Source::Search(program, vars) => Some((
+            Supply::Search(program, vars) => Some((
                 Search::new(context, Arc::clone(program))?,
                 Collector::new(vars.len(), FRAME_ROWS),
             )),
-            Source::Rows(..) => None,
+            Supply::Rows(..) => None,
         };
         Ok(Self {
             search,
@@ -250,7 +254,7 @@ impl Worker {
     fn pull(&mut self, context: &Context) -> Option<usize> {
         let frame = &mut self.frames[0];
         match (&self.pipeline.source, &mut self.search) {
-            (Source::Search(_, vars), Some((search, out))) => {
+            (Supply::Search(_, vars), Some((search, out))) => {
                 out.clear();
                 self.is_drained = search.list(context, out) == Progress::Done;
                 vars.iter()
@@ -264,7 +268,7 @@ impl Worker {
                     TUPLES_PER_SLICE
                 })
             }
-            (Source::Rows(morsels, next), _) => {
+            (Supply::Rows(morsels, next), _) => {
                 match morsels.get(next.fetch_add(1, Relaxed)) {
                     Some(morsel) => {
                         self.ranges[0] = Ranges {
@@ -277,7 +281,7 @@ impl Worker {
                 }
                 None
             }
-            (Source::Search(..), None) => unreachable!("a worker of a search has one"),
+            (Supply::Search(..), None) => unreachable!("a worker of a search has one"),
         }
     }
 
