@@ -4,6 +4,7 @@
 #[cfg(target_endian = "big")]
 compile_error!("quadtrees are read in place as little-endian words");
 
+mod aggregate;
 mod algebra;
 #[cfg(feature = "cli")]
 #[doc(hidden)]

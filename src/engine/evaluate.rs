@@ -10,10 +10,11 @@ use super::cell_cache::CellCache;
 use super::choose::Kernel;
 use super::listing::{Listing, Producer};
 use super::load::Loader;
-use super::partials::Partials;
 use super::renumber::Renumbering;
 use super::solve::{Solver, plan_for};
+use super::source::Source;
 use super::split::{Holding, next_cell};
+use crate::aggregate::{GroupSpec, Merger};
 use crate::formula::{Block, Semantics, Tuples, Var};
 use crate::lqdag::{Count, Walk, Walks};
 use crate::optimise::{Method, Progression, Task};
@@ -43,10 +44,11 @@ impl Engine {
         // Under a memory limit, what one cell keeps must be gone before the next.
         let mut outer = outer.filter(|_| self.context.pool.available().is_none());
         let solve = |cell: &Cell, walks: Option<Arc<Walks>>, cache: &mut CellCache| match walks {
-            Some(walks) => self.walk_groups(block, walks, semantics),
+            Some(walks) => self.walk_groups(block, walks),
             None => self.solve_cell(block, cell, semantics, cache),
         };
-        let (mut stack, mut groups) = (vec![cell], Partials::new(self, &output, semantics));
+        let mut stack = vec![cell];
+        let mut groups = Merger::new(&self.context);
         while let Some(rows) = self.finish_next(
             block,
             semantics,
@@ -55,14 +57,14 @@ impl Engine {
             outer.as_deref_mut(),
             solve,
         )? {
-            groups.add_groups(rows)?;
+            groups.add_distinct(&self.counting(&output), rows)?;
         }
         let columns: Vec<usize> = block
             .output
             .iter()
             .map(|var| output.partition_point(|own| own < var))
             .collect();
-        let rows = groups.finish()?;
+        let rows = groups.into_rows(output.len())?;
         Ok(if semantics.is_set() {
             rows.without_weights()
         } else {
@@ -125,7 +127,7 @@ impl Engine {
         };
         let mut plan = plan_for(&problem, &Task::Sum(output.clone()), Progression::AsLoaded);
         let groups = Solver::new(&self.context, &mut cache.tries).sum(problem, &mut plan)?;
-        *self.last_method.lock() = Some(Method::Rows(plan));
+        *self.last_method.lock() = Some(Method::Steps(plan));
         self.hand_on(&cache.tries);
         renumbering.restore_rows(&self.context, groups.into_rows(&self.context)?, &output)
     }
@@ -169,7 +171,7 @@ impl Engine {
         };
         let mut plan = plan_for(&problem, &Task::List(output.clone()), Progression::AsLoaded);
         let program = Solver::new(&self.context, &mut cache.tries).list(problem, &mut plan)?;
-        *self.last_method.lock() = Some(Method::Rows(plan));
+        *self.last_method.lock() = Some(Method::Steps(plan));
         self.hand_on(&cache.tries);
         let Some(program) = program else {
             return Ok(nothing);
@@ -230,13 +232,10 @@ impl Engine {
     }
 
     /// Walks on all threads, and sums the weights by the block's output.
-    fn walk_groups(
-        &self,
-        block: &Block<RangeSet>,
-        walks: Arc<Walks>,
-        semantics: Semantics,
-    ) -> Outcome<Rows> {
-        let (context, output) = (&self.context, &block.distinct_output());
+    fn walk_groups(&self, block: &Block<RangeSet>, walks: Arc<Walks>) -> Outcome<Rows> {
+        let context = &self.context;
+        let output = &block.distinct_output();
+        let spec = self.counting(output);
         let threads = walks.threads(context);
         if output.is_empty() {
             let counts = context.share(threads, || {
@@ -255,26 +254,32 @@ impl Engine {
         });
         let parts = context.share(threads, || {
             let mut producer = Producer::new(context, Arc::clone(&listing))?;
-            let (mut groups, mut out) = (
-                Partials::new(self, output, semantics),
-                Collector::new(output.len(), CHUNK_ROWS),
-            );
+            let mut groups = Merger::new(context);
+            let mut out = Collector::new(output.len(), CHUNK_ROWS);
             loop {
                 context.check_cancelled()?;
                 let progress = producer.list(context, &mut out)?;
                 if out.is_full() || progress == Progress::Done {
-                    groups.add_tuples(Rows::bag(vec![out.take_chunk(context)?], output.len()))?;
+                    groups.add_tuples(
+                        &spec,
+                        &Rows::bag(vec![out.take_chunk(context)?], output.len()),
+                    )?;
                 }
                 if progress == Progress::Done {
-                    return groups.finish();
+                    return groups.into_rows(output.len());
                 }
             }
         })?;
-        let mut groups = Partials::new(self, output, semantics);
-        parts
-            .into_iter()
-            .try_for_each(|rows| groups.add_groups(rows))?;
-        groups.finish()
+        let mut groups = Merger::new(context);
+        for rows in parts {
+            groups.add_distinct(&spec, rows)?;
+        }
+        groups.into_rows(output.len())
+    }
+
+    fn counting(&self, groups: &[Var]) -> GroupSpec {
+        let tuples = self.sources.iter().map(Source::len).sum();
+        GroupSpec::counting(groups, Arc::clone(&self.sizes), tuples)
     }
 }
 

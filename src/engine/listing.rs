@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::renumber::Renumbering;
+use crate::aggregate::{Aggregator, GroupSpec, Groups, Stage};
 use crate::formula::Var;
 use crate::lqdag::{Completion, List, Walk, Walks};
-use crate::pipeline::{Aggregator, GroupSpec, Groups, Pipeline, PipelineCursor};
+use crate::pipeline::{Pipeline, PipelineCursor};
 use crate::quadtree::FullCube;
 use crate::relation::{Collector, Rows};
 use crate::runtime::{Context, Lease, Outcome};
@@ -38,7 +39,7 @@ pub enum Listing {
     /// Groups that stream.
     Streaming {
         pipeline: Arc<Pipeline>,
-        totals: GroupSpec,
+        spec: GroupSpec,
         spare: SpareCursors,
     },
     /// Groups that are finished. The first producer takes them.
@@ -84,11 +85,9 @@ impl Listing {
             Self::Frames { pipeline, .. } => {
                 Cursor::Frames(PipelineCursor::new(context, Arc::clone(pipeline))?)
             }
-            Self::Streaming {
-                pipeline, totals, ..
-            } => Cursor::Groups(
+            Self::Streaming { pipeline, spec, .. } => Cursor::Groups(
                 PipelineCursor::new(context, Arc::clone(pipeline))?,
-                Box::new(Aggregator::new(context, totals)?),
+                Box::new(Aggregator::new(context, spec)?),
             ),
         })
     }
@@ -180,17 +179,18 @@ impl Producer {
     }
 
     /// The groups that one time slice completes.
-    pub fn sum(&mut self, context: &Context) -> Outcome<(Groups, Progress)> {
+    pub fn sum(&mut self, context: &Context, stage: Stage) -> Outcome<(Groups, Progress)> {
         /// Few enough to be still in the cache when they are pruned and emitted.
         const ENOUGH: usize = 8192;
         Ok(match (&*self.listing, &mut self.cursor) {
             (_, Cursor::Groups(worker, aggregator)) => {
-                match worker.sum(context, aggregator, ENOUGH)? {
-                    Progress::Done => (aggregator.take_all(), Progress::Done),
-                    Progress::Paused if aggregator.complete() == 0 => {
-                        (Groups::default(), Progress::Paused)
-                    }
-                    Progress::Paused => (aggregator.take_complete(), Progress::Paused),
+                let progress = worker.sum(context, aggregator, ENOUGH)?;
+                if progress == Progress::Done {
+                    aggregator.complete_all();
+                }
+                match aggregator.complete() {
+                    0 => (Groups::default(), progress),
+                    _ => (aggregator.take(stage)?, progress),
                 }
             }
             (Listing::Finished(groups), _) => (

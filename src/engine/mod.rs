@@ -1,7 +1,7 @@
 //! Runs a formula. Each cell of its output grid starts in the walk (`survey`), and is cut until it
 //! fits in memory (`split`). It is then walked to the tiles (`choose`, `lift`), or decoded (`load`),
 //! planned and solved by the row kernel (`solve`). One with a question is decoded and sent through
-//! a pipeline (`answer`, `route`).
+//! a pipeline (`answer`, `question`).
 
 mod alignment;
 mod answer;
@@ -15,12 +15,11 @@ mod lift;
 mod listing;
 mod load;
 mod mapping;
-mod partials;
 mod pass;
+mod question;
 mod read_budget;
 mod reduce;
 mod renumber;
-mod route;
 mod sample;
 #[cfg(feature = "distributed")]
 mod shares;
@@ -39,9 +38,9 @@ pub use cell::Cell;
 pub use listing::{Listing, Producer};
 pub use mapping::{ABSENT, CodeTable, Mapping};
 use parking_lot::Mutex;
+pub use question::BoundQuestion;
 pub use read_budget::{Alternative, ReadBudget};
 pub use reduce::{Narrowing, Relations, Role, reduce};
-pub use route::BoundQuestion;
 pub use source::{ROW_NUMBER, Source, TreeSource};
 pub use step_cache::StepCache;
 

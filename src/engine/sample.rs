@@ -3,9 +3,9 @@
 use std::cell::{OnceCell, RefCell};
 use std::sync::Arc;
 
-use crate::formula::{Factor, Test, Tuples};
+use crate::formula::{Factor, Join, Tuples};
 use crate::optimise::{ColumnId, ColumnSummary, Shape, Statistics, Summary};
-use crate::relation::Rows;
+use crate::relation::{Annotated, Rows};
 use crate::search::Problem;
 
 struct Sampled {
@@ -37,36 +37,48 @@ pub struct Sampler {
 impl Sampler {
     /// The columns of a problem, and its shape in terms of them.
     pub fn of(problem: &Problem) -> (Self, Shape) {
+        let (sampler, mut shape) = Self::of_join(problem, Self::summary);
+        shape.unaries = problem
+            .unaries
+            .iter()
+            .map(|(var, unary)| (*var, unary.len() as f64))
+            .collect();
+        (sampler, shape)
+    }
+
+    /// Likewise, for the tables of a question.
+    pub fn of_tables(tables: &Join<Annotated, ()>) -> (Self, Shape) {
+        Self::of_join(tables, |sampler, table| Summary {
+            is_annotated: table.is_annotated(),
+            ..sampler.summary(&table.rows)
+        })
+    }
+
+    fn of_join<R, U>(
+        join: &Join<R, U>,
+        summary: impl Fn(&mut Self, &R) -> Summary,
+    ) -> (Self, Shape) {
         let mut sampler = Self::default();
-        let mut summarise = |factor: &Factor<Rows>| {
+        let mut summarise = |factor: &Factor<R>| {
             Factor::new(
-                sampler.summary(&factor.rows),
+                summary(&mut sampler, &factor.rows),
                 factor.vars.clone(),
                 factor.semantics,
             )
         };
-        let factors = problem.factors.iter().map(&mut summarise).collect();
-        let tests = problem.tests.iter().map(|test| {
-            test.map(
-                &|var| var,
-                |var, set| Test::In(var, set.clone()),
-                |factor, sign| Test::membership(summarise(factor), sign),
-            )
-        });
         let shape = Shape {
-            factors,
-            tests: tests.collect(),
-            unaries: problem
-                .unaries
+            factors: join.factors.iter().map(&mut summarise).collect(),
+            tests: join
+                .tests
                 .iter()
-                .map(|(var, unary)| (*var, unary.len() as f64))
+                .map(|test| test.map_factors(&mut summarise))
                 .collect(),
-            ..Shape::new(Arc::clone(&problem.sizes), problem.semantics)
+            ..Shape::new(Arc::clone(&join.sizes), join.semantics)
         };
         (sampler, shape)
     }
 
-    pub fn summary(&mut self, rows: &Rows) -> Summary {
+    fn summary(&mut self, rows: &Rows) -> Summary {
         let mut add = |column: usize| {
             self.find(rows, column).unwrap_or_else(|| {
                 let bounds = rows.chunks.iter().map(|chunk| chunk.columns[column].bounds);
@@ -81,10 +93,7 @@ impl Sampler {
                 self.columns.len() - 1
             })
         };
-        Summary {
-            tuples: rows.len() as f64,
-            columns: (0..rows.arity).map(&mut add).collect(),
-        }
+        Summary::plain(rows.len() as f64, (0..rows.arity).map(&mut add).collect())
     }
 
     fn find(&self, rows: &Rows, column: usize) -> Option<ColumnId> {

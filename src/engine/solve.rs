@@ -6,7 +6,7 @@ use super::pass::in_one_pass;
 use super::reduce::reduce_problem;
 use super::sample::Sampler;
 use crate::formula::{Part, Semantics, Var};
-use crate::optimise::{Action, Plan, Planner, Progression, Reach, Task};
+use crate::optimise::{Action, Plan, Planner, Progression, Reach, Task, cost};
 use crate::relation::{IndexCache, Rows};
 use crate::runtime::{Context, Outcome};
 use crate::search::{self, Hubs, Outline, Problem, Program, Sums, Totals, Unary};
@@ -129,8 +129,7 @@ impl<'a> Solver<'a> {
                     )?;
                     support.add_totals(context, &separator(part), groups, Semantics::Set)?;
                 }
-                Action::Subtract(..) | Action::Pass | Action::Propagate | Action::Search { .. } => {
-                }
+                _ => unreachable!("no other step comes before the last of a search"),
             }
             next += 1;
         }
@@ -177,9 +176,7 @@ impl<'a> Solver<'a> {
 
     /// Makes the last step a search, in the order that samples of the tuples suggest.
     fn outline(&self, problem: &Problem, plan: &mut Plan) -> Outline {
-        /// Up to this cost, comparing many orders takes longer than a better one would save.
-        const SLIGHT: f64 = 2e5;
-        let is_slight = plan.cost() <= SLIGHT;
+        let is_slight = plan.cost() <= cost::SLIGHT_SEARCH;
         let stages = match plan.steps.pop().map(|step| step.action) {
             Some(Action::Search { stages, .. }) => stages,
             _ => Vec::new(),

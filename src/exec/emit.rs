@@ -8,8 +8,8 @@ use datafusion::common::Result;
 
 use super::fetch::{Coded, Fetcher};
 use super::query::Output;
+use crate::aggregate::Groups;
 use crate::formula::Var;
-use crate::pipeline::Groups;
 use crate::relation::Collector;
 use crate::table::Expansion;
 

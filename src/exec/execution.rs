@@ -20,6 +20,7 @@ use super::memory::Reservation;
 use super::retain::{read_once, step_cache_of};
 use super::sieve::sieve;
 use super::{Definition, Input, Query};
+use crate::aggregate::Stage;
 use crate::engine::{BoundQuestion, Cell, Listing, ReadBudget, Strategy};
 use crate::formula::{Block, Clause};
 use crate::optimise::Method;
@@ -151,6 +152,7 @@ pub fn context_of(task: &TaskContext) -> Context {
 pub struct Prepared {
     pub bound: Bound,
     pub emitter: Emitter,
+    pub stage: Stage,
     asked: Option<BoundQuestion>,
     cells: Mutex<Cells>,
 }
@@ -187,6 +189,7 @@ impl Prepared {
                 question: question.clone(),
                 expressions,
                 nulls,
+                stage: query.stage,
             })
         };
         let asked = query.question.as_ref().map(ask).transpose()?;
@@ -204,6 +207,7 @@ impl Prepared {
         let mut prepared = Self {
             bound,
             emitter,
+            stage: query.stage,
             asked,
             cells: Mutex::new(Cells {
                 current: None,

@@ -7,7 +7,7 @@ use arrow::compute::{cast, prep_null_mask_filter};
 use arrow::datatypes::{
     DataType, Decimal128Type, Field, Float64Type, Schema, SchemaRef, UInt64Type,
 };
-use datafusion::common::{DFSchema, DataFusionError, Result, internal_datafusion_err};
+use datafusion::common::{DFSchema, Result, internal_datafusion_err};
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::execution_props::ExecutionProps;
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
@@ -114,17 +114,13 @@ pub fn compile(
     })
 }
 
-fn failed(error: DataFusionError) -> Halt {
-    Halt::Failed(Arc::new(error))
-}
-
 impl Evaluator for Evaluation {
     fn evaluate(&self, expr: ExprId, columns: &[&[u32]], len: usize) -> Outcome<Vector> {
         let coded = Coded::tuples(&self.reads[expr], columns.to_vec(), len);
         self.compiled[expr]
             .evaluate(&self.fetcher, &coded)
             .and_then(|array| vector_of(&array))
-            .map_err(failed)
+            .map_err(Halt::failed)
     }
 
     fn select(
@@ -140,7 +136,7 @@ impl Evaluator for Evaluation {
                 &Coded::tuples(&self.reads[expr], columns.to_vec(), len),
                 kept,
             )
-            .map_err(failed)
+            .map_err(Halt::failed)
     }
 }
 

@@ -6,7 +6,6 @@ use std::sync::{Arc, OnceLock};
 use arrow::array::{
     Array, ArrayRef, Decimal128Array, Float64Array, Int64Array, RecordBatch, UInt32Array,
 };
-use arrow::buffer::{BooleanBuffer, NullBuffer};
 use arrow::compute::{cast, concat, interleave, take};
 use arrow::datatypes::DataType;
 use datafusion::common::{Result, exec_datafusion_err, internal_datafusion_err};
@@ -15,8 +14,8 @@ use super::bind::Bound;
 use super::codes::Codes;
 use super::input::InputData;
 use super::query::{Output, Query};
-use crate::formula::{Fold, Repr, Var};
-use crate::pipeline::Groups;
+use crate::aggregate::Groups;
+use crate::formula::{Repr, Var};
 use crate::relation::Numbers;
 use crate::runtime::{Context, Lease};
 use crate::table::Scan;
@@ -30,8 +29,9 @@ pub struct Coded<'a> {
     pub len: usize,
     /// Absent if all are one.
     pub counts: Option<&'a [u64]>,
-    /// The totals of all groups, two for each measure, and which of the groups these are.
-    pub totals: (&'a [Option<Numbers>], Range<usize>),
+    /// The measures of all groups, and the first of the groups that these are.
+    pub measures: &'a [Vec<ArrayRef>],
+    pub first: usize,
 }
 
 impl<'a> Coded<'a> {
@@ -41,7 +41,8 @@ impl<'a> Coded<'a> {
             columns,
             len,
             counts: None,
-            totals: (&[], 0..0),
+            measures: &[],
+            first: 0,
         }
     }
 
@@ -52,41 +53,23 @@ impl<'a> Coded<'a> {
             columns,
             len: span.len(),
             counts: Some(&groups.counts[span.clone()]),
-            totals: (&groups.totals, span),
+            measures: &groups.measures,
+            first: span.start,
         }
     }
 
-    fn counts(&self) -> Result<Vec<i64>> {
-        let Some(counts) = self.counts else {
-            return Ok(vec![1; self.len]);
-        };
-        match counts.iter().fold(0, |all, count| all | count) >> 63 {
-            0 => Ok(counts.iter().map(|&count| count as i64).collect()),
+    /// Weights saturate, so past that no total is right.
+    fn check_counts(&self) -> Result<()> {
+        match self
+            .counts
+            .into_iter()
+            .flatten()
+            .fold(0, |all, count| all | count)
+            >> 63
+        {
+            0 => Ok(()),
             _ => Err(exec_datafusion_err!("count(*) overflows a 64-bit integer")),
         }
-    }
-
-    /// The totals of a tap. They are absent from the one group of an empty join.
-    fn total(&self, tap: usize) -> Option<Numbers> {
-        Some(
-            self.totals
-                .0
-                .get(tap)?
-                .as_ref()?
-                .slice(self.totals.1.clone()),
-        )
-    }
-
-    /// The rows on which a measure has a value. Weights saturate, so past that no total is right.
-    fn present(&self, measure: usize) -> Result<Vec<i64>> {
-        let counts = self.counts()?;
-        Ok(
-            if let Some(Numbers::Int(present)) = self.total(2 * measure + 1) {
-                present
-            } else {
-                counts
-            },
-        )
     }
 }
 
@@ -151,7 +134,6 @@ impl Fetcher {
     }
 
     pub fn array(&self, output: Output, data_type: &DataType, coded: &Coded) -> Result<ArrayRef> {
-        let integers = |values: Vec<i64>| Ok(Arc::new(Int64Array::from(values)) as ArrayRef);
         match output {
             Output::Key(position) => {
                 let Codes { values, has_nulls } = &self.codes[coded.vars[position]];
@@ -162,37 +144,21 @@ impl Fetcher {
                 input,
                 column,
             } => self.payload(input, column, coded.columns[position]),
-            Output::Count => integers(coded.counts()?),
-            Output::Present(measure) => integers(coded.present(measure)?),
-            Output::Total(measure) => match (coded.counts()?, coded.total(2 * measure)) {
-                (_, Some(Numbers::Int(totals))) => integers(totals),
-                _ => integers(vec![0; coded.len]),
-            },
-            Output::Folded(measure) | Output::FoldedFromFinite(measure, _) => {
-                let Some(mut totals) = coded.total(2 * measure) else {
-                    return Ok(arrow::array::new_null_array(data_type, coded.len));
-                };
-                let present = coded.present(measure)?;
-                let nulls = present.contains(&0).then(|| {
-                    NullBuffer::new(BooleanBuffer::collect_bool(present.len(), |row| {
-                        present[row] != 0
-                    }))
-                });
-                if let (Output::FoldedFromFinite(_, fold), Numbers::Float(values)) =
-                    (output, &mut totals)
-                {
-                    let finite = if *data_type == DataType::Float32 {
-                        f32::MAX.into()
-                    } else {
-                        f64::MAX
-                    };
-                    let start = if fold == Fold::Min { finite } else { -finite };
-                    values
-                        .iter_mut()
-                        .filter(|value| **value == start * f64::INFINITY)
-                        .for_each(|value| *value = start);
-                }
-                array_of_numbers(totals, data_type, nulls)
+            Output::Count => {
+                coded.check_counts()?;
+                Ok(Arc::new(match coded.counts {
+                    Some(counts) => {
+                        Int64Array::from_iter_values(counts.iter().map(|&count| count as i64))
+                    }
+                    None => Int64Array::from_value(1, coded.len),
+                }))
+            }
+            Output::Measure { measure, column } => {
+                coded.check_counts()?;
+                retyped(
+                    coded.measures[measure][column].slice(coded.first, coded.len),
+                    data_type,
+                )
             }
         }
     }
@@ -245,17 +211,18 @@ impl Fetcher {
     }
 }
 
-fn array_of_numbers(
-    numbers: Numbers,
-    data_type: &DataType,
-    nulls: Option<NullBuffer>,
-) -> Result<ArrayRef> {
+/// A measure's numbers as values of `data_type`.
+fn retyped(array: ArrayRef, data_type: &DataType) -> Result<ArrayRef> {
+    if array.data_type() == data_type {
+        return Ok(array);
+    }
+    let nulls = array.nulls().cloned();
     let repr = match data_type {
         DataType::Decimal128(..) => Repr::Wide,
         _ if data_type.is_floating() => Repr::Float,
         _ => Repr::Int,
     };
-    match numbers.into_repr(repr) {
+    match Numbers::of_array(&array).into_repr(repr) {
         Numbers::Int(values) => array_of_integers(data_type, values, nulls),
         Numbers::Wide(values) => Ok(Arc::new(
             Decimal128Array::new(values.into(), nulls).with_data_type(data_type.clone()),

@@ -4,7 +4,7 @@ use datafusion::physical_plan::{ExecutionPlan, StatisticsArgs, StatisticsContext
 
 use super::definition::Input;
 use super::query::{InputSpec, Query};
-use crate::optimise::{ColumnSummary, Forecast, InputSummary, Task};
+use crate::optimise::{ColumnSummary, Forecast, Form, InputSummary, Task, Wanted};
 use crate::table::Scan;
 use crate::table::encoding::ValueSet;
 
@@ -17,17 +17,18 @@ pub fn forecast(query: &Query, inputs: &[Input]) -> Forecast {
         Input::Plan(plan) => of_plan(plan.as_ref(), spec),
     };
     let summaries: Vec<InputSummary> = inputs.iter().zip(&query.inputs).map(summary).collect();
-    let task = if query.aggregates() {
-        Task::Sum
-    } else {
-        Task::List
-    };
-    Forecast::new(
-        &query.block,
-        &task(query.block.distinct_output()),
-        &summaries,
-        &ValueSet::share,
-    )
+    query.forecast(&summaries)
+}
+
+impl Query {
+    pub fn forecast(&self, inputs: &[InputSummary]) -> Forecast {
+        let wanted = match &self.question {
+            Some(question) => Wanted::Answer(question),
+            None if self.aggregates() => Wanted::Tuples(Task::Sum(self.block.distinct_output())),
+            None => Wanted::Tuples(Task::List(self.block.distinct_output())),
+        };
+        Forecast::new(&self.block, wanted, inputs, &ValueSet::share)
+    }
 }
 
 /// `keys` are positions in the scan's projection, or row numbers.
@@ -58,6 +59,7 @@ fn summary_of_tree(scan: &Scan, keys: &[Option<usize>]) -> InputSummary {
     InputSummary {
         tuples,
         full,
+        form: Form::Tree,
         columns: keys.iter().map(column).collect(),
     }
 }
@@ -89,6 +91,7 @@ fn of_plan(plan: &dyn ExecutionPlan, spec: &InputSpec) -> InputSummary {
     InputSummary {
         tuples,
         full: 0.0,
+        form: Form::Batches { text_keys: 0 },
         columns: spec.keys.iter().map(column).collect(),
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use arrow::error::ArrowError;
 use datafusion::common::{DataFusionError, exec_datafusion_err};
 use datafusion::execution::memory_pool::{self, MemoryConsumer, MemoryLimit, MemoryReservation};
 
@@ -50,7 +51,10 @@ impl From<Halt> for DataFusionError {
             Halt::Cancelled => exec_datafusion_err!("the query was cancelled"),
             Halt::Failed(error) => match error.downcast() {
                 Ok(error) => Arc::try_unwrap(error).unwrap_or_else(Self::Shared),
-                Err(_) => exec_datafusion_err!("an expression failed"),
+                Err(other) => match other.downcast_ref::<ArrowError>() {
+                    Some(error) => exec_datafusion_err!("{error}"),
+                    None => exec_datafusion_err!("an expression failed"),
+                },
             },
             Halt::OutOfMemory(message) => Self::ResourcesExhausted(message),
             Halt::GaveUp => Self::ResourcesExhausted(

@@ -36,7 +36,7 @@ pub use fallback::{QdagFallbackExec, StockPlan};
 pub use operator::QdagJoinExec;
 pub use passing::PhysicalPlan;
 pub(crate) use passing::passes_through;
-pub use query::{Best, Completeness, Expression, InputSpec, OrderKey, Output, Pruning, Query};
+pub use query::{Best, Expression, InputSpec, OrderKey, Output, Pruning, Query};
 pub use restart::{restartable, with_safe_nested_loops};
 pub use retain::QdagRetainExec;
 pub use sequence::in_turns;

@@ -27,7 +27,7 @@ use super::execution::{Execution, Observed};
 use super::forecast::forecast;
 use super::stream::Partition;
 use crate::engine::Strategy;
-use crate::optimise::Forecast;
+use crate::optimise::{Forecast, cost};
 use crate::table::{Reads, rows_per_batch};
 
 /// Evaluates a whole formula of joins, anti-joins and unions in worst-case optimal time.
@@ -91,12 +91,11 @@ impl QdagJoinExec {
 
     /// How many partitions it pays to have, if only the `first` rows are read.
     fn partitions_for(&self, first: Option<usize>) -> usize {
-        /// Up to this cost, starting a second stream takes longer than it saves.
-        const QUICK: f64 = 3e7;
         let reads_in_place = self.inputs.iter().all(|input| input.tree().is_some());
+
         let is_quick = reads_in_place
             && self.definition.query.question.is_none()
-            && first.is_some_and(|rows| self.forecast().cost_of_first(rows) <= QUICK);
+            && first.is_some_and(|rows| self.forecast().cost_of_first(rows) <= cost::QUICK_LISTING);
         if is_quick {
             1
         } else {

@@ -11,8 +11,9 @@ use datafusion::execution::TaskContext;
 use super::expression::Compiled;
 use super::fetch::{Coded, Fetcher};
 use super::query::{Best, OrderKey, Output, Pruning};
+use crate::aggregate::Groups;
 use crate::formula::Var;
-use crate::pipeline::Groups;
+use crate::runtime::Outcome;
 use crate::table::encoding::{KeyKind, ZERO_WORD, words};
 
 /// A group's place in the order, as far as the first two keys tell it.
@@ -51,7 +52,12 @@ impl Pruner {
         })
     }
 
-    pub fn prune(&mut self, fetcher: &Fetcher, vars: &[Var], mut groups: Groups) -> Groups {
+    pub fn prune(
+        &mut self,
+        fetcher: &Fetcher,
+        vars: &[Var],
+        mut groups: Groups,
+    ) -> Outcome<Groups> {
         if let Some(having) = self.having.as_ref().filter(|_| groups.len() > 0) {
             let mut kept = Vec::new();
             if having
@@ -62,17 +68,17 @@ impl Pruner {
                 )
                 .is_err()
             {
-                return groups;
+                return Ok(groups);
             }
             groups = if kept.len() < groups.len() {
-                groups.select(&kept)
+                groups.select(&kept)?
             } else {
                 groups
             };
         }
         match self.contenders(fetcher, &Coded::groups(vars, &groups, 0..groups.len())) {
             Some(kept) => groups.select(&kept),
-            None => groups,
+            None => Ok(groups),
         }
     }
 

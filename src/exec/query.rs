@@ -3,7 +3,8 @@
 use arrow::datatypes::DataType;
 use datafusion::logical_expr::Expr;
 
-use crate::formula::{Block, Clause, Fold, Grouping, Measure, Question, Relation, Var, var_list};
+use crate::aggregate::Stage;
+use crate::formula::{Block, Clause, Grouping, Measure, Question, Relation, Var, var_list};
 use crate::table::encoding::ValueSet;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
@@ -17,16 +18,8 @@ pub struct Query {
     pub question: Option<Question>,
     /// The question's. Their columns refer to the variables that it says they read.
     pub expressions: Vec<Expression>,
-    pub completeness: Completeness,
+    pub stage: Stage,
     pub pruning: Pruning,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
-#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
-pub enum Completeness {
-    Final,
-    /// An aggregate above the operator merges its groups, so one may come in several parts.
-    Partial,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
@@ -54,15 +47,8 @@ pub enum Output {
     },
     /// The weight of a group, which is then one row.
     Count,
-    /// The total of the measure with this number, or NULL if no row has a value.
-    Folded(usize),
-    /// Likewise, as DataFusion's `min` and `max` of floats are with GROUP BY: they start from the
-    /// finite extreme, so that is what they return for infinity.
-    FoldedFromFinite(usize, Fold),
-    /// The total of a measure that counts.
-    Total(usize),
-    /// The number of rows on which a measure has a value.
-    Present(usize),
+    /// A column of a measure's result, or of its state if the groups are partial.
+    Measure { measure: usize, column: usize },
 }
 
 /// An expression of DataFusion's over columns named `c0`, `c1` and so on.
@@ -113,14 +99,14 @@ pub struct OrderKey {
 impl Query {
     /// One that only lists or counts a block.
     pub fn plain(block: Block<ValueSet>, inputs: Vec<InputSpec>, outputs: Vec<Output>) -> Self {
-        let (completeness, pruning) = (Completeness::Final, Pruning::default());
+        let (stage, pruning) = (Stage::Final, Pruning::default());
         Self {
             block,
             inputs,
             outputs,
             question: None,
             expressions: Vec::new(),
-            completeness,
+            stage,
             pruning,
         }
     }
@@ -145,9 +131,7 @@ impl Query {
 
     /// Whether the result is always exactly one row. A part of a group is no row if the join is empty.
     pub fn is_scalar(&self) -> bool {
-        self.has_totals()
-            && self.block.output.is_empty()
-            && self.completeness == Completeness::Final
+        self.has_totals() && self.block.output.is_empty() && self.stage == Stage::Final
     }
 
     /// One more than the greatest variable.
@@ -248,21 +232,17 @@ impl Query {
             return Vec::new();
         };
         let text = |expr: usize| self.expressions[expr].describe(&question.reads[expr]);
-        let measure = |measure: &Measure| match measure {
-            Measure::Folded {
-                fold,
-                argument,
-                split,
-                ..
-            } => {
-                format!(
-                    "{}({}){}",
-                    format!("{fold:?}").to_lowercase(),
-                    text(*argument),
-                    if split.is_some() { " by table" } else { "" }
-                )
-            }
-            Measure::Distinct(var) => format!("count(DISTINCT v{var})"),
+        let measure = |measure: &Measure| {
+            let keys = measure.keys.iter().map(|var| format!("DISTINCT v{var}"));
+            let arguments: Vec<String> = keys
+                .chain(measure.arguments.iter().map(|&expr| text(expr)))
+                .collect();
+            let way = if measure.split.is_some() {
+                " by table"
+            } else {
+                ""
+            };
+            format!("{}({}){way}", measure.kind.name(), arguments.join(", "))
         };
         let checks = question
             .checks
@@ -327,12 +307,8 @@ impl Expression {
                 position, column, ..
             } => format!("v{}.{column}", vars[position]),
             Output::Count => "count".to_owned(),
-            Output::Folded(measure)
-            | Output::FoldedFromFinite(measure, _)
-            | Output::Total(measure) => {
-                format!("measure{measure}")
-            }
-            Output::Present(measure) => format!("count{measure}"),
+            Output::Measure { measure, column: 0 } => format!("measure{measure}"),
+            Output::Measure { measure, column } => format!("measure{measure}.{column}"),
         };
         let renamed = self.expr.clone().transform_up(|expr| {
             let position = expr

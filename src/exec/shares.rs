@@ -7,7 +7,8 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::bind::bind;
 use super::execution::context_of;
 use super::input::InputData;
-use super::{Completeness, Definition, Input, QdagJoinExec};
+use super::{Definition, Input, QdagJoinExec};
+use crate::aggregate::Stage;
 use crate::formula::{Var, VarSet};
 
 impl QdagJoinExec {
@@ -20,8 +21,7 @@ impl QdagJoinExec {
         let query = &self.definition.query;
         let tree = |input: &Input| input.tree().cloned().map(InputData::Tree);
         // A group must not be split between tasks.
-        let is_grouped =
-            query.aggregates() && !query.is_scalar() && query.completeness == Completeness::Final;
+        let is_grouped = query.aggregates() && !query.is_scalar() && query.stage == Stage::Final;
         let among = if is_grouped {
             VarSet::of(&query.block.output)
         } else {

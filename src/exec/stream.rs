@@ -11,8 +11,8 @@ use futures::Stream;
 use super::definition::Definition;
 use super::execution::{Execution, Prepared};
 use super::prune::Pruner;
+use crate::aggregate::Groups;
 use crate::engine::Producer;
-use crate::pipeline::Groups;
 use crate::relation::Collector;
 use crate::runtime::Lease;
 use crate::search::Progress;
@@ -205,13 +205,19 @@ fn sum_for_a_slice(
     wanted: usize,
 ) -> Result<Progress> {
     const SLICE: std::time::Duration = std::time::Duration::from_millis(2);
-    let (start, emitter) = (std::time::Instant::now(), &prepared.emitter);
+    let start = std::time::Instant::now();
+    let emitter = &prepared.emitter;
+    let mut len = groups.len();
+    let mut parts = vec![std::mem::take(groups)];
     loop {
-        let (more, progress) = producer.sum(&prepared.bound.engine.context)?;
+        let (more, progress) = producer.sum(&prepared.bound.engine.context, prepared.stage)?;
         if more.len() > 0 {
-            groups.append(pruner.prune(&emitter.fetcher, &emitter.vars, more));
+            let kept = pruner.prune(&emitter.fetcher, &emitter.vars, more)?;
+            len += kept.len();
+            parts.push(kept);
         }
-        if progress == Progress::Done || groups.len() >= wanted || start.elapsed() > SLICE {
+        if progress == Progress::Done || len >= wanted || start.elapsed() > SLICE {
+            *groups = Groups::concat(parts)?;
             return Ok(progress);
         }
     }

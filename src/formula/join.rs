@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::vars::shared_vars;
 use super::{Condition, Var, VarSet};
 use crate::quadtree::{Comparison, RangeSet};
 
@@ -93,6 +94,15 @@ impl<R> Test<R> {
         self.vars(|factor| &factor.vars)
     }
 
+    /// The same test, on other relations.
+    pub fn map_factors<S>(&self, mut factor: impl FnMut(&Factor<R>) -> Factor<S>) -> Test<S> {
+        self.map(
+            &|var| var,
+            |var, set| Test::In(var, set.clone()),
+            |own, sign| Test::membership(factor(own), sign),
+        )
+    }
+
     /// The other variable, if this says that `var` differs from one.
     pub fn differs_from(&self, var: Var) -> Option<Var> {
         match *self {
@@ -158,6 +168,52 @@ impl<R: Tuples, U: Clone> Join<R, U> {
             .map(Factor::var_set)
             .chain(self.tests.iter().map(Test::var_set))
             .collect()
+    }
+
+    /// The variables that two or more factors have.
+    pub fn shared_vars(&self) -> VarSet {
+        shared_vars(self.factors.iter().map(Factor::var_set))
+    }
+
+    /// Drops the columns that neither `keep`, a test nor another factor has, so that rows which differ only in them merge.
+    pub fn drop_unread_columns(&mut self, keep: VarSet) {
+        let read = self
+            .tests
+            .iter()
+            .fold(keep | self.shared_vars(), |vars, test| {
+                vars | test.var_set()
+            });
+        for factor in self
+            .factors
+            .iter_mut()
+            .filter(|factor| !factor.var_set().within(read))
+        {
+            let columns: Vec<usize> = (0..factor.vars.len())
+                .filter(|&column| read.contains(factor.vars[column]))
+                .collect();
+            factor.rows = factor.rows.project(&columns);
+            factor.vars.retain(|&var| read.contains(var));
+        }
+    }
+
+    /// Its part on the variables `searched`. The `visited` factors only say which values they have.
+    pub fn keys_to_search(&self, searched: VarSet, visited: &[usize]) -> Self {
+        let whole = (0..self.factors.len())
+            .filter(|table| !visited.contains(table))
+            .map(|table| self.factors[table].clone());
+        let shadows = visited
+            .iter()
+            .map(|&table| self.factors[table].shadow(searched));
+        Self {
+            factors: whole.chain(shadows).collect(),
+            tests: self
+                .tests
+                .iter()
+                .filter(|test| test.var_set().within(searched))
+                .cloned()
+                .collect(),
+            ..Self::new(Arc::clone(&self.sizes), self.semantics)
+        }
     }
 
     /// Moves out everything that mentions one of `vars`.

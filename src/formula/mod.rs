@@ -13,8 +13,8 @@ pub use condition::{Condition, Connective, Sign};
 pub use join::{Factor, Join, Part, Semantics, Test, Tuples};
 pub use orders::Orders;
 pub use question::{
-    Band, Check, Combine, ExprId, Fold, Grouping, Measure, Polynomial, Premise, Question, Repr,
-    TermFactor,
+    AggregateKind, Band, Check, Combine, ExprId, Fold, Grouping, Measure, Polynomial, Premise,
+    Question, Repr, TermFactor,
 };
 pub use text::var_list;
-pub use vars::{MAX_VARS, Var, VarSet};
+pub use vars::{MAX_VARS, Var, VarSet, shared_vars};

@@ -66,16 +66,47 @@ pub enum Premise {
 /// An aggregate. The count of a group's rows is always there beside these.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
 #[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
-pub enum Measure {
-    /// Folds the values of `argument` that are not NULL, and counts them.
-    Folded {
+pub struct Measure {
+    pub kind: AggregateKind,
+    /// The expressions that it evaluates, and the variables whose codes it reads.
+    pub arguments: Vec<ExprId>,
+    pub keys: Vec<Var>,
+    pub split: Option<Polynomial>,
+}
+
+/// Each has a file in `aggregate/`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub enum AggregateKind {
+    /// The sum of an argument that is one or zero.
+    Count,
+    Sum(Repr),
+    /// `min` or `max`. `is_float32` tells a narrow float from a wide one.
+    Extreme {
         fold: Fold,
         repr: Repr,
-        argument: ExprId,
-        split: Option<Polynomial>,
+        is_float32: bool,
     },
     /// The number of values of a variable, other than NULL.
-    Distinct(Var),
+    CountDistinct,
+}
+
+impl AggregateKind {
+    /// Whether its state grows with the rows of its group.
+    pub fn grows(self) -> bool {
+        self == Self::CountDistinct
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Count | Self::CountDistinct => "count",
+            Self::Sum(_) => "sum",
+            Self::Extreme {
+                fold: Fold::Min, ..
+            } => "min",
+            Self::Extreme { .. } => "max",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]

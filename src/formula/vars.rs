@@ -130,3 +130,14 @@ impl Sub for VarSet {
         self.combine(other, |ours, theirs| ours & !theirs)
     }
 }
+
+/// The variables that two or more of `sets` have.
+pub fn shared_vars(sets: impl Iterator<Item = VarSet>) -> VarSet {
+    let mut seen = VarSet::EMPTY;
+    let mut shared = VarSet::EMPTY;
+    for vars in sets {
+        shared |= seen & vars;
+        seen |= vars;
+    }
+    shared
+}

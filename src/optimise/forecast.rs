@@ -3,39 +3,43 @@
 
 use std::sync::Arc;
 
+use super::cost;
+use super::demand::{Demand, leads};
 use super::kernel::is_mostly_full;
 use super::plan::{Plan, Task};
 use super::planner::{Planner, Progression};
-use super::route::Route;
 use super::shape::{ColumnSummary, Shape, Statistics, Summary};
 use crate::formula::{
-    Atom, Block, Clause, Condition, Factor, Orders, Relation, Semantics, Var, VarSet,
+    Atom, Block, Clause, Condition, ExprId, Factor, Lookup, Orders, Question, Relation, Semantics,
+    Var, VarSet,
 };
 use crate::quadtree::RangeSet;
 
-/// What decoding or encoding a tuple costs, in values probed.
-const LOAD_COST: f64 = 10.0;
-
 /// What is known of one of an operator's inputs.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct InputSummary {
     pub tuples: f64,
     /// Those that lie in full leaves, if the input is a tree that can be walked as it is.
     pub full: f64,
     pub columns: Vec<ColumnSummary>,
+    pub form: Form,
+}
+
+/// How an operator gets an input's keys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    /// From a quadtree, in place.
+    Tree,
+    /// By encoding them. So many are text.
+    Batches { text_keys: usize },
 }
 
 #[derive(Clone, Debug)]
 pub enum Method {
     /// The paper's walk, down to the tiles.
     Walk,
-    /// Decoding, and these steps of the row kernel.
-    Rows(Plan),
-    /// Decoding, summing out these parts with their measures, and a pipeline through the rest.
-    Frames {
-        summed_out: Vec<VarSet>,
-        route: Route,
-    },
+    /// Decoding, and these steps.
+    Steps(Plan),
 }
 
 #[derive(Clone, Debug)]
@@ -44,23 +48,32 @@ pub struct Forecast {
     /// The blocks within it that are joins themselves.
     pub inner: Vec<Forecast>,
     pub rows: f64,
-    /// The cost of all that comes before the first row, and of the rest.
+    /// The cost of all that comes between loading and the first row, and of the rest.
     pub setup_cost: f64,
     pub running_cost: f64,
+    /// The tuples of all inputs.
+    loaded: f64,
+}
+
+/// What a forecast is for.
+pub enum Wanted<'a> {
+    Tuples(Task),
+    Answer(&'a Question),
 }
 
 impl Forecast {
     /// `share` says which part of a variable's values a set holds, given their number.
     pub fn new<S>(
         block: &Block<S>,
-        task: &Task,
+        goal: Wanted,
         inputs: &[InputSummary],
         share: &dyn Fn(&S, f64) -> f64,
     ) -> Self {
-        let mut forecast = Forecaster::new(inputs, share);
-        let mut plan = forecast.block(block, task, block.semantics);
-        plan.setup_cost += LOAD_COST * inputs.iter().map(|input| input.tuples).sum::<f64>();
-        plan
+        let mut forecaster = Forecaster::new(inputs, share);
+        match goal {
+            Wanted::Tuples(task) => forecaster.block(block, &task, block.semantics),
+            Wanted::Answer(question) => forecaster.question(block, question),
+        }
     }
 
     /// The tuples after each of a block's atoms is joined to those before it, as DataFusion would.
@@ -69,8 +82,10 @@ impl Forecast {
         inputs: &[InputSummary],
         share: &dyn Fn(&S, f64) -> f64,
     ) -> Vec<f64> {
-        let (mut forecast, orders) = (Forecaster::new(inputs, share), Orders::of(block));
-        let (mut joined, mut sizes) = (Vec::<Factor<Summary>>::new(), Vec::new());
+        let mut forecast = Forecaster::new(inputs, share);
+        let orders = Orders::of(block);
+        let mut joined = Vec::<Factor<Summary>>::new();
+        let mut sizes = Vec::new();
         let mut rows: f64 = 1.0;
         for (position, atom) in block.all_atoms().into_iter().enumerate() {
             let factor = forecast.factor(atom, &orders, Semantics::Bag, &mut Vec::new());
@@ -100,13 +115,12 @@ impl Forecast {
                     matches
                 };
             // A semi-join looks at every pair, and passes on no more tuples than it got.
-            sizes.push(pairs.max(if position < block.atoms.len() {
-                0.0
-            } else {
-                rows
-            }));
-            if position < block.atoms.len() {
-                rows = pairs;
+            let is_inner = position < block.atoms.len();
+            let is_left = !is_inner && position < block.atoms.len() + block.optional.len();
+            let size = if is_inner { pairs } else { pairs.max(rows) };
+            sizes.push(size);
+            if is_inner || is_left {
+                rows = size;
                 joined.push(factor);
             }
         }
@@ -119,7 +133,9 @@ impl Forecast {
 
     /// The cost of the first `rows` rows.
     pub fn cost_of_first(&self, rows: usize) -> f64 {
-        self.setup_cost + self.running_cost * (rows as f64 / self.rows).min(1.0)
+        cost::LOAD * self.loaded
+            + self.setup_cost
+            + self.running_cost * (rows as f64 / self.rows).min(1.0)
     }
 }
 
@@ -142,9 +158,13 @@ impl<'a, S> Forecaster<'a, S> {
         }
     }
 
+    fn loaded(&self) -> f64 {
+        self.inputs.iter().map(|input| input.tuples).sum()
+    }
+
     fn block(&mut self, block: &Block<S>, task: &Task, semantics: Semantics) -> Forecast {
         let mut inner = Vec::new();
-        let shape = self.shape(block, semantics, &mut inner);
+        let shape = self.tables(block, semantics, &mut inner).with_unaries();
         let plan = Planner::rough(&self.columns).plan(&shape, task, Progression::AsLoaded);
         let running_cost = if matches!(task, Task::List(_)) {
             plan.steps.last().map_or(0.0, |step| step.cost)
@@ -159,16 +179,51 @@ impl<'a, S> Forecaster<'a, S> {
             method: if is_mostly_full(block, sizes) {
                 Method::Walk
             } else {
-                Method::Rows(plan)
+                Method::Steps(plan)
             },
             inner,
             rows,
             setup_cost,
             running_cost,
+            loaded: self.loaded(),
         }
     }
 
-    fn shape(
+    fn question(&mut self, block: &Block<S>, question: &Question) -> Forecast {
+        let mut inner = Vec::new();
+        let mut shape = self.tables(block, block.semantics, &mut inner);
+        for (var, values) in std::mem::take(&mut shape.unaries) {
+            for factor in shape
+                .factors
+                .iter_mut()
+                .filter(|factor| factor.vars.contains(&var))
+            {
+                factor.rows.tuples *= (values / f64::from(shape.sizes[var])).min(1.0);
+            }
+        }
+        let measured = annotate(&mut shape, question);
+        let orders = Orders::default();
+        let mut tuples = |lookup: &Lookup<S>| {
+            self.factor(&lookup.atom, &orders, Semantics::Set, &mut inner)
+                .rows
+                .tuples
+        };
+        let lookups: Vec<f64> = block.lookups.iter().map(&mut tuples).collect();
+        let leads = leads(&block.output, question, &shape.sizes);
+        let demand = Demand::of(block, question, measured, lookups.into_iter(), leads);
+        let plan = Planner::rough(&self.columns).answer(shape, &block.output, question, &demand);
+        Forecast {
+            rows: plan.rows(),
+            setup_cost: plan.cost() + inner.iter().map(Forecast::cost).sum::<f64>(),
+            running_cost: 0.0,
+            loaded: self.loaded(),
+            method: Method::Steps(plan),
+            inner,
+        }
+    }
+
+    /// A block's relations as factors, however few their variables. Its sets of values are unaries.
+    fn tables(
         &mut self,
         block: &Block<S>,
         semantics: Semantics,
@@ -204,7 +259,9 @@ impl<'a, S> Forecaster<'a, S> {
                     }
                 }
                 Clause::Member(atom) => {
-                    shape.add_factor(self.factor(atom, &orders, Semantics::Set, inner))
+                    shape
+                        .factors
+                        .push(self.factor(atom, &orders, Semantics::Set, inner))
                 }
                 _ => {
                     let in_set = |var, _: &S| Condition::In(var, RangeSet::all());
@@ -220,9 +277,7 @@ impl<'a, S> Forecaster<'a, S> {
                 }
             }
         }
-        factors
-            .into_iter()
-            .for_each(|factor| shape.add_factor(factor));
+        shape.factors.extend(factors);
         shape
     }
 
@@ -239,10 +294,10 @@ impl<'a, S> Forecaster<'a, S> {
                     .iter()
                     .map(|input| input.columns.len())
                     .sum();
-                Summary {
-                    tuples: self.inputs[*index].tuples,
-                    columns: columns.iter().map(|column| before + column).collect(),
-                }
+                Summary::plain(
+                    self.inputs[*index].tuples,
+                    columns.iter().map(|column| before + column).collect(),
+                )
             }
             Relation::Union(branches) => self.union(branches, atom.vars.len(), semantics, inner),
         };
@@ -265,7 +320,9 @@ impl<'a, S> Forecaster<'a, S> {
     ) -> Summary {
         let (mut tuples, mut distinct) = (0.0, vec![1.0f64; arity]);
         for branch in branches {
-            let shape = self.shape(branch, semantics, &mut Vec::new());
+            let shape = self
+                .tables(branch, semantics, &mut Vec::new())
+                .with_unaries();
             distinct
                 .iter_mut()
                 .zip(&branch.output)
@@ -285,15 +342,52 @@ impl<'a, S> Forecaster<'a, S> {
             inner.extend(Some(plan).filter(|_| branch.all_atoms().len() > 1));
         }
         let first = self.columns.len();
-        self.columns
-            .extend(distinct.into_iter().map(|distinct| ColumnSummary {
-                tuples,
-                distinct,
-                heaviest: None,
-            }));
-        Summary {
-            tuples,
-            columns: (first..first + arity).collect(),
+        self.columns.extend(
+            distinct
+                .into_iter()
+                .map(|distinct| ColumnSummary::even(tuples, distinct)),
+        );
+        Summary::plain(tuples, (first..first + arity).collect())
+    }
+}
+
+/// Marks the tables that will be annotated, if the data allows every split. Returns the variables that the other measures read.
+fn annotate(shape: &mut Shape, question: &Question) -> VarSet {
+    let mut measured = VarSet::EMPTY;
+    for measure in question
+        .grouping
+        .iter()
+        .flat_map(|grouping| &grouping.measures)
+    {
+        let home = |expr: ExprId| {
+            let vars = VarSet::of(&question.reads[expr]);
+            shape
+                .factors
+                .iter()
+                .position(|table| !table.semantics.is_set() && vars.within(table.var_set()))
+        };
+        let homes: Option<Vec<usize>> = measure.split.as_ref().and_then(|split| {
+            let operands = split.terms.iter().flatten().map(|operand| operand.expr);
+            split
+                .guards
+                .iter()
+                .copied()
+                .chain(operands)
+                .map(home)
+                .collect()
+        });
+        match homes {
+            Some(homes) => homes
+                .into_iter()
+                .for_each(|table| shape.factors[table].rows.is_annotated = true),
+            None => {
+                let read = measure
+                    .arguments
+                    .iter()
+                    .flat_map(|&expr| &question.reads[expr]);
+                measured |= read.chain(&measure.keys).copied().collect();
+            }
         }
     }
+    measured
 }

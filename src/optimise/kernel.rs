@@ -1,12 +1,7 @@
 //! Whether a cell is finished with tiles or by the row kernel.
 
+use super::cost;
 use crate::formula::{Block, Relation, VarSet, cyclic_core};
-
-// Costs, in values probed.
-/// Decoding a tuple, sorting it into a row and visiting that.
-const TUPLE_COST: f64 = 80.0;
-/// A cell of the walk: its cube, and finding its nodes.
-const CELL_COST: f64 = 24.0;
 
 /// From this many points a tile, tiles beat rows at anything but a sum along a tree.
 pub const DENSE: f64 = 16.0;
@@ -53,11 +48,11 @@ pub fn crowding_for_tiles<S>(block: &Block<S>) -> Option<f64> {
 /// Whether visiting so many `cells` beats the row kernel, once the tiles are packed. That kernel
 /// would probe at least the paths of two within each cell.
 pub fn tiles_pay(tuples: f64, crowding: f64, cells: f64) -> bool {
-    cells * CELL_COST <= tuples * TUPLE_COST + cells * crowding * crowding / 8.0
+    cells * cost::WALK_CELL <= tuples * cost::TUPLE_IN_ROWS + cells * crowding * crowding / 8.0
 }
 
 /// Whether tiling a box of `dense` tuples saves more than reading the others again for each
 /// of the cells around it.
 pub fn splitting_pays(tuples: f64, dense: f64) -> bool {
-    dense.powf(1.5) / 3.0 > 2.0 * tuples * TUPLE_COST
+    dense.powf(1.5) / 3.0 > 2.0 * tuples * cost::TUPLE_IN_ROWS
 }

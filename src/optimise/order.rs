@@ -1,17 +1,8 @@
 //! Choosing the variable order from the data.
 
+use super::cost;
 use super::shape::{ColumnId, Shape, Statistics, Summary};
 use crate::formula::{Factor, Test, Var, VarSet};
-
-// Costs, in values probed.
-const OPEN_COST: f64 = 100.0;
-const ROW_COST: f64 = 20.0;
-const SORT_COST: f64 = 20.0;
-const SUM_COST: f64 = 4.0;
-/// What is left of a cost when bit matrices bear it.
-const IN_MATRICES: f64 = 0.05;
-/// Likewise, when the values to be counted are a stretch of one row.
-const IN_ONE_RANGE: f64 = 0.1;
 
 /// What an order must respect.
 #[derive(Clone)]
@@ -109,7 +100,7 @@ pub fn choose(shape: &Shape, statistics: &dyn Statistics, goal: &Goal) -> Order 
                 + if order.placed == vars {
                     0.0
                 } else {
-                    ROW_COST * order.bindings[order.vars.len() - 1]
+                    cost::ROW * order.bindings[order.vars.len() - 1]
                 }
         };
         longer.sort_by(|a, b| promise(a).total_cmp(&promise(b)));
@@ -239,7 +230,7 @@ impl Model<'_> {
                             order.bindings[at] * length
                         }
                     });
-                    marking.push((picked_at, marked * SUM_COST));
+                    marking.push((picked_at, marked * cost::SUM));
                     home = home.or(Some([ids[first], ids[column]]).filter(|&trie| {
                         picked_at == Some(0) && (depth == 1 || order.home == Some(trie))
                     }));
@@ -250,7 +241,7 @@ impl Model<'_> {
             if columns.len() == factor.vars.len() && !next.tries.contains(&trie) {
                 // The stored order is the likelier one to be sorted already.
                 next.cost +=
-                    factor.rows.tuples * SORT_COST * if columns.is_sorted() { 1.0 } else { 1.2 };
+                    factor.rows.tuples * cost::SORT * if columns.is_sorted() { 1.0 } else { 1.2 };
                 next.tries.push(trie);
             }
         }
@@ -283,7 +274,7 @@ impl Model<'_> {
             shortest * kept
         });
         let scanned = scanned.min(16.0 * lengths.first().unwrap_or(&roots))
-            * if reach.is_some() { SUM_COST } else { 1.0 };
+            * if reach.is_some() { cost::SUM } else { 1.0 };
 
         let so_far = order.bindings.last().copied().unwrap_or(1.0);
         let neighbours = VarSet::single(var).neighbours(&self.edges);
@@ -305,20 +296,20 @@ impl Model<'_> {
                     .count();
                 let is_one_range = relations == 1 && reach.is_none() && self.allowed[var] >= size;
                 let scanned = if is_one_range {
-                    scanned * IN_ONE_RANGE
+                    scanned * cost::SHARE_IN_ONE_RANGE
                 } else {
                     scanned
                 };
                 (
-                    opened * OPEN_COST + order.bindings[anchor] * (ROW_COST + scanned),
+                    opened * cost::OPEN + order.bindings[anchor] * (cost::ROW + scanned),
                     so_far,
                 )
             }
             None if rows.is_empty() && reach.is_some() => {
-                (so_far * (OPEN_COST + found * ROW_COST), so_far * found)
+                (so_far * (cost::OPEN + found * cost::ROW), so_far * found)
             }
             None => (
-                so_far * (OPEN_COST / 2.0 + scanned + found * SUM_COST),
+                so_far * (cost::OPEN / 2.0 + scanned + found * cost::SUM),
                 so_far * found,
             ),
         };
@@ -333,7 +324,12 @@ impl Model<'_> {
             && home.is_some()
             && anchor == Some(depth - 1)
             && self.goal.output.within(VarSet::single(order.vars[0]));
-        next.cost += cost * if in_matrices { IN_MATRICES } else { 1.0 };
+        next.cost += cost
+            * if in_matrices {
+                cost::SHARE_IN_MATRICES
+            } else {
+                1.0
+            };
         next.bindings.push(bindings);
         next
     }

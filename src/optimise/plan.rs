@@ -13,11 +13,16 @@ pub enum Task {
     List(Vec<Var>),
     /// Likewise, for a pipeline: all of them, and in the order of one of `leads` if there are any.
     Feed { output: Vec<Var>, leads: VarSet },
+    /// The tuples or groups on these variables that a pipeline makes for a question.
+    Answer(Vec<Var>),
 }
 
 impl Task {
     pub fn output(&self) -> &[Var] {
-        let (Self::Sum(output) | Self::List(output) | Self::Feed { output, .. }) = self;
+        let (Self::Sum(output)
+        | Self::List(output)
+        | Self::Answer(output)
+        | Self::Feed { output, .. }) = self;
         output
     }
 }
@@ -42,7 +47,7 @@ pub struct PlanStep {
 pub enum Action {
     /// Semi-joins. After a fixed point, the rest is planned again.
     Reduce(Reach),
-    /// Replaces a part by its weights on its separator.
+    /// Replaces a part by its weights and annotations on its separator.
     Eliminate(Part, Plan),
     /// Keeps the values of a separator that its part can complete, so that a listing meets no dead end.
     Restrict(Part, Plan),
@@ -58,6 +63,25 @@ pub enum Action {
         outline: Outline,
         stages: Vec<VarSet>,
     },
+    /// Starts a pipeline with a search of the variables `searched`, in all tables. The weights of
+    /// those that are visited later are left to their visits.
+    Source { searched: VarSet, plan: Plan },
+    /// Starts a pipeline with the rows of a table, in the order of `lead` if there is one.
+    Scan { table: Visited, lead: Option<Var> },
+    /// Joins each tuple with its rows of a table.
+    Visit { table: Visited, has_band: bool },
+    /// Looks each tuple up in a table of these variables, for an EXISTS or a NOT EXISTS.
+    Probe(VarSet),
+    /// Sums the tuples by group. With a `lead`, the groups leave one of its values after another.
+    Group { lead: Option<Var> },
+}
+
+/// A table of a pipeline.
+#[derive(Clone, Debug)]
+pub struct Visited {
+    /// Its position among the factors of the join.
+    pub number: usize,
+    pub vars: Vec<Var>,
 }
 
 /// How far semi-joins go.
@@ -69,6 +93,25 @@ pub enum Reach {
     WhileItPays,
     /// Until none drops anything.
     FixedPoint,
+}
+
+impl PlanStep {
+    /// A step that runs `plan`.
+    pub fn running(plan: Plan, action: impl FnOnce(Plan) -> Action) -> Self {
+        Self {
+            rows: plan.rows(),
+            cost: plan.cost(),
+            action: action(plan),
+        }
+    }
+
+    /// The table whose rows it reads.
+    pub fn table(&self) -> Option<usize> {
+        match &self.action {
+            Action::Scan { table, .. } | Action::Visit { table, .. } => Some(table.number),
+            _ => None,
+        }
+    }
 }
 
 impl Plan {

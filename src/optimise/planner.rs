@@ -2,7 +2,9 @@
 
 use std::convert::Infallible;
 
+use super::cost;
 use super::decompose::smallest_part;
+use super::demand::{Demand, GuessedBands};
 use super::difference::Difference;
 use super::nesting::Nesting;
 use super::order::{self, Goal};
@@ -11,10 +13,6 @@ use super::shape::{ColumnId, Shape, Statistics, Summary};
 use crate::formula::{Factor, Part, Semantics, Test, Var, VarSet};
 use crate::quadtree::Comparison;
 
-/// What a pass costs for each tuple, in values probed.
-const PASS_COST: f64 = 4.0;
-/// What planning and starting one more join costs.
-const JOIN_COST: f64 = 2e5;
 /// The most joins that one count is made of.
 const MOST_TERMS: usize = 48;
 
@@ -26,7 +24,7 @@ pub enum Progression {
 }
 
 pub struct Planner<'a> {
-    statistics: &'a dyn Statistics,
+    pub(super) statistics: &'a dyn Statistics,
     /// How many partial orders are kept at each length.
     beam: usize,
 }
@@ -54,7 +52,7 @@ impl<'a> Planner<'a> {
         let may_reduce = progression == Progression::AsLoaded && is_labelled;
         // Most of the `<>` may turn out to hold anyway, so it is too early to subtract them.
         let mut plan = self.steps(shape.clone(), task, if may_reduce { 1 } else { MOST_TERMS });
-        let cost = PASSES * PASS_COST * shape.tuples();
+        let cost = PASSES * cost::PASS * shape.tuples();
         if may_reduce && plan.cost() > 4.0 * cost {
             plan.steps.insert(
                 0,
@@ -92,14 +90,14 @@ impl<'a> Planner<'a> {
             beam: self.beam,
         };
         let choice = match task {
-            Task::Sum(_) | Task::Feed { .. } => {
+            Task::Sum(_) | Task::Feed { .. } | Task::Answer(_) => {
                 Nesting::with_nesting(shape, self.statistics, &goal)
             }
             Task::List(_) => Nesting::flat(order::choose(shape, self.statistics, &goal)),
         };
         let bindings = choice.order.bindings.last().copied().unwrap_or(1.0);
         let rows = if matches!(task, Task::Sum(_)) {
-            bindings.min(most_groups(shape, output))
+            bindings.min(shape.most_groups(output))
         } else {
             bindings
         };
@@ -114,27 +112,18 @@ impl<'a> Planner<'a> {
     }
 
     fn steps(&self, mut shape: Shape, task: &Task, terms: usize) -> Plan {
-        let mut steps = Vec::new();
-        while let Some(part) = smallest_part(&shape, VarSet::of(task.output())) {
-            let (plan, result) = self.solve_part(&mut shape, &part);
-            shape.add_factor(result);
-            steps.push(PlanStep {
-                rows: plan.rows(),
-                cost: plan.cost(),
-                action: Action::Eliminate(part, plan),
-            });
-        }
+        let mut steps = self.eliminate(&mut shape, VarSet::of(task.output()), Shape::add_factor);
         let stages = if matches!(task, Task::List(_)) {
             self.restrict(&mut shape, &mut steps)
         } else {
             Vec::new()
         };
         if matches!(task, Task::Sum(_)) && is_one_pass(&shape, task.output()) {
-            let rows = most_groups(&shape, VarSet::of(task.output()));
+            let rows = shape.most_groups(VarSet::of(task.output()));
             steps.push(PlanStep {
                 action: Action::Pass,
                 rows,
-                cost: PASS_COST * shape.tuples(),
+                cost: cost::PASS * shape.tuples(),
             });
             return Plan {
                 task: task.clone(),
@@ -172,9 +161,28 @@ impl<'a> Planner<'a> {
         }
     }
 
+    /// Sums out the parts of `shape` that have none of `keep`. `add` puts the result of each in its place.
+    pub(super) fn eliminate(
+        &self,
+        shape: &mut Shape,
+        keep: VarSet,
+        add: impl Fn(&mut Shape, Factor<Summary>),
+    ) -> Vec<PlanStep> {
+        let mut steps = Vec::new();
+        while let Some(part) = smallest_part(shape, keep) {
+            let (plan, result) = self.solve_part(shape, &part);
+            add(shape, result);
+            steps.push(PlanStep::running(plan, |plan| {
+                Action::Eliminate(part, plan)
+            }));
+        }
+        steps
+    }
+
     /// Takes `part` out of `shape`. Returns its plan, and the relation that this yields.
     fn solve_part(&self, shape: &mut Shape, part: &Part) -> (Plan, Factor<Summary>) {
         let inner = shape.take_part(part);
+        let separator: Vec<Var> = part.separator.iter().collect();
         let holder = inner
             .factors
             .iter()
@@ -182,16 +190,26 @@ impl<'a> Planner<'a> {
         let columns = holder.map_or_else(Vec::new, |holder| {
             holder.shadow(part.separator).rows.columns
         });
-        let plan = self.steps(inner, &Task::Sum(part.separator.iter().collect()), 1);
-        let result = Factor::new(
-            Summary {
-                tuples: plan.rows(),
-                columns,
-            },
-            part.separator.iter().collect(),
-            shape.semantics,
-        );
-        (plan, result)
+        let is_annotated = inner.factors.iter().any(|factor| factor.rows.is_annotated);
+        let plan = if is_annotated {
+            let steps = self.route(
+                &inner,
+                &Demand::summing(&separator),
+                &GuessedBands::default(),
+            );
+            Plan {
+                task: Task::Answer(separator.clone()),
+                steps,
+            }
+        } else {
+            self.steps(inner.with_unaries(), &Task::Sum(separator.clone()), 1)
+        };
+        let result = Summary {
+            tuples: plan.rows(),
+            columns,
+            is_annotated,
+        };
+        (plan, Factor::new(result, separator, shape.semantics))
     }
 
     /// Adds the steps that remove dead ends. Returns the parts from the root outward, in which
@@ -206,11 +224,7 @@ impl<'a> Planner<'a> {
             shape.add_factor(result.clone().under(Semantics::Set));
             support.add_factor(result);
             stages.push(part.vars);
-            steps.push(PlanStep {
-                rows: plan.rows(),
-                cost: plan.cost(),
-                action: Action::Restrict(part, plan),
-            });
+            steps.push(PlanStep::running(plan, |plan| Action::Restrict(part, plan)));
         }
         stages.push(support.vars());
         stages.reverse();
@@ -242,7 +256,7 @@ impl<'a> Planner<'a> {
             Difference::Present(_) => task.output().is_empty() || shape.vars().len() == 3,
             Difference::Equal(..) => shape.tests.len() == 1,
         };
-        let (each, overhead) = (terms / joins.len(), JOIN_COST * joins.len() as f64);
+        let (each, overhead) = (terms / joins.len(), cost::JOIN * joins.len() as f64);
         if each == 0 || (!is_sure && rival < 4.0 * overhead) {
             return None;
         }
@@ -258,18 +272,6 @@ impl<'a> Planner<'a> {
             cost,
         })
     }
-}
-
-/// The most tuples that a join can have on `output`.
-fn most_groups(shape: &Shape, output: VarSet) -> f64 {
-    let covers = shape
-        .factors
-        .iter()
-        .filter(|factor| output.within(factor.var_set()));
-    covers.map(|factor| factor.rows.tuples).fold(
-        output.iter().map(|var| shape.candidates(var)).product(),
-        f64::min,
-    )
 }
 
 /// Whether it counts a large pattern of pairs, whose variables have few candidates and must differ.

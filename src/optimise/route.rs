@@ -1,100 +1,265 @@
-//! The order in which a pipeline visits its tables.
+//! The steps of a question: what is summed out, and the route of a pipeline through the rest.
+//!
+//! A shape's factors may have any number of variables here, and it has no unaries.
 
-use super::shape::{Shape, Statistics};
-use crate::formula::{Var, VarSet};
+use super::cost;
+use super::demand::{BandStatistics, Demand, GuessedBands};
+use super::plan::{Action, Plan, PlanStep, Task, Visited};
+use super::planner::{Planner, Progression};
+use super::shape::{Shape, Summary};
+use crate::formula::{Question, Test, Var, VarSet, cyclic_core};
 
-// Costs, in values probed.
-const LOOKUP_COST: f64 = 5.0;
-const SEARCH_COST: f64 = 12.0;
-const PAIR_COST: f64 = 5.0;
-const INDEX_COST: f64 = 25.0;
+impl Planner<'_> {
+    /// The whole plan of a question, before any table is read.
+    pub(super) fn answer(
+        &self,
+        mut shape: Shape,
+        output: &[Var],
+        question: &Question,
+        demand: &Demand,
+    ) -> Plan {
+        shape.drop_unread_columns(demand.read());
+        let mut steps = self.eliminate_tables(&mut shape, demand);
+        steps.extend(self.route(&shape, demand, &GuessedBands::new(&shape, question)));
+        Plan {
+            task: Task::Answer(output.to_vec()),
+            steps,
+        }
+    }
 
-#[derive(Clone, Debug, Default)]
-pub struct Route {
-    /// The variables of the search that it starts with, outermost first. If there are none, it
-    /// starts with the rows of its first table.
-    pub searched: Vec<Var>,
-    /// The number of each table that is visited, and its variables.
-    pub visits: Vec<(usize, Vec<Var>)>,
-    /// The variable whose groups are finished one value after another.
-    pub lead: Option<Var>,
-    pub rows: f64,
-    pub cost: f64,
+    /// The first steps of a question.
+    pub fn eliminate_tables(&self, shape: &mut Shape, demand: &Demand) -> Vec<PlanStep> {
+        self.eliminate(shape, demand.read(), |shape, result| {
+            shape.factors.push(result)
+        })
+    }
+
+    /// The steps of a pipeline. They are chosen again from the tables themselves, just before it runs.
+    pub fn route(
+        &self,
+        shape: &Shape,
+        demand: &Demand,
+        bands: &dyn BandStatistics,
+    ) -> Vec<PlanStep> {
+        let router = Router {
+            planner: self,
+            shape,
+            demand,
+            bands,
+        };
+        let Route {
+            mut steps, rows, ..
+        } = router.choose();
+        for &(vars, tuples) in &demand.lookups {
+            let cost = tuples * cost::INDEX + rows * (cost::LOOKUP + cost::SEARCH);
+            steps.push(PlanStep {
+                action: Action::Probe(vars),
+                rows,
+                cost,
+            });
+        }
+        if let Some(groups) = demand.groups {
+            steps.push(PlanStep {
+                action: Action::Group {
+                    lead: steps.first().and_then(|first| lead_of(&first.action)),
+                },
+                rows: rows.min(shape.most_groups(groups)),
+                cost: rows * cost::GROUP,
+            });
+        }
+        steps
+    }
 }
 
-/// Chooses routes through the factors of a shape, which may have any number of variables here.
-pub struct Router<'a> {
-    pub shape: &'a Shape,
-    pub statistics: &'a dyn Statistics,
-    /// Which share of a table's rows its bands leave, given the tables before it. `None` if it has no band with them.
-    pub band_share: &'a dyn Fn(usize, &[usize]) -> Option<f64>,
+/// The variable in whose order the first step of a pipeline gives its tuples, if it was asked to.
+pub fn lead_of(first: &Action) -> Option<Var> {
+    match first {
+        Action::Scan { lead, .. } => *lead,
+        Action::Source { plan, .. } if matches!(plan.task, Task::Feed { leads, .. } if !leads.is_empty()) => {
+            plan.order().first().copied()
+        }
+        _ => None,
+    }
+}
+
+#[derive(Default)]
+struct Route {
+    steps: Vec<PlanStep>,
+    /// The variables that a search at its start lists.
+    searched: VarSet,
+    rows: f64,
+}
+
+impl Route {
+    fn cost(&self) -> f64 {
+        self.steps.iter().map(|step| step.cost).sum()
+    }
+}
+
+struct Router<'a> {
+    planner: &'a Planner<'a>,
+    shape: &'a Shape,
+    demand: &'a Demand,
+    bands: &'a dyn BandStatistics,
 }
 
 impl Router<'_> {
-    /// The cheapest route found that starts with a table's rows, in the order of one of `leads` if there are any.
-    pub fn starting_with_a_table(&self, leads: VarSet) -> Route {
+    /// A search of the keys is worst-case optimal, and needs no rows of a table that has nothing
+    /// but keys. Going row by row needs no second lookup, and lets bands prune on the way.
+    fn choose(&self) -> Route {
+        let Shape { factors, tests, .. } = self.shape;
+        let shared = self.shape.shared_vars();
+        let all: Vec<usize> = (0..factors.len()).collect();
+        let (visited, plain): (Vec<usize>, Vec<usize>) = all
+            .iter()
+            .partition(|&&table| self.needs_rows(table, shared));
+        let looks_into_a_table =
+            |test: &&Test<Summary>| !matches!(test, Test::Absent(_)) && !test.atoms().is_empty();
+        let forced: VarSet = tests
+            .iter()
+            .filter(looks_into_a_table)
+            .flat_map(|test| test.var_set().iter())
+            .collect();
+        let searched = plain.iter().fold(shared | forced, |vars, &table| {
+            vars | factors[table].var_set()
+        });
+        if !forced.is_empty() {
+            return self.starting_with_a_search(searched, visited);
+        }
+        let is_cyclic = !cyclic_core(&self.shape.edges()[..factors.len()]).is_empty();
+        let is_one_table = factors.len() == 1 && self.demand.leads.is_empty();
+        if searched.is_empty() || is_one_table || (!is_cyclic && !visited.is_empty()) {
+            return self.starting_with_a_table();
+        }
+        let search = self.starting_with_a_search(searched, visited);
+        let has_bands = all
+            .iter()
+            .any(|&table| self.bands.share(table, &all).is_some());
+        let rival = has_bands.then(|| self.starting_with_a_table());
+        rival
+            .filter(|rival| rival.cost() < search.cost())
+            .unwrap_or(search)
+    }
+
+    /// Whether a table has more to give than the variables that a search would bind.
+    fn needs_rows(&self, number: usize, shared: VarSet) -> bool {
+        let table = &self.shape.factors[number];
+        let own = table.var_set() - shared;
+        table.rows.is_annotated
+            || self.bands.has_side(number)
+            || own.meets(self.demand.attributes)
+            || (table.vars.len() > 2 && !own.is_empty())
+    }
+
+    fn starting_with_a_search(&self, mut searched: VarSet, visited: Vec<usize>) -> Route {
+        let mut leads = self.demand.leads & searched;
+        if leads.is_empty() {
+            leads = self.demand.leads.iter().take(1).collect();
+        }
+        searched |= leads;
+        let later_tests = self
+            .shape
+            .tests
+            .iter()
+            .map(Test::var_set)
+            .filter(|vars| !vars.within(searched));
+        let later = visited
+            .iter()
+            .map(|&table| self.shape.factors[table].var_set())
+            .chain(later_tests);
+        let mut output = later.fold(self.demand.read(), |vars, more| vars | more) & searched;
+        if output.is_empty() {
+            output = searched.iter().take(1).collect();
+        }
+        let keys = self.shape.keys_to_search(searched, &visited).with_unaries();
+        let task = Task::Feed {
+            output: output.iter().collect(),
+            leads,
+        };
+        let plan = self.planner.plan(&keys, &task, Progression::AtFixedPoint);
+        let route = Route {
+            rows: plan.rows(),
+            steps: vec![PlanStep::running(plan, |plan| Action::Source {
+                searched,
+                plan,
+            })],
+            searched: output,
+        };
+        self.complete(route, visited)
+    }
+
+    /// The cheapest route found that starts with a table's rows.
+    fn starting_with_a_table(&self) -> Route {
         const MOST_STARTS: usize = 12;
         let factors = &self.shape.factors;
+        let leads = self.demand.leads;
         let mut starts: Vec<usize> = (0..factors.len())
             .filter(|&table| leads.is_empty() || leads.meets(factors[table].var_set()))
             .collect();
         starts.sort_by(|&a, &b| factors[a].rows.tuples.total_cmp(&factors[b].rows.tuples));
         let from = |first: usize| {
-            let (table, others) = (
-                &factors[first],
-                (0..factors.len()).filter(|&other| other != first),
-            );
-            let lead = table.vars.iter().copied().find(|&var| leads.contains(var));
-            let cost = table.rows.tuples
-                * if lead.is_some() {
-                    INDEX_COST
-                } else {
-                    PAIR_COST
-                };
-            self.complete(
-                Route {
-                    visits: vec![(first, table.vars.clone())],
+            let rows = factors[first].rows.tuples;
+            let lead = factors[first]
+                .vars
+                .iter()
+                .copied()
+                .find(|&var| leads.contains(var));
+            let scan = PlanStep {
+                action: Action::Scan {
+                    table: self.visited(first),
                     lead,
-                    rows: table.rows.tuples,
-                    cost,
-                    ..Route::default()
                 },
-                others.collect(),
+                rows,
+                cost: rows
+                    * if lead.is_some() {
+                        cost::INDEX
+                    } else {
+                        cost::PAIR
+                    },
+            };
+            let route = Route {
+                steps: vec![scan],
+                searched: VarSet::EMPTY,
+                rows,
+            };
+            self.complete(
+                route,
+                (0..factors.len()).filter(|&other| other != first).collect(),
             )
         };
         starts
             .into_iter()
             .take(MOST_STARTS)
             .map(from)
-            .min_by(|a, b| a.cost.total_cmp(&b.cost))
+            .min_by(|a, b| a.cost().total_cmp(&b.cost()))
             .unwrap_or_default()
     }
 
+    fn visited(&self, number: usize) -> Visited {
+        Visited {
+            number,
+            vars: self.shape.factors[number].vars.clone(),
+        }
+    }
+
     /// Goes on to the tables that are `left`, each time to the one that leaves the fewest tuples.
-    pub fn complete(&self, mut route: Route, mut left: Vec<usize>) -> Route {
-        while !left.is_empty() {
-            let options = left
-                .iter()
-                .enumerate()
-                .map(|(at, &table)| (at, self.visit(&route, table)));
-            let Some((at, [rows, cost])) = options.min_by(|a, b| a.1[0].total_cmp(&b.1[0])) else {
-                break;
-            };
-            let table = left.remove(at);
-            route
-                .visits
-                .push((table, self.shape.factors[table].vars.clone()));
-            (route.rows, route.cost) = (rows, route.cost + cost);
+    fn complete(&self, mut route: Route, mut left: Vec<usize>) -> Route {
+        while let Some(step) = left
+            .iter()
+            .map(|&table| self.visit(&route, table))
+            .min_by(|a, b| a.rows.total_cmp(&b.rows))
+        {
+            left.retain(|&table| Some(table) != step.table());
+            route.rows = step.rows;
+            route.steps.push(step);
         }
         route
     }
 
-    /// The tuples after a visit, and its cost.
-    fn visit(&self, route: &Route, number: usize) -> [f64; 2] {
-        let (table, before): (_, Vec<usize>) = (
-            &self.shape.factors[number],
-            route.visits.iter().map(|(table, _)| *table).collect(),
-        );
+    fn visit(&self, route: &Route, number: usize) -> PlanStep {
+        let statistics = self.planner.statistics;
+        let table = &self.shape.factors[number];
+        let before: Vec<usize> = route.steps.iter().filter_map(PlanStep::table).collect();
         // A value comes about as often as in the largest table that has it.
         let source = |var: Var| {
             let earlier = before.iter().map(|&earlier| &self.shape.factors[earlier]);
@@ -109,10 +274,9 @@ impl Router<'_> {
                 .map(|(_, column)| column)
         };
         let fan_out = |(&var, &own): (&Var, &usize)| {
-            let from = source(var).or(route.searched.contains(&var).then_some(own))?;
-            let contained =
-                (self.statistics.distinct(own) / self.statistics.distinct(from)).min(1.0);
-            Some(self.statistics.fan_out(from, own) * contained)
+            let from = source(var).or(route.searched.contains(var).then_some(own))?;
+            let contained = (statistics.distinct(own) / statistics.distinct(from)).min(1.0);
+            Some(statistics.fan_out(from, own) * contained)
         };
         let fan_outs: Vec<f64> = table
             .vars
@@ -126,16 +290,22 @@ impl Router<'_> {
             2.. if !route.searched.is_empty() => 1.0,
             // Real relations are correlated, so a second key keeps more than chance would.
             2.. => (least / table.rows.tuples.max(1.0)).cbrt(),
+            // An index merges equal rows.
+            1 if table.vars.len() == 1 => least.min(1.0),
             _ => least,
         };
-        let share = (self.band_share)(number, &before);
+        let share = self.bands.share(number, &before);
         let searches = fan_outs.len().saturating_sub(1) + 2 * usize::from(share.is_some());
         let rows = route.rows * matches * share.unwrap_or(1.0);
-        [
+        PlanStep {
+            action: Action::Visit {
+                table: self.visited(number),
+                has_band: share.is_some(),
+            },
             rows,
-            table.rows.tuples * INDEX_COST
-                + route.rows * (LOOKUP_COST + SEARCH_COST * searches as f64)
-                + rows * PAIR_COST,
-        ]
+            cost: table.rows.tuples * cost::INDEX
+                + route.rows * (cost::LOOKUP + cost::SEARCH * searches as f64)
+                + rows * cost::PAIR,
+        }
     }
 }

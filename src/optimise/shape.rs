@@ -1,6 +1,6 @@
 //! A join as the optimiser sees it: sizes in the place of tuples.
 
-use crate::formula::{Factor, Join, Tuples, Var};
+use crate::formula::{Factor, Join, Tuples, Var, VarSet};
 
 /// Equal for columns that are the same data.
 pub type ColumnId = usize;
@@ -10,6 +10,18 @@ pub type ColumnId = usize;
 pub struct Summary {
     pub tuples: f64,
     pub columns: Vec<ColumnId>,
+    /// Whether its tuples carry parts of measures.
+    pub is_annotated: bool,
+}
+
+impl Summary {
+    pub fn plain(tuples: f64, columns: Vec<ColumnId>) -> Self {
+        Self {
+            tuples,
+            columns,
+            is_annotated: false,
+        }
+    }
 }
 
 impl Tuples for Summary {
@@ -17,11 +29,12 @@ impl Tuples for Summary {
         Self {
             tuples: self.tuples,
             columns: columns.iter().map(|&column| self.columns[column]).collect(),
+            is_annotated: self.is_annotated,
         }
     }
 
     fn without_weights(self) -> Self {
-        self
+        Self::plain(self.tuples, self.columns)
     }
 }
 
@@ -47,6 +60,24 @@ impl Shape {
         }
     }
 
+    /// The same join as the row kernel takes it, in which a table of one variable is a unary.
+    pub fn with_unaries(mut self) -> Self {
+        for factor in std::mem::take(&mut self.factors) {
+            self.add_factor(factor);
+        }
+        self
+    }
+
+    /// The most tuples that it can have on `output`.
+    pub fn most_groups(&self, output: VarSet) -> f64 {
+        let covers = self
+            .factors
+            .iter()
+            .filter(|factor| output.within(factor.var_set()));
+        let all = output.iter().map(|var| self.candidates(var)).product();
+        covers.map(|factor| factor.rows.tuples).fold(all, f64::min)
+    }
+
     pub fn add_factor(&mut self, factor: Factor<Summary>) {
         match factor.vars[..] {
             [] => {}
@@ -66,7 +97,7 @@ pub trait Statistics {
 }
 
 /// What is known of a column without reading it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ColumnSummary {
     pub tuples: f64,
     pub distinct: f64,
@@ -75,6 +106,25 @@ pub struct ColumnSummary {
 }
 
 impl ColumnSummary {
+    pub fn even(tuples: f64, distinct: f64) -> Self {
+        Self {
+            tuples,
+            distinct,
+            heaviest: None,
+        }
+    }
+
+    /// That of so many of its tuples, drawn at random.
+    pub fn thinned(self, tuples: f64) -> Self {
+        Self {
+            tuples,
+            distinct: self.distinct.min(tuples),
+            heaviest: self
+                .heaviest
+                .map(|heaviest| heaviest * tuples / self.tuples.max(1.0)),
+        }
+    }
+
     fn mean_degree(&self) -> f64 {
         (self.tuples / self.distinct.max(1.0)).max(1.0)
     }

@@ -27,10 +27,11 @@ fn plan_of(edges: &[[Var; 2]], conditions: Vec<Clause<()>>, task: Task) -> Plan 
     let input = InputSummary {
         tuples: 1e6,
         full: 0.0,
+        form: Form::Tree,
         columns: vec![column; 2],
     };
-    match Forecast::new(&block, &task, &[input], &|(), _| 1.0).method {
-        Method::Rows(plan) => plan,
+    match Forecast::new(&block, Wanted::Tuples(task), &[input], &|(), _| 1.0).method {
+        Method::Steps(plan) => plan,
         other => panic!("a pattern in a sparse graph is not searched: {other}"),
     }
 }
@@ -41,7 +42,7 @@ fn cores(plan: &Plan) -> Vec<VarSet> {
         Action::Eliminate(_, inner) | Action::Restrict(_, inner) => cores(inner),
         Action::Subtract(_, terms) => terms.iter().flat_map(cores).collect(),
         Action::Search { outline, .. } => vec![VarSet::of(&outline.order)],
-        Action::Reduce(_) | Action::Pass | Action::Propagate => Vec::new(),
+        _ => Vec::new(),
     };
     plan.steps
         .iter()

@@ -98,6 +98,15 @@ impl Display for PlanStep {
                     "bind the variable with the fewest candidates, and count apart what that frees",
                 );
             }
+            Action::Source { plan, .. } => return plan.fmt(f),
+            Action::Scan { table, .. } => write!(f, "the rows of ({})", var_list(&table.vars))?,
+            Action::Visit { table, has_band } => {
+                let band = if *has_band { " within a band" } else { "" };
+                write!(f, "then the rows of ({}){band}", var_list(&table.vars))?;
+            }
+            Action::Probe(vars) => write!(f, "look up ({})", names(*vars))?,
+            Action::Group { lead: None } => f.write_str("group")?,
+            Action::Group { lead: Some(lead) } => write!(f, "group one v{lead} at a time")?,
             Action::Pass => f.write_str("one pass")?,
             Action::Search { outline, .. } => f.write_str(&search_text(outline))?,
         }
@@ -127,35 +136,7 @@ impl Display for Method {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         match self {
             Self::Walk => f.write_str("walk the trees together"),
-            Self::Rows(plan) => plan.fmt(f),
-            Self::Frames { summed_out, route } => {
-                summed_out
-                    .iter()
-                    .try_for_each(|&part| write!(f, "sum out {}; ", names(part)))?;
-                let search = Outline {
-                    order: route.searched.clone(),
-                    nested: Vec::new(),
-                };
-                let visits = route
-                    .visits
-                    .iter()
-                    .map(|(_, vars)| format!("the rows of ({})", var_list(vars)));
-                let steps: Vec<String> = Some(search_text(&search))
-                    .filter(|_| !search.order.is_empty())
-                    .into_iter()
-                    .chain(visits)
-                    .collect();
-                f.write_str(&steps.join(", then "))?;
-                route
-                    .lead
-                    .map_or(Ok(()), |lead| write!(f, ", one v{lead} at a time"))?;
-                write!(
-                    f,
-                    ": ~{} rows, cost {}",
-                    roughly(route.rows),
-                    roughly(route.cost)
-                )
-            }
+            Self::Steps(plan) => plan.fmt(f),
         }
     }
 }

@@ -4,10 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::accumulator::Share;
-use super::aggregator::{Aggregator, GroupSpec, Groups};
 use super::filter::{Filter, apply};
 use super::probe::{Probe, Ranges};
+use crate::aggregate::{Aggregator, GroupSpec, Share};
 use crate::formula::Var;
 use crate::relation::{
     Collector, FRAME_ROWS, Frame, Index, Numbers, Slot, gather, gathered, positions_where,
@@ -105,17 +104,15 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
-    /// Runs it to the end, and returns the groups of each worker.
-    pub fn sum(self: Arc<Self>, context: &Context, totals: &GroupSpec) -> Outcome<Vec<Groups>> {
-        context.share(context.threads_for(totals.tuples / 16), || {
-            let (mut worker, mut aggregator) = (
-                PipelineCursor::new(context, Arc::clone(&self))?,
-                Aggregator::new(context, totals)?,
-            );
-            while worker.sum(context, &mut aggregator, usize::MAX)? == Progress::Paused {
+    /// Runs it to the end, and returns the groups of each thread.
+    pub fn sum(self: Arc<Self>, context: &Context, spec: &GroupSpec) -> Outcome<Vec<Aggregator>> {
+        context.share(context.threads_for(spec.tuples / 16), || {
+            let mut cursor = PipelineCursor::new(context, Arc::clone(&self))?;
+            let mut aggregator = Aggregator::new(context, spec)?;
+            while cursor.sum(context, &mut aggregator, usize::MAX)? == Progress::Paused {
                 context.check_cancelled()?;
             }
-            Ok(aggregator.take_all())
+            Ok(aggregator)
         })
     }
 
@@ -255,18 +252,10 @@ impl PipelineCursor {
         let frame = &mut self.frames[0];
         match (&self.pipeline.source, &mut self.search) {
             (Supply::Search(_, vars), Some((search, out))) => {
-                out.clear();
                 self.is_drained = search.list(context, out) == Progress::Done;
-                vars.iter()
-                    .zip(&mut out.columns)
-                    .for_each(|(&var, column)| std::mem::swap(&mut frame.slots[var], column));
-                std::mem::swap(&mut frame.weights, &mut out.weights);
-                frame.len = out.len;
-                Some(if out.is_full() || self.is_drained {
-                    0
-                } else {
-                    TUPLES_PER_SLICE
-                })
+                let has_worked_long = !out.is_full() && !self.is_drained;
+                frame.take_collected(out, vars);
+                Some(if has_worked_long { TUPLES_PER_SLICE } else { 0 })
             }
             (Supply::Rows(morsels, next), _) => {
                 match morsels.get(next.fetch_add(1, Relaxed)) {

@@ -3,6 +3,7 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
+use super::frame::Frame;
 use super::number::Numbers;
 use super::rows::Rows;
 use crate::formula::{ExprId, Factor, Var, VarSet};
@@ -40,6 +41,11 @@ pub struct Expressions {
 impl Expressions {
     pub fn vars(&self, expr: ExprId) -> VarSet {
         VarSet::of(&self.reads[expr])
+    }
+
+    pub fn on_frame(&self, expr: ExprId, frame: &Frame) -> Outcome<Vector> {
+        self.evaluator
+            .evaluate(expr, &frame.columns(&self.reads[expr]), frame.len)
     }
 
     /// The values of `expr` on every tuple of a factor that has its variables. `None` if it

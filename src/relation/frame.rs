@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
+use super::collector::Collector;
 use super::positions::gather;
+use crate::formula::Var;
 
 /// The most tuples of a frame, unless a search hands over a longer run.
 pub const FRAME_ROWS: usize = 4096;
@@ -53,6 +55,16 @@ impl Frame {
             .iter()
             .for_each(|&slot| std::mem::swap(&mut self.slots[slot], &mut parent.slots[slot]));
         self.weights.clone_from(&parent.weights);
+    }
+
+    /// Becomes the tuples of `out`, whose columns are `vars`, and leaves that empty.
+    pub fn take_collected(&mut self, out: &mut Collector, vars: &[Var]) {
+        for (&var, column) in vars.iter().zip(&mut out.columns) {
+            std::mem::swap(&mut self.slots[var], column);
+        }
+        std::mem::swap(&mut self.weights, &mut out.weights);
+        self.len = out.len;
+        out.clear();
     }
 
     /// Keeps the tuples at the ascending positions `kept`.

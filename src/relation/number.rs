@@ -1,6 +1,12 @@
 //! The values of measures, and the semirings that they are carried in.
 
 use super::positions::gathered;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, Decimal128Array, Float64Array, Int64Array};
+use arrow::buffer::NullBuffer;
+use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type};
+
 use crate::formula::{Combine, Fold, Repr};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -172,6 +178,24 @@ impl Numbers {
         numbers
     }
 
+    /// As `Int64`, `Decimal128` or `Float64`.
+    pub fn into_array(self, nulls: Option<NullBuffer>) -> ArrayRef {
+        match self {
+            Self::Int(values) => Arc::new(Int64Array::new(values.into(), nulls)),
+            Self::Wide(values) => Arc::new(Decimal128Array::new(values.into(), nulls)),
+            Self::Float(values) => Arc::new(Float64Array::new(values.into(), nulls)),
+        }
+    }
+
+    /// The inverse of [`Self::into_array`]. A NULL has the value that it had.
+    pub fn of_array(array: &ArrayRef) -> Self {
+        match array.data_type() {
+            DataType::Int64 => Self::Int(array.as_primitive::<Int64Type>().values().to_vec()),
+            DataType::Float64 => Self::Float(array.as_primitive::<Float64Type>().values().to_vec()),
+            _ => Self::Wide(array.as_primitive::<Decimal128Type>().values().to_vec()),
+        }
+    }
+
     pub fn len(&self) -> usize {
         each!(self, values => values.len())
     }
@@ -208,10 +232,6 @@ impl Numbers {
 
     pub fn gather(&self, positions: &[u32]) -> Self {
         each!(self, values => Number::wrap(gathered(values, positions)))
-    }
-
-    pub fn slice(&self, span: std::ops::Range<usize>) -> Self {
-        each!(self, values => Number::wrap(values[span].to_vec()))
     }
 
     pub fn append(&mut self, other: &Self) {

@@ -17,9 +17,10 @@ use super::calls::{
 use super::draft::{
     Abilities, Aggregation, Draft, Fused, Home, OrRefuse, Origin, TermId, term_expr, terms_in,
 };
+use super::numbering::position_or_push;
 use super::recognise::{IMMOVABLE, Recogniser, over};
-use crate::exec::{Completeness, Output};
-use crate::formula::{Atom, Block, Clause, Fold, Measure, Repr, Semantics};
+use crate::exec::Output;
+use crate::formula::{AggregateKind, Atom, Block, Clause, Fold, Measure, Repr, Semantics};
 use crate::table::encoding::{ValueSet, is_exact_key};
 
 const UNKNOWN: &str = "it has an aggregate that the operator does not compute";
@@ -212,12 +213,23 @@ impl<'a> Recogniser<'a> {
             let stays_whole = call.ignores_repeats()
                 && (call.is_distinct || extreme_repr(&call.result).is_none());
             partials.push(match self.exact_key(&call.argument) {
-                _ if counts_rows => Partial::Count(self.result(Output::Count, DataType::Int64)),
+                _ if counts_rows => {
+                    Partial::Count(self.result(Output::Count, DataType::Int64, false))
+                }
                 Some(term) if call.is_distinct && is_final => {
-                    aggregation.measures.push(Measure::Distinct(term));
+                    aggregation.measures.push(Measure {
+                        kind: AggregateKind::CountDistinct,
+                        arguments: Vec::new(),
+                        keys: vec![term],
+                        split: None,
+                    });
                     Partial::Count(self.result(
-                        Output::Total(aggregation.measures.len() - 1),
+                        Output::Measure {
+                            measure: aggregation.measures.len() - 1,
+                            column: 0,
+                        },
                         DataType::Int64,
+                        false,
                     ))
                 }
                 _ if stays_whole => {
@@ -225,21 +237,13 @@ impl<'a> Recogniser<'a> {
                     aggregation.groups.extend(terms_in(&argument));
                     Partial::Argument(argument)
                 }
-                _ => self.fold(
-                    call,
-                    &mut aggregation,
-                    if is_final {
-                        Completeness::Final
-                    } else {
-                        Completeness::Partial
-                    },
-                )?,
+                _ => self.fold(call, &mut aggregation)?,
             });
         }
         let is_weightless = aggregation
             .measures
             .iter()
-            .all(|measure| matches!(measure, Measure::Distinct(_)))
+            .all(|measure| measure.kind == AggregateKind::CountDistinct)
             && calls.iter().all(Call::ignores_repeats);
         draft.block.semantics = if is_weightless && !aggregation.groups.is_empty() {
             Semantics::Set
@@ -248,7 +252,7 @@ impl<'a> Recogniser<'a> {
         };
         if !draft.block.semantics.is_set() {
             // Without a total among its columns, the operator would list.
-            self.result(Output::Count, DataType::Int64);
+            self.result(Output::Count, DataType::Int64, false);
         }
         if is_final {
             let group = |(group, key): (Expr, TermId)| {
@@ -275,16 +279,8 @@ impl<'a> Recogniser<'a> {
     }
 
     /// Adds the measure of a call that folds values, unless its type is one that no annotation holds.
-    fn fold(
-        &mut self,
-        call: &Call,
-        aggregation: &mut Aggregation,
-        completeness: Completeness,
-    ) -> Option<Partial> {
-        let (number, argument_type) = (
-            aggregation.measures.len(),
-            self.terms.type_of(&call.argument)?,
-        );
+    fn fold(&mut self, call: &Call, aggregation: &mut Aggregation) -> Option<Partial> {
+        let argument_type = self.terms.type_of(&call.argument)?;
         let (fold, repr, total_type) = match (call.function, &argument_type) {
             (Function::Count, _) => (Fold::Sum, Repr::Int, DataType::Int64),
             (Function::Extreme(fold), _) => {
@@ -359,32 +355,26 @@ impl<'a> Recogniser<'a> {
                 )
             }
         };
-        let measure = Measure::Folded {
-            fold,
-            repr,
-            argument: self.terms.intern(whole),
+        let kind = match call.function {
+            Function::Count => AggregateKind::Count,
+            Function::Sum | Function::Avg => AggregateKind::Sum(repr),
+            Function::Extreme(_) => AggregateKind::Extreme {
+                fold,
+                repr,
+                is_float32: total_type == DataType::Float32,
+            },
+        };
+        let measure = Measure {
+            kind,
+            arguments: vec![self.terms.intern(whole)],
+            keys: Vec::new(),
             split,
         };
-        let number = aggregation
-            .measures
-            .iter()
-            .position(|known| *known == measure)
-            .unwrap_or(number);
-        aggregation
-            .measures
-            .extend(Some(measure).filter(|_| number == aggregation.measures.len()));
-        let output = match call.function {
-            Function::Count => Output::Total(number),
-            Function::Extreme(fold)
-                if repr == Repr::Float && completeness == Completeness::Final =>
-            {
-                Output::FoldedFromFinite(number, fold)
-            }
-            _ => Output::Folded(number),
-        };
-        let total = self.result(output, total_type);
+        let measure = position_or_push(&mut aggregation.measures, measure);
+        let column = |column: usize| Output::Measure { measure, column };
+        let total = self.result(column(0), total_type, call.function != Function::Count);
         let present = if call.function == Function::Avg {
-            self.result(Output::Present(number), DataType::Int64)
+            self.result(column(1), DataType::Int64, false)
         } else {
             lit(0i64)
         };
@@ -392,13 +382,13 @@ impl<'a> Recogniser<'a> {
     }
 
     /// The term for a column of the operator's result.
-    fn result(&mut self, output: Output, data_type: DataType) -> Expr {
+    fn result(&mut self, output: Output, data_type: DataType, is_nullable: bool) -> Expr {
         let is_same = |term: &super::draft::Term| {
             matches!(term.origin, Origin::Result(own) if own == output)
                 && *term.field.data_type() == data_type
         };
         let known = self.terms.terms.iter().position(is_same);
-        let is_nullable = matches!(output, Output::Folded(_) | Output::FoldedFromFinite(..));
+
         term_expr(known.unwrap_or_else(|| {
             self.terms.add(
                 Arc::new(Field::new("total", data_type, is_nullable)),

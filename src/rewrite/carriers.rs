@@ -8,7 +8,7 @@ use super::draft::{Abilities, Aggregation, Draft, Origin, TermId, Terms, term_of
 use super::leaves::{is_exact_dim, is_in_place};
 use super::numbering::{Numberer, position_or_push};
 use crate::exec::{Expression, Output};
-use crate::formula::{Block, Clause, Measure};
+use crate::formula::{Block, Clause};
 use crate::table::encoding::{ValueSet, is_exact_key};
 
 /// Which variable brings each term's value to where it is read.
@@ -30,13 +30,7 @@ impl Carriers {
             groups, measures, ..
         } in aggregation.into_iter()
         {
-            let counted = measures.iter().filter_map(|measure| {
-                if let Measure::Distinct(term) = measure {
-                    Some(term)
-                } else {
-                    None
-                }
-            });
+            let counted = measures.iter().flat_map(|measure| &measure.keys);
             keys.extend(
                 groups
                     .iter()

@@ -10,7 +10,7 @@ use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator, TableSca
 use super::leaves::{provider_of, quadtree_of, rows_in_memory};
 use super::numbering::FusionInput;
 use crate::exec::InputSpec;
-use crate::optimise::{ColumnSummary, InputSummary};
+use crate::optimise::{ColumnSummary, Form, InputSummary};
 use crate::table::encoding::{fingerprints, without_dictionary};
 
 /// The share of rows that pass a predicate of which nothing is known.
@@ -38,6 +38,7 @@ pub fn summary(input: &FusionInput, spec: &InputSpec) -> Option<InputSummary> {
     Some(InputSummary {
         tuples,
         full: 0.0,
+        form: Form::Tree,
         columns: spec.keys.iter().map(column).collect(),
     })
 }

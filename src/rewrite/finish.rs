@@ -13,8 +13,9 @@ use super::draft::{
 use super::leaves::{self, SharedInputs};
 use super::node::{QdagJoin, extension};
 use super::numbering::{FusionInput, Numberer, position_or_push};
-use crate::exec::{Completeness, Output, Query};
-use crate::formula::{Block, Check, Grouping, Measure, Question};
+use crate::aggregate::Stage;
+use crate::exec::{Output, Query};
+use crate::formula::{Block, Check, Grouping, Question};
 use crate::table::encoding::{ValueSet, keeps_keys};
 
 /// A subplan that can be one operator.
@@ -157,21 +158,19 @@ impl<'a> Fusion<'a> {
             merge,
             ..
         } = aggregation.clone().unwrap_or_default();
-        for measure in &mut measures {
-            if let Measure::Distinct(term) = measure {
-                *term = numberer.number_of(terms.classes.find(*term));
-            }
+        for term in measures.iter_mut().flat_map(|measure| &mut measure.keys) {
+            *term = numberer.number_of(terms.classes.find(*term));
         }
 
         let (inputs, specs) = numberer.into_inputs();
-        let completeness = if merge.is_some() {
-            Completeness::Partial
+        let stage = if merge.is_some() {
+            Stage::Partial
         } else {
-            Completeness::Final
+            Stage::Final
         };
         let mut query = Query {
             expressions,
-            completeness,
+            stage,
             ..Query::plain(block, specs, outputs)
         };
         if aggregation.is_none() && reads.is_empty() && attributes.is_empty() {

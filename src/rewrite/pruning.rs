@@ -18,7 +18,8 @@ use super::bands::is_number_like;
 use super::draft::{is_self_contained, substitute};
 use super::node::{Note, QdagJoin, Sealed, extension, node_of};
 use super::numbering::position_or_push;
-use crate::exec::{Best, Completeness, Expression, OrderKey, Output, Pruning};
+use crate::aggregate::Stage;
+use crate::exec::{Best, Expression, OrderKey, Output, Pruning};
 
 /// The rows of a plan that are wanted, in expressions over its columns.
 #[derive(Clone, Default)]
@@ -166,7 +167,7 @@ fn pruned(join: &QdagJoin, wish: &Wish) -> Option<QdagJoin> {
         query.pruning.best.is_none() && (query.pruning.having.is_none() || wish.count.is_some());
     // The operator makes up a row for an aggregate without groups if it has emitted none.
     let has_groups = query.grouping().is_some() && !query.is_scalar();
-    (has_groups && query.completeness == Completeness::Final && is_news).then_some(())?;
+    (has_groups && query.stage == Stage::Final && is_news).then_some(())?;
     let having = conjunction(wish.conjuncts.iter().cloned())
         .map_or(Some(None), |having| expression(join, &having).map(Some))?;
     let key_position =

@@ -23,6 +23,12 @@ pub enum Halt {
     Failed(Arc<dyn std::any::Any + Send + Sync>),
 }
 
+impl Halt {
+    pub fn failed(error: impl std::any::Any + Send + Sync) -> Self {
+        Self::Failed(Arc::new(error))
+    }
+}
+
 pub type Outcome<T> = Result<T, Halt>;
 
 /// Where working memory is reserved.

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use hashbrown::HashMap;
-
 use super::compile::compile;
 use super::morsel::{Hubs, Morsels};
 use super::neighbourhood::Neighbourhood;
 use super::sink::{Flow, Lister, Run, Sink, SparseSums};
 use super::{Outline, Problem, Program, Progress, Search, Sums, Totals, Unary};
+use crate::aggregate::{Aggregator, GroupSpec, Stage};
 use crate::formula::{Semantics, Var};
-use crate::relation::{CHUNK_ROWS, Chunk, Collector, IndexCache, Rows, saturating_sum};
+use crate::relation::{
+    CHUNK_ROWS, Chunk, Collector, FRAME_ROWS, Frame, IndexCache, Rows, saturating_sum,
+};
 use crate::runtime::{Context, Outcome};
 use crate::simd::BitSet;
 
@@ -54,11 +55,10 @@ impl Sink for DenseSums {
     }
 }
 
-/// The sums for the outputs that are bound after a variable that is not one.
+/// The sums for the output that is bound after a variable that is not one, if there is such.
 enum Pending {
     NoKey(u64),
     OneKey(SparseSums),
-    ManyKeys(HashMap<Vec<u32>, u64>),
 }
 
 /// Sums by several outputs. The first `prefix` levels are outputs, so their groups are
@@ -89,20 +89,6 @@ impl Sink for GroupSink<'_> {
                 }
             }
             Pending::OneKey(sums) => sums.accept(run),
-            Pending::ManyKeys(sums) => {
-                let mut key = Vec::new();
-                for (index, value) in run.values.iter().enumerate() {
-                    key.clear();
-                    key.extend(
-                        self.output
-                            .iter()
-                            .map(|&depth| run.bound.get(depth).unwrap_or(value)),
-                    );
-                    let sum = sums.entry_ref(key.as_slice()).or_default();
-                    *sum = sum.saturating_add(run.weight(index));
-                }
-                Flow::Continue
-            }
         }
     }
 
@@ -125,9 +111,6 @@ impl Sink for GroupSink<'_> {
                     .for_each(|&key| self.out.push(tuple(key), sums.by_key()[key as usize]));
                 sums.clear();
             }
-            Pending::ManyKeys(sums) => sums
-                .drain()
-                .for_each(|(key, sum)| self.out.push(key.into_iter(), sum)),
         }
     }
 }
@@ -142,6 +125,7 @@ pub fn aggregate(
     output: &[Var],
 ) -> Outcome<Totals> {
     let semantics = problem.semantics;
+    let sizes = Arc::clone(&problem.sizes);
     let mut program = compile(context, tries, problem, outline, output)?;
     program.neighbourhood = program
         .output
@@ -186,7 +170,13 @@ pub fn aggregate(
             }))
         }
         _ => {
-            let chunks = context.share(threads, || group_tuples(context, &program, semantics))?;
+            let spec = GroupSpec {
+                lead: outline.order.first().copied(),
+                ..GroupSpec::counting(output, sizes, program.tuples())
+            };
+            let chunks = context.share(threads, || {
+                group_tuples(context, &program, &spec, semantics)
+            })?;
             Ok(Totals::ByTuple(Rows::bag(chunks.concat(), output.len())))
         }
     }
@@ -195,6 +185,7 @@ pub fn aggregate(
 fn group_tuples(
     context: &Context,
     program: &Arc<Program>,
+    spec: &GroupSpec,
     semantics: Semantics,
 ) -> Outcome<Vec<Chunk>> {
     let output = &program.output[..];
@@ -206,7 +197,7 @@ fn group_tuples(
     {
         [] => Pending::NoKey(0),
         [&depth] => Pending::OneKey(SparseSums::new(context, depth, program.levels[depth].size)?),
-        _ => Pending::ManyKeys(HashMap::new()),
+        _ => return group_by_aggregator(context, program, spec),
     };
     let grouping = GroupSink {
         output,
@@ -215,16 +206,39 @@ fn group_tuples(
         semantics,
         out: Collector::new(output.len(), CHUNK_ROWS),
     };
-    let (mut chunks, mut lease) = (Vec::new(), context.lease(0)?);
+    let mut chunks = Vec::new();
     drive(context, program, grouping, |grouping| {
-        if let Pending::ManyKeys(sums) = &grouping.pending {
-            lease.resize(sums.capacity() * (48 + 4 * output.len()))?;
-        }
         grouping
             .out
             .take_chunk(context)
             .map(|chunk| chunks.push(chunk))
     })?;
+    Ok(chunks)
+}
+
+fn group_by_aggregator(
+    context: &Context,
+    program: &Arc<Program>,
+    spec: &GroupSpec,
+) -> Outcome<Vec<Chunk>> {
+    let mut out = Collector::new(spec.groups.len(), FRAME_ROWS);
+    let mut aggregator = Aggregator::new(context, spec)?;
+    let mut frame = Frame::new(spec.sizes.len());
+    let mut chunks = Vec::new();
+    let lister = Lister {
+        depths: &program.output,
+        out: &mut out,
+    };
+    drive(context, program, lister, |lister| {
+        frame.take_collected(lister.out, &spec.groups);
+        aggregator.add(&frame, &[])?;
+        if aggregator.is_due(CHUNK_ROWS) {
+            chunks.extend(aggregator.take(Stage::Final)?.to_rows(context)?.chunks);
+        }
+        Ok(())
+    })?;
+    aggregator.complete_all();
+    chunks.extend(aggregator.take(Stage::Final)?.to_rows(context)?.chunks);
     Ok(chunks)
 }
 

@@ -111,7 +111,7 @@ fn pattern_of(nodes: &[u32], edges: &Table, distinct: usize) -> Block<RangeSet> 
 
 fn has_propagated(engine: &Engine) -> bool {
     let method = engine.last_method.lock();
-    let Some(Method::Rows(plan)) = &*method else {
+    let Some(Method::Steps(plan)) = &*method else {
         return false;
     };
     plan.steps

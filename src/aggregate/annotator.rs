@@ -1,121 +1,65 @@
-//! Splitting aggregates into annotations of single tables, where the data allows it.
+//! Splitting an aggregate's argument into annotations of single tables, where the data allows it.
 
-use super::accumulator::Tap;
-use crate::formula::{Combine, ExprId, Factor, Fold, Measure, Polynomial, Repr, Var, VarSet};
+use std::ops::Range;
+
+use crate::formula::{Combine, ExprId, Factor, Fold, Polynomial, Repr, TermFactor};
 use crate::relation::{Annotated, Expressions, Numbers, Semiring, Vector};
 use crate::runtime::{Context, Outcome};
 
-/// How the measures of a question are computed in one cell.
-#[derive(Default)]
-pub struct Measures {
-    /// The annotations that tables carry.
-    pub annotations: Vec<Semiring>,
-    /// Two for each measure: its value, and the number of rows that have one. The second is
-    /// absent if all rows do.
-    pub taps: Vec<Option<Tap>>,
-    /// The variables that must still be there when a tuple is aggregated.
-    pub vars: VarSet,
+/// Annotates the tables of one cell.
+pub struct Annotator<'a> {
+    pub context: &'a Context,
+    pub expressions: &'a Expressions,
+    /// By variable: the code of NULL, if it has one.
+    pub nulls: &'a [Option<u32>],
+    pub tables: &'a mut [Factor<Annotated>],
+    /// By annotation.
+    pub semirings: Vec<Semiring>,
 }
 
-impl Measures {
-    /// Gives `tables` the annotations of the measures that split. `null_of` is the code of a variable's NULL.
-    pub fn new(
-        context: &Context,
-        expressions: &Expressions,
-        measures: &[Measure],
-        tables: &mut [Factor<Annotated>],
-        null_of: impl Fn(Var) -> Option<u32>,
-    ) -> Outcome<Self> {
-        let mut this = Self::default();
-        for measure in measures {
-            let taps = match *measure {
-                Measure::Distinct(var) => {
-                    this.vars |= VarSet::single(var);
-                    [
-                        Some(Tap::Distinct {
-                            var,
-                            null: null_of(var),
-                        }),
-                        None,
-                    ]
-                }
-                Measure::Folded {
-                    fold,
-                    repr,
-                    argument,
-                    ref split,
-                } => {
-                    let evaluated = match split {
-                        Some(split) => Evaluated::new(context, expressions, split, tables)?
-                            .filter(|found| found.is_exact(fold, repr)),
-                        None => None,
-                    };
-                    match evaluated {
-                        Some(evaluated) => {
-                            this.add_lanes(context, evaluated, fold, repr, tables)?
-                        }
-                        None => {
-                            this.vars |= expressions.vars(argument);
-                            [
-                                Some(Tap::Evaluated {
-                                    expr: argument,
-                                    fold,
-                                    repr,
-                                }),
-                                Some(Tap::Present),
-                            ]
-                        }
-                    }
-                }
-            };
-            this.taps.extend(taps);
-        }
-        Ok(this)
-    }
+/// The annotations that stand for an argument.
+#[derive(Clone)]
+pub struct Annotations {
+    /// Those whose fold it is.
+    pub terms: Range<usize>,
+    pub combine: Combine,
+    /// The one that counts the rows that have a value, unless all do.
+    pub present: Option<usize>,
+}
 
-    /// The taps that pass every annotation on as it is, for a part of the join. `tables` are the part's.
-    pub fn passing_on(&self, tables: &[Factor<Annotated>]) -> Vec<Option<Tap>> {
-        let is_there = |annotation: usize| {
-            tables
-                .iter()
-                .any(|table| matches!(table.rows.annotations.get(annotation), Some(Some(_))))
-        };
-        let tap = |(number, &annotation): (usize, &Semiring)| {
-            is_there(number).then(|| Tap::Lanes(annotation, vec![number]))
-        };
-        self.annotations.iter().enumerate().map(tap).collect()
-    }
-
-    fn add_lanes(
+impl Annotator<'_> {
+    /// Annotates the tables with `split`, unless folding them would give another result than folding the joined rows.
+    pub fn annotate(
         &mut self,
-        context: &Context,
-        found: Evaluated,
+        split: &Polynomial,
         fold: Fold,
         repr: Repr,
-        tables: &mut [Factor<Annotated>],
-    ) -> Outcome<[Option<Tap>; 2]> {
-        let annotation = Semiring {
+    ) -> Outcome<Option<Annotations>> {
+        let found = Evaluated::new(self.context, self.expressions, split, self.tables)?;
+        let exact = found.filter(|found| found.is_exact(fold, repr));
+        exact.map(|found| self.add(found, fold, repr)).transpose()
+    }
+
+    fn add(&mut self, found: Evaluated, fold: Fold, repr: Repr) -> Outcome<Annotations> {
+        let context = self.context;
+        let combine = found.split.combine;
+        let semiring = Semiring {
             repr,
             fold,
-            combine: found.split.combine,
+            combine,
         };
-        let terms = self.annotations.len()..self.annotations.len() + found.split.terms.len();
-        self.annotations.extend(terms.clone().map(|_| annotation));
+        let terms = self.semirings.len()..self.semirings.len() + found.split.terms.len();
+        self.semirings.extend(terms.clone().map(|_| semiring));
         let present = found
             .valid
             .iter()
             .any(Option::is_some)
-            .then_some(self.annotations.len());
-        self.annotations.extend(present.map(|_| Semiring::COUNT));
-        for (home, (table, valid)) in tables.iter_mut().zip(&found.valid).enumerate() {
-            let (len, weights) = (
-                table.rows.rows.len(),
-                table
-                    .rows
-                    .rows
-                    .is_weighted()
-                    .then(|| table.rows.rows.weights()),
-            );
+            .then_some(self.semirings.len());
+        self.semirings.extend(present.map(|_| Semiring::COUNT));
+        for (home, (table, valid)) in self.tables.iter_mut().zip(&found.valid).enumerate() {
+            let rows = &table.rows.rows;
+            let len = rows.len();
+            let weights = rows.is_weighted().then(|| rows.weights());
             let mut store = |number: usize, mut values: Numbers, fold: Fold| {
                 valid.iter().for_each(|valid| values.mask(valid, fold));
                 weights
@@ -137,7 +81,7 @@ impl Measures {
                         values
                     });
                 let combined = own.reduce(|mut all, next| {
-                    all.combine(&next, annotation.combine);
+                    all.combine(&next, combine);
                     all
                 });
                 if let Some(values) = combined.or_else(|| valid.as_ref().map(|_| ones(repr))) {
@@ -148,10 +92,11 @@ impl Measures {
                 store(number, ones(Repr::Int), Fold::Sum)?;
             }
         }
-        Ok([
-            Some(Tap::Lanes(annotation, terms.collect())),
-            present.map(|number| Tap::Lanes(Semiring::COUNT, vec![number])),
-        ])
+        Ok(Annotations {
+            terms,
+            combine,
+            present,
+        })
     }
 }
 
@@ -283,7 +228,7 @@ impl<'a> Evaluated<'a> {
                 })
                 .fold(1.0, f64::max)
         };
-        let of_term = |term: &Vec<crate::formula::TermFactor>| {
+        let of_term = |term: &Vec<TermFactor>| {
             let magnitudes = term.iter().map(|operand| magnitude(operand.expr));
             if *combine == Combine::Times {
                 magnitudes.product::<f64>()
@@ -296,9 +241,8 @@ impl<'a> Evaluated<'a> {
             return bits.is_none_or(|bits| bound * (1.0 + 1e-9) < 2f64.powi(bits as i32));
         }
         // Terms of unlike sign could cancel, and leave only their rounding errors.
-        let is_positive = |operand: &crate::formula::TermFactor| {
-            !operand.is_negated && self.operand(operand.expr).ends[0] >= 0.0
-        };
+        let is_positive =
+            |operand: &TermFactor| !operand.is_negated && self.operand(operand.expr).ends[0] >= 0.0;
         bound < 1e200 && (terms.len() == 1 || terms.iter().flatten().all(is_positive))
     }
 }
