@@ -10,8 +10,6 @@ use crate::runtime::{Halt, Outcome};
 pub struct Alternative {
     /// It can no longer be used, or has been.
     pub is_gone: AtomicBool,
-    /// The operator has given up in its favour, or has not spilled, and so may finish without it.
-    pub may_go_on: AtomicBool,
 }
 
 #[derive(Debug, Default)]
@@ -38,16 +36,11 @@ impl ReadBudget {
         const CELL: usize = 1 << 12;
         let whole = self.whole.fetch_max(tuples, Relaxed).max(tuples);
         let is_spent = self.spent.fetch_add(tuples + CELL, Relaxed) > FREE + MOST_READS * whole;
-        match self
-            .alternative
-            .as_ref()
-            .filter(|own| is_spent && !own.is_gone.load(Relaxed))
-        {
-            Some(alternative) => {
-                alternative.may_go_on.store(true, Relaxed);
+        match &self.alternative {
+            Some(alternative) if is_spent && !alternative.is_gone.load(Relaxed) => {
                 Err(Halt::GaveUp)
             }
-            None => Ok(()),
+            _ => Ok(()),
         }
     }
 }

@@ -16,11 +16,14 @@ use super::passing::passes_through;
 #[derive(Debug)]
 pub struct QdagBarrierExec {
     pub input: Arc<dyn ExecutionPlan>,
+    /// What `qdag.explain` has it say.
+    pub note: Option<String>,
 }
 
 impl DisplayAs for QdagBarrierExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("QdagBarrierExec")
+        f.write_str("QdagBarrierExec")?;
+        self.note.iter().try_for_each(|note| write!(f, ": {note}"))
     }
 }
 
@@ -33,6 +36,7 @@ impl ExecutionPlan for QdagBarrierExec {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         Ok(Arc::new(Self {
             input: children.swap_remove(0),
+            note: self.note.clone(),
         }))
     }
 

@@ -8,6 +8,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::query::Query;
 use crate::engine::Strategy;
 use crate::formula::Var;
+use crate::optimise::InputSummary;
 use crate::quadtree::RangeSet;
 use crate::table::{QuadtreeScanExec, Scan};
 
@@ -72,6 +73,28 @@ pub struct Definition {
     pub share: Option<(Var, RangeSet)>,
     /// The most rows wanted from each partition.
     pub fetch: Option<usize>,
+    #[cfg_attr(feature = "distributed", serde(skip))]
+    pub rationale: Rationale,
+}
+
+/// Why an operator was chosen. It has no part in the answer, so all are equal.
+#[derive(Clone, Debug, Default)]
+pub struct Rationale {
+    pub reason: Option<&'static str>,
+    /// What was estimated of its inputs, if anything.
+    pub inputs: Vec<InputSummary>,
+}
+
+impl PartialEq for Rationale {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for Rationale {}
+
+impl std::hash::Hash for Rationale {
+    fn hash<H: std::hash::Hasher>(&self, _: &mut H) {}
 }
 
 impl Definition {
@@ -83,6 +106,7 @@ impl Definition {
             strategy,
             share: None,
             fetch: None,
+            rationale: Rationale::default(),
         }
     }
 }

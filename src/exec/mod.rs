@@ -5,13 +5,13 @@ mod bind;
 mod codes;
 mod complete;
 mod definition;
+mod describe;
 mod domain;
 mod emit;
 mod execution;
 mod expression;
 mod fallback;
 mod fetch;
-mod forecast;
 mod input;
 mod memory;
 mod operator;
@@ -25,17 +25,18 @@ mod sequence;
 #[cfg(feature = "distributed")]
 mod shares;
 mod sieve;
+pub mod statistics;
 mod stream;
 #[cfg(feature = "distributed")]
 mod wire;
 mod with;
 
 pub use barrier::QdagBarrierExec;
-pub use definition::{Definition, Input};
-pub use fallback::{QdagFallbackExec, StockPlan};
+pub use definition::{Definition, Input, Rationale};
+pub use fallback::{Judge, QdagFallbackExec, StockPlan, Trigger};
 pub use operator::QdagJoinExec;
-pub use passing::PhysicalPlan;
 pub(crate) use passing::passes_through;
+pub use passing::{PhysicalPlan, with_schema};
 pub use query::{Best, Expression, InputSpec, OrderKey, Output, Pruning, Query};
 pub use restart::{restartable, with_safe_nested_loops};
 pub use retain::QdagRetainExec;

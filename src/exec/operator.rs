@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 
 use super::definition::{Definition, Input};
 use super::execution::{Execution, Observed};
-use super::forecast::forecast;
+use super::statistics;
 use super::stream::Partition;
 use crate::engine::Strategy;
 use crate::optimise::{Forecast, cost};
@@ -85,8 +85,19 @@ impl QdagJoinExec {
     }
 
     fn forecast(&self) -> &Forecast {
-        self.forecast
-            .get_or_init(|| forecast(&self.definition.query, &self.inputs))
+        let Definition {
+            query, rationale, ..
+        } = &self.definition;
+        let summary = |index: usize| match (&self.inputs[index], rationale.inputs.get(index)) {
+            (Input::Tree(scan), _) => statistics::of_scan(scan, &query.inputs[index].keys),
+            (Input::Plan(_), Some(estimated)) => estimated.clone(),
+            (Input::Plan(plan), None) => {
+                statistics::of_plan(plan.as_ref(), &query.inputs[index].keys)
+            }
+        };
+        self.forecast.get_or_init(|| {
+            query.forecast(&(0..self.inputs.len()).map(summary).collect::<Vec<_>>())
+        })
     }
 
     /// How many partitions it pays to have, if only the `first` rows are read.
@@ -196,6 +207,14 @@ impl DisplayAs for QdagJoinExec {
         self.definition
             .fetch
             .map_or(Ok(()), |fetch| write!(f, ", fetch={fetch}"))?;
+        if let Some(reason) = self
+            .definition
+            .rationale
+            .reason
+            .filter(|_| format != DisplayFormatType::TreeRender)
+        {
+            write!(f, ", because {reason}")?;
+        }
         let separator = if format == DisplayFormatType::TreeRender {
             "\n"
         } else {

@@ -41,16 +41,12 @@ pub async fn read(
         plan.output_partitioning().partition_count(),
     );
     let _stop = resources.stop_on_drop();
-    let mut columns = resources
-        .can_spill()
+    let alternative = task.session_config().get_extension::<Alternative>();
+    let may_spill =
+        resources.can_spill() && alternative.is_none_or(|own| own.is_gone.load(Relaxed));
+    let columns = may_spill
         .then(|| as_table(query, index, plan.schema()))
         .flatten();
-    let alternative = task.session_config().get_extension::<Alternative>();
-    if let Some(alternative) = alternative.filter(|own| !own.is_gone.load(Relaxed)) {
-        alternative
-            .may_go_on
-            .fetch_or(columns.take().is_some(), Relaxed);
-    }
     let held = &Arc::new(Mutex::new(Buffered {
         batches: vec![Vec::new(); partitions],
         buffers: RecordBatchMemoryCounter::new(),

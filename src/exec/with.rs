@@ -17,14 +17,14 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, Partitioning,
     PlanProperties, execute_stream,
 };
-use futures::future::{BoxFuture, Shared};
+use futures::future::{BoxFuture, Shared, try_join_all};
 use futures::{FutureExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::passing::{PhysicalPlan, with_extension};
 
-struct Collected {
-    batches: Vec<RecordBatch>,
+pub struct Collected {
+    pub batches: Vec<RecordBatch>,
     _reservation: MemoryReservation,
 }
 
@@ -32,6 +32,19 @@ struct Collected {
 struct Materialized(Vec<Shared<Reading>>);
 
 type Reading = BoxFuture<'static, Result<Arc<Collected>, Arc<DataFusionError>>>;
+
+fn materialized(task: &TaskContext) -> Result<Arc<Materialized>> {
+    let inputs = task.session_config().get_extension();
+    inputs.ok_or_else(|| internal_datafusion_err!("no QdagWithExec is above"))
+}
+
+/// The rows of all inputs of the [`QdagWithExec`] that `task` runs under.
+pub async fn materialized_rows(task: &TaskContext) -> Result<Vec<Arc<Collected>>> {
+    let inputs = materialized(task)?;
+    try_join_all(inputs.0.iter().cloned())
+        .await
+        .map_err(DataFusionError::Shared)
+}
 
 async fn read(input: PhysicalPlan, task: Arc<TaskContext>) -> Result<Arc<Collected>> {
     let reservation = MemoryConsumer::new("QdagWithExec").register(task.memory_pool());
@@ -190,8 +203,7 @@ impl ExecutionPlan for QdagWithScanExec {
     }
 
     fn execute(&self, _: usize, task: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        let inputs = task.session_config().get_extension::<Materialized>();
-        let inputs = inputs.ok_or_else(|| internal_datafusion_err!("no QdagWithExec is above"))?;
+        let inputs = materialized(&task)?;
         let batches = inputs.0[self.index].clone().map(|rows| {
             let rows = rows.map_err(DataFusionError::Shared)?;
             let batches = (0..rows.batches.len()).map(move |at| Ok(rows.batches[at].clone()));

@@ -83,6 +83,18 @@ impl<S> Atom<S> {
             .collect()
     }
 
+    /// The inputs that it reads, however deep.
+    pub fn inputs(&self) -> Vec<usize> {
+        match &self.relation {
+            Relation::Input { index, .. } => vec![*index],
+            Relation::Union(branches) => branches
+                .iter()
+                .flat_map(Block::all_atoms)
+                .flat_map(Self::inputs)
+                .collect(),
+        }
+    }
+
     pub fn branches(&self) -> &[Block<S>] {
         match &self.relation {
             Relation::Input { .. } => &[],
@@ -148,6 +160,16 @@ impl<S> Block<S> {
             .flat_map(Atom::branches)
             .flat_map(Self::all_blocks);
         std::iter::once(self).chain(inner).collect()
+    }
+
+    /// Whether some of its atoms share no variable with the others.
+    pub fn is_product(&self) -> bool {
+        let edges: Vec<VarSet> = self
+            .atoms
+            .iter()
+            .map(|atom| VarSet::of(&atom.vars))
+            .collect();
+        self.vars().components(&edges).len() > 1
     }
 
     /// The atoms that make it cyclic.

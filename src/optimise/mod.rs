@@ -10,6 +10,7 @@ mod nesting;
 mod order;
 mod plan;
 mod planner;
+mod rival;
 mod route;
 mod shape;
 #[cfg(test)]
@@ -21,5 +22,6 @@ pub use forecast::{Forecast, Form, InputSummary, Method, Wanted};
 pub use kernel::{DENSE, crowding_for_tiles, is_mostly_full, splitting_pays, tiles_pay};
 pub use plan::{Action, Plan, PlanStep, Reach, Task};
 pub use planner::{Planner, Progression};
+pub use rival::Costs;
 pub use route::lead_of;
 pub use shape::{ColumnId, ColumnSummary, Shape, Statistics, Summary};

@@ -460,3 +460,26 @@ impl<'a> Recogniser<'a> {
             || block.atoms.iter().any(in_every_branch)
     }
 }
+
+/// The reason why `plan` cannot be fused, with the names of its aggregates if they are the reason.
+pub fn with_aggregates_named(reason: &'static str, plan: &LogicalPlan) -> String {
+    let LogicalPlan::Aggregate(aggregate) = plan else {
+        return reason.to_owned();
+    };
+    let name = |expr: &Expr| match expr.clone().unalias_nested().data {
+        Expr::AggregateFunction(call) => Some(call.func.name().to_owned()),
+        _ => None,
+    };
+    let (known, unknown): (Vec<&Expr>, Vec<&Expr>) = aggregate
+        .aggr_expr
+        .iter()
+        .partition(|expr| function_of(expr).is_some());
+    let names: Vec<String> = if unknown.is_empty() { known } else { unknown }
+        .into_iter()
+        .filter_map(name)
+        .collect();
+    match reason == UNKNOWN && !names.is_empty() {
+        true => format!("{reason}: {}", names.join(", ")),
+        false => reason.to_owned(),
+    }
+}

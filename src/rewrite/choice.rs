@@ -1,68 +1,196 @@
 //! Deciding, in mode `auto`, whether a formula beats the plan that it would replace.
+//!
+//! A few shapes are settled by what they are, as no estimate bounds what hash joins make of them.
+//! All others are settled by cost.
 
 use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::LogicalPlan;
+use itertools::Itertools;
 
+use super::aggregate::with_aggregates_named;
+use super::catalog::Catalog;
 use super::draft::Abilities;
-use super::estimate::summary;
+use super::estimate::Guess;
 use super::finish::Fusion;
 use super::leaves::{
-    heaviest_value, is_exact_dim, is_in_place, is_payload, read_same_tables, reads_work_table,
-    rows_in_memory,
+    is_exact_dim, is_in_place, is_payload, is_plain_scan, is_surely_bounded, is_volatile,
+    quadtree_of, read_same_tables, reads_work_table,
 };
 use super::node::{Sealed, node_of};
 use super::numbering::FusionInput;
 use super::recognise::recognise;
 use super::replacement::Replacement;
 use crate::exec::Query;
-use crate::formula::{Atom, Block, Clause, Question, Relation, VarSet};
-use crate::optimise::Forecast;
+use crate::formula::{Atom, Block, Clause, VarSet};
+use crate::optimise::{Costs, InputSummary};
 use crate::options::Mode;
-use crate::table::encoding::{KeyKind, ValueSet};
+use crate::table::encoding::ValueSet;
 
-pub enum Verdict {
+pub enum Decision<'a> {
+    Rewrite(Replacement<'a>),
+    /// It is left to DataFusion, for this reason.
+    Keep(String),
+    /// It depends on statistics that the catalog has yet to fetch.
+    Wait,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Verdict {
     Rewrite(&'static str),
-    /// Rewrite, unless a smaller subplan holds the whole cyclic core.
-    RewriteCore(&'static str),
     Keep(&'static str),
 }
 
-/// The inputs that an atom reads, however deep.
-fn inputs_of(atom: &Atom<ValueSet>) -> Vec<usize> {
-    match &atom.relation {
-        Relation::Input { index, .. } => vec![*index],
-        Relation::Union(branches) => branches
+const MULTIPLIES: Verdict = Verdict::Rewrite("hash joins would cost more");
+const ONLY_LISTS: Verdict = Verdict::Keep("it lists an acyclic join that nothing reduces");
+
+pub fn decide<'a>(plan: &'a LogicalPlan, mode: Mode, catalog: &Catalog) -> Decision<'a> {
+    let abilities = if mode == Mode::Paper {
+        Abilities::Counts
+    } else {
+        Abilities::Questions
+    };
+    let mut replacement = match recognise(plan, abilities) {
+        Ok(replacement) => replacement,
+        Err(reason) => return Decision::Keep(with_aggregates_named(reason, plan)),
+    };
+    let misses = catalog.misses();
+    let verdict = match mode {
+        Mode::Auto => replacement
+            .by_shape(catalog)
+            .unwrap_or_else(|| replacement.by_cost(catalog)),
+        _ => Verdict::Rewrite("qdag.mode demands it"),
+    };
+    match verdict {
+        _ if catalog.misses() > misses => Decision::Wait,
+        Verdict::Keep(reason) => Decision::Keep(reason.to_owned()),
+        Verdict::Rewrite(reason) => {
+            replacement
+                .branches
+                .iter_mut()
+                .for_each(|branch| branch.rationale.reason = Some(reason));
+            Decision::Rewrite(replacement)
+        }
+    }
+}
+
+impl Replacement<'_> {
+    fn by_shape(&self, catalog: &Catalog) -> Option<Verdict> {
+        // The first branch has the matches of every outer join, which are the bulk of the work.
+        let first = &self.branches[0];
+        let blocks = first.query.block.all_blocks();
+        if self.splits_a_loop && !first.has_product() {
+            Some(Verdict::Rewrite(
+                "its OR of equalities would take a nested loop",
+            ))
+        } else if blocks.iter().all(|block| block.all_atoms().len() < 2) {
+            Some(Verdict::Keep("there is no join"))
+        } else if first
+            .inputs
             .iter()
-            .flat_map(Block::all_atoms)
-            .flat_map(inputs_of)
-            .collect(),
+            .any(|input| reads_work_table(input.plan))
+            && !first.has_product()
+        {
+            Some(first.as_a_step(catalog))
+        } else if first.is_cross_product() {
+            Some(Verdict::Keep("it is a cross product"))
+        } else if !core_inputs(&first.query).is_empty() {
+            first.as_a_cycle(self.root, catalog)
+        } else {
+            let has_tree = (0..first.inputs.len()).any(|input| first.is_read_in_place(input));
+            (first.only_lists() && !has_tree).then_some(ONLY_LISTS)
+        }
+    }
+
+    /// Where that depends on keys of which nothing is known, their inputs are measured when the query runs.
+    fn by_cost(&mut self, catalog: &Catalog) -> Verdict {
+        let summaries = |guess| {
+            self.branches
+                .iter()
+                .map(|branch| branch.summaries(catalog, guess))
+                .collect::<Vec<_>>()
+        };
+        let at_best = summaries(Guess::Unique);
+        let at_worst = summaries(Guess::Repeated);
+        let mut verdict = self.compare(&at_worst);
+        if verdict == MULTIPLIES && at_best != at_worst && self.compare(&at_best) != MULTIPLIES {
+            let first = &self.branches[0];
+            let unknown =
+                (0..first.inputs.len()).filter(|&input| at_best[0][input] != at_worst[0][input]);
+            let unknown: Vec<_> = unknown.map(|input| first.inputs[input].plan).collect();
+            let is_measurable = |input: &FusionInput| {
+                is_surely_bounded(input.plan)
+                    && !is_volatile(input.plan)
+                    && !reads_work_table(input.plan)
+            };
+            let is_table =
+                |plan: &&LogicalPlan| is_plain_scan(plan) && catalog.rows_read(plan).is_none();
+            if first.inputs.iter().all(is_measurable) && !unknown.iter().any(is_table) {
+                verdict = Verdict::Rewrite("hash joins may cost more, which its inputs will show");
+                self.measured = unknown;
+            } else if first.joins_a_table_to_itself() {
+                verdict = Verdict::Rewrite("a table of unknown size is joined to itself");
+            } else {
+                verdict = Verdict::Keep(
+                    "a table does not say how large it is, or how often its keys repeat",
+                );
+            }
+        }
+        for (branch, inputs) in self.branches.iter_mut().zip(at_worst) {
+            branch.rationale.inputs = inputs;
+        }
+        verdict
+    }
+
+    /// `summaries` are by branch.
+    fn compare(&self, summaries: &[Vec<InputSummary>]) -> Verdict {
+        /// A join that makes no more than this many times the rows of its largest input streams them well.
+        const LITTLE_GROWTH: f64 = 1.5;
+        let first = &self.branches[0];
+        let costs = |(branch, inputs): (&Fusion, &Vec<InputSummary>)| {
+            let query = &branch.query;
+            let lists_rows = !query.aggregates() && !branch.reads_only_keys_in_place();
+            Costs::new(
+                &query.block,
+                &query.forecast(inputs),
+                inputs,
+                &ValueSet::share,
+                lists_rows,
+            )
+        };
+        let costs = self
+            .branches
+            .iter()
+            .zip(summaries)
+            .map(costs)
+            .reduce(Costs::with_branch)
+            .unwrap_or_default();
+        let streams = costs.growth <= LITTLE_GROWTH && !first.reads_only_keys_in_place();
+        match costs.favour_the_operator() {
+            true if !streams => MULTIPLIES,
+            _ if first.only_lists() => ONLY_LISTS,
+            _ => Verdict::Keep("hash joins would make few more rows than they read"),
+        }
     }
 }
 
 /// The input of each table occurrence in a cyclic core.
-pub fn core_inputs(query: &Query) -> Vec<usize> {
+fn core_inputs(query: &Query) -> Vec<usize> {
     query
         .block
         .all_blocks()
         .into_iter()
         .flat_map(Block::cyclic_core)
-        .flat_map(inputs_of)
+        .flat_map(Atom::inputs)
         .collect()
-}
-
-/// Whether some of a block's atoms share no variable with the others.
-fn is_product(block: &Block<ValueSet>) -> bool {
-    let edges: Vec<VarSet> = block
-        .atoms
-        .iter()
-        .map(|atom| VarSet::of(&atom.vars))
-        .collect();
-    block.vars().components(&edges).len() > 1
 }
 
 impl Fusion<'_> {
     pub fn has_product(&self) -> bool {
-        self.query.block.all_blocks().into_iter().any(is_product)
+        self.query
+            .block
+            .all_blocks()
+            .into_iter()
+            .any(Block::is_product)
     }
 
     pub fn is_read_in_place(&self, index: usize) -> bool {
@@ -73,298 +201,123 @@ impl Fusion<'_> {
                     || (is_exact_dim(plan, &columns[key]) && query.is_carried(index, position))
             })
         };
-        matches!(plan, LogicalPlan::TableScan(scan) if super::leaves::quadtree_of(scan).is_some())
+        matches!(plan, LogicalPlan::TableScan(scan) if quadtree_of(scan).is_some())
             && query.inputs[index].keys.iter().enumerate().all(is_there)
             && query
                 .payload_of(index)
                 .all(|column| is_payload(plan, &columns[column]))
     }
 
-    /// Whether two scans of one table meet on a variable.
-    fn joins_a_table_to_itself(&self) -> bool {
-        let scan_of = |atom: &Atom<ValueSet>| match atom.relation {
-            Relation::Input { index, .. } => {
-                Some(self.inputs[index].plan).filter(|plan| is_scan_like(plan))
-            }
-            Relation::Union(_) => None,
-        };
-        let atoms = &self.query.block.atoms;
-        let meets = |a: &Atom<ValueSet>, b: &Atom<ValueSet>| {
-            VarSet::of(&a.vars).meets(VarSet::of(&b.vars))
-                && scan_of(a)
-                    .zip(scan_of(b))
-                    .is_some_and(|(a, b)| read_same_tables(a, b))
-        };
-        (0..atoms.len()).any(|at| atoms[..at].iter().any(|other| meets(other, &atoms[at])))
+    fn reads_only_keys_in_place(&self) -> bool {
+        (0..self.inputs.len())
+            .all(|input| self.is_read_in_place(input) && !self.query.has_payload(input))
     }
 
-    /// Whether the operator costs clearly less than hash joins, if all inputs are in memory.
-    /// Both are estimated from the same summaries, in values probed.
-    fn is_cheaper(&self) -> Option<bool> {
-        const HASH_ROW: f64 = 8.0;
-        const HASH_PAIR: f64 = 14.0;
-        const INDEX_ROW: f64 = 22.0;
-        const FRAME_PAIR: f64 = 3.0;
-        /// Planning and starting the operator.
-        const START: f64 = 2e5;
-        let query = &self.query;
-        let inputs: Vec<_> = self
-            .inputs
-            .iter()
-            .zip(&query.inputs)
-            .map(|(input, spec)| summary(input, spec))
-            .collect::<Option<_>>()?;
-        let pairs = Forecast::pairwise(&query.block, &inputs, &ValueSet::share);
-        let (paired, most) = (
-            pairs[1..].iter().sum::<f64>(),
-            pairs.iter().copied().fold(0.0, f64::max),
-        );
-        let occurrences = || {
-            query
-                .block
-                .all_atoms()
-                .into_iter()
-                .flat_map(inputs_of)
-                .map(|input| inputs[input].tuples)
-        };
-        let encoding = |(index, input): (usize, &FusionInput)| {
-            let is_text = |&key: &usize| {
-                use datafusion::logical_expr::ExprSchemable;
-                input.columns[key]
-                    .get_type(input.plan.schema())
-                    .is_ok_and(|own| KeyKind::of(&own) == Some(KeyKind::Bytes))
-            };
-            // A hash join must make Arrow arrays of a quadtree, which the operator need not.
-            let per_key = |key: &usize| {
-                if self.is_read_in_place(index) {
-                    -2.0
-                } else if is_text(key) {
-                    30.0
-                } else {
-                    3.0
-                }
-            };
-            inputs[index].tuples
-                * query.inputs[index]
-                    .keys
-                    .iter()
-                    .flatten()
-                    .map(per_key)
-                    .sum::<f64>()
-        };
-        let ours = START
-            + self.inputs.iter().enumerate().map(encoding).sum::<f64>()
-            + INDEX_ROW * occurrences().map(|tuples| tuples.min(most)).sum::<f64>()
-            + FRAME_PAIR * paired;
-        Some(1.2 * ours < HASH_ROW * occurrences().sum::<f64>() + HASH_PAIR * paired)
-    }
-
-    /// For an acyclic join with predicates, attributes or measures.
-    fn choose_question(&self, question: &Question) -> Verdict {
-        let has_bands = question
-            .checks
-            .iter()
-            .chain(question.lookup_checks.iter().flatten())
-            .any(|check| !check.bands.is_empty());
-        let only_lists =
-            question.grouping.is_none() && !has_bands && question.lookup_checks.is_empty();
-        let has_no_key = self.has_product()
-            || self
-                .query
-                .block
-                .lookups
+    fn has_bands(&self) -> bool {
+        let checks = self.query.question.iter().flat_map(|question| {
+            question
+                .checks
                 .iter()
-                .any(|lookup| !VarSet::of(&lookup.atom.vars).meets(self.query.block.vars()));
-        if only_lists {
-            return Verdict::Keep("it lists an acyclic join that nothing reduces");
-        } else if has_no_key && !has_bands {
-            return Verdict::Keep("it is a cross product");
+                .chain(question.lookup_checks.iter().flatten())
+        });
+        checks.into_iter().any(|check| !check.bands.is_empty())
+    }
+
+    /// Whether it returns every row that a join by its keys makes.
+    fn only_lists(&self) -> bool {
+        !self.query.aggregates() && !self.has_bands() && self.query.block.lookups.is_empty()
+    }
+
+    /// Whether it must make every pair of some tables' rows.
+    fn is_cross_product(&self) -> bool {
+        let block = &self.query.block;
+        let is_unordered = |block: &Block<ValueSet>| {
+            block.is_product()
+                && !block
+                    .conditions
+                    .iter()
+                    .any(|condition| matches!(condition, Clause::Compare(..)))
+        };
+        let has_checks = self
+            .query
+            .question
+            .as_ref()
+            .is_some_and(|question| !question.checks.is_empty());
+        let has_no_key = block
+            .lookups
+            .iter()
+            .any(|lookup| !VarSet::of(&lookup.atom.vars).meets(block.vars()));
+        let pairs_rows = (!self.query.aggregates() || has_checks)
+            && block.all_blocks().into_iter().any(is_unordered);
+        (pairs_rows || has_no_key) && !self.has_bands()
+    }
+
+    fn as_a_step(&self, catalog: &Catalog) -> Verdict {
+        /// A smaller table is hashed again in no time.
+        const FEWEST_ROWS: f64 = 2048.0;
+        let is_large = |input: &FusionInput| {
+            !reads_work_table(input.plan)
+                && catalog
+                    .rows_read(input.plan)
+                    .is_none_or(|rows| rows >= FEWEST_ROWS)
+        };
+        match self.inputs.iter().any(is_large) {
+            true => Verdict::Rewrite("each step of a recursive query reads only what it reaches"),
+            false => Verdict::Keep("the tables of a recursive step are small"),
         }
-        match self.is_cheaper() {
-            Some(true) => Verdict::Rewrite("hash joins would make many more rows than they read"),
-            Some(false) => Verdict::Keep("hash joins would make few more rows than they read"),
-            None if has_no_key && self.inputs.iter().all(|input| is_scan_like(input.plan)) => {
-                Verdict::Rewrite("its inequalities would take a nested loop")
-            }
-            None if self.joins_a_table_to_itself() => {
-                Verdict::Rewrite("a self-join is aggregated without being listed")
-            }
-            None => {
-                Verdict::Keep("the join is acyclic, and its inputs would have to be indexed first")
-            }
+    }
+
+    /// `None` for a cycle through a fact table and its dimensions, which may only follow foreign keys.
+    fn as_a_cycle(&self, root: &LogicalPlan, catalog: &Catalog) -> Option<Verdict> {
+        /// Tables are alike in size if none has more than this many times the rows of another.
+        const ALIKE: f64 = 16.0;
+        let core = core_inputs(&self.query);
+        let rows = |input: usize| catalog.rows_read(self.inputs[input].plan);
+        let core_rows = || {
+            core.iter()
+                .map(|&input| rows(input))
+                .collect::<Vec<_>>()
+                .into_iter()
+                .collect::<Option<Vec<f64>>>()
+        };
+        let are_alike = |rows: Vec<f64>| rows.iter().all(|a| rows.iter().all(|b| *a <= ALIKE * b));
+        let has_payload = core.iter().any(|&input| self.query.has_payload(input));
+        if has_payload && !self.has_self_join(&core) && !core_rows().is_some_and(are_alike) {
+            return None;
         }
+        let is_heavy_ear = |input: usize| {
+            let is_largest = || {
+                rows(input)
+                    .zip(core_rows())
+                    .is_none_or(|(own, core)| core.iter().all(|&rows| own > rows))
+            };
+            !core.contains(&input) && self.query.has_payload(input) && is_largest()
+        };
+        Some(
+            match (0..self.inputs.len()).any(is_heavy_ear) && has_smaller_fusion(root, core.len()) {
+                true => Verdict::Keep("only its cyclic part gains"),
+                false => Verdict::Rewrite("the join is cyclic"),
+            },
+        )
     }
 
     fn has_self_join(&self, inputs: &[usize]) -> bool {
-        (0..inputs.len()).any(|at| {
-            inputs[..at].iter().any(|&other| {
-                read_same_tables(self.inputs[other].plan, self.inputs[inputs[at]].plan)
-            })
-        })
+        let plans = inputs.iter().map(|&input| self.inputs[input].plan);
+        plans
+            .array_combinations()
+            .any(|[a, b]| read_same_tables(a, b))
     }
 
-    /// Whether two quadtrees meet on a variable whose hubs alone yield more pairs than all inputs have rows.
-    fn has_exploding_pair(&self, rows: usize) -> bool {
-        let block = &self.query.block;
-        block.vars().iter().any(|var| {
-            let heaviest = block.atoms.iter().filter_map(|atom| {
-                let Relation::Input { index, columns } = &atom.relation else {
-                    return None;
-                };
-                let key = self.query.inputs[*index].keys
-                    [columns[atom.vars.iter().position(|&own| own == var)?]]?;
-                heaviest_value(self.inputs[*index].plan, &self.inputs[*index].columns[key])
-            });
-            let heaviest: Vec<usize> = heaviest.collect();
-            heaviest.len() > 1 && heaviest.into_iter().fold(1, usize::saturating_mul) > rows
-        })
-    }
-
-    pub fn choose(&self) -> Verdict {
-        let (query, blocks) = (&self.query, self.query.block.all_blocks());
-        let occurrences: Vec<usize> = query
-            .block
-            .all_atoms()
-            .into_iter()
-            .flat_map(inputs_of)
-            .collect();
-        let is_join = |block: &&Block<ValueSet>| block.all_atoms().len() > 1;
-        if !blocks.iter().any(is_join) {
-            return Verdict::Keep("there is no join");
-        }
-        let is_ordered = |block: &Block<ValueSet>| {
-            block
-                .conditions
-                .iter()
-                .any(|condition| matches!(condition, Clause::Compare(..)))
-        };
-        let aggregates = query.aggregates();
-        if self.inputs.iter().any(|input| reads_work_table(input.plan)) && !self.has_product() {
-            /// A smaller table is hashed again in no time.
-            const FEWEST_ROWS: usize = 2048;
-            let is_large = |input: &FusionInput| {
-                !reads_work_table(input.plan)
-                    && rows_in_memory(input.plan).is_none_or(|rows| rows >= FEWEST_ROWS)
-            };
-            return match self.inputs.iter().any(is_large) {
-                true => {
-                    Verdict::Rewrite("each step of a recursive query reads only what it reaches")
-                }
-                false => Verdict::Keep("the tables of a recursive step are small"),
-            };
-        }
-        // One that only streams its groups is chosen as a count is.
-        let question = query.question.as_ref().filter(|question| {
-            !(question.reads.is_empty()
-                && question.attributes.is_empty()
-                && question.lookup_checks.is_empty())
-        });
-        let core = core_inputs(query);
-        if let Some(question) = question.filter(|_| core.is_empty()) {
-            return self.choose_question(question);
-        }
-        if !aggregates
-            && blocks
-                .iter()
-                .any(|block| is_product(block) && !is_ordered(block))
-        {
-            return Verdict::Keep("it lists a cross product");
-        }
-        if (0..self.inputs.len()).all(|input| self.is_read_in_place(input)) {
-            return Verdict::Rewrite("every input is a quadtree");
-        }
-
-        let rows: Vec<Option<usize>> = self
-            .inputs
-            .iter()
-            .map(|input| rows_in_memory(input.plan))
-            .collect();
-        if !core.is_empty() {
-            // A cycle through a fact table and its dimensions follows foreign keys, and hash joins do well on it.
-            let core_rows: Option<Vec<usize>> = core.iter().map(|&input| rows[input]).collect();
-            let alike = core_rows.as_ref().is_some_and(|rows| {
-                rows.iter().max() <= rows.iter().min().map(|least| least * 16).as_ref()
-            });
-            if !alike
-                && !self.has_self_join(&core)
-                && core.iter().any(|&input| query.has_payload(input))
-            {
-                return Verdict::Keep(
-                    "its cycle runs through different tables that carry other columns, as foreign keys do",
-                );
-            }
-            let largest = core_rows.and_then(|rows| rows.into_iter().max());
-            let is_heavy = |input: usize| {
-                query.has_payload(input)
-                    && rows[input]
-                        .zip(largest)
-                        .is_none_or(|(rows, largest)| rows > largest)
-            };
-            let has_heavy_ear =
-                (0..self.inputs.len()).any(|input| !core.contains(&input) && is_heavy(input));
-            return if has_heavy_ear {
-                Verdict::RewriteCore("the join is cyclic")
-            } else {
-                Verdict::Rewrite("the join is cyclic")
-            };
-        }
-        let total: Option<usize> = rows.iter().copied().sum();
-        let multiplies = blocks
-            .iter()
-            .any(|block| block.atoms.len() + block.optional.len() > 1);
-        match total {
-            _ if aggregates && multiplies && self.has_self_join(&occurrences) => {
-                Verdict::Rewrite("a self-join is aggregated without being listed")
-            }
-            Some(_) if aggregates && multiplies && occurrences.len() > 2 => {
-                Verdict::Rewrite("a join of tables in memory is aggregated without being listed")
-            }
-            Some(total) if occurrences.len() > 2 && self.has_exploding_pair(total) => {
-                Verdict::Rewrite("two of its quadtrees are skewed on a shared key")
-            }
-            _ => {
-                Verdict::Keep("the join is acyclic, and its inputs would have to be indexed first")
-            }
-        }
-    }
-}
-
-/// Whether a plan passes on the rows of one table, or some of them.
-fn is_scan_like(plan: &LogicalPlan) -> bool {
-    match plan {
-        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {
-            is_scan_like(plan.inputs()[0])
-        }
-        plan => matches!(plan, LogicalPlan::TableScan(_)),
-    }
-}
-
-/// What to put in place of `plan` and why, or why there is nothing.
-pub fn decide(
-    plan: &LogicalPlan,
-    mode: Mode,
-) -> Result<(Replacement<'_>, &'static str), &'static str> {
-    let replacement = recognise(
-        plan,
-        if mode == Mode::Paper {
-            Abilities::Counts
-        } else {
-            Abilities::Questions
-        },
-    )?;
-    // The first branch has the matches of every outer join, which are the bulk of the work.
-    let first = &replacement.branches[0];
-    if mode != Mode::Auto {
-        return Ok((replacement, "qdag.mode demands it"));
-    } else if replacement.splits_a_loop && !first.has_product() {
-        return Ok((replacement, "its OR of equalities would take a nested loop"));
-    }
-    match first.choose() {
-        Verdict::Keep(reason) => Err(reason),
-        Verdict::RewriteCore(_) if has_smaller_fusion(plan, core_inputs(&first.query).len()) => {
-            Err("only its cyclic part gains")
-        }
-        Verdict::Rewrite(reason) | Verdict::RewriteCore(reason) => Ok((replacement, reason)),
+    fn joins_a_table_to_itself(&self) -> bool {
+        self.has_self_join(
+            &self
+                .query
+                .block
+                .all_atoms()
+                .into_iter()
+                .flat_map(Atom::inputs)
+                .collect::<Vec<_>>(),
+        )
     }
 }
 

@@ -10,7 +10,8 @@ use datafusion::common::{JoinType, Result};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
-use super::choice::decide;
+use super::catalog::Catalog;
+use super::choice::{Decision, decide};
 use super::draft::calls_a_function;
 use super::finish::Fusion;
 use super::readiness::is_ready;
@@ -36,7 +37,7 @@ impl OptimizerRule for EarlyRule {
         if !is_on || !is_plain(&plan)? || !is_ready(&plan)? {
             return Ok(Transformed::no(plan));
         }
-        rewrite(plan, &config.options())
+        rewrite(plan, &config.options(), &Catalog::new(true))
     }
 }
 
@@ -53,32 +54,41 @@ fn is_plain(plan: &LogicalPlan) -> Result<bool> {
 }
 
 /// Descends through the nodes that hand nothing down but a choice of columns.
-fn rewrite(plan: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
+fn rewrite(
+    plan: LogicalPlan,
+    config: &ConfigOptions,
+    catalog: &Catalog,
+) -> Result<Transformed<LogicalPlan>> {
     let is_root = matches!(plan, LogicalPlan::Projection(_) | LogicalPlan::Aggregate(_));
-    if is_root && let Some(replacement) = replace(&plan, config)? {
+    if is_root && let Some(replacement) = replace(&plan, config, catalog)? {
         return Ok(Transformed::yes(replacement));
     }
     match plan {
         // What is under an aggregate that stays is narrowed, or rewritten with it, by later rules.
         LogicalPlan::Aggregate(aggregate) if !has_join_under(&aggregate.input) => {
-            LogicalPlan::Aggregate(aggregate).map_children(|input| rewrite(input, config))
+            LogicalPlan::Aggregate(aggregate).map_children(|input| rewrite(input, config, catalog))
         }
         LogicalPlan::Projection(_)
         | LogicalPlan::Limit(_)
         | LogicalPlan::Sort(_)
         | LogicalPlan::SubqueryAlias(_)
-        | LogicalPlan::Analyze(_) => plan.map_children(|input| rewrite(input, config)),
+        | LogicalPlan::Analyze(_) => plan.map_children(|input| rewrite(input, config, catalog)),
         plan => Ok(Transformed::no(plan)),
     }
 }
 
-fn replace(plan: &LogicalPlan, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
-    match decide(plan, QdagOptions::of(config).mode) {
-        Ok((replacement, reason))
+fn replace(
+    plan: &LogicalPlan,
+    config: &ConfigOptions,
+    catalog: &Catalog,
+) -> Result<Option<LogicalPlan>> {
+    match decide(plan, QdagOptions::of(config).mode, catalog) {
+        Decision::Rewrite(replacement)
             if matches!(&replacement.branches[..], [only] if is_whole(only))
+                && replacement.measured.is_empty()
                 && replacement.fallback(config).is_none() =>
         {
-            replacement.to_plan(reason, config, Ok).map(Some)
+            replacement.to_plan(config, Ok).map(Some)
         }
         _ => Ok(None),
     }
@@ -143,7 +153,7 @@ fn compares_a_cast(expr: &Expr) -> bool {
 }
 
 /// Whether the rows of `plan` come from a join through nothing but filters and projections.
-fn has_join_under(plan: &LogicalPlan) -> bool {
+pub fn has_join_under(plan: &LogicalPlan) -> bool {
     match plan {
         LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {
             has_join_under(plan.inputs()[0])

@@ -14,7 +14,7 @@ use super::leaves::{self, SharedInputs};
 use super::node::{QdagJoin, extension};
 use super::numbering::{FusionInput, Numberer, position_or_push};
 use crate::aggregate::Stage;
-use crate::exec::{Output, Query};
+use crate::exec::{Output, Query, Rationale};
 use crate::formula::{Block, Check, Grouping, Question};
 use crate::table::encoding::{ValueSet, keeps_keys};
 
@@ -30,6 +30,7 @@ pub struct Fusion<'a> {
     pub merge: Option<Merge>,
     /// Whether an expression in or above the operator can raise an error.
     pub may_fail: bool,
+    pub rationale: Rationale,
 }
 
 const TOO_LARGE: &str = "it has more than 256 tables or 512 variables";
@@ -201,6 +202,7 @@ impl<'a> Fusion<'a> {
         let mut computed = terms.expressions.iter().chain(columns.iter().flatten());
         Ok(Self {
             may_fail: computed.any(|expr| terms.may_fail(expr)),
+            rationale: Rationale::default(),
             query,
             inputs,
             schema,
@@ -213,7 +215,7 @@ impl<'a> Fusion<'a> {
     /// The operator, under the predicate that stays above it. `refine` rewrites each input.
     pub fn to_plan(
         &self,
-        reason: &'static str,
+
         shared: &SharedInputs,
         refine: &mut dyn FnMut(LogicalPlan) -> Result<LogicalPlan>,
     ) -> Result<LogicalPlan> {
@@ -247,7 +249,7 @@ impl<'a> Fusion<'a> {
             query: Arc::new(query),
             inputs,
             schema: Arc::clone(&self.schema),
-            reason,
+            rationale: self.rationale.clone(),
         });
         match &self.predicate {
             Some(predicate) => Ok(LogicalPlan::Filter(Filter::try_new(

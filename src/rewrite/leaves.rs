@@ -85,19 +85,6 @@ pub fn reads_work_table(plan: &LogicalPlan) -> bool {
     })
 }
 
-/// The rows that hold the most frequent value of a column, if a quadtree knows.
-pub fn heaviest_value(plan: &LogicalPlan, expr: &Expr) -> Option<usize> {
-    let LogicalPlan::TableScan(scan) = plan else {
-        return None;
-    };
-    Some(
-        quadtree_of(scan)?
-            .loaded()
-            .profile(table_field(scan, expr)?)?
-            .heaviest as usize,
-    )
-}
-
 /// Calls `visit` on every node, also within subqueries and sealed nodes.
 fn for_each_node(plan: &LogicalPlan, visit: &mut dyn FnMut(&LogicalPlan)) {
     let _ = plan.apply_with_subqueries(|node| {
@@ -109,7 +96,7 @@ fn for_each_node(plan: &LogicalPlan, visit: &mut dyn FnMut(&LogicalPlan)) {
     });
 }
 
-fn scans(plan: &LogicalPlan) -> Vec<TableScan> {
+pub fn scans(plan: &LogicalPlan) -> Vec<TableScan> {
     let mut scans = Vec::new();
     for_each_node(plan, &mut |node| {
         if let LogicalPlan::TableScan(scan) = node {
@@ -117,32 +104,6 @@ fn scans(plan: &LogicalPlan) -> Vec<TableScan> {
         }
     });
     scans
-}
-
-/// The rows that `plan` reads, if all its tables are in memory.
-pub fn rows_in_memory(plan: &LogicalPlan) -> Option<usize> {
-    let rows = |scan: &TableScan| match quadtree_of(scan) {
-        Some(table) => Some(table.row_count()),
-        None => {
-            let partitions = provider_of(scan)?
-                .downcast_ref::<MemTable>()?
-                .batches
-                .iter();
-            partitions
-                .map(|partition| {
-                    Some(
-                        partition
-                            .try_read()
-                            .ok()?
-                            .iter()
-                            .map(|batch| batch.num_rows())
-                            .sum::<usize>(),
-                    )
-                })
-                .sum()
-        }
-    };
-    scans(plan).iter().map(rows).sum()
 }
 
 /// The name of the one table that `plan` reads.
@@ -169,16 +130,23 @@ pub fn read_same_tables(a: &LogicalPlan, b: &LogicalPlan) -> bool {
 
 /// Whether one reading of `plan` can serve for several: it has nothing that is meant to differ.
 pub fn is_repeatable(plan: &LogicalPlan) -> bool {
-    let mut repeatable = !reads_work_table(plan);
+    let mut repeatable = !reads_work_table(plan) && !is_volatile(plan);
     for_each_node(plan, &mut |node| {
         repeatable &= node.fetch().is_ok_and(|fetch| fetch.is_none())
             && !matches!(node, LogicalPlan::Limit(_) | LogicalPlan::Window(_));
+    });
+    repeatable
+}
+
+pub fn is_volatile(plan: &LogicalPlan) -> bool {
+    let mut is_volatile = false;
+    for_each_node(plan, &mut |node| {
         let _ = node.apply_expressions(|expr| {
-            repeatable &= !expr.is_volatile();
+            is_volatile |= expr.is_volatile();
             Ok(TreeNodeRecursion::Continue)
         });
     });
-    repeatable
+    is_volatile
 }
 
 /// Whether one reading can serve both. Scans may differ in their columns.
@@ -196,7 +164,7 @@ pub fn can_share(a: &LogicalPlan, b: &LogicalPlan) -> bool {
 }
 
 /// Whether `plan` gives some rows and columns of one table, and the same ones each time.
-fn is_plain_scan(plan: &LogicalPlan) -> bool {
+pub fn is_plain_scan(plan: &LogicalPlan) -> bool {
     let mut is_plain = is_repeatable(plan);
     for_each_node(plan, &mut |node| {
         use LogicalPlan::{Filter, Projection, SubqueryAlias, TableScan};
@@ -213,10 +181,9 @@ fn is_plain_scan(plan: &LogicalPlan) -> bool {
 pub struct SharedInputs<'a>(pub Vec<&'a LogicalPlan>);
 
 impl<'a> SharedInputs<'a> {
-    /// Of `inputs`, all but the plain scans, which cost little and may be read in place.
     pub fn among(inputs: impl Iterator<Item = &'a LogicalPlan>) -> Self {
         let mut shared = Self::default();
-        for input in inputs.filter(|input| !is_plain_scan(input)) {
+        for input in inputs {
             if shared.scan_of(input).is_none() {
                 shared.0.push(input);
             }

@@ -12,7 +12,7 @@ use datafusion::logical_expr::{
 };
 
 use super::with::{With, WithScan};
-use crate::exec::Query;
+use crate::exec::{Query, Rationale};
 
 pub fn extension(node: impl UserDefinedLogicalNode + 'static) -> LogicalPlan {
     LogicalPlan::Extension(Extension {
@@ -114,7 +114,7 @@ pub struct QdagJoin {
     pub query: Arc<Query>,
     pub inputs: Vec<LogicalPlan>,
     pub schema: DFSchemaRef,
-    pub reason: &'static str,
+    pub rationale: Rationale,
     /// The rows that a LIMIT directly above it reads. It need not stop at them.
     pub wanted: Option<usize>,
 }
@@ -149,7 +149,7 @@ impl UserDefinedLogicalNodeCore for QdagJoin {
             f,
             "QdagJoin: {}, because {}",
             self.query.describe(),
-            self.reason
+            self.rationale.reason.unwrap_or_default()
         )
     }
 
@@ -158,7 +158,7 @@ impl UserDefinedLogicalNodeCore for QdagJoin {
             query: Arc::clone(&self.query),
             inputs,
             schema: Arc::clone(&self.schema),
-            reason: self.reason,
+            rationale: self.rationale.clone(),
             wanted: self.wanted,
         })
     }
@@ -174,7 +174,7 @@ pub struct Note {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
 pub enum Remark {
     /// The join under it was left to DataFusion, for this reason.
-    Kept(&'static str),
+    Kept(String),
     /// The `original` plan is run instead if an input turns out to be unbounded, or if it
     /// `spills` where the operator cannot and memory is limited. Occurs only within a [`Sealed`] node.
     Fallback {
@@ -183,6 +183,13 @@ pub enum Remark {
     },
     /// This original is run instead if the plan under it does not fit in memory.
     Retry(Arc<LogicalPlan>),
+    /// This original is run instead if the `inputs` of the [`With`] above turn out to favour hash
+    /// joins. Unless they `are_shared`, they are read ahead only for that.
+    Measure {
+        original: Arc<LogicalPlan>,
+        inputs: Vec<LogicalPlan>,
+        are_shared: bool,
+    },
     /// The projection under it has columns of equal names.
     Barrier,
 }
@@ -217,6 +224,9 @@ impl UserDefinedLogicalNodeCore for Note {
         match &self.remark {
             Remark::Kept(reason) => write!(f, "QdagNote: left to DataFusion, because {reason}"),
             Remark::Barrier => f.write_str("QdagNote: no filter is pushed further"),
+            Remark::Measure { .. } => {
+                f.write_str("QdagNote: rewritten, unless its inputs turn out to multiply little")
+            }
             Remark::Retry(_) => {
                 f.write_str("QdagNote: rewritten, unless it does not fit in memory")
             }

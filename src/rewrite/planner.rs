@@ -19,14 +19,16 @@ use datafusion::logical_expr::{
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, PhysicalPlanner};
 
+use super::late::{LateChoice, without_late_choice};
 use super::leaves::{quadtree_of, reads_work_table};
 use super::limit::{note_limit, session_for_one_batch};
 use super::node::{Note, QdagJoin, Remark, Sealed, extension, is_own, node_of};
+use super::rule::rewrite_with_files;
 use super::with::{With, WithScan};
 use crate::engine::Strategy;
 use crate::exec::{
-    Definition, Input, QdagBarrierExec, QdagFallbackExec, QdagJoinExec, QdagWithExec,
-    QdagWithScanExec, Query, StockPlan, in_turns, with_safe_nested_loops,
+    Definition, Input, PhysicalPlan, QdagBarrierExec, QdagFallbackExec, QdagJoinExec, QdagWithExec,
+    QdagWithScanExec, Query, StockPlan, Trigger, in_turns, with_safe_nested_loops,
 };
 use crate::options::{Mode, QdagOptions};
 use crate::table::PinnedVersions;
@@ -84,38 +86,9 @@ async fn plan_node(
         .map(Some);
     }
     if let Some(Note { remark, .. }) = node.as_any().downcast_ref() {
-        return match remark {
-            Remark::Fallback { original, .. } if has_unbounded_join(&inputs[0]) => {
-                plan_apart(original, session).await.map(Some)
-            }
-            Remark::Retry(original) => {
-                let Some(mut session) = session.as_any().downcast_ref::<SessionState>().cloned()
-                else {
-                    return Ok(inputs.first().cloned());
-                };
-                let options = QdagOptions::of(session.config_options()).turned_off();
-                session
-                    .config_mut()
-                    .options_mut()
-                    .extensions
-                    .insert(options);
-                if let Some(pinned) = PinnedVersions::current() {
-                    session.config_mut().set_extension(pinned);
-                }
-                let stock = Arc::new(StockPlan {
-                    plan: Arc::clone(original),
-                    session,
-                });
-                Ok(Some(Arc::new(QdagFallbackExec::new(
-                    in_turns(Arc::clone(&inputs[0]))?,
-                    stock,
-                ))))
-            }
-            Remark::Barrier => Ok(Some(Arc::new(QdagBarrierExec {
-                input: Arc::clone(&inputs[0]),
-            }))),
-            _ => Ok(inputs.first().cloned()),
-        };
+        return plan_note(remark, Arc::clone(&inputs[0]), session)
+            .await
+            .map(Some);
     }
     if node.as_any().is::<With>() {
         return Ok(Some(Arc::new(QdagWithExec::new(inputs.to_vec()))));
@@ -124,7 +97,13 @@ async fn plan_node(
         let schema = Arc::clone(schema.inner());
         return Ok(Some(Arc::new(QdagWithScanExec::new(*index, schema))));
     }
-    let Some(QdagJoin { query, wanted, .. }) = node.as_any().downcast_ref() else {
+    let Some(QdagJoin {
+        query,
+        wanted,
+        rationale,
+        ..
+    }) = node.as_any().downcast_ref()
+    else {
         return Ok(None);
     };
     let strategy = if QdagOptions::of(session.config_options()).mode == Mode::Paper {
@@ -137,16 +116,63 @@ async fn plan_node(
         .enumerate()
         .map(|(index, plan)| Input::new(Arc::clone(plan), query, index))
         .collect();
-    let (definition, schema) = (
-        Definition::new(Query::clone(query), strategy),
-        Arc::clone(node.schema().inner()),
-    );
+    let definition = Definition {
+        rationale: rationale.clone(),
+        ..Definition::new(Query::clone(query), strategy)
+    };
+    let schema = Arc::clone(node.schema().inner());
     let partitions = session.config().target_partitions();
     let operator = QdagJoinExec::new(definition, inputs, schema, partitions);
     Ok(Some(Arc::new(match wanted {
         Some(rows) => operator.for_first(*rows),
         None => operator,
     })))
+}
+
+async fn plan_note(
+    remark: &Remark,
+    input: PhysicalPlan,
+    session: &dyn Session,
+) -> Result<PhysicalPlan> {
+    let later_session = || {
+        let mut session = session.as_any().downcast_ref::<SessionState>()?.clone();
+        if let Some(pinned) = PinnedVersions::current() {
+            session.config_mut().set_extension(pinned);
+        }
+        Some(session)
+    };
+    let (input, session, trigger) = match remark {
+        Remark::Fallback { original, .. } if has_unbounded_join(&input) => {
+            return plan_apart(original, session).await;
+        }
+        Remark::Fallback { .. } => return Ok(input),
+        Remark::Barrier => return Ok(Arc::new(QdagBarrierExec { input, note: None })),
+        Remark::Kept(reason) => {
+            let note = Some(format!("left to DataFusion, because {reason}"));
+            return Ok(Arc::new(QdagBarrierExec { input, note }));
+        }
+        Remark::Retry(original) => (
+            in_turns(input)?,
+            later_session(),
+            Trigger::Shortage(Arc::clone(original)),
+        ),
+        Remark::Measure {
+            original, inputs, ..
+        } => {
+            let choice = LateChoice {
+                original: Arc::clone(original),
+                inputs: inputs.clone(),
+            };
+            (input, later_session(), Trigger::Sizes(Box::new(choice)))
+        }
+    };
+    Ok(match session {
+        Some(session) => Arc::new(QdagFallbackExec::new(
+            input,
+            Arc::new(StockPlan::new(trigger, session)),
+        )),
+        None => input,
+    })
 }
 
 /// Plans a node of the rule's whose inputs no planner has seen.
@@ -172,12 +198,17 @@ async fn plan_apart(plan: &LogicalPlan, session: &dyn Session) -> Result<Arc<dyn
                 .await
         }
         plan => {
-            session
-                .query_planner()
-                .create_physical_plan(plan, session)
+            let planner = session.query_planner();
+            IS_A_PART
+                .scope((), planner.create_physical_plan(plan, session))
                 .await
         }
     }
+}
+
+tokio::task_local! {
+    /// Set while a part of a plan is planned, all of whose joins have been decided.
+    static IS_A_PART: ();
 }
 
 fn is_limited(session: &dyn Session) -> bool {
@@ -226,6 +257,8 @@ fn open(plan: LogicalPlan, session: &dyn Session) -> Result<LogicalPlan> {
                 ..
             }),
         ) if is_limited => Some(LogicalPlan::clone(original)),
+        // Rows that are read ahead cannot spill.
+        _ if is_limited => node_of(plan).and_then(without_late_choice),
         _ => None,
     };
     let opened = plan.transform_down_with_subqueries(|plan| {
@@ -282,7 +315,15 @@ impl QdagQueryPlanner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let plan = open(plan.clone(), session)?;
+        let mut plan = plan.clone();
+        if let Some(state) = session
+            .as_any()
+            .downcast_ref::<SessionState>()
+            .filter(|_| IS_A_PART.try_get().is_err())
+        {
+            plan = rewrite_with_files(plan, state).await?;
+        }
+        let plan = open(plan, session)?;
         let plan = PinnedVersions::of(session).of_memory_tables(plan).await?;
         match &self.other {
             Some(other) => other.create_physical_plan(&as_scans(plan)?, session).await,

@@ -18,6 +18,7 @@ use super::bands::is_number_like;
 use super::draft::{is_self_contained, substitute};
 use super::node::{Note, QdagJoin, Sealed, extension, node_of};
 use super::numbering::position_or_push;
+use super::with::With;
 use crate::aggregate::Stage;
 use crate::exec::{Best, Expression, OrderKey, Output, Pruning};
 
@@ -89,6 +90,15 @@ fn push(plan: LogicalPlan, mut wish: Wish) -> Result<Transformed<LogicalPlan>> {
         return Ok(pruned(join, &wish).map_or_else(
             || Transformed::no(plan),
             |join| Transformed::yes(extension(join)),
+        ));
+    }
+    if let Some(With(children)) = node_of(&plan) {
+        let mut children = children.clone();
+        let body = push(children[0].clone(), wish)?;
+        children[0] = body.data;
+        return Ok(Transformed::new_transformed(
+            extension(With(children)),
+            body.transformed,
         ));
     }
     let below = match &plan {

@@ -65,6 +65,7 @@ pub fn recognise(
         branches: Vec::new(),
         root,
         splits_a_loop: false,
+        measured: Vec::new(),
     };
     loop {
         if !recogniser.is_compound(root) {
@@ -127,6 +128,7 @@ pub fn recognise(
             branches: Vec::new(),
             root,
             splits_a_loop: false,
+            measured: Vec::new(),
         };
         recogniser = Recogniser::new(abilities, refusals, Vec::new());
     }

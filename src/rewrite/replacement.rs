@@ -10,7 +10,7 @@ use itertools::Itertools;
 
 use super::draft::{Merge, merged_name, part_column, part_name};
 use super::finish::Fusion;
-use super::leaves::{SharedInputs, is_surely_bounded, reads_work_table};
+use super::leaves::{SharedInputs, is_plain_scan, is_surely_bounded, reads_work_table};
 use super::node::{Remark, Sealed, extension};
 use super::with::With;
 
@@ -21,6 +21,8 @@ pub struct Replacement<'a> {
     pub root: &'a LogicalPlan,
     /// Whether a join that has only an OR for its condition was taken apart.
     pub splits_a_loop: bool,
+    /// The inputs whose rows decide, when the query runs, whether it is used.
+    pub measured: Vec<&'a LogicalPlan>,
 }
 
 impl Replacement<'_> {
@@ -54,18 +56,20 @@ impl Replacement<'_> {
     /// `refine` rewrites each input.
     pub fn to_plan(
         &self,
-        reason: &'static str,
+
         config: &ConfigOptions,
         mut refine: impl FnMut(LogicalPlan) -> Result<LogicalPlan>,
     ) -> Result<LogicalPlan> {
         let first = &self.branches[0];
         let inputs = self.branches.iter().flat_map(|branch| &branch.inputs);
-        let shared = match self.branches.len() {
-            1 => SharedInputs::default(),
-            _ => SharedInputs::among(inputs.map(|input| input.plan)),
-        };
+        let are_shared = self.branches.len() > 1;
+        // A plain scan costs little, and may be read in place.
+        let repeated = inputs
+            .map(|input| input.plan)
+            .filter(|plan| are_shared && !is_plain_scan(plan));
+        let shared = SharedInputs::among(self.measured.iter().copied().chain(repeated));
         let plan = match (&self.branches[..], &first.merge) {
-            ([only], None) => match (only.to_plan(reason, &shared, &mut refine)?, &only.columns) {
+            ([only], None) => match (only.to_plan(&shared, &mut refine)?, &only.columns) {
                 (plan, Some(columns)) => self.as_root(plan, columns.clone())?,
                 (plan, None) => plan,
             },
@@ -79,7 +83,7 @@ impl Replacement<'_> {
                         .map(|(at, column)| column.clone().alias(part_name(at)));
                     Ok(Arc::new(LogicalPlan::Projection(Projection::try_new(
                         columns.collect(),
-                        Arc::new(branch.to_plan(reason, &shared, &mut refine)?),
+                        Arc::new(branch.to_plan(&shared, &mut refine)?),
                     )?)))
                 };
                 let mut parts: Vec<_> = branches.iter().map(part).collect::<Result<_>>()?;
@@ -87,7 +91,12 @@ impl Replacement<'_> {
                     parts.remove(0)
                 } else {
                     let union = LogicalPlan::Union(Union::try_new_with_loose_types(parts)?);
-                    Arc::new(with_inputs(union, &shared, &mut refine)?)
+                    let below = if self.measured.is_empty() {
+                        &shared.0[..]
+                    } else {
+                        &[]
+                    };
+                    Arc::new(with_inputs(union, below, &mut refine)?)
                 };
                 match merge {
                     Some(Merge {
@@ -113,6 +122,18 @@ impl Replacement<'_> {
                             .collect(),
                     )?,
                 }
+            }
+        };
+        let plan = match self.measured.is_empty() {
+            true => plan,
+            false => {
+                let inputs = shared.0.iter().copied().cloned().collect();
+                let remark = Remark::Measure {
+                    original: Arc::new(self.root.clone()),
+                    inputs,
+                    are_shared,
+                };
+                with_inputs(remark.on(plan), &shared.0, &mut refine)?
             }
         };
         let rewritten = Arc::new(match self.fallback(config) {
@@ -163,7 +184,7 @@ impl Replacement<'_> {
 /// `body`, with the inputs that its operators share.
 fn with_inputs(
     body: LogicalPlan,
-    shared: &SharedInputs,
+    shared: &[&LogicalPlan],
     refine: impl FnMut(LogicalPlan) -> Result<LogicalPlan>,
 ) -> Result<LogicalPlan> {
     // DataFusion pushes a sort into a union's branches, and then rejects its own plan if they repeat
@@ -175,10 +196,10 @@ fn with_inputs(
             .map(Expr::unalias)
             .all_unique()
     };
-    if shared.0.is_empty() && !body.inputs().into_iter().any(repeats_a_column) {
+    if shared.is_empty() && !body.inputs().into_iter().any(repeats_a_column) {
         return Ok(body);
     }
-    let inputs = shared.0.iter().copied().cloned().map(refine);
+    let inputs = shared.iter().copied().cloned().map(refine);
     let children = [Ok(body)].into_iter().chain(inputs);
     Ok(extension(With(children.collect::<Result<_>>()?)))
 }

@@ -4,14 +4,19 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, RecursiveQuery};
+use datafusion::datasource::listing::ListingTable;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, RecursiveQuery, TableScan};
 use datafusion::optimizer::{Optimizer, OptimizerConfig, OptimizerRule};
 
-use super::choice::decide;
-use super::early::EarlyRule;
+use super::catalog::Catalog;
+use super::choice::{Decision, decide};
+use super::early::{EarlyRule, has_join_under};
+use super::leaves::{provider_of, scans};
 use super::node::{Remark, is_own};
 use super::pruning::add_pruning;
 use super::readiness::is_ready;
+use super::replacement::Replacement;
 use crate::options::{Mode, QdagOptions};
 use crate::repair::{has_node, is_analyzed, with_schemas_updated};
 
@@ -51,73 +56,170 @@ impl QdagRule {
         others.optimize(plan, config, |_, _| {})
     }
 
-    fn replace(
+    /// Applies it, given what `catalog` knows of the tables.
+    fn apply(
         &self,
         plan: LogicalPlan,
         config: &dyn OptimizerConfig,
+        catalog: &Catalog,
     ) -> Result<Transformed<LogicalPlan>> {
-        let settings = config.options();
-        let options = QdagOptions::of(&settings);
-        // No later pass reaches an input, and one with a join may gain from another.
-        let refine = |input: LogicalPlan| {
-            let input = if input.exists(|node| Ok(matches!(node, LogicalPlan::Join(_))))? {
-                self.settled(input, config)?
-            } else {
-                input
-            };
-            Ok(add_pruning(self.replace(input, config)?.data)?.data)
+        if QdagOptions::of(&config.options()).mode == Mode::Off || !is_analyzed(config) {
+            return Ok(Transformed::no(plan));
+        }
+        let fused = match is_ready(&plan)? {
+            true => Pass {
+                rule: self,
+                config,
+                catalog,
+            }
+            .replace(plan, None)?,
+            false => Transformed::no(plan),
         };
+        if !fused.data.exists(|node| Ok(is_own(node)))? {
+            return Ok(fused);
+        }
+        // A recursive query insists on the schema that it has derived from its terms.
+        let is_recursive = |node: &LogicalPlan| Ok(matches!(node, LogicalPlan::RecursiveQuery(_)));
+        let fused = match fused.transformed && has_node(&fused.data, is_recursive)? {
+            true => fused.map_data(with_schemas_updated)?,
+            false => fused,
+        };
+        fused.transform_data(add_pruning)
+    }
+}
+
+/// Rewrites the joins that have waited for the statistics of files.
+pub async fn rewrite_with_files(
+    mut plan: LogicalPlan,
+    session: &SessionState,
+) -> Result<LogicalPlan> {
+    let is_join = |node: &LogicalPlan| Ok(matches!(node, LogicalPlan::Join(_)));
+    let is_file =
+        |scan: &TableScan| provider_of(scan).is_some_and(|table| table.is::<ListingTable>());
+    if QdagOptions::of(session.config_options()).mode != Mode::Auto
+        || !has_node(&plan, is_join)?
+        || !scans(&plan).iter().any(is_file)
+    {
+        return Ok(plan);
+    }
+    let mut others = session.optimizers().to_vec();
+    if others
+        .extract_if(.., |rule| rule.name() == QdagRule::new().name())
+        .count()
+        == 0
+    {
+        return Ok(plan);
+    }
+    others.retain(|rule| rule.name() != EarlyRule.name());
+    let rule = QdagRule {
+        others: Some(Optimizer::with_rules(others)),
+    };
+    let mut catalog = Catalog::new(true);
+    loop {
+        let misses = catalog.misses();
+        plan = rule.apply(plan, session, &catalog)?.data;
+        if catalog.misses() == misses {
+            return Ok(plan);
+        }
+        catalog.fetch(session).await;
+    }
+}
+
+/// One application of the rule.
+struct Pass<'a> {
+    rule: &'a QdagRule,
+    config: &'a dyn OptimizerConfig,
+    catalog: &'a Catalog,
+}
+
+impl Pass<'_> {
+    /// `obstacle` is why the aggregate above `plan` was left to DataFusion.
+    fn replace(
+        &self,
+        plan: LogicalPlan,
+        obstacle: Option<&str>,
+    ) -> Result<Transformed<LogicalPlan>> {
+        let options = QdagOptions::of(&self.config.options());
         plan.transform_down_with_subqueries(|plan| {
             if is_own(&plan) {
                 return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
+            } else if let Some(query) = self.with_distinct_step(&plan, options.mode)? {
+                return Ok(Transformed::yes(query));
             }
-            if let LogicalPlan::RecursiveQuery(
-                query @ RecursiveQuery {
-                    is_distinct: true, ..
-                },
-            ) = &plan
-            {
-                // The query drops repeats anyway, so a step need not make them.
-                let columns = query
-                    .recursive_term
-                    .schema()
-                    .columns()
-                    .into_iter()
-                    .map(Expr::Column)
-                    .collect();
-                let distinct =
-                    Aggregate::try_new(Arc::clone(&query.recursive_term), columns, Vec::new())
-                        .map(LogicalPlan::Aggregate);
-                let is_new = |step: &&LogicalPlan| {
-                    !is_own(&query.recursive_term)
-                        && step.schema().fields().len()
-                            == query.recursive_term.schema().fields().len()
+            let misses = self.catalog.misses();
+            let is_explained = options.explain
+                && match &plan {
+                    LogicalPlan::Aggregate(aggregate) => has_join_under(&aggregate.input),
+                    plan => matches!(plan, LogicalPlan::Join(_)),
                 };
-                if let Some(Ok((step, reason))) = distinct
-                    .as_ref()
-                    .ok()
-                    .filter(is_new)
-                    .map(|step| decide(step, options.mode))
-                {
-                    let recursive_term = Arc::new(step.to_plan(reason, &settings, refine)?);
-                    return Ok(Transformed::yes(LogicalPlan::RecursiveQuery(
-                        RecursiveQuery {
-                            recursive_term,
-                            ..query.clone()
-                        },
-                    )));
+            let new = match decide(&plan, options.mode, self.catalog) {
+                Decision::Rewrite(replacement) => Some(self.plan_of(&replacement)?),
+                Decision::Keep(reason) if is_explained => {
+                    let is_join = matches!(plan, LogicalPlan::Join(_));
+                    let reason = obstacle.filter(|_| is_join).map_or(reason, str::to_owned);
+                    let below = plan
+                        .clone()
+                        .map_children(|input| self.replace(input, (!is_join).then_some(&reason)))?;
+                    Some(Remark::Kept(reason).on(below.data))
                 }
-            }
-            let replacement = match decide(&plan, options.mode) {
-                Ok((replacement, reason)) => replacement.to_plan(reason, &settings, refine)?,
-                Err(reason) if options.explain && matches!(plan, LogicalPlan::Join(_)) => {
-                    Remark::Kept(reason)
-                        .on(plan.map_children(|input| self.replace(input, config))?.data)
-                }
-                Err(_) => return Ok(Transformed::no(plan)),
+                Decision::Keep(_) => return Ok(Transformed::no(plan)),
+                Decision::Wait => None,
             };
-            Ok(Transformed::new(replacement, true, TreeNodeRecursion::Jump))
+            // No later pass would reach what waits within it.
+            Ok(match new.filter(|_| self.catalog.misses() == misses) {
+                Some(new) => Transformed::new(new, true, TreeNodeRecursion::Jump),
+                None => Transformed::new(plan, false, TreeNodeRecursion::Jump),
+            })
         })
+    }
+
+    fn plan_of(&self, replacement: &Replacement) -> Result<LogicalPlan> {
+        // No later pass reaches an input, and one with a join may gain from another.
+        let refine = |input: LogicalPlan| {
+            let input = match input.exists(|node| Ok(matches!(node, LogicalPlan::Join(_))))? {
+                true => self.rule.settled(input, self.config)?,
+                false => input,
+            };
+            Ok(add_pruning(self.replace(input, None)?.data)?.data)
+        };
+        replacement.to_plan(&self.config.options(), refine)
+    }
+
+    /// A recursive query that drops repeats anyway, with a step that does not make them.
+    fn with_distinct_step(&self, plan: &LogicalPlan, mode: Mode) -> Result<Option<LogicalPlan>> {
+        let LogicalPlan::RecursiveQuery(
+            query @ RecursiveQuery {
+                is_distinct: true,
+                recursive_term: step,
+                ..
+            },
+        ) = plan
+        else {
+            return Ok(None);
+        };
+        let columns = step
+            .schema()
+            .columns()
+            .into_iter()
+            .map(Expr::Column)
+            .collect();
+        let distinct = Aggregate::try_new(Arc::clone(step), columns, Vec::new())
+            .map(LogicalPlan::Aggregate)
+            .ok();
+        let is_new = |distinct: &LogicalPlan| {
+            !is_own(step) && distinct.schema().fields().len() == step.schema().fields().len()
+        };
+        let Some(distinct) = distinct.filter(is_new) else {
+            return Ok(None);
+        };
+        let Decision::Rewrite(replacement) = decide(&distinct, mode, self.catalog) else {
+            return Ok(None);
+        };
+        let recursive_term = Arc::new(self.plan_of(&replacement)?);
+        Ok(Some(LogicalPlan::RecursiveQuery(RecursiveQuery {
+            recursive_term,
+            ..query.clone()
+        })))
     }
 }
 
@@ -143,27 +245,7 @@ impl OptimizerRule for QdagRule {
         plan: LogicalPlan,
         config: &dyn OptimizerConfig,
     ) -> Result<Transformed<LogicalPlan>> {
-        if QdagOptions::of(&config.options()).mode == Mode::Off || !is_analyzed(config) {
-            return Ok(Transformed::no(plan));
-        }
-        let fused = if is_ready(&plan)? {
-            self.replace(plan, config)?
-        } else {
-            Transformed::no(plan)
-        };
-        if !fused.data.exists(|node| Ok(is_own(node)))? {
-            return Ok(fused);
-        }
-        // A recursive query insists on the schema that it has derived from its terms.
-        let is_recursive = |node: &LogicalPlan| Ok(matches!(node, LogicalPlan::RecursiveQuery(_)));
-        let fused = match fused.transformed && has_node(&fused.data, is_recursive)? {
-            true => fused.map_data(with_schemas_updated)?,
-            false => fused,
-        };
-        let pruned = add_pruning(fused.data)?;
-        Ok(Transformed::new_transformed(
-            pruned.data,
-            pruned.transformed || fused.transformed,
-        ))
+        // Only the planner that `with_qdag` installs comes back with the statistics of files.
+        self.apply(plan, config, &Catalog::new(self.others.is_some()))
     }
 }
