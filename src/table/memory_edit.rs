@@ -16,7 +16,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::collect;
 
 use super::encoding::strict_cast;
-use super::memory_version::{Table, Version, version_of, with_tables_replaced};
+use super::memory_version::{Table, Version, table_of, version_of, with_tables_replaced};
 use super::scan::numbered_schema;
 use crate::planning::physical_plan;
 
@@ -61,7 +61,7 @@ impl MemoryTarget {
 
     /// `rows`, with `version` in the place of the table.
     fn reading(&self, rows: &LogicalPlan, version: &Version) -> Result<LogicalPlan> {
-        let plain = MemTable::try_new(self.table.schema(), version.clone())?;
+        let plain = table_of(self.table.schema(), version)?;
         let numbered = with_row_numbers(version, self.numbered.schema())?;
         let replacements: [(Table, Table); 2] = [
             (Arc::clone(&self.table), Arc::new(plain)),

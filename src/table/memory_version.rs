@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::datatypes::SchemaRef;
 use datafusion::catalog::TableProvider;
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
@@ -22,9 +23,24 @@ pub async fn version_of(table: &MemTable) -> Version {
     locked.iter().map(|batches| batches.to_vec()).collect()
 }
 
+/// An `INSERT` leaves batches with the schema of their source, which a new table would refuse.
+pub fn table_of(schema: SchemaRef, version: &Version) -> Result<MemTable> {
+    let conformed = |batch: &RecordBatch| {
+        let options = RecordBatchOptions::new()
+            .with_row_count(Some(batch.num_rows()))
+            .with_match_field_names(false);
+        RecordBatch::try_new_with_options(Arc::clone(&schema), batch.columns().to_vec(), &options)
+    };
+    let partitions = version
+        .iter()
+        .map(|batches| batches.iter().map(conformed).collect());
+    let partitions = partitions.collect::<Result<_, _>>()?;
+    MemTable::try_new(schema, partitions)
+}
+
 /// A table that keeps the rows that `table` has now.
 pub async fn copy_of(table: &MemTable) -> Result<Table> {
-    let copy = MemTable::try_new(table.schema(), version_of(table).await)?;
+    let copy = table_of(table.schema(), &version_of(table).await)?;
     // A write clears the order first, so it is read last.
     let order = table.sort_order.lock().clone();
     Ok(Arc::new(copy.with_sort_order(order)))
