@@ -5,8 +5,8 @@ use std::ops::ControlFlow;
 use datafusion::common::{DataFusionError, Result, not_impl_err};
 use datafusion::sql::parser::{CopyToSource, Statement};
 use datafusion::sql::sqlparser::ast::{
-    Expr, GroupByExpr, GroupByWithModifier, Query, Select, SelectFlavor, SelectItem, SetExpr,
-    SetOperator, SetQuantifier, TableFactor, VisitMut, VisitorMut,
+    self, AssignmentTarget, Expr, GroupByExpr, GroupByWithModifier, Query, Select, SelectFlavor,
+    SelectItem, SetExpr, SetOperator, SetQuantifier, TableFactor, Update, VisitMut, VisitorMut,
 };
 
 use super::limits::Limits;
@@ -76,7 +76,15 @@ fn has_bag_operation(body: &SetExpr) -> bool {
 impl VisitorMut for Findings {
     type Break = DataFusionError;
 
+    fn pre_visit_statement(&mut self, statement: &mut ast::Statement) -> Flow {
+        match statement {
+            ast::Statement::Update(update) => flow(check_update(update)),
+            _ => ControlFlow::Continue(()),
+        }
+    }
+
     fn pre_visit_query(&mut self, query: &mut Query) -> Flow {
+        using::without_piped_outer_join(query);
         if let Some(clause) = &query.for_clause {
             return flow(not_impl_err!(
                 "{clause} is not supported; choose the format of the output instead"
@@ -149,6 +157,47 @@ fn rewrite_select(select: &mut Select) -> Result<()> {
     *groups = vec![grouping_sets(
         groups.drain(..).map(|group| vec![group]).collect(),
     )];
+    Ok(())
+}
+
+/// DataFusion takes the last name of a target for a column of the table, whatever stands before it.
+fn check_update(update: &Update) -> Result<()> {
+    let TableFactor::Table { name, alias, .. } = &update.table.relation else {
+        return Ok(());
+    };
+    if !update.table.joins.is_empty() {
+        return not_impl_err!(
+            "UPDATE of a join is not supported; write WHERE EXISTS, and a subquery for each value"
+        );
+    } else if alias
+        .as_ref()
+        .is_some_and(|alias| !alias.columns.is_empty())
+    {
+        return not_impl_err!(
+            "UPDATE cannot rename the columns of its table; write their own names"
+        );
+    }
+    let own_names = name
+        .0
+        .last()
+        .and_then(|part| part.as_ident())
+        .into_iter()
+        .chain(alias.iter().map(|alias| &alias.name));
+    let is_the_table = |qualifier: &ast::Ident| {
+        own_names
+            .clone()
+            .any(|own| own.value.eq_ignore_ascii_case(&qualifier.value))
+    };
+    for assignment in &update.assignments {
+        if let AssignmentTarget::ColumnName(target) = &assignment.target
+            && let [.., qualifier, _] = &target.0[..]
+            && !qualifier.as_ident().is_some_and(is_the_table)
+        {
+            return not_impl_err!(
+                "UPDATE cannot set {target}, which is no column of {name}; set a struct as a whole"
+            );
+        }
+    }
     Ok(())
 }
 

@@ -20,7 +20,7 @@ use datafusion::sql::sqlparser::ast::{
     self, JoinOperator, TableAlias, TableFactor, TableWithJoins,
 };
 
-use super::parse::{derived, reading};
+use super::parse::{derived, reading, select_of};
 
 /// The alias that marks a join for [`Merger`], and the start of the table name of a merged column.
 const MERGED: &str = "#using";
@@ -62,6 +62,30 @@ pub fn mark(tables: &mut TableWithJoins, has_wildcard: bool) -> bool {
         }
     }
     is_marked
+}
+
+/// Writes the last `|> RIGHT JOIN` or `|> FULL JOIN` that shares columns as a plain join of all that comes before it.
+pub fn without_piped_outer_join(query: &mut ast::Query) {
+    let shares = |operator: &ast::PipeOperator| {
+        use JoinOperator::{FullOuter, Right, RightOuter};
+        use ast::JoinConstraint::{Natural, Using};
+        matches!(operator, ast::PipeOperator::Join(join) if matches!(&join.join_operator, Right(own) | RightOuter(own) | FullOuter(own) if matches!(own, Using(_) | Natural)))
+    };
+    let Some(position) = query.pipe_operators.iter().rposition(shares) else {
+        return;
+    };
+    let later = query.pipe_operators.split_off(position + 1);
+    let Some(ast::PipeOperator::Join(join)) = query.pipe_operators.pop() else {
+        unreachable!("it was found above")
+    };
+    let with = query.with.take();
+    let mut joined = reading("SELECT * FROM t", derived(Box::new(query.clone()), None));
+    select_of(&mut joined).from[0].joins.push(join);
+    *query = ast::Query {
+        with,
+        pipe_operators: later,
+        ..*joined
+    };
 }
 
 fn mark_nested(table: &mut TableFactor, has_wildcard: bool) -> bool {
