@@ -1,14 +1,20 @@
-//! Keeping a filter above an aggregate that has a row even when its input has none.
+//! Keeping a filter where it stands, if pushing it down would change what it drops.
 
+use std::sync::Arc;
+
+use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
-use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::utils::{conjunction, split_conjunction};
+use datafusion::logical_expr::{Expr, Filter, LogicalPlan};
 
 use super::{Rewritten, Stock};
 
 /// DataFusion pushes a predicate without columns under any aggregate. In
 /// `SELECT count(*) FROM t HAVING $1 = 0`, that gives a count of 0 where there should be no row.
 pub fn guard(plan: LogicalPlan, stock: Stock) -> Rewritten {
+    if let Some(apart) = with_volatile_on_top(&plan)? {
+        return Ok(apart);
+    }
     let mut below = &plan;
     let mut has_constant = false;
     while let LogicalPlan::Filter(filter) = below {
@@ -25,4 +31,30 @@ pub fn guard(plan: LogicalPlan, stock: Stock) -> Rewritten {
     } else {
         stock.rewrite(plan)
     }
+}
+
+/// A chain of filters with a volatile conjunct, as one that stays above one that may be pushed.
+/// Under a GROUP BY, `random() < 0.5` would drop rows and not groups, and two of them would become one.
+fn with_volatile_on_top(plan: &LogicalPlan) -> Result<Option<Transformed<LogicalPlan>>> {
+    let mut below = plan;
+    let mut filters = Vec::new();
+    while let LogicalPlan::Filter(filter) = below {
+        filters.push(&filter.predicate);
+        below = &filter.input;
+    }
+    if !filters.iter().any(|predicate| predicate.is_volatile()) {
+        return Ok(None);
+    }
+    let conjuncts = filters
+        .into_iter()
+        .rev()
+        .flat_map(split_conjunction)
+        .cloned();
+    let (volatile, steady): (Vec<Expr>, Vec<Expr>) = conjuncts.partition(Expr::is_volatile);
+    let mut apart = below.clone();
+    for predicate in [steady, volatile].into_iter().filter_map(conjunction) {
+        apart = LogicalPlan::Filter(Filter::try_new(predicate, Arc::new(apart))?);
+    }
+    let is_new = apart != *plan;
+    Ok(Some(Transformed::new_transformed(apart, is_new)))
 }
