@@ -202,6 +202,16 @@ impl Domain<'_> {
                 self.aggregate(plan, own)
             }
             LogicalPlan::Window(own) => self.window(plan, own),
+            LogicalPlan::Unnest(own) => {
+                let input = self.push(&own.input)?;
+                let rows = LogicalPlanBuilder::from(input.plan);
+                let rows = rows
+                    .unnest_columns_with_options(own.exec_columns.clone(), own.options.clone())?;
+                Ok(Joined {
+                    plan: rows.build()?,
+                    domain: input.domain,
+                })
+            }
             LogicalPlan::Join(own) => self.join(own),
             LogicalPlan::Union(own) => self.union(plan, own),
             _ => not_impl_err!(

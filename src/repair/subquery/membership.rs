@@ -3,6 +3,7 @@
 //! DataFusion's joins tell only whether there is a match. It knows SQL's rule for NULL in one form: a
 //! whole conjunct `column NOT IN (uncorrelated subquery)`. The others are written with `EXISTS`.
 
+use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::expr::{Exists, InSubquery};
@@ -66,6 +67,24 @@ impl Rewriter<'_> {
             || (position == Position::Conjunct && self.is_null_aware_join(&test)?)
         {
             return Ok(Expr::InSubquery(test));
+        }
+        // A subquery within the value could not be moved into another.
+        let is_test = |part: &Expr| Ok(matches!(part, Expr::Exists(_) | Expr::InSubquery(_)));
+        if test.expr.exists(is_test)? && test.expr.get_type(self.outer)? == DataType::Boolean {
+            let given = |value: Option<bool>| {
+                let expr = Box::new(lit(ScalarValue::Boolean(value)));
+                self.membership(
+                    InSubquery {
+                        expr,
+                        ..test.clone()
+                    },
+                    Position::Anywhere,
+                )
+            };
+            let value = Expr::clone(&test.expr);
+            return when(value.clone(), given(Some(true))?)
+                .when(!value, given(Some(false))?)
+                .otherwise(given(None)?);
         }
         let name = self.stock.fresh_name();
         let item = Expr::Column(Column::new_unqualified(&name));

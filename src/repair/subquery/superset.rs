@@ -23,7 +23,7 @@ pub fn superset(plan: &LogicalPlan, columns: &[Column]) -> Result<Option<Logical
 /// Such a source, and what `exprs` are over its columns.
 #[recursive::recursive]
 fn traced(plan: &LogicalPlan, exprs: Vec<Expr>) -> Result<Option<(LogicalPlan, Vec<Expr>)>> {
-    if !has_node(plan, may_differ)? {
+    if !has_node(plan, may_differ)? && !reads_work_table(plan) {
         return Ok((!exprs.iter().any(Expr::is_volatile)).then(|| (plan.clone(), exprs)));
     }
     let from = |input: &LogicalPlan| {
@@ -84,21 +84,40 @@ fn traced(plan: &LogicalPlan, exprs: Vec<Expr>) -> Result<Option<(LogicalPlan, V
     }
 }
 
+/// Whether `plan` is within the step of a recursive query, and reads its rows, which it can only once.
+fn reads_work_table(plan: &LogicalPlan) -> bool {
+    let mut own = Vec::new();
+    let mut reads_another = false;
+    let _ = plan.apply_with_subqueries(|node| {
+        match node {
+            LogicalPlan::RecursiveQuery(query) => own.push(query.name.clone()),
+            LogicalPlan::TableScan(scan) => {
+                let table = source_as_provider(&scan.source).ok();
+                let work = table
+                    .as_ref()
+                    .and_then(|table| table.downcast_ref::<CteWorkTable>());
+                reads_another |=
+                    work.is_some_and(|work| own.iter().all(|name| name != work.name()));
+            }
+            _ => {}
+        }
+        Ok(TreeNodeRecursion::Continue)
+    });
+    reads_another
+}
+
 fn has_subquery(expr: &Expr) -> bool {
     expr.exists(|part| Ok(matches!(part, Expr::ScalarSubquery(_))))
         .unwrap_or(true)
 }
 
-/// Whether a node can give other rows for the same input, or can be read only once.
+/// Whether a node can give other rows for the same input.
 fn may_differ(node: &LogicalPlan) -> Result<bool> {
     let mut may_differ = node.fetch()?.is_some()
         || match node {
             LogicalPlan::Limit(_) | LogicalPlan::Window(_) => true,
             LogicalPlan::Aggregate(own) => {
                 own.aggr_expr.iter().any(|call| depends_on_order(call, own))
-            }
-            LogicalPlan::TableScan(scan) => {
-                source_as_provider(&scan.source).is_ok_and(|table| table.is::<CteWorkTable>())
             }
             _ => false,
         };
