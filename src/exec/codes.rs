@@ -9,7 +9,7 @@ use super::domain::{Domain, InputColumn};
 use super::input::{InputData, key_array};
 use crate::quadtree::MAX_ROWS;
 use crate::relation::CHUNK_ROWS;
-use crate::runtime::{Context, Halt};
+use crate::runtime::{Context, Halt, within_threads};
 use crate::table::encoding::{KeyKind, KeyRange, Values, distinct_values};
 
 /// The values that a domain's codes stand for. The code after them is NULL.
@@ -210,11 +210,13 @@ pub fn choose_codes<'a>(
     }
     let mut lease = context.lease(0)?;
     if !raw.is_empty() || parts.is_empty() {
-        parts.push(Arc::new(distinct_values(kind, &raw, |bytes| {
+        let proceed = |bytes| {
             Ok(context
                 .check_cancelled()
                 .and_then(|()| lease.resize(bytes))?)
-        })?));
+        };
+        let values = within_threads(context.threads, || distinct_values(kind, &raw, proceed))?;
+        parts.push(Arc::new(values));
     }
     if parts.len() == 1 {
         return Ok(Codes {

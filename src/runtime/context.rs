@@ -147,7 +147,7 @@ impl Context {
             return Ok(vec![work()?]);
         }
         let results = Mutex::new(Vec::new());
-        run_with_helpers(threads - 1, &|| {
+        run_with_helpers(threads - 1, self.threads, &|| {
             let result = work();
             results.lock().push(result);
         });

@@ -5,6 +5,7 @@
 //! begun, and a helper stays awake for a moment between phases. General pools do neither.
 
 use std::any::Any;
+use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -20,6 +21,8 @@ struct Job {
     /// Valid only while the job is on the board or `running` is not zero.
     work: &'static (dyn Fn() + Sync),
     running: AtomicUsize,
+    /// A helper joins only while fewer threads than this are at work.
+    most_threads: usize,
     panic: Mutex<Option<Box<dyn Any + Send>>>,
     caller: Thread,
 }
@@ -36,10 +39,12 @@ static BOARD: Mutex<Board> = Mutex::new(Board {
 });
 /// The length of `wanted`, to be polled without the lock.
 static WANTED: AtomicUsize = AtomicUsize::new(0);
+/// The callers and helpers that are at work. The operators of a query call side by side.
+static AT_WORK: AtomicUsize = AtomicUsize::new(0);
 static POSTED: Condvar = Condvar::new();
 
-/// Calls `work` on this thread, and on up to `helpers` others that are free meanwhile.
-pub fn run_with_helpers(helpers: usize, work: &(dyn Fn() + Sync)) {
+/// Calls `work` on this thread, and on up to `helpers` others that are free meanwhile, as long as fewer than `threads` are at work in all.
+pub fn run_with_helpers(helpers: usize, threads: usize, work: &(dyn Fn() + Sync)) {
     // SAFETY: only the lifetime changes. A helper takes `work` from the board and counts
     // itself as running under one lock. Before this function returns or unwinds, it takes the
     // job off the board under that lock, and waits until no helper is running.
@@ -48,6 +53,7 @@ pub fn run_with_helpers(helpers: usize, work: &(dyn Fn() + Sync)) {
     let job = Arc::new(Job {
         work: shared,
         running: AtomicUsize::new(0),
+        most_threads: threads,
         panic: Mutex::new(None),
         caller: thread::current(),
     });
@@ -68,7 +74,7 @@ pub fn run_with_helpers(helpers: usize, work: &(dyn Fn() + Sync)) {
         WANTED.store(board.wanted.len(), Ordering::Relaxed);
     }
     POSTED.notify_all();
-    let own = catch_unwind(AssertUnwindSafe(work));
+    let own = at_work(work);
     {
         let mut board = BOARD.lock();
         board.wanted.retain(|other| !Arc::ptr_eq(other, &job));
@@ -82,6 +88,18 @@ pub fn run_with_helpers(helpers: usize, work: &(dyn Fn() + Sync)) {
     }
 }
 
+fn at_work(work: &(dyn Fn() + Sync)) -> thread::Result<()> {
+    thread_local! {
+        static IS_COUNTED: Cell<bool> = const { Cell::new(false) };
+    }
+    let was_counted = IS_COUNTED.replace(true);
+    AT_WORK.fetch_add(usize::from(!was_counted), Ordering::Relaxed);
+    let outcome = catch_unwind(AssertUnwindSafe(work));
+    AT_WORK.fetch_sub(usize::from(!was_counted), Ordering::Relaxed);
+    IS_COUNTED.set(was_counted);
+    outcome
+}
+
 fn help() {
     loop {
         let is_called = poll(|| WANTED.load(Ordering::Relaxed) > 0);
@@ -93,9 +111,12 @@ fn help() {
             continue;
         };
         WANTED.store(board.wanted.len(), Ordering::Relaxed);
+        if AT_WORK.load(Ordering::Relaxed) >= job.most_threads {
+            continue;
+        }
         job.running.fetch_add(1, Ordering::Relaxed);
         drop(board);
-        if let Err(panic) = catch_unwind(AssertUnwindSafe(job.work)) {
+        if let Err(panic) = at_work(job.work) {
             *job.panic.lock() = Some(panic);
         }
         job.running.fetch_sub(1, Ordering::Release);

@@ -3,5 +3,7 @@
 mod context;
 #[allow(unsafe_code)]
 mod helpers;
+mod pool;
 
 pub use context::{Context, Counters, Halt, Lease, MemoryPool, Outcome, StopOnDrop};
+pub use pool::within_threads;

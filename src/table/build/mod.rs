@@ -258,11 +258,12 @@ impl Builder {
             resources: &resources,
             budget,
         };
-        let design = Design::new(&columns, sparse, &mut input)?;
+        let design = resources.on_own_threads(|| Design::new(&columns, sparse, &mut input))?;
         Ok(match input.rows {
-            Rows::Held(batches) => Built::InMemory(Box::new(in_memory::build(
-                columns, design, batches, &resources,
-            )?)),
+            Rows::Held(batches) => {
+                let build = || in_memory::build(columns, design, batches, &resources);
+                Built::InMemory(Box::new(resources.on_own_threads(build)?))
+            }
             Rows::Spilled(shelf) => {
                 let external = External {
                     columns: &columns,

@@ -9,7 +9,7 @@ use datafusion::execution::memory_pool::{
 };
 use datafusion::execution::{DiskManager, TaskContext};
 
-use crate::runtime::{Halt, StopOnDrop};
+use crate::runtime::{Halt, StopOnDrop, within_threads};
 use crate::table::progress::LoadProgress;
 use crate::table::spool::Spool;
 
@@ -17,6 +17,8 @@ use crate::table::spool::Spool;
 #[derive(Clone, Debug, Default)]
 pub struct Resources {
     limit: Option<Arc<Limit>>,
+    /// Absent for all cores.
+    threads: Option<usize>,
     cancelled: Arc<AtomicBool>,
     progress: Arc<LoadProgress>,
 }
@@ -49,9 +51,15 @@ impl Resources {
         };
         Self {
             limit: can_spill.then(limit),
+            threads: Some(task.session_config().target_partitions().max(1)),
             cancelled: Arc::default(),
             progress: task.session_config().get_extension().unwrap_or_default(),
         }
+    }
+
+    /// Runs `work`, whose parallel parts then keep to the session's threads.
+    pub fn on_own_threads<R: Send>(&self, work: impl FnOnce() -> R + Send) -> R {
+        within_threads(self.threads.unwrap_or(usize::MAX), work)
     }
 
     pub fn can_spill(&self) -> bool {

@@ -200,8 +200,12 @@ impl<'a> Sorter<'a> {
         let others: Vec<Picker> = others.collect::<Result<_>>()?;
         let sizes = RowSizes::of(&batches);
         drop(batches);
-        let order =
-            morton::sort(self.grid, &mut points, len, !others.is_empty()).unwrap_or_default();
+        let grid = self.grid;
+        let is_needed = !others.is_empty();
+        let order = self
+            .resources
+            .on_own_threads(|| morton::sort(grid, &mut points, len, is_needed))
+            .unwrap_or_default();
         // The bytes of a block count twice in the budget, and tracking once.
         let tracking = self.tracking_bytes() / 2;
         let size = |at: usize| sizes.get(order.get(at).map_or(at, |&row| row as usize)) + tracking;
