@@ -2,13 +2,21 @@
 
 use std::sync::Arc;
 
+use itertools::Itertools;
+
 use super::Engine;
 use super::cell::Cell;
 use super::load::Loader;
-use crate::formula::{self, Atom, Block, Clause, Orders, Semantics, Var, VarSet};
-use crate::lqdag::{Functor, Lqdag, Operand, QdagSource, Yield, negate};
+use super::mapping::Mapping;
+use super::source::ROW_NUMBER;
+use super::source::TreeSource;
+use crate::formula::{self, Atom, Block, Clause, Orders, Semantics, Var, VarSet, shared_vars};
+use crate::lqdag::{Functor, Lqdag, Operand, QdagSource, Silhouette, Yield, negate};
 use crate::quadtree::{Quadtree, RangeSet, Region};
 use crate::runtime::{Context, Outcome};
+
+/// The axis of a variable that is not walked.
+const NO_AXIS: usize = usize::MAX;
 
 /// A block as a formula for the walk, whose trees have not been read yet.
 pub struct Lifted {
@@ -24,7 +32,7 @@ pub struct Lifted {
 
 impl Lifted {
     /// Inputs are walked in place where their coordinates are the query's codes. Any other atom,
-    /// and any projection, is evaluated first by `loader`, or left unknown if there is none.
+    /// and any projection, is evaluated first by `loader`. If there is none, it is known only by its silhouette.
     pub fn new(
         engine: &Engine,
         loader: Option<Loader>,
@@ -32,8 +40,13 @@ impl Lifted {
         cell: &Cell,
         semantics: Semantics,
     ) -> Outcome<Self> {
-        let vars: Vec<Var> = block.vars().iter().collect();
-        let mut axes = vec![0; engine.sizes.len()];
+        let walked = if loader.is_some() {
+            block.vars()
+        } else {
+            surveyed_vars(engine, block)
+        };
+        let vars: Vec<Var> = walked.iter().collect();
+        let mut axes = vec![NO_AXIS; engine.sizes.len()];
         vars.iter()
             .enumerate()
             .for_each(|(axis, &var)| axes[var] = axis);
@@ -43,7 +56,7 @@ impl Lifted {
             axes,
             operands: Vec::new(),
             scale: 1,
-            is_exact: true,
+            is_exact: walked == block.vars(),
         };
         let mut parts = lifter.block(block, cell, semantics)?;
         for &var in &vars {
@@ -79,6 +92,7 @@ impl Lifted {
             .iter()
             .filter_map(|operand| match &operand.relation {
                 QdagSource::Tree(tree, region, _) => Some((&**tree, region, &operand.axes[..])),
+                QdagSource::Silhouette(own) => Some((&*own.tree, &own.region, &operand.axes[..])),
                 _ => None,
             })
     }
@@ -172,6 +186,10 @@ impl Lifter<'_, '_> {
         Ok(match clause {
             Clause::All(parts) => Functor::And(each(parts)?),
             Clause::Any(parts) => Functor::Or(each(parts)?, Semantics::Set),
+            Clause::Compare(a, _, b) if [self.axes[*a], self.axes[*b]].contains(&NO_AXIS) => {
+                Functor::Unknown
+            }
+            Clause::In(var, _) if self.axes[*var] == NO_AXIS => Functor::Unknown,
             Clause::Compare(a, comparison, b) if self.axes[*a] == self.axes[*b] => {
                 constant(comparison.holds(0, 0))
             }
@@ -191,9 +209,10 @@ impl Lifter<'_, '_> {
         semantics: Semantics,
     ) -> Outcome<Functor> {
         let axes: Vec<usize> = atom.vars.iter().map(|&var| self.axes[var]).collect();
-        let is_plain = !axes.is_empty() && VarSet::of(&axes).len() == axes.len();
+        let is_plain =
+            !axes.is_empty() && axes.iter().filter(|&&axis| axis != NO_AXIS).all_unique();
         match &atom.relation {
-            formula::Relation::Input { index, columns } if is_plain => {
+            formula::Relation::Input { index, columns } if is_plain && !axes.contains(&NO_AXIS) => {
                 if let Some((source, dims)) = self.engine.sources[*index].aligned(columns) {
                     let mut by_dim = axes.clone();
                     dims.iter()
@@ -235,7 +254,7 @@ impl Lifter<'_, '_> {
         }
         let Some(loader) = &mut self.loader else {
             self.is_exact = false;
-            return Ok(Functor::Unknown);
+            return Ok(self.silhouette(atom, within));
         };
         let factor = loader.atom(atom, within.cell, &Orders::default(), &[], semantics)?;
         if factor.vars.is_empty() {
@@ -243,6 +262,65 @@ impl Lifter<'_, '_> {
         }
         let axes = factor.vars.iter().map(|&var| self.axes[var]).collect();
         Ok(self.push(QdagSource::Rows(factor.rows, semantics), axes))
+    }
+
+    /// What is known of an atom that cannot be walked as it is: it holds only where a layer of its table has branches.
+    fn silhouette(&mut self, atom: &Atom<RangeSet>, within: Within) -> Functor {
+        let formula::Relation::Input { index, columns } = &atom.relation else {
+            return Functor::Unknown;
+        };
+        let layers = self.engine.sources[*index].trees();
+        let is_seen = |&(&column, &var): &(&usize, &Var)| {
+            self.axes[var] != NO_AXIS && has_silhouette(layers, column)
+        };
+        let seen = columns
+            .iter()
+            .zip(&atom.vars)
+            .filter(is_seen)
+            .unique_by(|(_, var)| self.axes[**var]);
+        let (seen, vars): (Vec<usize>, Vec<Var>) = seen.unzip();
+        if seen.is_empty() {
+            return Functor::Unknown;
+        }
+        let mut wanted = within
+            .cell
+            .filter(self.engine, *index, columns, &atom.vars, within.orders)
+            .region;
+        // Another dictionary would have to be merged first.
+        wanted
+            .sets
+            .retain(|(column, _)| has_silhouette(layers, *column));
+        let axes: Vec<usize> = vars.iter().map(|&var| self.axes[var]).collect();
+        let hulls: Vec<_> = vars
+            .iter()
+            .map(|&var| within.cell.ranges[var].hull())
+            .collect();
+        let of_layer = |layer: &TreeSource| {
+            let (dims, mappings): (Vec<usize>, Vec<Mapping>) = seen
+                .iter()
+                .map(|&column| layer.columns[column].clone())
+                .unzip();
+            let hulls = hulls.clone();
+            let codes = move |column: usize, ends: [u32; 2]| {
+                let [low, high] = mappings[column].code_ends(ends)?;
+                let ends = [
+                    low.max(hulls[column].start),
+                    high.min(hulls[column].end.checked_sub(1)?),
+                ];
+                (ends[0] <= ends[1]).then_some(ends)
+            };
+            let silhouette = Silhouette {
+                tree: Arc::clone(&layer.tree),
+                region: layer.search_region(&wanted, &[]),
+                dims,
+                codes: Arc::new(codes),
+            };
+            self.push(QdagSource::Silhouette(silhouette), axes.clone())
+        };
+        Functor::And(vec![
+            Functor::Or(layers.iter().map(of_layer).collect(), Semantics::Set),
+            Functor::Unknown,
+        ])
     }
 
     fn values(&mut self, var: Var, set: &RangeSet) -> Functor {
@@ -253,6 +331,34 @@ impl Lifter<'_, '_> {
         self.operands.push(Operand { relation, axes });
         Functor::Qtree(self.operands.len() - 1)
     }
+}
+
+fn has_silhouette(layers: &[TreeSource], column: usize) -> bool {
+    let is_coded = |layer: &TreeSource| {
+        !matches!(
+            layer.columns[column],
+            (ROW_NUMBER, _) | (_, Mapping::Lazy(_))
+        )
+    };
+    !layers.is_empty() && layers.iter().all(is_coded)
+}
+
+/// The variables of a walk that loads nothing. One that only a silhouette has would rule nothing out.
+pub fn surveyed_vars(engine: &Engine, block: &Block<RangeSet>) -> VarSet {
+    let atoms = block.all_atoms();
+    let is_walked = |atom: &&&Atom<RangeSet>| match &atom.relation {
+        formula::Relation::Input { index, columns } => {
+            engine.sources[*index].aligned(columns).is_some()
+        }
+        formula::Relation::Union(_) => true,
+    };
+    let walked: VarSet = atoms
+        .iter()
+        .filter(is_walked)
+        .flat_map(|atom| &atom.vars)
+        .copied()
+        .collect();
+    block.vars() & (walked | shared_vars(atoms.iter().map(|atom| VarSet::of(&atom.vars))))
 }
 
 fn constant(holds: bool) -> Functor {

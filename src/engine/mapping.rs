@@ -115,6 +115,21 @@ impl Mapping {
         }
     }
 
+    /// Bounds on the codes of some coordinates, unless none has a code.
+    pub(super) fn code_ends(&self, [first, last]: [u32; 2]) -> Option<[u32; 2]> {
+        match self {
+            Self::Shift(by) => Some([first, last].map(|end| end.saturating_add(*by))),
+            Self::Table(table) => {
+                let blocks = &table.blocks[table
+                    .blocks
+                    .partition_point(|block| block.start < first / BLOCK * BLOCK)..];
+                let blocks = &blocks[..blocks.partition_point(|block| block.start <= last)];
+                Some([blocks.first()?.low, blocks.last()?.high])
+            }
+            Self::Lazy(lazy) => lazy.whole().code_ends([first, last]),
+        }
+    }
+
     /// Few ranges that cover the coordinates whose codes are in `set` and in `live`.
     pub(super) fn outline(&self, set: &RangeSet, live: Option<&BitSet>) -> RangeSet {
         let wanted = || live.map_or_else(|| set.clone(), |live| live.outline().intersect(set));

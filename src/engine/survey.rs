@@ -3,7 +3,7 @@
 
 use super::Engine;
 use super::cell::Cell;
-use super::lift::Lifted;
+use super::lift::{Lifted, surveyed_vars};
 use super::source::Source;
 use crate::formula::{Block, Semantics};
 use crate::lqdag::{DIGIT_BITS, Descent, MAX_AXES, Shadows, Walk, Walks, Yield};
@@ -17,8 +17,11 @@ const TUPLES_PER_CELL: usize = 512;
 
 /// The part of `cell` in which `block` may have tuples, unless there is none.
 pub fn survey(engine: &Engine, block: &Block<RangeSet>, mut cell: Cell) -> Outcome<Option<Cell>> {
-    let is_large = |source: &Source| matches!(source.trees(), [only] if only.tree.points() >= 8 * TUPLES_PER_CELL);
-    if !engine.sources.iter().any(is_large) || !(1..=MAX_AXES).contains(&block.vars().len()) {
+    let is_large =
+        |source: &Source| !source.trees().is_empty() && source.len() >= 8 * TUPLES_PER_CELL;
+    if !engine.sources.iter().any(is_large)
+        || !(1..=MAX_AXES).contains(&surveyed_vars(engine, block).len())
+    {
         return Ok(Some(cell));
     }
     let (context, outline) = (&engine.context, |cell: &Cell| {
@@ -26,7 +29,7 @@ pub fn survey(engine: &Engine, block: &Block<RangeSet>, mut cell: Cell) -> Outco
     });
     let mut lifted = outline(&cell)?;
     // A relation alone has tuples wherever it has branches, so it rules none of them out.
-    if lifted.trees().count() == 1 && block.all_atoms().len() == block.atoms.len() {
+    if lifted.trees().count() <= 1 && block.all_atoms().len() == block.atoms.len() {
         return Ok(Some(cell));
     }
     let (vars, sizes, mut tuples) = (lifted.vars.clone(), lifted.sizes.clone(), lifted.tuples());

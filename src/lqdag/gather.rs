@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::descent::{DIGIT_BITS, Descent};
+use super::silhouette::Silhouette;
 use super::words::{Content, Entries};
 use crate::formula::Semantics;
 use crate::quadtree::{FullCells, MAX_ROWS, Node, Quadtree, RangeSet, Region, Subtree};
@@ -17,6 +18,8 @@ pub enum QdagSource {
     /// A tree whose coordinates are the codes. Its points outside the region do not matter.
     Tree(Arc<Quadtree>, Region, Semantics),
     Rows(Rows, Semantics),
+    /// Only for a walk that ends above the points.
+    Silhouette(Silhouette),
     /// A relation of one column.
     Values(RangeSet),
 }
@@ -44,7 +47,7 @@ impl QdagSource {
             Self::Rows(rows, semantics) => {
                 !semantics.is_set() && (rows.is_weighted() || !rows.ordered)
             }
-            Self::Values(_) => false,
+            Self::Values(_) | Self::Silhouette(_) => false,
         }
     }
 
@@ -74,6 +77,7 @@ impl QdagSource {
                     Content::Points
                 },
             }),
+            Self::Silhouette(silhouette) => Ok(silhouette.entries(descent)),
             Self::Values(set) => Ok(of_values(descent, set)),
         }
     }
@@ -248,7 +252,7 @@ fn into_tiles(simd: Simd, columns: &mut [Vec<u32>]) -> Vec<u64> {
 }
 
 impl Entries {
-    fn push(&mut self, origin: &[u32], level: usize) {
+    pub(super) fn push(&mut self, origin: &[u32], level: usize) {
         self.columns
             .iter_mut()
             .zip(origin)

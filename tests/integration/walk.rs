@@ -201,3 +201,53 @@ async fn completion_keeps_full_cells_full() {
     let around_a_hole = "SELECT c FROM paths WHERE a = 5 AND b = 77 AND c BETWEEN 899 AND 901";
     assert_eq!(rows(&context, around_a_hole).await, ["899", "901"]);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_walk_prunes_for_questions_and_for_changed_tables() {
+    // Each table has all ids in each column, so no semi-join drops a row. But r and s lie along the
+    // diagonal of a grid of 8 by 8 blocks, and t beside it, so the three meet in one block only.
+    const ROWS: usize = 400_000;
+    let blocks = |shift: &str| {
+        format!(
+            "SELECT value % 8 * 512 + value / 8 % 512 src, (value + {shift}) % 8 * 512 + value * 7919 % 509 dst, value % 3 w
+            FROM range({ROWS})"
+        )
+    };
+    let context = session();
+    for (name, shift) in [
+        ("r", "0"),
+        ("s", "0"),
+        (
+            "t",
+            "CASE WHEN value % 8 = 0 THEN 0 WHEN value % 8 = 7 THEN 2 ELSE 1 END",
+        ),
+    ] {
+        let frame = context.sql(&blocks(shift)).await.unwrap();
+        let table = QuadtreeTable::from_dataframe_with_keys(frame, &["src", "dst", "w"])
+            .await
+            .unwrap();
+        context.register_table(name, Arc::new(table)).unwrap();
+    }
+    let join = "FROM r JOIN s ON r.dst = s.src JOIN t ON t.src = r.src AND t.dst = s.dst";
+    for (change, result) in [
+        ("SELECT 1", "sum(r.w * t.w)"),
+        ("INSERT INTO r VALUES (5, 7, 1)", "count(*)"),
+        ("DELETE FROM t WHERE src = 9", "max(s.w)"),
+    ] {
+        rows(&context, change).await;
+        let (_, plan) = run(&context, &format!("SELECT {result} {join}"))
+            .await
+            .unwrap();
+        assert!(
+            (1..ROWS).contains(&tuples_read(&plan)),
+            "{change}: {}",
+            tuples_read(&plan)
+        );
+    }
+    checked_plan(
+        &context,
+        "auto",
+        &format!("SELECT sum(r.w * t.w), count(*) {join} WHERE r.src % 64 = 5"),
+    )
+    .await;
+}
