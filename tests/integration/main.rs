@@ -4,6 +4,7 @@ mod algebra;
 mod answers;
 mod builds;
 mod changes;
+mod choice;
 #[cfg(all(feature = "cli", feature = "distributed"))]
 mod cluster;
 #[cfg(feature = "cli")]

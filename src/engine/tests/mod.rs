@@ -3,6 +3,7 @@
 mod generator;
 mod labelled;
 mod model;
+mod questions;
 mod setup;
 
 use std::sync::atomic::Ordering::Relaxed;
