@@ -19,11 +19,13 @@ use crate::table::encoding::{KeyKind, ValueSet, is_float};
 impl<'a> Recogniser<'a> {
     pub fn join(&mut self, plan: &'a LogicalPlan, join: &'a Join) -> Fused<'a, Draft> {
         use JoinType::*;
-        if join.join_type == Full || (join.null_aware && join.join_type != LeftAnti) {
+        if join.null_aware && join.join_type != LeftAnti {
             return Err(Refusal {
                 node: plan,
-                reason: "it is a full join",
+                reason: "it is a NOT IN of an unknown form",
             });
+        } else if join.join_type == Full {
+            return self.full_join(plan, join);
         }
         let (outer, inner) = self.sides(plan, join)?;
         self.note_fused();
@@ -50,7 +52,7 @@ impl<'a> Recogniser<'a> {
                     .collect();
                 let (atom, mut draft) = (self.matches(plan, join, &outer, inner)?, outer.draft);
                 draft.block.optional.push(atom);
-                Ok(with_inner_columns(draft, unused, join))
+                Ok(self.with_inner_columns(draft, unused, join))
             }
             Left | Right => match self
                 .fork(2)
@@ -60,11 +62,55 @@ impl<'a> Recogniser<'a> {
                     let outer_columns = outer.draft.columns.len();
                     let mut draft = self.inner_join(plan, join, outer, inner)?;
                     let inner_columns = draft.columns.split_off(outer_columns);
-                    Ok(with_inner_columns(draft, inner_columns, join))
+                    Ok(self.with_inner_columns(draft, inner_columns, join))
                 }
                 _ => self.unmatched(plan, join, outer, inner),
             },
         }
+    }
+
+    /// A third of a full join: its matches, or the rows of one side that have none.
+    fn full_join(&mut self, plan: &'a LogicalPlan, join: &'a Join) -> Fused<'a, Draft> {
+        let part = self
+            .fork(3)
+            .or_refuse(plan, "a full join cannot be split in three here")?;
+        if part == 2 {
+            self.turned.push(join);
+        }
+        let (outer, inner) = self.sides(plan, join)?;
+        self.note_fused();
+        match part {
+            0 => self.inner_join(plan, join, outer, inner),
+            _ => self.unmatched(plan, join, outer, inner),
+        }
+    }
+
+    /// Whether the rows that a join keeps are those of its right side.
+    fn keeps_right(&self, join: &Join) -> bool {
+        use JoinType::*;
+        matches!(join.join_type, Right | RightSemi | RightAnti | RightMark)
+            || self.turned.iter().any(|&own| std::ptr::eq(own, join))
+    }
+
+    /// The side whose rows a join keeps and the other, each with its keys.
+    fn inputs_of(&self, join: &'a Join) -> [(&'a LogicalPlan, Vec<&'a Expr>); 2] {
+        let (left, right) = join.on.iter().map(|(left, right)| (left, right)).unzip();
+        let mut sides = [(&*join.left, left), (&*join.right, right)];
+        if self.keeps_right(join) {
+            sides.reverse();
+        }
+        sides
+    }
+
+    /// Puts the columns of an outer join's inner side where the join has them.
+    fn with_inner_columns(&self, mut draft: Draft, inner: Vec<Expr>, join: &Join) -> Draft {
+        let at = if self.keeps_right(join) {
+            0
+        } else {
+            draft.columns.len()
+        };
+        draft.columns.splice(at..at, inner);
+        draft
     }
 
     /// The rows of an outer join that have no match, padded with NULLs.
@@ -88,11 +134,8 @@ impl<'a> Recogniser<'a> {
             .map(null)
             .collect::<Option<_>>()
             .or_refuse(plan, "a column's type has no NULL constant")?;
-        Ok(with_inner_columns(
-            self.semi_join(plan, join, outer, inner, Sign::Absent)?,
-            nulls,
-            join,
-        ))
+        let draft = self.semi_join(plan, join, outer, inner, Sign::Absent)?;
+        Ok(self.with_inner_columns(draft, nulls, join))
     }
 
     /// Puts a predicate into a draft. An OR of equalities between tables splits the join into one
@@ -151,7 +194,7 @@ impl<'a> Recogniser<'a> {
             .all(comparable)
             .then_some(())
             .or_refuse(plan, "a key is of a nested or interval type")?;
-        let ([outer, _], is_inner) = (inputs_of(join), join.join_type == Inner);
+        let ([outer, _], is_inner) = (self.inputs_of(join), join.join_type == Inner);
         let outer = self.side(plan, outer.0, outer.1.into_iter())?;
         Ok((
             outer,
@@ -165,7 +208,7 @@ impl<'a> Recogniser<'a> {
 
     /// The side of a join whose rows are only looked for.
     pub fn inner_side(&mut self, plan: &'a LogicalPlan, join: &'a Join) -> Fused<'a, Side<'a>> {
-        let [_, (inner, keys)] = inputs_of(join);
+        let [_, (inner, keys)] = self.inputs_of(join);
         self.enclosed(|this| this.side(plan, inner, keys.into_iter()))
     }
 
@@ -354,30 +397,4 @@ impl<'a> Recogniser<'a> {
         self.note_fused();
         Ok(Some((draft, conjunction(rest.into_iter().cloned()))))
     }
-}
-
-/// The side whose rows a join keeps and the other, each with its keys.
-fn inputs_of(join: &Join) -> [(&LogicalPlan, Vec<&Expr>); 2] {
-    let (left, right) = join.on.iter().map(|(left, right)| (left, right)).unzip();
-    let (left, right) = ((&*join.left, left), (&*join.right, right));
-    let keeps_right = matches!(
-        join.join_type,
-        JoinType::Right | JoinType::RightSemi | JoinType::RightAnti | JoinType::RightMark
-    );
-    if keeps_right {
-        [right, left]
-    } else {
-        [left, right]
-    }
-}
-
-/// Puts the columns of an outer join's inner side where the join has them.
-fn with_inner_columns(mut draft: Draft, inner: Vec<Expr>, join: &Join) -> Draft {
-    let at = if join.join_type == JoinType::Left {
-        draft.columns.len()
-    } else {
-        0
-    };
-    draft.columns.splice(at..at, inner);
-    draft
 }

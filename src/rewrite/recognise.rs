@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use datafusion::common::DFSchema;
 use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{Aggregate, Expr, Filter, JoinType, LogicalPlan, Union};
+use datafusion::logical_expr::{
+    Aggregate, Expr, Filter, Join, JoinType, LogicalPlan, Union, Unnest,
+};
 
 use super::draft::{
     Abilities, Draft, Fused, OrRefuse, Origin, Refusal, TermId, Terms, substitute, term_expr,
@@ -42,6 +44,8 @@ pub struct Recogniser<'a> {
     choices: Vec<usize>,
     /// The number of alternatives at each fork that was met.
     pub forks: Vec<usize>,
+    /// The full joins of which this branch has the unmatched right rows.
+    pub turned: Vec<&'a Join>,
     pub splits_a_loop: bool,
     /// The joins, unions and aggregates fused, other than those of an earlier pass.
     fused: usize,
@@ -154,6 +158,7 @@ impl<'a> Recogniser<'a> {
             refusals,
             choices,
             forks,
+            turned: Vec::new(),
             splits_a_loop: false,
             fused: 0,
             depth: 0,
@@ -230,6 +235,7 @@ impl<'a> Recogniser<'a> {
                 LogicalPlan::Aggregate(aggregate) => &aggregate.input,
                 LogicalPlan::Projection(projection) => &projection.input,
                 LogicalPlan::Filter(filter) => &filter.input,
+                LogicalPlan::Unnest(unnest) => &unnest.input,
                 LogicalPlan::SubqueryAlias(alias) => &alias.input,
                 _ => return false,
             };
@@ -288,6 +294,9 @@ impl<'a> Recogniser<'a> {
                 Ok(draft)
             }
             LogicalPlan::Join(join) => self.join(plan, join),
+            LogicalPlan::Unnest(unnest) if self.is_compound(&unnest.input) => {
+                self.unnest(plan, unnest)
+            }
             LogicalPlan::Union(union) => self.enclosed(|this| this.union(plan, union)),
             LogicalPlan::Aggregate(aggregate) if aggregate.aggr_expr.is_empty() => {
                 let mut block = self.enclosed(|this| this.grouped(plan, aggregate))?;
@@ -304,6 +313,51 @@ impl<'a> Recogniser<'a> {
                 None => Ok(self.terms.leaf(plan)),
             },
         }
+    }
+
+    /// `unnest([a, b, c])` is a union of its input with each of those for the list.
+    fn unnest(&mut self, plan: &'a LogicalPlan, unnest: &'a Unnest) -> Fused<'a, Draft> {
+        const OTHER_LIST: &str = "it unnests something other than one list of columns";
+        let ([(list, unnested)], []) = (
+            &unnest.list_type_columns[..],
+            &unnest.struct_type_columns[..],
+        ) else {
+            return Err(Refusal {
+                node: plan,
+                reason: OTHER_LIST,
+            });
+        };
+        let mut draft = self.draft(&unnest.input)?;
+        let item_type = plan
+            .schema()
+            .qualified_field_from_column(&unnested.output_column)
+            .ok()
+            .map(|(_, field)| field.data_type().clone());
+        let items = match &draft.columns[*list] {
+            Expr::ScalarFunction(call)
+                if call.name() == "make_array" && unnested.depth == 1 && !call.args.is_empty() =>
+            {
+                Some(&call.args)
+            }
+            _ => None,
+        };
+        let items = items
+            .filter(|items| {
+                items
+                    .iter()
+                    .all(|item| self.terms.type_of(item) == item_type)
+            })
+            .or_refuse(plan, OTHER_LIST)?;
+        let chosen = self
+            .fork(items.len())
+            .or_refuse(plan, "an unnest cannot be split here")?;
+        draft.columns[*list] = items[chosen].clone();
+        draft.columns = unnest
+            .dependency_indices
+            .iter()
+            .map(|&column| draft.columns[column].clone())
+            .collect();
+        Ok(draft)
     }
 
     /// The block whose outputs are `columns`, which must be keys that equality leaves as they are.
