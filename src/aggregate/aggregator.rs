@@ -48,12 +48,16 @@ pub enum Stage {
     Partial,
 }
 
+/// From groups to the ascending positions of those that are wanted, unless all are.
+pub type Prune<'a> = dyn FnMut(&Groups) -> Option<Vec<u32>> + 'a;
+
 /// What an accumulator needs in order to number values.
 pub struct Layout<'a> {
     sizes: &'a [u32],
     /// The group variables other than the lead.
     others: &'a [Var],
     most_entries: usize,
+    pub has_lead: bool,
 }
 
 impl Layout<'_> {
@@ -102,6 +106,7 @@ impl Aggregator {
             .available()
             .map_or(usize::MAX, |bytes| bytes / 32 / context.threads);
         let layout = Layout {
+            has_lead: spec.lead.is_some(),
             sizes: &spec.sizes,
             others: &others,
             most_entries: spec
@@ -264,6 +269,11 @@ impl Aggregator {
 
     /// Removes the complete groups.
     pub fn take(&mut self, stage: Stage) -> Outcome<Groups> {
+        self.take_pruned(stage, &mut |_| None)
+    }
+
+    /// Likewise, but returns only those at the positions that `prune` gives, if it gives any. It sees no deferred measure.
+    pub fn take_pruned(&mut self, stage: Stage, prune: &mut Prune) -> Outcome<Groups> {
         let len = self.complete();
         let mut others = self.numbering.take_settled().into_iter();
         let mut leads = self.lead.map(|_| take_front(&mut self.leads, len));
@@ -278,6 +288,7 @@ impl Aggregator {
         let counts = take_front(&mut self.counts, len);
         let columns = |accumulator: &mut Box<dyn Accumulator>| match stage {
             _ if len == 0 => Ok(Vec::new()),
+            Stage::Final if accumulator.is_deferred() => Ok(Vec::new()),
             Stage::Final => accumulator.finish(&counts),
             Stage::Partial => accumulator.take_states(&counts),
         };
@@ -286,10 +297,34 @@ impl Aggregator {
             .iter_mut()
             .map(columns)
             .collect::<Outcome<_>>()?;
-        Ok(Groups {
+        let all = Groups {
             keys,
             counts,
             measures,
-        })
+        };
+        if len == 0 {
+            return Ok(all);
+        }
+        let kept = prune(&all);
+        let mut deferred = Vec::new();
+        for (measure, accumulator) in self.accumulators.iter_mut().enumerate() {
+            if stage == Stage::Final && accumulator.is_deferred() {
+                deferred.push((
+                    measure,
+                    match &kept {
+                        Some(kept) => accumulator.finish_some(&all.counts, kept)?,
+                        None => accumulator.finish(&all.counts)?,
+                    },
+                ));
+            }
+        }
+        let mut groups = match kept {
+            Some(kept) => all.select(&kept)?,
+            None => all,
+        };
+        for (measure, columns) in deferred {
+            groups.measures[measure] = columns;
+        }
+        Ok(groups)
     }
 }

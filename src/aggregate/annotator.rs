@@ -1,7 +1,9 @@
 //! Splitting an aggregate's argument into annotations of single tables, where the data allows it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
+use super::Aggregate;
 use crate::formula::{Combine, ExprId, Factor, Fold, Polynomial, Repr, TermFactor};
 use crate::relation::{Annotated, Expressions, Numbers, Semiring, Vector};
 use crate::runtime::{Context, Outcome};
@@ -12,6 +14,8 @@ pub struct Annotator<'a> {
     pub expressions: &'a Expressions,
     /// By variable: the code of NULL, if it has one.
     pub nulls: &'a [Option<u32>],
+    /// By expression: the aggregate that it calls, if it is such a call.
+    pub foreign: &'a [Option<Arc<dyn Aggregate>>],
     pub tables: &'a mut [Factor<Annotated>],
     /// By annotation.
     pub semirings: Vec<Semiring>,
@@ -38,6 +42,43 @@ impl Annotator<'_> {
         let found = Evaluated::new(self.context, self.expressions, split, self.tables)?;
         let exact = found.filter(|found| found.is_exact(fold, repr));
         exact.map(|found| self.add(found, fold, repr)).transpose()
+    }
+
+    /// Adds one annotation for a `split` of one term, and returns its number. `own_part` makes it
+    /// for a table of so many rows, from the values of the factors that this table has.
+    pub fn annotate_with(
+        &mut self,
+        split: &Polynomial,
+        semiring: Semiring,
+        own_part: impl Fn(&[Option<&Numbers>], usize) -> Numbers,
+    ) -> Outcome<Option<usize>> {
+        let Some(found) = Evaluated::new(self.context, self.expressions, split, self.tables)?
+        else {
+            return Ok(None);
+        };
+        let number = self.semirings.len();
+        self.semirings.push(semiring);
+        for (home, (table, valid)) in self.tables.iter_mut().zip(&found.valid).enumerate() {
+            let factors = split.terms[0]
+                .iter()
+                .map(|factor| found.operand(factor.expr));
+            let own: Vec<_> = factors
+                .map(|factor| (factor.home == home).then_some(&factor.values))
+                .collect();
+            if valid.is_none() && own.iter().all(Option::is_none) {
+                continue;
+            }
+            let rows = &table.rows.rows;
+            let mut values = own_part(&own, rows.len());
+            valid
+                .iter()
+                .for_each(|valid| values.mask(valid, semiring.fold));
+            if rows.is_weighted() {
+                values.scale(&rows.weights());
+            }
+            table.rows.annotate(self.context, number, values)?;
+        }
+        Ok(Some(number))
     }
 
     fn add(&mut self, found: Evaluated, fold: Fold, repr: Repr) -> Outcome<Annotations> {

@@ -2,18 +2,17 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, LargeListArray, UInt32Array};
-use arrow::buffer::OffsetBuffer;
-use arrow::datatypes::{DataType, Field, UInt32Type};
+use arrow::array::{ArrayRef, AsArray, UInt32Array};
+use arrow::datatypes::UInt32Type;
 
 use super::aggregator::Layout;
 use super::annotator::Annotator;
-use super::groups::by_group;
+use super::groups::{as_lists, owners_of};
 use super::input::Grouped;
 use super::numbering::Numbering;
 use super::{Accumulator, Aggregate};
 use crate::formula::{Measure, Var, VarSet};
-use crate::relation::{Numbers, gathered, take_front};
+use crate::relation::{Numbers, take_front};
 use crate::runtime::Outcome;
 
 #[derive(Clone, Copy)]
@@ -98,17 +97,8 @@ impl Accumulator for DistinctCounter {
 
     fn merge(&mut self, states: &[ArrayRef], groups: &[u32], len: usize) -> Outcome<()> {
         self.counts.resize(len, 0);
-        let lists = states[0].as_list::<i64>();
-        let lengths = groups.iter().zip(lists.offsets().lengths());
-        let owners: Vec<u32> = lengths
-            .flat_map(|(&group, length)| std::iter::repeat_n(group, length))
-            .collect();
-        let values = lists.values().as_primitive::<UInt32Type>().values();
-        self.add(
-            &owners,
-            &values[lists.offsets()[0] as usize..][..owners.len()],
-            0,
-        );
+        let (owners, values) = owners_of(&states[0], groups);
+        self.add(&owners, values.as_primitive::<UInt32Type>().values(), 0);
         Ok(())
     }
 
@@ -118,16 +108,12 @@ impl Accumulator for DistinctCounter {
         let mut keys = self.seen.take_settled();
         let values = keys.pop().unwrap_or_default();
         let owners = keys.pop().unwrap_or_else(|| vec![0; values.len()]);
-        let (order, lengths) = by_group(&owners, counts.len());
-        let field = Arc::new(Field::new_list_field(DataType::UInt32, false));
-        let values = Arc::new(UInt32Array::from(gathered(&values, &order)));
         self.counts.clear();
-        Ok(vec![Arc::new(LargeListArray::new(
-            field,
-            OffsetBuffer::from_lengths(lengths),
-            values,
-            None,
-        ))])
+        as_lists(
+            &[Arc::new(UInt32Array::from(values))],
+            &owners,
+            counts.len(),
+        )
     }
 
     fn finish(&mut self, counts: &[u64]) -> Outcome<Vec<ArrayRef>> {

@@ -1,7 +1,11 @@
 //! Groups on their way out of an aggregator.
 
-use arrow::array::{Array, ArrayRef, UInt32Array};
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, LargeListArray, UInt32Array};
+use arrow::buffer::OffsetBuffer;
 use arrow::compute::{concat, take};
+use arrow::datatypes::Field;
 
 use crate::relation::{CHUNK_ROWS, Chunk, Rows, gathered};
 use crate::runtime::{Context, Halt, Outcome};
@@ -113,8 +117,32 @@ pub fn rows_at(columns: &[ArrayRef], positions: &[u32]) -> Outcome<Vec<ArrayRef>
         .collect()
 }
 
+/// Each of `columns` as a list for each of `len` groups. `owners` has the group of each row.
+pub fn as_lists(columns: &[ArrayRef], owners: &[u32], len: usize) -> Outcome<Vec<ArrayRef>> {
+    let (order, lengths) = by_group(owners, len);
+    let offsets = OffsetBuffer::from_lengths(lengths);
+    let list = |values: ArrayRef| {
+        let item = Arc::new(Field::new_list_field(values.data_type().clone(), false));
+        Arc::new(LargeListArray::new(item, offsets.clone(), values, None)) as ArrayRef
+    };
+    Ok(rows_at(columns, &order)?.into_iter().map(list).collect())
+}
+
+/// The inverse of [`as_lists`], for lists that belong to `groups`: the group of each value, and the values.
+pub fn owners_of(lists: &ArrayRef, groups: &[u32]) -> (Vec<u32>, ArrayRef) {
+    let lists = lists.as_list::<i64>();
+    let lengths = groups.iter().zip(lists.offsets().lengths());
+    let owners: Vec<u32> = lengths
+        .flat_map(|(&group, length)| std::iter::repeat_n(group, length))
+        .collect();
+    let values = lists
+        .values()
+        .slice(lists.offsets()[0] as usize, owners.len());
+    (owners, values)
+}
+
 /// The positions of `owners` in the order of their groups, of which there are `len`, and how many each group has.
-pub fn by_group(owners: &[u32], len: usize) -> (Vec<u32>, Vec<usize>) {
+fn by_group(owners: &[u32], len: usize) -> (Vec<u32>, Vec<usize>) {
     let mut lengths = vec![0; len];
     for &group in owners {
         lengths[group as usize] += 1;

@@ -4,28 +4,31 @@
 
 mod aggregator;
 mod annotator;
+mod deferred;
 mod distinct;
 mod fold;
 mod groups;
 mod input;
 mod merger;
+mod moments;
 mod numbering;
 
 use std::sync::Arc;
 
 use arrow::array::ArrayRef;
 
-pub use aggregator::{Aggregator, GroupSpec, Stage};
+pub use aggregator::{Aggregator, GroupSpec, Prune, Stage};
 pub use annotator::Annotator;
 pub use fold::passing_on;
-pub use groups::Groups;
+pub use groups::{Groups, rows_at};
 pub use input::Share;
 pub use merger::Merger;
+pub use moments::statistic_of;
 
 use crate::formula::{AggregateKind, Measure, VarSet};
 use crate::runtime::Outcome;
-use aggregator::Layout;
-use input::Grouped;
+pub use aggregator::Layout;
+pub use input::Grouped;
 
 /// A measure, as one cell computes it.
 pub trait Aggregate: Send + Sync {
@@ -33,6 +36,11 @@ pub trait Aggregate: Send + Sync {
     fn reads(&self) -> VarSet;
 
     fn accumulator(&self, layout: &Layout) -> Box<dyn Accumulator>;
+
+    /// Whether its accumulator must get all tuples of a group in one frame, as it sorts them.
+    fn needs_whole_groups(&self) -> bool {
+        false
+    }
 }
 
 /// The states of some groups, which are numbered from zero.
@@ -50,15 +58,33 @@ pub trait Accumulator: Send {
     /// Likewise, but returns their results.
     fn finish(&mut self, counts: &[u64]) -> Outcome<Vec<ArrayRef>>;
 
+    /// Whether its results are made only by [`Self::finish_some`], once it is known which are wanted.
+    fn is_deferred(&self) -> bool {
+        false
+    }
+
+    /// As [`Self::finish`], but returns only the results at the ascending positions `kept`.
+    fn finish_some(&mut self, counts: &[u64], kept: &[u32]) -> Outcome<Vec<ArrayRef>> {
+        rows_at(&self.finish(counts)?, kept)
+    }
+
     fn bytes(&self) -> usize;
 }
 
 /// Has the tables annotated for a measure, if it splits among them.
 pub fn prepare(measure: &Measure, annotator: &mut Annotator) -> Outcome<Arc<dyn Aggregate>> {
-    match measure.kind {
+    let aggregate = match measure.kind {
         AggregateKind::Count | AggregateKind::Sum(_) | AggregateKind::Extreme { .. } => {
-            fold::prepare(measure, annotator)
+            fold::prepare(measure, annotator)?
         }
-        AggregateKind::CountDistinct => Ok(distinct::prepare(measure, annotator)),
-    }
+        AggregateKind::CountDistinct => distinct::prepare(measure, annotator),
+        AggregateKind::Moments(statistic) => moments::prepare(measure, statistic, annotator)?,
+        AggregateKind::Foreign => annotator.foreign[measure.arguments[0]]
+            .clone()
+            .expect("every call was compiled"),
+    };
+    Ok(deferred::if_needed(
+        aggregate,
+        measure.is_deferred && measure.split.is_none(),
+    ))
 }

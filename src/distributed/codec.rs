@@ -144,7 +144,10 @@ fn encode(node: &Arc<dyn ExecutionPlan>) -> Result<Vec<u8>> {
 pub(super) fn can_carry(node: &Arc<dyn ExecutionPlan>) -> bool {
     let decode = |bytes: Vec<u8>| serde_json::from_value(serde_json::from_slice(&bytes).ok()?).ok();
     let leaves = |query: &Query| {
-        let (mut called, mut constants) = (Vec::new(), Vec::new());
+        let mut called = Vec::new();
+        let mut constants = Vec::new();
+        let aggregates = query.expressions.iter().filter(|own| own.is_aggregate());
+        let aggregates: Vec<Expr> = aggregates.map(|own| own.expr.clone()).collect();
         for expression in query.expressions.iter().chain(&query.pruning.having).chain(
             query
                 .pruning
@@ -163,7 +166,7 @@ pub(super) fn can_carry(node: &Arc<dyn ExecutionPlan>) -> bool {
                 Ok(TreeNodeRecursion::Continue)
             });
         }
-        (called, constants)
+        (called, constants, aggregates)
     };
     match (
         encode(node).ok().and_then(decode),

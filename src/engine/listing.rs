@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use super::renumber::Renumbering;
-use crate::aggregate::{Aggregator, GroupSpec, Groups, Stage};
+use crate::aggregate::{Aggregator, GroupSpec, Groups, Prune, Stage};
 use crate::formula::Var;
 use crate::lqdag::{Completion, List, Walk, Walks};
 use crate::pipeline::{Pipeline, PipelineCursor};
@@ -178,8 +178,13 @@ impl Producer {
         }
     }
 
-    /// The groups that one time slice completes.
-    pub fn sum(&mut self, context: &Context, stage: Stage) -> Outcome<(Groups, Progress)> {
+    /// The groups that one time slice completes, and that `prune` leaves.
+    pub fn sum(
+        &mut self,
+        context: &Context,
+        stage: Stage,
+        prune: &mut Prune,
+    ) -> Outcome<(Groups, Progress)> {
         /// Few enough to be still in the cache when they are pruned and emitted.
         const ENOUGH: usize = 8192;
         Ok(match (&*self.listing, &mut self.cursor) {
@@ -190,17 +195,20 @@ impl Producer {
                 }
                 match aggregator.complete() {
                     0 => (Groups::default(), progress),
-                    _ => (aggregator.take(stage)?, progress),
+                    _ => (aggregator.take_pruned(stage, prune)?, progress),
                 }
             }
-            (Listing::Finished(groups), _) => (
-                groups
+            (Listing::Finished(groups), _) => {
+                let all = groups
                     .lock()
                     .take()
                     .map(|(groups, _)| groups)
-                    .unwrap_or_default(),
-                Progress::Done,
-            ),
+                    .unwrap_or_default();
+                match Some(&all).filter(|all| all.len() > 0).and_then(prune) {
+                    Some(kept) => (all.select(&kept)?, Progress::Done),
+                    None => (all, Progress::Done),
+                }
+            }
             _ => (Groups::default(), Progress::Done),
         })
     }

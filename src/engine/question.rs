@@ -28,6 +28,8 @@ pub struct BoundQuestion {
     pub expressions: Expressions,
     /// By variable: the code of NULL, if it has one.
     pub nulls: Vec<Option<u32>>,
+    /// By expression: the aggregate that it calls, if it is such a call.
+    pub foreign: Vec<Option<Arc<dyn Aggregate>>>,
     pub stage: Stage,
 }
 
@@ -209,6 +211,7 @@ impl<'a> QuestionSolver<'a> {
             context: &self.engine.context,
             expressions: &self.bound.expressions,
             nulls: &self.bound.nulls,
+            foreign: &self.bound.foreign,
             tables: &mut join.factors,
             semirings: Vec::new(),
         };

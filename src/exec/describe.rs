@@ -1,7 +1,7 @@
 //! A query in words, for EXPLAIN.
 
 use super::query::{Best, Expression, Output, Query};
-use crate::formula::{Clause, Measure, Var, var_list};
+use crate::formula::{AggregateKind, Clause, Measure, Var, var_list};
 use crate::table::encoding::ValueSet;
 
 impl Query {
@@ -51,7 +51,15 @@ impl Query {
             } else {
                 ""
             };
-            format!("{}({}){way}", measure.kind.name(), arguments.join(", "))
+            let when = if measure.is_deferred {
+                " after pruning"
+            } else {
+                ""
+            };
+            match measure.kind {
+                AggregateKind::Foreign => format!("{}{when}", arguments[0]),
+                kind => format!("{}({}){way}{when}", kind.name(), arguments.join(", ")),
+            }
         };
         let checks = question
             .checks

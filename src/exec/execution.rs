@@ -15,6 +15,7 @@ use super::bind::{Bound, bind};
 use super::emit::Emitter;
 use super::expression::compile;
 use super::fetch::Fetcher;
+use super::foreign;
 use super::input::InputData;
 use super::memory::Reservation;
 use super::retain::{read_once, step_cache_of};
@@ -182,12 +183,22 @@ impl Prepared {
                 Arc::clone(&fetcher),
                 task,
             )?;
+            let foreign = query
+                .expressions
+                .iter()
+                .zip(&question.reads)
+                .map(|(call, reads)| {
+                    let aggregate =
+                        || foreign::compile(call, reads, &fetcher, &bound.engine.context, task);
+                    call.is_aggregate().then(aggregate).transpose()
+                });
             let nulls = (0..bound.engine.sizes.len())
                 .map(|var| fetcher.null_of(var))
                 .collect();
             Result::<_>::Ok(BoundQuestion {
                 question: question.clone(),
                 expressions,
+                foreign: foreign.collect::<Result<_>>()?,
                 nulls,
                 stage: query.stage,
             })

@@ -23,51 +23,64 @@ use crate::table::encoding::integers;
 #[derive(Debug)]
 pub struct Compiled {
     expr: Arc<dyn PhysicalExpr>,
-    schema: SchemaRef,
+    arguments: Arguments,
+}
+
+/// The columns that an expression is evaluated on.
+#[derive(Debug)]
+pub struct Arguments {
+    pub schema: SchemaRef,
     columns: Vec<Output>,
+}
+
+impl Arguments {
+    pub fn of(expression: &Expression) -> Self {
+        let field = |(position, data_type): (usize, &DataType)| {
+            Field::new(Expression::column_name(position), data_type.clone(), true)
+        };
+        let fields: Vec<Field> = expression.types.iter().enumerate().map(field).collect();
+        Self {
+            schema: Arc::new(Schema::new(fields)),
+            columns: expression.columns.clone(),
+        }
+    }
+
+    pub fn fetch(&self, fetcher: &Fetcher, coded: &Coded) -> Result<RecordBatch> {
+        let columns = self.columns.iter().zip(self.schema.fields());
+        let arrays =
+            columns.map(|(&output, field)| fetcher.array(output, field.data_type(), coded));
+        let options = RecordBatchOptions::new().with_row_count(Some(coded.len));
+        Ok(RecordBatch::try_new_with_options(
+            Arc::clone(&self.schema),
+            arrays.collect::<Result<_>>()?,
+            &options,
+        )?)
+    }
+}
+
+pub fn properties_of(task: &TaskContext) -> ExecutionProps {
+    let mut properties = ExecutionProps::new();
+    properties.config_options = Some(Arc::clone(task.session_config().options()));
+    properties
 }
 
 impl Compiled {
     pub fn new(expression: &Expression, task: &TaskContext) -> Result<Self> {
-        let field = |(position, data_type): (usize, &DataType)| {
-            Field::new(Expression::column_name(position), data_type.clone(), true)
-        };
-        let schema = Arc::new(Schema::new(
-            expression
-                .types
-                .iter()
-                .enumerate()
-                .map(field)
-                .collect::<Vec<_>>(),
-        ));
-        let mut properties = ExecutionProps::new();
-        properties.config_options = Some(Arc::clone(task.session_config().options()));
+        let arguments = Arguments::of(expression);
+        let schema = DFSchema::try_from(Arc::clone(&arguments.schema))?;
         let expr = create_physical_expr(
             &expression.expr,
-            &DFSchema::try_from(Arc::clone(&schema))?,
-            &properties,
+            &schema,
+            &properties_of(task),
             &Default::default(),
         )?;
-        Ok(Self {
-            expr,
-            schema,
-            columns: expression.columns.clone(),
-        })
+        Ok(Self { expr, arguments })
     }
 
     pub fn evaluate(&self, fetcher: &Fetcher, coded: &Coded) -> Result<ArrayRef> {
-        let arrays = self
-            .columns
-            .iter()
-            .zip(self.schema.fields())
-            .map(|(&output, field)| fetcher.array(output, field.data_type(), coded));
-        let options = RecordBatchOptions::new().with_row_count(Some(coded.len));
-        let batch = RecordBatch::try_new_with_options(
-            Arc::clone(&self.schema),
-            arrays.collect::<Result<_>>()?,
-            &options,
-        )?;
-        self.expr.evaluate(&batch)?.into_array(coded.len)
+        self.expr
+            .evaluate(&self.arguments.fetch(fetcher, coded)?)?
+            .into_array(coded.len)
     }
 
     /// Appends the positions at which it is true.
@@ -89,7 +102,8 @@ impl Compiled {
 #[derive(Debug)]
 struct Evaluation {
     fetcher: Arc<Fetcher>,
-    compiled: Vec<Compiled>,
+    /// Absent for the call of an aggregate.
+    compiled: Vec<Option<Compiled>>,
     reads: Arc<[Vec<Var>]>,
 }
 
@@ -101,7 +115,11 @@ pub fn compile(
 ) -> Result<Expressions> {
     let compiled = expressions
         .iter()
-        .map(|expression| Compiled::new(expression, task))
+        .map(|expression| {
+            (!expression.is_aggregate())
+                .then(|| Compiled::new(expression, task))
+                .transpose()
+        })
         .collect::<Result<_>>()?;
     let reads: Arc<[Vec<Var>]> = reads.into();
     Ok(Expressions {
@@ -114,10 +132,18 @@ pub fn compile(
     })
 }
 
+impl Evaluation {
+    fn compiled(&self, expr: ExprId) -> &Compiled {
+        self.compiled[expr]
+            .as_ref()
+            .expect("an aggregate is only accumulated")
+    }
+}
+
 impl Evaluator for Evaluation {
     fn evaluate(&self, expr: ExprId, columns: &[&[u32]], len: usize) -> Outcome<Vector> {
         let coded = Coded::tuples(&self.reads[expr], columns.to_vec(), len);
-        self.compiled[expr]
+        self.compiled(expr)
             .evaluate(&self.fetcher, &coded)
             .and_then(|array| vector_of(&array))
             .map_err(Halt::failed)
@@ -130,7 +156,7 @@ impl Evaluator for Evaluation {
         len: usize,
         kept: &mut Vec<u32>,
     ) -> Outcome<()> {
-        self.compiled[expr]
+        self.compiled(expr)
             .select(
                 &self.fetcher,
                 &Coded::tuples(&self.reads[expr], columns.to_vec(), len),

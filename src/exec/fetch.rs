@@ -3,9 +3,7 @@
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use arrow::array::{
-    Array, ArrayRef, Decimal128Array, Float64Array, Int64Array, RecordBatch, UInt32Array,
-};
+use arrow::array::{Array, ArrayRef, Decimal128Array, Int64Array, RecordBatch, UInt32Array};
 use arrow::compute::{cast, concat, interleave, take};
 use arrow::datatypes::DataType;
 use datafusion::common::{Result, exec_datafusion_err, internal_datafusion_err};
@@ -216,6 +214,12 @@ fn retyped(array: ArrayRef, data_type: &DataType) -> Result<ArrayRef> {
     if array.data_type() == data_type {
         return Ok(array);
     }
+    if !matches!(
+        array.data_type(),
+        DataType::Int64 | DataType::Decimal128(..)
+    ) {
+        return Ok(cast(&array, data_type)?);
+    }
     let nulls = array.nulls().cloned();
     let repr = match data_type {
         DataType::Decimal128(..) => Repr::Wide,
@@ -227,6 +231,6 @@ fn retyped(array: ArrayRef, data_type: &DataType) -> Result<ArrayRef> {
         Numbers::Wide(values) => Ok(Arc::new(
             Decimal128Array::new(values.into(), nulls).with_data_type(data_type.clone()),
         )),
-        Numbers::Float(values) => Ok(cast(&Float64Array::new(values.into(), nulls), data_type)?),
+        floats => Ok(cast(&floats.into_array(nulls), data_type)?),
     }
 }

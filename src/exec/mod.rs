@@ -12,6 +12,7 @@ mod execution;
 mod expression;
 mod fallback;
 mod fetch;
+mod foreign;
 mod input;
 mod memory;
 mod operator;

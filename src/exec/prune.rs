@@ -13,7 +13,7 @@ use super::fetch::{Coded, Fetcher};
 use super::query::{Best, OrderKey, Output, Pruning};
 use crate::aggregate::Groups;
 use crate::formula::Var;
-use crate::runtime::Outcome;
+use crate::relation::gathered;
 use crate::table::encoding::{KeyKind, ZERO_WORD, words};
 
 /// A group's place in the order, as far as the first two keys tell it.
@@ -52,34 +52,29 @@ impl Pruner {
         })
     }
 
-    pub fn prune(
+    /// The positions of the groups that may be wanted, unless all may.
+    pub fn survivors(
         &mut self,
         fetcher: &Fetcher,
         vars: &[Var],
-        mut groups: Groups,
-    ) -> Outcome<Groups> {
-        if let Some(having) = self.having.as_ref().filter(|_| groups.len() > 0) {
-            let mut kept = Vec::new();
-            if having
-                .select(
-                    fetcher,
-                    &Coded::groups(vars, &groups, 0..groups.len()),
-                    &mut kept,
-                )
-                .is_err()
-            {
-                return Ok(groups);
-            }
-            groups = if kept.len() < groups.len() {
-                groups.select(&kept)?
-            } else {
-                groups
-            };
+        groups: &Groups,
+    ) -> Option<Vec<u32>> {
+        let all = Coded::groups(vars, groups, 0..groups.len());
+        let Some(having) = &self.having else {
+            return self.contenders(fetcher, &all);
+        };
+        let mut passed = Vec::new();
+        having.select(fetcher, &all, &mut passed).ok()?;
+        if self.best.is_none() {
+            return Some(passed);
         }
-        match self.contenders(fetcher, &Coded::groups(vars, &groups, 0..groups.len())) {
-            Some(kept) => groups.select(&kept),
-            None => Ok(groups),
-        }
+        let left = groups.select(&passed).ok()?;
+        Some(
+            match self.contenders(fetcher, &Coded::groups(vars, &left, 0..left.len())) {
+                Some(kept) => gathered(&passed, &kept),
+                None => passed,
+            },
+        )
     }
 
     /// The groups that fewer than `count` of their partition are known to come before.

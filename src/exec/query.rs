@@ -64,6 +64,10 @@ pub struct Expression {
 }
 
 impl Expression {
+    pub fn is_aggregate(&self) -> bool {
+        matches!(self.expr, Expr::AggregateFunction(_))
+    }
+
     pub fn column_name(position: usize) -> String {
         format!("c{position}")
     }

@@ -210,12 +210,11 @@ fn sum_for_a_slice(
     let mut len = groups.len();
     let mut parts = vec![std::mem::take(groups)];
     loop {
-        let (more, progress) = producer.sum(&prepared.bound.engine.context, prepared.stage)?;
-        if more.len() > 0 {
-            let kept = pruner.prune(&emitter.fetcher, &emitter.vars, more)?;
-            len += kept.len();
-            parts.push(kept);
-        }
+        let mut prune = |groups: &Groups| pruner.survivors(&emitter.fetcher, &emitter.vars, groups);
+        let (more, progress) =
+            producer.sum(&prepared.bound.engine.context, prepared.stage, &mut prune)?;
+        len += more.len();
+        parts.push(more);
         if progress == Progress::Done || len >= wanted || start.elapsed() > SLICE {
             *groups = Groups::concat(parts)?;
             return Ok(progress);

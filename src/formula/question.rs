@@ -72,6 +72,20 @@ pub struct Measure {
     pub arguments: Vec<ExprId>,
     pub keys: Vec<Var>,
     pub split: Option<Polynomial>,
+    /// Whether it is computed only for the groups that survive pruning, where groups stream.
+    pub is_deferred: bool,
+}
+
+impl Measure {
+    pub fn new(kind: AggregateKind, arguments: Vec<ExprId>, split: Option<Polynomial>) -> Self {
+        Self {
+            kind,
+            arguments,
+            keys: Vec::new(),
+            split,
+            is_deferred: false,
+        }
+    }
 }
 
 /// Each has a file in `aggregate/`.
@@ -89,18 +103,72 @@ pub enum AggregateKind {
     },
     /// The number of values of a variable, other than NULL.
     CountDistinct,
+    /// Of two float arguments, or of one that is both.
+    Moments(Statistic),
+    /// One of DataFusion's, or the user's own. Its argument is the whole call.
+    Foreign,
+}
+
+/// What is computed from the moments of pairs `(x, y)`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub enum Statistic {
+    VarPop,
+    VarSamp,
+    StddevPop,
+    StddevSamp,
+    CovarPop,
+    CovarSamp,
+    Corr,
+    RegrSlope,
+    RegrIntercept,
+    RegrCount,
+    RegrR2,
+    RegrAvgx,
+    RegrAvgy,
+    RegrSxx,
+    RegrSyy,
+    RegrSxy,
+}
+
+impl Statistic {
+    /// Each with its name in SQL.
+    pub const ALL: [(Self, &str); 16] = [
+        (Self::VarPop, "var_pop"),
+        (Self::VarSamp, "var"),
+        (Self::StddevPop, "stddev_pop"),
+        (Self::StddevSamp, "stddev"),
+        (Self::CovarPop, "covar_pop"),
+        (Self::CovarSamp, "covar_samp"),
+        (Self::Corr, "corr"),
+        (Self::RegrSlope, "regr_slope"),
+        (Self::RegrIntercept, "regr_intercept"),
+        (Self::RegrCount, "regr_count"),
+        (Self::RegrR2, "regr_r2"),
+        (Self::RegrAvgx, "regr_avgx"),
+        (Self::RegrAvgy, "regr_avgy"),
+        (Self::RegrSxx, "regr_sxx"),
+        (Self::RegrSyy, "regr_syy"),
+        (Self::RegrSxy, "regr_sxy"),
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::ALL[self as usize].1
+    }
 }
 
 impl AggregateKind {
-    /// Whether its state grows with the rows of its group.
+    /// Whether its state may grow with the rows of its group.
     pub fn grows(self) -> bool {
-        self == Self::CountDistinct
+        matches!(self, Self::CountDistinct | Self::Foreign)
     }
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Count | Self::CountDistinct => "count",
             Self::Sum(_) => "sum",
+            Self::Moments(statistic) => statistic.name(),
+            Self::Foreign => "",
             Self::Extreme {
                 fold: Fold::Min, ..
             } => "min",
@@ -124,6 +192,7 @@ pub enum Repr {
     Int,
     Wide,
     Float,
+    Moments,
 }
 
 /// The operation that a fold distributes over.

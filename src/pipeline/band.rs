@@ -95,6 +95,7 @@ impl Bands {
             _ if ends[0].abs().max(ends[1].abs()) > 2f64.powi(62) => return Ok(None),
             Numbers::Wide(values) => values.into_iter().map(|value| value as i64).collect(),
             Numbers::Int(values) => values,
+            Numbers::Moments(_) => return Ok(None),
         };
         if keys
             .iter()

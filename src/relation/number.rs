@@ -1,11 +1,14 @@
 //! The values of measures, and the semirings that they are carried in.
 
+use super::moments::Moments;
 use super::positions::gathered;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, Decimal128Array, Float64Array, Int64Array};
+use arrow::array::{
+    ArrayRef, AsArray, Decimal128Array, FixedSizeListArray, Float64Array, Int64Array,
+};
 use arrow::buffer::NullBuffer;
-use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type};
+use arrow::datatypes::{DataType, Decimal128Type, Field, Float64Type, Int64Type};
 
 use crate::formula::{Combine, Fold, Repr};
 
@@ -14,6 +17,7 @@ pub enum Numbers {
     Int(Vec<i64>),
     Wide(Vec<i128>),
     Float(Vec<f64>),
+    Moments(Vec<Moments>),
 }
 
 /// Evaluates `$body` with `$values` bound to the vector within.
@@ -23,6 +27,7 @@ macro_rules! each {
             Numbers::Int($values) => $body,
             Numbers::Wide($values) => $body,
             Numbers::Float($values) => $body,
+            Numbers::Moments($values) => $body,
         }
     };
 }
@@ -169,6 +174,7 @@ impl Numbers {
             Repr::Int => Self::Int(Vec::new()),
             Repr::Wide => Self::Wide(Vec::new()),
             Repr::Float => Self::Float(Vec::new()),
+            Repr::Moments => Self::Moments(Vec::new()),
         }
     }
 
@@ -178,18 +184,50 @@ impl Numbers {
         numbers
     }
 
-    /// As `Int64`, `Decimal128` or `Float64`.
+    /// As `Int64`, `Decimal128` or `Float64`. Moments are their fields, one after another in a list.
     pub fn into_array(self, nulls: Option<NullBuffer>) -> ArrayRef {
         match self {
             Self::Int(values) => Arc::new(Int64Array::new(values.into(), nulls)),
             Self::Wide(values) => Arc::new(Decimal128Array::new(values.into(), nulls)),
             Self::Float(values) => Arc::new(Float64Array::new(values.into(), nulls)),
+            Self::Moments(values) => {
+                let fields = Float64Array::from(
+                    values
+                        .into_iter()
+                        .map(Moments::fields)
+                        .collect::<Vec<_>>()
+                        .into_flattened(),
+                );
+                let item = Arc::new(Field::new_list_field(DataType::Float64, true));
+                Arc::new(FixedSizeListArray::new(
+                    item,
+                    Moments::FIELDS as i32,
+                    Arc::new(fields),
+                    nulls,
+                ))
+            }
         }
     }
 
     /// The inverse of [`Self::into_array`]. A NULL has the value that it had.
     pub fn of_array(array: &ArrayRef) -> Self {
         match array.data_type() {
+            DataType::FixedSizeList(..) => {
+                let fields = array
+                    .as_fixed_size_list()
+                    .values()
+                    .as_primitive::<Float64Type>()
+                    .values();
+                Self::Moments(
+                    fields
+                        .as_chunks()
+                        .0
+                        .iter()
+                        .copied()
+                        .map(Moments::of_fields)
+                        .collect(),
+                )
+            }
             DataType::Int64 => Self::Int(array.as_primitive::<Int64Type>().values().to_vec()),
             DataType::Float64 => Self::Float(array.as_primitive::<Float64Type>().values().to_vec()),
             _ => Self::Wide(array.as_primitive::<Decimal128Type>().values().to_vec()),

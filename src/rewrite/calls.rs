@@ -1,16 +1,27 @@
 //! DataFusion's aggregate functions, and their results from the operator's totals.
 
 use arrow::datatypes::DataType;
+use datafusion::functions_aggregate::approx_distinct::ApproxDistinct;
 use datafusion::functions_aggregate::average::Avg;
+use datafusion::functions_aggregate::bit_and_or_xor::{bit_and_udaf, bit_or_udaf};
+use datafusion::functions_aggregate::bool_and_or::{BoolAnd, BoolOr};
+use datafusion::functions_aggregate::correlation::Correlation;
 use datafusion::functions_aggregate::count::Count;
+use datafusion::functions_aggregate::covariance::{CovariancePopulation, CovarianceSample};
 use datafusion::functions_aggregate::expr_fn::{max, min, sum};
+use datafusion::functions_aggregate::median::Median;
 use datafusion::functions_aggregate::min_max::{Max, Min};
+use datafusion::functions_aggregate::regr::Regr;
+use datafusion::functions_aggregate::stddev::{Stddev, StddevPop};
 use datafusion::functions_aggregate::sum::Sum;
+use datafusion::functions_aggregate::variance::{VariancePopulation, VarianceSample};
 use datafusion::logical_expr::expr::{AggregateFunction, Case};
-use datafusion::logical_expr::{Expr, cast, lit};
+use datafusion::logical_expr::{Aggregate, Expr, GroupingSet, cast, lit};
+use datafusion::prelude::ident;
 
 use super::draft::{Merge, merged_column, part_column};
-use crate::formula::{Fold, Repr};
+use super::merging::{merged_moments, weighted_median};
+use crate::formula::{Fold, Repr, Statistic};
 use crate::table::encoding::KeyKind;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,12 +30,18 @@ pub enum Function {
     Sum,
     Avg,
     Extreme(Fold),
+    Moments(Statistic),
+    Median,
+    /// One that the operator leaves to its own accumulator.
+    Foreign,
 }
 
-/// A call of one of DataFusion's own aggregates, over terms.
+/// A call of an aggregate, over terms.
+#[derive(Clone)]
 pub struct Call {
     pub function: Function,
     pub original: AggregateFunction,
+    /// The first, or a constant if it has none.
     pub argument: Expr,
     pub filter: Option<Expr>,
     pub is_distinct: bool,
@@ -44,9 +61,20 @@ impl Call {
         }
     }
 
+    /// Whether [`Self::filtered`] is all that it reads.
+    pub fn has_one_argument(&self) -> bool {
+        let params = &self.original.params;
+        // Another function may not skip NULL.
+        let skips_nulls = self.function != Function::Foreign || self.filter.is_none();
+        params.args.len() == 1 && params.order_by.is_empty() && skips_nulls
+    }
+
     /// Whether repeats of a row do not matter to it.
     pub fn ignores_repeats(&self) -> bool {
-        self.is_distinct || matches!(self.function, Function::Extreme(_))
+        let own = self.original.func.inner();
+        let is_idempotent = own.is::<ApproxDistinct>()
+            || [bit_and_udaf(), bit_or_udaf()].contains(&self.original.func);
+        self.is_distinct || is_idempotent || matches!(self.function, Function::Extreme(_))
     }
 }
 
@@ -59,6 +87,13 @@ pub enum Partial {
         count: Expr,
     },
     Extreme(Fold, Expr),
+    /// The moments of a part, or the statistic of a whole group.
+    Moments(Statistic, Expr),
+    /// The argument of a median, and the rows that have it.
+    Weighted {
+        value: Expr,
+        count: Expr,
+    },
     /// The argument itself, for the original function.
     Argument(Expr),
 }
@@ -77,14 +112,35 @@ pub fn function_of(mut expr: &Expr) -> Option<(Function, &AggregateFunction)> {
         (own.is::<Avg>(), Function::Avg),
         (own.is::<Min>(), Function::Extreme(Fold::Min)),
         (own.is::<Max>(), Function::Extreme(Fold::Max)),
+        (own.is::<BoolAnd>(), Function::Extreme(Fold::Min)),
+        (own.is::<BoolOr>(), Function::Extreme(Fold::Max)),
+        (own.is::<Median>(), Function::Median),
     ];
-    let is_plain = call.params.args.len() == 1
-        && call.params.order_by.is_empty()
-        && call.params.null_treatment.is_none();
-    known
+    let is_plain = call.params.order_by.is_empty() && call.params.null_treatment.is_none();
+    let of_one = known
         .into_iter()
-        .find(|(is_it, _)| *is_it && is_plain)
-        .map(|(_, function)| (function, call))
+        .find(|(is_it, _)| *is_it && call.params.args.len() == 1);
+    let has_moments = [
+        own.is::<VariancePopulation>(),
+        own.is::<VarianceSample>(),
+        own.is::<Stddev>(),
+        own.is::<StddevPop>(),
+        own.is::<CovariancePopulation>(),
+        own.is::<CovarianceSample>(),
+        own.is::<Correlation>(),
+        own.is::<Regr>(),
+    ];
+    let is_it = |(_, name): &(Statistic, &str)| {
+        has_moments.contains(&true) && !call.params.distinct && *name == own.name()
+    };
+    let statistic = Statistic::ALL.into_iter().find(is_it);
+    let function = of_one
+        .map(|(_, function)| function)
+        .or(statistic.map(|(statistic, _)| Function::Moments(statistic)));
+    Some((
+        function.filter(|_| is_plain).unwrap_or(Function::Foreign),
+        call,
+    ))
 }
 
 /// The annotation that holds the least or greatest of a type's values, if there is one.
@@ -106,6 +162,8 @@ pub fn partial_of(function: Function, total: Expr, present: Expr) -> Partial {
             count: present,
         },
         Function::Extreme(fold) => Partial::Extreme(fold, total),
+        Function::Moments(statistic) => Partial::Moments(statistic, total),
+        Function::Median | Function::Foreign => Partial::Argument(total),
     }
 }
 
@@ -120,26 +178,35 @@ pub fn finished(partial: Partial, call: &Call) -> Expr {
             sum / cast(count, DataType::Decimal128(20, 0)),
             call.result.clone(),
         ),
-        Partial::Count(total)
+        Partial::Moments(_, result) if call.result != DataType::Float64 => {
+            cast(result, call.result.clone())
+        }
+        Partial::Moments(_, total)
+        | Partial::Weighted { value: total, .. }
+        | Partial::Count(total)
         | Partial::Sum(total)
         | Partial::Extreme(_, total)
         | Partial::Argument(total) => total,
     }
 }
 
-/// The columns of the parts of groups, and the aggregate that merges them.
+/// The columns of the parts of groups, and the aggregate that merges them, perhaps by grouping `sets` of those columns.
 pub fn merged(
     groups: Vec<Expr>,
+    sets: Option<GroupingSet>,
     partials: Vec<Partial>,
     calls: &[Call],
 ) -> (Vec<Expr>, Option<Merge>) {
+    let keys: Vec<Expr> = (0..groups.len()).map(part_column).collect();
+    let id = sets.iter().map(|_| ident(Aggregate::INTERNAL_GROUPING_ID));
     let mut merge = Merge {
-        groups: groups.len(),
+        columns: keys.iter().cloned().chain(id).collect(),
+        groups: sets.map_or(keys, |sets| vec![Expr::GroupingSet(sets)]),
         calls: Vec::new(),
-        columns: (0..groups.len()).map(part_column).collect(),
     };
     let mut parts = groups;
     for (partial, call) in partials.into_iter().zip(calls) {
+        let position = parts.len();
         let mut add = |part: Expr, function: &dyn Fn(Expr) -> Expr| {
             merge.calls.push(function(part_column(parts.len())));
             parts.push(part);
@@ -171,6 +238,16 @@ pub fn merged(
                 fold,
                 add(total, if fold == Fold::Min { &min } else { &max }),
             ),
+            Partial::Moments(statistic, moments) => Partial::Moments(
+                statistic,
+                add(moments, &|parts| merged_moments(statistic, parts)),
+            ),
+            Partial::Weighted { value, count } => {
+                let weight = part_column(position + 1);
+                let median = add(value, &|value| weighted_median(value, weight.clone()));
+                parts.push(count);
+                Partial::Argument(median)
+            }
             Partial::Argument(argument) => Partial::Argument(add(argument, &original)),
         };
         merge.columns.push(finished(whole, call));

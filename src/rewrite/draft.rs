@@ -69,9 +69,8 @@ pub struct Aggregation {
 /// An aggregate of DataFusion's above the operator. Its input is the draft's columns.
 #[derive(Clone)]
 pub struct Merge {
-    /// How many of those are its groups.
-    pub groups: usize,
-    /// Over [`part_column`]s.
+    /// Over [`part_column`]s, like `calls`.
+    pub groups: Vec<Expr>,
     pub calls: Vec<Expr>,
     /// The result, over the groups and the [`merged_column`] of each call.
     pub columns: Vec<Expr>,

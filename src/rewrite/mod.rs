@@ -16,6 +16,8 @@ mod joins;
 mod late;
 mod leaves;
 mod limit;
+mod measures;
+mod merging;
 mod node;
 mod numbering;
 mod planner;

@@ -69,6 +69,16 @@ impl Terms<'_> {
         })
     }
 
+    /// The split form of the moments of two arguments: one term, whose factors they are.
+    pub fn pair_form(&mut self, [x, y]: [&Expr; 2], filter: Option<&Expr>) -> Option<Polynomial> {
+        let term = vec![self.operand(x)?, self.operand(y)?];
+        let (_, form) = self.guarded(x, filter)?;
+        Some(Polynomial {
+            terms: vec![term],
+            ..form
+        })
+    }
+
     /// What is left of `argument` once the conditions under which it is not NULL are guards.
     fn guarded<'e>(
         &mut self,

@@ -20,7 +20,8 @@ use super::node::{Note, QdagJoin, Sealed, extension, node_of};
 use super::numbering::position_or_push;
 use super::with::With;
 use crate::aggregate::Stage;
-use crate::exec::{Best, Expression, OrderKey, Output, Pruning};
+use crate::exec::{Best, Expression, OrderKey, Output, Pruning, Query};
+use crate::formula::{AggregateKind, Question, Var};
 
 /// The rows of a plan that are wanted, in expressions over its columns.
 #[derive(Clone, Default)]
@@ -222,10 +223,66 @@ fn pruned(join: &QdagJoin, wish: &Wish) -> Option<QdagJoin> {
         .map(|&position| query.block.output[position])
         .next();
     query.question.as_mut()?.grouping.as_mut()?.lead = lead;
+    defer_measures(&mut query);
     (query != *join.query).then(|| QdagJoin {
         query: Arc::new(query),
         ..join.clone()
     })
+}
+
+/// Has the costly measures that pruning does not read computed only for the groups that it leaves.
+fn defer_measures(query: &mut Query) {
+    let Query {
+        block,
+        pruning,
+        question:
+            Some(Question {
+                reads,
+                grouping: Some(grouping),
+                ..
+            }),
+        ..
+    } = query
+    else {
+        return;
+    };
+    let order = pruning
+        .best
+        .iter()
+        .flat_map(|best| &best.order)
+        .map(|key| &key.value);
+    let read: Vec<Output> = pruning
+        .having
+        .iter()
+        .chain(order)
+        .flat_map(|own| own.columns.clone())
+        .collect();
+    // A table without a group may be summed out, which costs less than any pass over the tuples.
+    let stays = |var: &Var| {
+        block.atoms.iter().any(|atom| {
+            atom.vars.contains(var) && atom.vars.iter().any(|own| block.output.contains(own))
+        })
+    };
+    for (number, measure) in grouping.measures.iter_mut().enumerate() {
+        let is_read = read
+            .iter()
+            .any(|output| matches!(output, Output::Measure { measure, .. } if *measure == number));
+        let is_costly = match measure.kind {
+            AggregateKind::Foreign => true,
+            AggregateKind::Moments(_) => {
+                measure.split.is_none()
+                    || measure
+                        .arguments
+                        .iter()
+                        .flat_map(|&expr| &reads[expr])
+                        .all(stays)
+            }
+            _ => false,
+        };
+        measure.is_deferred =
+            is_costly && !is_read && (pruning.having.is_some() || pruning.best.is_some());
+        measure.split.take_if(|_| measure.is_deferred);
+    }
 }
 
 /// An expression over the operator's columns, as the operator takes it.

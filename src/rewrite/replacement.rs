@@ -108,11 +108,7 @@ impl Replacement<'_> {
                             .iter()
                             .enumerate()
                             .map(|(at, call)| call.clone().alias(merged_name(at)));
-                        let merged = Aggregate::try_new(
-                            parts,
-                            (0..*groups).map(part_column).collect(),
-                            calls.collect(),
-                        )?;
+                        let merged = Aggregate::try_new(parts, groups.clone(), calls.collect())?;
                         self.as_root(LogicalPlan::Aggregate(merged), columns.clone())?
                     }
                     None => self.as_root(

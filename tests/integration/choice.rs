@@ -133,12 +133,12 @@ async fn the_rows_of_subqueries_decide_when_they_have_been_read() {
 async fn explain_names_the_aggregate_that_is_in_the_way() {
     let context = with_payments().await;
     set(&context, "qdag.explain", true);
-    let sql = "SELECT a.src, avg(CAST(b.t AS DECIMAL(38, 2))) FROM pay a JOIN pay b ON a.dst = b.src GROUP BY 1";
+    let sql = "SELECT approx_median(b.t * 0) FROM pay a JOIN pay b ON a.dst = b.src";
     let plan = checked_plan(&context, "auto", sql).await;
     assert_has(
         &plan,
         &[
-            "left to DataFusion, because it has an aggregate that the operator does not compute: avg",
+            "left to DataFusion, because the operator cannot compute its aggregates for these groups: approx_median",
         ],
     );
     assert!(!plan.contains("it lists"), "{plan}");

@@ -75,6 +75,7 @@ fn question([a, b, c, d]: [Var; 4], slack: Option<i64>, counts_values: bool) -> 
         kind,
         arguments: vec![argument],
         keys: Vec::new(),
+        is_deferred: false,
         split: Some(Polynomial {
             guards: Vec::new(),
             terms: vec![
@@ -105,6 +106,7 @@ fn question([a, b, c, d]: [Var; 4], slack: Option<i64>, counts_values: bool) -> 
             kind: AggregateKind::CountDistinct,
             arguments: Vec::new(),
             keys: vec![c],
+            is_deferred: false,
             split: None,
         });
     }
@@ -134,7 +136,9 @@ fn answered(engine: &Engine, block: &Block<RangeSet>, bound: &BoundQuestion) -> 
     while let Some(listing) = engine.next_answer(block, bound, &mut stack).unwrap() {
         let mut producer = Producer::new(&engine.context, Arc::new(listing)).unwrap();
         loop {
-            let (groups, progress) = producer.sum(&engine.context, Stage::Final).unwrap();
+            let (groups, progress) = producer
+                .sum(&engine.context, Stage::Final, &mut |_| None)
+                .unwrap();
             for group in 0..groups.len() {
                 let results = groups
                     .measures
@@ -224,6 +228,7 @@ fn random_questions_match_the_model() {
             },
             question,
             nulls: vec![Some(0); 64],
+            foreign: Vec::new(),
             stage: Stage::Final,
         };
         let engine = Setup {

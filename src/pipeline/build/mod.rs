@@ -204,7 +204,8 @@ impl Assembly<'_> {
     /// Prefix sums, unless a difference of two would not be exact.
     fn totals_of(&self, index: &Index) -> Option<Pairing> {
         let subtracts = |(values, semiring): (&Option<Numbers>, &Semiring)| {
-            values.is_none() || (semiring.fold == Fold::Sum && semiring.repr != Repr::Float)
+            values.is_none()
+                || (semiring.fold == Fold::Sum && matches!(semiring.repr, Repr::Int | Repr::Wide))
         };
         index
             .annotations

@@ -9,6 +9,13 @@ impl Generator {
         if self.one_in(12) {
             return self.tested_count(from, tables);
         }
+        if self.one_in(25) {
+            let items = [(); 2].map(|()| self.integer(tables)).join(", ");
+            let key = self.key(tables);
+            return format!(
+                "SELECT k0, count(*) f0, count(k1) f1 FROM (SELECT unnest([{items}]) k0, {key} k1 {from}) GROUP BY 1"
+            );
+        }
         let mut groups: Vec<String> = (0..self.any(&[0, 1, 1, 2, 2, 3]))
             .map(|_| self.group(tables))
             .collect();
@@ -25,7 +32,14 @@ impl Generator {
         }
         let mut sql = format!("SELECT {} {from}", columns.join(", "));
         if !groups.is_empty() {
-            sql += &format!(" GROUP BY {}", groups.join(", "));
+            let groups = groups.join(", ");
+            if self.one_in(12) {
+                return format!(
+                    "{sql} GROUP BY {} ({groups})",
+                    self.any(&["ROLLUP", "CUBE"])
+                );
+            }
+            sql += &format!(" GROUP BY {groups}");
         }
         if self.one_in(5) {
             sql += &format!(" HAVING {}", self.having(tables));
@@ -55,18 +69,73 @@ impl Generator {
     }
 
     fn aggregate(&mut self, tables: &[String]) -> String {
-        let call = match self.rng.u8(..16) {
+        let call = match self.rng.u8(..20) {
+            16 | 17 => return self.statistic(tables),
+            18 | 19 => return self.other_aggregate(tables),
             0 | 1 => "count(*)".to_owned(),
             2..=5 => self.count(tables),
             6..=9 => self.extreme(tables),
             10 | 11 if self.family.averages_exactly => self.average(tables),
             _ => self.sum(tables),
         };
+        self.filtered(call, tables)
+    }
+
+    fn filtered(&mut self, call: String, tables: &[String]) -> String {
         if self.one_in(6) {
             format!("{call} FILTER (WHERE {})", self.test(tables))
         } else {
             call
         }
+    }
+
+    /// It is shifted off the halves and rounded, as its last digits depend on the order of the rows.
+    fn statistic(&mut self, tables: &[String]) -> String {
+        let [x, y] = [(); 2].map(|()| format!("({}) % 50", self.integer(tables)));
+        let call = match self.rng.bool() {
+            true => format!(
+                "{}({x})",
+                self.any(&["var_pop", "var_samp", "stddev", "stddev_pop"])
+            ),
+            false => format!(
+                "{}({x}, {y})",
+                self.any(&[
+                    "covar_pop",
+                    "covar_samp",
+                    "corr",
+                    "regr_slope",
+                    "regr_intercept",
+                    "regr_count",
+                    "regr_r2",
+                    "regr_avgx",
+                    "regr_avgy"
+                ])
+            ),
+        };
+        format!("round({} + 0.00314159, 2) + 0", self.filtered(call, tables))
+    }
+
+    /// One whose result does not depend on the order of the rows.
+    fn other_aggregate(&mut self, tables: &[String]) -> String {
+        let x = self.integer(tables);
+        let call = match self.rng.u8(..10) {
+            0 | 1 => format!(
+                "{}({})",
+                self.any(&["bool_or", "bool_and"]),
+                self.test(tables)
+            ),
+            2 => format!("{}({x})", self.any(&["bit_or", "bit_and", "bit_xor"])),
+            3 | 4 => format!("median({x})"),
+            5 => format!("array_agg({x} ORDER BY {x} DESC)"),
+            6 => format!("string_agg(CAST({x} AS VARCHAR), ',' ORDER BY {x})"),
+            7 => format!(
+                "{}({x} ORDER BY {x})",
+                self.any(&["first_value", "last_value"])
+            ),
+            8 => format!("approx_distinct({x})"),
+            _ => format!("percentile_cont({x}, 0.25)"),
+        };
+        self.filtered(call, tables)
     }
 
     fn count(&mut self, tables: &[String]) -> String {
