@@ -95,6 +95,8 @@ impl Replacement<'_> {
             Some(Verdict::Keep("it is a cross product"))
         } else if !core_inputs(&first.query).is_empty() {
             first.as_a_cycle(self.root, catalog)
+        } else if !first.only_lists() && first.repeats_against_itself(catalog) {
+            Some(Verdict::Rewrite("a table meets itself on keys that repeat"))
         } else {
             let has_tree = (0..first.inputs.len()).any(|input| first.is_read_in_place(input));
             (first.only_lists() && !has_tree).then_some(ONLY_LISTS)
@@ -148,7 +150,9 @@ impl Replacement<'_> {
         let first = &self.branches[0];
         let costs = |(branch, inputs): (&Fusion, &Vec<InputSummary>)| {
             let query = &branch.query;
-            let lists_rows = !query.aggregates() && !branch.reads_only_keys_in_place();
+            let lists_rows = !query.aggregates()
+                && !query.block.semantics.is_set()
+                && !branch.reads_only_keys_in_place();
             Costs::new(
                 &query.block,
                 &query.forecast(inputs),
@@ -164,7 +168,15 @@ impl Replacement<'_> {
             .map(costs)
             .reduce(Costs::with_branch)
             .unwrap_or_default();
-        let streams = costs.growth <= LITTLE_GROWTH && !first.reads_only_keys_in_place();
+        // Counting along a longer chain saves a hash table for each link, though nothing multiplies.
+        let has_values =
+            first.query.question.as_ref().is_some_and(|question| {
+                !question.reads.is_empty() || !question.attributes.is_empty()
+            });
+        let is_plain_join =
+            has_values || first.query.block.atoms.len() + first.query.block.optional.len() <= 2;
+        let streams =
+            costs.growth <= LITTLE_GROWTH && is_plain_join && !first.reads_only_keys_in_place();
         match costs.favour_the_operator() {
             true if !streams => MULTIPLIES,
             _ if first.only_lists() => ONLY_LISTS,
@@ -225,7 +237,11 @@ impl Fusion<'_> {
 
     /// Whether it returns every row that a join by its keys makes.
     fn only_lists(&self) -> bool {
-        !self.query.aggregates() && !self.has_bands() && self.query.block.lookups.is_empty()
+        let block = &self.query.block;
+        !self.query.aggregates()
+            && !block.semantics.is_set()
+            && !self.has_bands()
+            && block.lookups.is_empty()
     }
 
     /// Whether it must make every pair of some tables' rows.
@@ -306,6 +322,42 @@ impl Fusion<'_> {
         plans
             .array_combinations()
             .any(|[a, b]| read_same_tables(a, b))
+    }
+
+    /// Whether two scans of one table are joined on columns whose values repeat. Hubs then make any estimate too low.
+    fn repeats_against_itself(&self, catalog: &Catalog) -> bool {
+        const MOSTLY_UNIQUE: f64 = 0.8;
+        let scan_of = |atom: &Atom<ValueSet>| match atom.relation {
+            Relation::Input { index, .. } => {
+                Some(self.inputs[index].plan).filter(|plan| is_plain_scan(plan))
+            }
+            Relation::Union(_) => None,
+        };
+        let repeats = |atom: &Atom<ValueSet>, var: Var| {
+            let Relation::Input { index, columns } = &atom.relation else {
+                return None;
+            };
+            let key = self.query.inputs[*index].keys
+                [columns[atom.vars.iter().position(|&own| own == var)?]]?;
+            let input = &self.inputs[*index];
+            let column = catalog.column_of(input.plan, &input.columns[key], Interest::JoinKey)?;
+            Some(column.distinct < MOSTLY_UNIQUE * column.tuples)
+        };
+        self.query
+            .block
+            .atoms
+            .iter()
+            .array_combinations()
+            .any(|[a, b]| {
+                let shared = VarSet::of(&a.vars) & VarSet::of(&b.vars);
+                !shared.is_empty()
+                    && scan_of(a)
+                        .zip(scan_of(b))
+                        .is_some_and(|(a, b)| read_same_tables(a, b))
+                    && shared
+                        .iter()
+                        .all(|var| [a, b].map(|atom| repeats(atom, var)) == [Some(true); 2])
+            })
     }
 
     fn joins_a_table_to_itself(&self) -> bool {

@@ -141,7 +141,7 @@ impl Catalog {
 
     /// What is known of the column that `expr` comes from, before any filter.
     #[recursive::recursive]
-    fn column_of(
+    pub fn column_of(
         &self,
         plan: &LogicalPlan,
         expr: &Expr,
