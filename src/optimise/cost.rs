@@ -1,7 +1,7 @@
 //! Every cost that a choice is made by.
 //!
 //! The unit is one value probed by the row kernel. Each cost is for one of what its comment names.
-//! They were fitted to the workloads of `docs/benchmarks.md`; only their ratios matter.
+//! They are rough, and only their ratios matter. After changing one, run the benchmarks of `docs/performance.md`.
 
 // Reading inputs.
 /// A tuple that is decoded from a quadtree, or encoded.
