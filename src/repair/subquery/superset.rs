@@ -1,10 +1,12 @@
 //! Where the values of some columns can be read a second time.
 
+use std::collections::HashSet;
+
 use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, JoinType, Result};
 use datafusion::datasource::source_as_provider;
-use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan};
+use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan, Window};
 
 use super::{columns_of, named, project};
 use crate::repair::has_node;
@@ -58,6 +60,9 @@ fn traced(plan: &LogicalPlan, exprs: Vec<Expr>) -> Result<Option<(LogicalPlan, V
         }
     };
     match plan {
+        LogicalPlan::Window(own) if has_same_values(own, &exprs)? => {
+            Ok(Some((plan.clone(), exprs)))
+        }
         LogicalPlan::Filter(_)
         | LogicalPlan::Sort(_)
         | LogicalPlan::Limit(_)
@@ -82,6 +87,34 @@ fn traced(plan: &LogicalPlan, exprs: Vec<Expr>) -> Result<Option<(LogicalPlan, V
         },
         _ => Ok(None),
     }
+}
+
+/// Whether `exprs` read a ranking, and have the same values however the window breaks ties. The numbers
+/// of `row_number` are the same, though not the rows that get them.
+fn has_same_values(window: &Window, exprs: &[Expr]) -> Result<bool> {
+    let read: HashSet<&Column> = exprs.iter().flat_map(Expr::column_refs).collect();
+    let names = window
+        .schema
+        .columns()
+        .split_off(window.input.schema().fields().len());
+    let mut calls = window
+        .window_expr
+        .iter()
+        .zip(&names)
+        .filter(|(_, name)| read.contains(name))
+        .peekable();
+    let is_steady = |(call, _): (&Expr, &Column)| match call.clone().unalias_nested().data {
+        Expr::WindowFunction(ranking) if !call.is_volatile() => match ranking.fun.name() {
+            "rank" | "dense_rank" => true,
+            name => name == "row_number" && read.len() == 1,
+        },
+        _ => false,
+    };
+    Ok(calls.peek().is_some()
+        && calls.all(is_steady)
+        && !exprs.iter().any(Expr::is_volatile)
+        && !has_node(&window.input, may_differ)?
+        && !reads_work_table(&window.input))
 }
 
 /// Whether `plan` is within the step of a recursive query, and reads its rows, which it can only once.
