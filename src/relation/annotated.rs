@@ -23,6 +23,9 @@ impl<T> Held<T> {
     }
 }
 
+/// The values of a side of a band, as integers that sort as they do.
+pub type BandKeys = Arc<Held<Vec<i64>>>;
+
 #[derive(Clone, Debug)]
 pub struct Annotated {
     pub rows: Rows,

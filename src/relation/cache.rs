@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use super::annotated::Held;
-use super::index::BandKeys;
+use super::annotated::{BandKeys, Held};
 use super::rows::Rows;
 use super::sort::sorted_positions;
 use super::trie::Trie;

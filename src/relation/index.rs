@@ -1,17 +1,12 @@
 //! A table sorted so that the rows for some keys are a range, and those within a band a range of that.
 
-use std::sync::Arc;
-
-use super::annotated::{Annotated, Held};
+use super::annotated::{Annotated, BandKeys};
 use super::cache::IndexCache;
 use super::number::{Numbers, Semiring};
 use super::positions::gathered;
 use crate::formula::{Factor, Tuples, Var};
 use crate::runtime::{Context, Lease, Outcome};
 use crate::simd::retain;
-
-/// The values of a side of a band, as integers that sort as they do.
-pub type BandKeys = Arc<Held<Vec<i64>>>;
 
 /// The key of a NULL. No other key is within `2^61` of the ends, unless it is a float's.
 pub const NULL_KEY: i64 = i64::MIN;

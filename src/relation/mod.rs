@@ -13,12 +13,13 @@ mod rows;
 mod sort;
 mod trie;
 
+pub use annotated::BandKeys;
 pub use annotated::{Annotated, Held};
 pub use cache::IndexCache;
 pub use collector::Collector;
 pub use evaluator::{Evaluator, Expressions, Vector};
 pub use frame::{FRAME_ROWS, Frame, Slot};
-pub use index::{Ascending, BandKeys, Index, NULL_KEY, Sorting};
+pub use index::{Ascending, Index, NULL_KEY, Sorting};
 pub use moments::Moments;
 pub use number::{Number, Numbers, Semiring, float_rank, take_front};
 pub use positions::{gather, gathered, positions_where};

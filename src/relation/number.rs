@@ -131,6 +131,59 @@ number!(
     float_rank
 );
 
+/// They are only summed and multiplied, and so have no order and no difference.
+impl Number for Moments {
+    const LEAST: Self = Self {
+        count: 0.0,
+        mean_x: 0.0,
+        mean_y: 0.0,
+        xx: 0.0,
+        yy: 0.0,
+        xy: 0.0,
+    };
+    const GREATEST: Self = Self::LEAST;
+
+    fn of_weight(weight: u64) -> Self {
+        Self {
+            count: weight as f64,
+            ..Self::default()
+        }
+    }
+
+    #[inline]
+    fn plus(self, other: Self) -> Self {
+        self.union(other)
+    }
+
+    fn minus(self, _: Self) -> Self {
+        unreachable!("moments are never subtracted")
+    }
+
+    #[inline]
+    fn times(self, other: Self) -> Self {
+        self.product(other)
+    }
+
+    fn is_below(self, _: Self) -> bool {
+        false
+    }
+
+    fn approximately(self) -> f64 {
+        self.mean_x
+    }
+
+    fn wrap(values: Vec<Self>) -> Numbers {
+        Numbers::Moments(values)
+    }
+
+    fn within(numbers: &Numbers) -> &[Self] {
+        let Numbers::Moments(values) = numbers else {
+            unreachable!("an annotation has one representation")
+        };
+        values
+    }
+}
+
 #[inline]
 fn least<T: Number>(a: T, b: T) -> T {
     if b.is_below(a) { b } else { a }

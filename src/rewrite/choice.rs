@@ -8,7 +8,7 @@ use datafusion::logical_expr::LogicalPlan;
 use itertools::Itertools;
 
 use super::aggregate::with_aggregates_named;
-use super::catalog::Catalog;
+use super::catalog::{Catalog, Interest};
 use super::draft::Abilities;
 use super::estimate::Guess;
 use super::finish::Fusion;
@@ -21,7 +21,7 @@ use super::numbering::FusionInput;
 use super::recognise::recognise;
 use super::replacement::Replacement;
 use crate::exec::Query;
-use crate::formula::{Atom, Block, Clause, VarSet};
+use crate::formula::{Atom, Block, Clause, Relation, Var, VarSet};
 use crate::optimise::{Costs, InputSummary};
 use crate::options::Mode;
 use crate::table::encoding::ValueSet;
