@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
-use datafusion::logical_expr::{Expr, Filter, LogicalPlan};
+use datafusion::logical_expr::{Expr, Filter, JoinType, LogicalPlan};
 
 use super::{Rewritten, Stock};
 
@@ -42,7 +42,25 @@ fn with_volatile_on_top(plan: &LogicalPlan) -> Result<Option<Transformed<Logical
         filters.push(&filter.predicate);
         below = &filter.input;
     }
-    if !filters.iter().any(|predicate| predicate.is_volatile()) {
+    // One that reads both sides of an inner join goes no further than into its condition.
+    let joins_both = |conjunct: &Expr| {
+        let reads = |side: &&LogicalPlan| {
+            conjunct
+                .column_refs()
+                .iter()
+                .any(|column| side.schema().has_column(column))
+        };
+        matches!(below, LogicalPlan::Join(join) if join.join_type == JoinType::Inner)
+            && below.inputs().iter().all(reads)
+    };
+    let must_stay =
+        |conjunct: &Expr| conjunct.is_volatile() && (filters.len() > 1 || !joins_both(conjunct));
+    if !filters
+        .iter()
+        .copied()
+        .flat_map(split_conjunction)
+        .any(must_stay)
+    {
         return Ok(None);
     }
     let conjuncts = filters
