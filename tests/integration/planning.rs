@@ -71,8 +71,19 @@ async fn auto_rewrites_hard_joins_over_any_source_and_leaves_ordinary_ones() {
         &["QdagJoinExec"],
     );
 
-    // The wide lookup stays a hash join above the cycle.
-    let sql = "SELECT p.dst FROM m a JOIN m b ON a.dst = b.src JOIN m c ON c.src = a.src AND c.dst = b.dst JOIN p ON p.src = a.src";
+    // The large lookup stays a hash join above the cycle.
+    let path = folder.path().join("large.parquet");
+    let large = "SELECT value % 40 src, value dst FROM range(2000)";
+    rows(&context, &format!("COPY ({large}) TO '{}'", path.display())).await;
+    rows(
+        &context,
+        &format!(
+            "CREATE EXTERNAL TABLE large STORED AS PARQUET LOCATION '{}'",
+            path.display()
+        ),
+    )
+    .await;
+    let sql = "SELECT p.dst FROM m a JOIN m b ON a.dst = b.src JOIN m c ON c.src = a.src AND c.dst = b.dst JOIN large p ON p.src = a.src";
     assert_has(
         &checked_plan(&context, "auto", sql).await,
         &["QdagJoinExec", "HashJoinExec"],
