@@ -81,6 +81,10 @@ impl QdagWithExec {
 
     /// The task that the body runs with. A partition's n-th call joins the n-th execution.
     fn join_run(&self, partition: usize, task: &Arc<TaskContext>) -> Arc<TaskContext> {
+        // One that only stops a sort must not hide the inputs of another.
+        if self.inputs.is_empty() {
+            return Arc::clone(task);
+        }
         let mut runs = self.open_runs.lock();
         let open = runs
             .iter()

@@ -143,3 +143,14 @@ async fn explain_names_the_aggregate_that_is_in_the_way() {
     );
     assert!(!plan.contains("it lists"), "{plan}");
 }
+
+#[tokio::test]
+async fn a_union_of_operators_reads_a_measured_subquery() {
+    let context = with_payments().await;
+    let sql = "SELECT x.src, sum(q.src), sum(q.dst) FROM (SELECT src, t % 70 n FROM pay ORDER BY t, src LIMIT 2900) x
+        LEFT JOIN pay q ON x.n = q.dst GROUP BY 1";
+    assert_has(
+        &checked_plan(&context, "auto", sql).await,
+        &["QdagFallbackExec"],
+    );
+}
