@@ -279,17 +279,31 @@ impl Lifter<'_, '_> {
             .filter(is_seen)
             .unique_by(|(_, var)| self.axes[**var]);
         let (seen, vars): (Vec<usize>, Vec<Var>) = seen.unzip();
-        if seen.is_empty() {
+        // A filter on another column may prune only deep in the tree, where a survey would no longer be cheap.
+        let is_unseen_dim = |layer: &TreeSource, dim: usize| {
+            seen.iter().all(|&column| layer.columns[column].0 != dim)
+        };
+        let is_filtered = |layer: &TreeSource| {
+            layer
+                .region
+                .sets
+                .iter()
+                .any(|(dim, _)| is_unseen_dim(layer, *dim))
+        };
+        let is_narrowed = |(column, &var): (&usize, &Var)| {
+            !seen.contains(column) && !within.cell.ranges[var].covers(self.engine.sizes[var])
+        };
+        if seen.is_empty()
+            || layers.iter().any(is_filtered)
+            || columns.iter().zip(&atom.vars).any(is_narrowed)
+        {
             return Functor::Unknown;
         }
         let mut wanted = within
             .cell
             .filter(self.engine, *index, columns, &atom.vars, within.orders)
             .region;
-        // Another dictionary would have to be merged first.
-        wanted
-            .sets
-            .retain(|(column, _)| has_silhouette(layers, *column));
+        wanted.sets.retain(|(column, _)| seen.contains(column));
         let axes: Vec<usize> = vars.iter().map(|&var| self.axes[var]).collect();
         let hulls: Vec<_> = vars
             .iter()
