@@ -95,7 +95,10 @@ impl Replacement<'_> {
             Some(Verdict::Keep("it is a cross product"))
         } else if !core_inputs(&first.query).is_empty() {
             first.as_a_cycle(self.root, catalog)
-        } else if !first.only_lists() && first.repeats_against_itself(catalog) {
+        } else if self.branches.len() <= 2
+            && !first.only_lists()
+            && first.repeats_against_itself(catalog)
+        {
             Some(Verdict::Rewrite("a table meets itself on keys that repeat"))
         } else {
             let has_tree = (0..first.inputs.len()).any(|input| first.is_read_in_place(input));
