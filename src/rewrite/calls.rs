@@ -2,6 +2,7 @@
 
 use arrow::datatypes::DataType;
 use datafusion::functions_aggregate::approx_distinct::ApproxDistinct;
+use datafusion::functions_aggregate::array_agg::ArrayAgg;
 use datafusion::functions_aggregate::average::Avg;
 use datafusion::functions_aggregate::bit_and_or_xor::{bit_and_udaf, bit_or_udaf};
 use datafusion::functions_aggregate::bool_and_or::{BoolAnd, BoolOr};
@@ -13,6 +14,7 @@ use datafusion::functions_aggregate::median::Median;
 use datafusion::functions_aggregate::min_max::{Max, Min};
 use datafusion::functions_aggregate::regr::Regr;
 use datafusion::functions_aggregate::stddev::{Stddev, StddevPop};
+use datafusion::functions_aggregate::string_agg::StringAgg;
 use datafusion::functions_aggregate::sum::Sum;
 use datafusion::functions_aggregate::variance::{VariancePopulation, VarianceSample};
 use datafusion::logical_expr::expr::{AggregateFunction, Case};
@@ -137,10 +139,11 @@ pub fn function_of(mut expr: &Expr) -> Option<(Function, &AggregateFunction)> {
     let function = of_one
         .map(|(_, function)| function)
         .or(statistic.map(|(statistic, _)| Function::Moments(statistic)));
-    Some((
-        function.filter(|_| is_plain).unwrap_or(Function::Foreign),
-        call,
-    ))
+    // Other accumulators ignore DISTINCT or refuse it. DataFusion makes a GROUP BY of it, which is then fused.
+    let drops_repeats =
+        of_one.is_some() || own.is::<Count>() || own.is::<ArrayAgg>() || own.is::<StringAgg>();
+    let function = function.filter(|_| is_plain).unwrap_or(Function::Foreign);
+    (drops_repeats || !call.params.distinct).then_some((function, call))
 }
 
 /// The annotation that holds the least or greatest of a type's values, if there is one.

@@ -1,5 +1,6 @@
 //! All integration tests, in one binary: linking DataFusion is slow.
 
+mod aggregates;
 mod algebra;
 mod answers;
 mod builds;
