@@ -5,10 +5,11 @@ use std::hash::BuildHasher;
 use arrow::array::{Array, ArrayRef, AsArray, PrimitiveArray};
 use arrow::datatypes::{ArrowPrimitiveType, Int32Type, Int64Type};
 use datafusion::common::Result;
-use hashbrown::{DefaultHashBuilder, HashMap, HashSet, HashTable};
+use hashbrown::{DefaultHashBuilder, HashSet, HashTable};
 use rayon::slice::ParallelSliceMut;
 
 use super::keys::{self, KeyKind, ZERO_WORD};
+use super::word_index::WordIndex;
 use super::{Key, MAX_VALUES, Values};
 use crate::engine::ABSENT;
 use crate::simd::Simd;
@@ -168,18 +169,7 @@ pub fn distinct_values(
     mut proceed: impl FnMut(usize) -> Result<()>,
 ) -> Result<Values> {
     if kind == KeyKind::Word {
-        let mut seen = HashSet::new();
-        for array in arrays {
-            proceed(seen.allocation_size() * 2)?;
-            let mut words = present_words(array)?;
-            words.dedup();
-            for word in words {
-                seen.insert(word);
-            }
-        }
-        let mut words: Vec<u64> = seen.into_iter().collect();
-        words.par_sort_unstable();
-        return Values::of_words(&words);
+        return Values::of_words(&distinct_words(arrays, proceed)?);
     }
     let (hasher, mut seen, mut arena) = (
         DefaultHashBuilder::default(),
@@ -225,10 +215,40 @@ pub fn distinct_values(
     Values::of_bytes(&keys.into_iter().map(|(_, key)| key).collect::<Vec<_>>())
 }
 
+/// In order. Words that hardly repeat are sorted as they are, as a set would only be in the way.
+fn distinct_words(
+    arrays: &[ArrayRef],
+    mut proceed: impl FnMut(usize) -> Result<()>,
+) -> Result<Vec<u64>> {
+    /// So many are put in a set, to see whether they repeat.
+    const TRIED: usize = 1 << 15;
+    /// More than this many are never held with their repeats.
+    const MOST_HELD: usize = 1 << 22;
+    let is_small = arrays.iter().map(|array| array.len()).sum::<usize>() <= MOST_HELD;
+    let mut seen = HashSet::new();
+    let mut offered = 0;
+    let mut all = Vec::new();
+    for array in arrays {
+        proceed(2 * (seen.allocation_size() + 8 * all.len()))?;
+        let mut words = present_words(array)?;
+        words.dedup();
+        if is_small && offered >= TRIED && seen.len() * 8 > offered * 7 {
+            all.append(&mut words);
+        } else {
+            offered += words.len();
+            words.into_iter().for_each(|word| _ = seen.insert(word));
+        }
+    }
+    all.extend(seen);
+    all.par_sort_unstable();
+    all.dedup();
+    Ok(all)
+}
+
 /// Looks up the coordinates of keys.
 pub struct Encoder<'a> {
     values: &'a Values,
-    by_word: HashMap<u64, u32>,
+    by_word: WordIndex,
     by_bytes: HashTable<u32>,
     hasher: DefaultHashBuilder,
 }
@@ -237,13 +257,13 @@ impl<'a> Encoder<'a> {
     pub fn new(values: &'a Values) -> Self {
         let mut encoder = Self {
             values,
-            by_word: HashMap::new(),
+            by_word: WordIndex::default(),
             by_bytes: HashTable::new(),
             hasher: DefaultHashBuilder::default(),
         };
         match values {
             Values::Span { .. } => {}
-            Values::Words(words) => encoder.by_word = words.to_vec().into_iter().zip(0..).collect(),
+            Values::Words(words) => encoder.by_word = WordIndex::new(words.to_vec()),
             Values::Bytes(keys) => {
                 let hash = |position: &u32| encoder.hasher.hash_one(keys.value(*position as usize));
                 encoder.by_bytes.reserve(keys.len(), hash);
@@ -290,10 +310,7 @@ impl<'a> Encoder<'a> {
                 );
                 coordinates
             }
-            Values::Words(_) => keys::words(array)?
-                .iter()
-                .map(|word| self.by_word.get(word).copied().unwrap_or(ABSENT))
-                .collect(),
+            Values::Words(_) => self.by_word.positions(&keys::words(array)?),
             Values::Bytes(sorted) => {
                 let mut coordinates = Vec::with_capacity(array.len());
                 keys::for_each_bytes(array, |key| {

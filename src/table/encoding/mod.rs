@@ -11,6 +11,7 @@ mod mapping;
 mod scalar_bytes;
 mod value_set;
 mod values;
+mod word_index;
 
 pub use encoder::{Encoder, KeyRange, distinct_values, fingerprints};
 pub use keys::{
