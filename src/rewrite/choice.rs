@@ -114,8 +114,14 @@ impl Replacement<'_> {
                 .map(|branch| branch.summaries(catalog, guess))
                 .collect::<Vec<_>>()
         };
-        let at_best = summaries(Guess::Unique);
-        let at_worst = summaries(Guess::Repeated);
+        let misses = catalog.misses();
+        let unread = summaries(Guess::UniqueUnread);
+        // Keys that repeat would only make hash joins worse.
+        let (at_best, at_worst) =
+            match catalog.misses() > misses || self.compare(&unread) == MULTIPLIES {
+                true => (unread.clone(), unread),
+                false => (summaries(Guess::Unique), summaries(Guess::Repeated)),
+            };
         let mut verdict = self.compare(&at_worst);
         if verdict == MULTIPLIES && at_best != at_worst && self.compare(&at_best) != MULTIPLIES {
             let first = &self.branches[0];

@@ -18,6 +18,8 @@ const SHARE: f64 = 0.4;
 /// What to take a key for, if nothing is known of it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Guess {
+    /// Unique, without reading any rows of a file to find out.
+    UniqueUnread,
     Unique,
     Repeated,
 }
@@ -35,7 +37,7 @@ impl Fusion<'_> {
         let tuples = catalog.rows_of(plan).max(1.0);
         let column = |(position, key): (usize, &Option<usize>)| {
             let is_joined = key.is_some() && self.query.is_joined(index, position);
-            let interest = if is_joined {
+            let interest = if is_joined && guess != Guess::UniqueUnread {
                 Interest::JoinKey
             } else {
                 Interest::Slight
