@@ -129,7 +129,7 @@ async fn the_users_own_aggregate_runs_in_the_operator() {
         Arc::new(vec![DataType::Int64]),
     ));
     let sql = format!(
-        "SELECT a.src, squares(b.n) FILTER (WHERE b.dst > 3) {PATHS} GROUP BY 1 HAVING count(*) > 330"
+        "SELECT a.src, squares(b.n) FILTER (WHERE b.dst > 3) {PATHS} GROUP BY 1 HAVING count(*) > 300"
     );
     assert_has(
         &checked_plan(&context, "auto", &sql).await,
