@@ -240,9 +240,21 @@ fn distinct_words(
         }
     }
     all.extend(seen);
-    all.par_sort_unstable();
+    sort_in_parts(&mut all, rayon::current_num_threads());
     all.dedup();
     Ok(all)
+}
+
+/// Each part has the standard library's sort, which is faster on integers than rayon's own.
+fn sort_in_parts(words: &mut [u64], threads: usize) {
+    if threads < 2 || words.len() < 1 << 15 {
+        return words.sort_unstable();
+    }
+    let (low, _, high) = words.select_nth_unstable(words.len() / 2);
+    rayon::join(
+        || sort_in_parts(low, threads / 2),
+        || sort_in_parts(high, threads / 2),
+    );
 }
 
 /// Looks up the coordinates of keys.
