@@ -7,10 +7,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use arrow::array::{ArrayRef, RecordBatch};
+use arrow::array::RecordBatch;
 use arrow::datatypes::DataType;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::{ColumnStatistics, Result, ScalarValue};
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{ColumnStatistics, ScalarValue};
 use datafusion::datasource::MemTable;
 use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::memory::PartitionData;
@@ -172,17 +173,18 @@ impl Entry {
             Some(footer) => footer,
             none => none.insert(Footer::read(&self.table, session).await.unwrap_or_default()),
         };
-        for field in std::mem::take(&mut self.wanted) {
+        let footer = &*footer;
+        let table = &self.table;
+        let summary = |field: usize| async move {
             let summary = match (footer.column(field), footer.rows) {
                 (Some((summary, true)), _) => Some(summary),
-                (_, Some(rows)) if rows > 0.0 => {
-                    let first = first_rows(&self.table, field, session).await.ok().flatten();
-                    first.and_then(|first| statistics::of_first_rows(first, rows))
-                }
+                (_, Some(rows)) if rows > 0.0 => sampled(table, field, rows, session).await,
                 _ => None,
             };
-            self.columns.insert(field, summary);
-        }
+            (field, summary)
+        };
+        self.columns
+            .extend(join_all(std::mem::take(&mut self.wanted).into_iter().map(summary)).await);
     }
 }
 
@@ -227,17 +229,24 @@ impl Footer {
     }
 }
 
-async fn first_rows(
+/// A column of a file of so many `rows`, from its first batch. Decompressing that takes a while, so it has a task of its own.
+async fn sampled(
     table: &Arc<dyn TableProvider>,
     field: usize,
+    rows: f64,
     session: &dyn Session,
-) -> Result<Option<ArrayRef>> {
-    const ROWS: usize = 8192;
+) -> Option<ColumnSummary> {
+    const FIRST_ROWS: usize = 8192;
     let scan = table
-        .scan(session, Some(&vec![field]), &[], Some(ROWS))
-        .await?;
-    let first = scan.execute(0, session.task_ctx())?.try_next().await?;
-    Ok(first.map(|batch| Arc::clone(batch.column(0))))
+        .scan(session, Some(&vec![field]), &[], Some(FIRST_ROWS))
+        .await
+        .ok()?;
+    let mut batches = scan.execute(0, session.task_ctx()).ok()?;
+    let sample = async move {
+        let first = batches.try_next().await.ok()??;
+        statistics::of_first_rows(Arc::clone(first.column(0)), rows)
+    };
+    SpawnedTask::spawn(sample).join_unwind().await.ok()?
 }
 
 fn in_memory(scan: &TableScan, field: usize) -> Option<ColumnSummary> {

@@ -41,6 +41,7 @@ enum Verdict {
 }
 
 const MULTIPLIES: Verdict = Verdict::Rewrite("hash joins would cost more");
+
 const ONLY_LISTS: Verdict = Verdict::Keep("it lists an acyclic join that nothing reduces");
 
 pub fn decide<'a>(plan: &'a LogicalPlan, mode: Mode, catalog: &Catalog) -> Decision<'a> {
@@ -95,18 +96,13 @@ impl Replacement<'_> {
             Some(Verdict::Keep("it is a cross product"))
         } else if !core_inputs(&first.query).is_empty() {
             first.as_a_cycle(self.root, catalog)
-        } else if self.branches.len() <= 2
-            && !first.only_lists()
-            && first.repeats_against_itself(catalog)
-        {
-            Some(Verdict::Rewrite("a table meets itself on keys that repeat"))
         } else {
             let has_tree = (0..first.inputs.len()).any(|input| first.is_read_in_place(input));
             (first.only_lists() && !has_tree).then_some(ONLY_LISTS)
         }
     }
 
-    /// Where that depends on keys of which nothing is known, their inputs are measured when the query runs.
+    /// It reads no more of the data than it needs: keys that repeat would only make hash joins worse.
     fn by_cost(&mut self, catalog: &Catalog) -> Verdict {
         let summaries = |guess| {
             self.branches
@@ -114,42 +110,58 @@ impl Replacement<'_> {
                 .map(|branch| branch.summaries(catalog, guess))
                 .collect::<Vec<_>>()
         };
+        let first = &self.branches[0];
         let misses = catalog.misses();
-        let unread = summaries(Guess::UniqueUnread);
-        // Keys that repeat would only make hash joins worse.
-        let (at_best, at_worst) =
-            match catalog.misses() > misses || self.compare(&unread) == MULTIPLIES {
-                true => (unread.clone(), unread),
-                false => (summaries(Guess::Unique), summaries(Guess::Repeated)),
-            };
-        let mut verdict = self.compare(&at_worst);
-        if verdict == MULTIPLIES && at_best != at_worst && self.compare(&at_best) != MULTIPLIES {
-            let first = &self.branches[0];
-            let unknown =
-                (0..first.inputs.len()).filter(|&input| at_best[0][input] != at_worst[0][input]);
-            let unknown: Vec<_> = unknown.map(|input| first.inputs[input].plan).collect();
-            let is_measurable = |input: &FusionInput| {
-                is_surely_bounded(input.plan)
-                    && !is_volatile(input.plan)
-                    && !reads_work_table(input.plan)
-            };
-            let is_table =
-                |plan: &&LogicalPlan| is_plain_scan(plan) && catalog.rows_read(plan).is_none();
-            if first.inputs.iter().all(is_measurable) && !unknown.iter().any(is_table) {
-                verdict = Verdict::Rewrite("hash joins may cost more, which its inputs will show");
-                self.measured = unknown;
-            } else if first.joins_a_table_to_itself() {
-                verdict = Verdict::Rewrite("a table of unknown size is joined to itself");
-            } else {
-                verdict = Verdict::Keep(
-                    "a table does not say how large it is, or how often its keys repeat",
-                );
+        let mut known = summaries(Guess::UniqueUnread);
+        let verdict = if catalog.misses() > misses || self.compare(&known) == MULTIPLIES {
+            MULTIPLIES
+        } else if self.branches.len() <= 2
+            && !first.only_lists()
+            && first.repeats_against_itself(catalog)
+        {
+            Verdict::Rewrite("a table meets itself on keys that repeat")
+        } else {
+            let at_best = summaries(Guess::Unique);
+            known = summaries(Guess::Repeated);
+            match self.compare(&known) {
+                MULTIPLIES if at_best != known && self.compare(&at_best) != MULTIPLIES => {
+                    let unknown = (0..first.inputs.len())
+                        .filter(|&input| at_best[0][input] != known[0][input]);
+                    self.by_measuring(unknown.collect(), catalog)
+                }
+                verdict => verdict,
             }
-        }
-        for (branch, inputs) in self.branches.iter_mut().zip(at_worst) {
+        };
+        for (branch, inputs) in self.branches.iter_mut().zip(known) {
             branch.rationale.inputs = inputs;
         }
         verdict
+    }
+
+    /// For a choice that hinges on the keys of some `unknown` inputs. Those of subqueries are measured when the query runs.
+    fn by_measuring(&mut self, unknown: Vec<usize>, catalog: &Catalog) -> Verdict {
+        let first = &self.branches[0];
+        let unknown: Vec<_> = unknown
+            .into_iter()
+            .map(|input| first.inputs[input].plan)
+            .collect();
+        let can_wait = |input: &FusionInput| {
+            is_surely_bounded(input.plan)
+                && !is_volatile(input.plan)
+                && !reads_work_table(input.plan)
+        };
+        let is_table = |plan: &&LogicalPlan| {
+            matches!(plan, LogicalPlan::TableScan(_))
+                || (is_plain_scan(plan) && catalog.rows_read(plan).is_none())
+        };
+        if first.inputs.iter().all(can_wait) && !unknown.iter().any(is_table) {
+            self.measured = unknown;
+            Verdict::Rewrite("hash joins may cost more, which its inputs will show")
+        } else if first.joins_a_table_to_itself() {
+            Verdict::Rewrite("a table of unknown size is joined to itself")
+        } else {
+            Verdict::Keep("a table does not say how large it is, or how often its keys repeat")
+        }
     }
 
     /// `summaries` are by branch.

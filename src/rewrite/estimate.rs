@@ -2,6 +2,7 @@
 
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator};
+use itertools::Itertools;
 
 use super::catalog::{Catalog, Interest};
 use super::finish::Fusion;
@@ -42,7 +43,21 @@ impl Fusion<'_> {
             } else {
                 Interest::Slight
             };
-            match key.and_then(|key| catalog.column_of(plan, &columns[key], interest)) {
+            let known = |key: usize| {
+                // A table is never read ahead. What is computed from one of its columns has no more values than that.
+                let source = columns[key]
+                    .column_refs()
+                    .into_iter()
+                    .exactly_one()
+                    .ok()
+                    .filter(|_| matches!(plan, LogicalPlan::TableScan(_)));
+                catalog.column_of(
+                    plan,
+                    &source.map_or_else(|| columns[key].clone(), |own| Expr::Column(own.clone())),
+                    interest,
+                )
+            };
+            match key.and_then(known) {
                 Some(whole) => whole.thinned(tuples),
                 None if is_joined && guess == Guess::Repeated => {
                     ColumnSummary::even(tuples, tuples.sqrt())

@@ -130,6 +130,17 @@ async fn the_rows_of_subqueries_decide_when_they_have_been_read() {
 }
 
 #[tokio::test]
+async fn a_computed_key_of_a_table_that_is_scanned_twice_is_not_read_ahead() {
+    let context = with_payments().await;
+    let sql = "SELECT a.t, count(b.t) FROM pay a FULL JOIN pay b ON a.dst + 9 = b.src GROUP BY 1";
+    assert!(
+        !checked_plan(&context, "auto", sql)
+            .await
+            .contains("QdagFallbackExec")
+    );
+}
+
+#[tokio::test]
 async fn explain_names_the_aggregate_that_is_in_the_way() {
     let context = with_payments().await;
     set(&context, "qdag.explain", true);
