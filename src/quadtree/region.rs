@@ -1,6 +1,6 @@
 //! Searching a tree for the leaves that touch a region of its grid.
 
-use super::{Comparison, Leaf, Node, Overlap, Quadtree, RangeSet};
+use super::{Comparison, Leaf, Node, Overlap, Quadtree, RangeSet, bit_width};
 
 /// The points that meet some conditions on their dimensions. The default is everywhere.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -27,6 +27,15 @@ impl Region {
             .iter()
             .find(|(own, _)| *own == dim)
             .map(|(_, set)| set)
+    }
+
+    #[inline]
+    fn constrains(&self, dim: usize) -> bool {
+        self.sets.iter().any(|(own, _)| *own == dim)
+            || self
+                .comparisons
+                .iter()
+                .any(|&(a, _, b)| a == dim || b == dim)
     }
 
     /// Whether it repeats or tightens each condition of `other`.
@@ -134,11 +143,19 @@ impl Quadtree {
         batches
     }
 
-    /// The number of points in the leaves that touch `region`: an upper bound on its own.
+    /// An upper bound on the points in `region`: those of the leaves that touch it, or else all.
     pub fn points_near(&self, region: &Region) -> usize {
+        // A narrow dimension is split so late that the search would visit every node, and rule out few.
+        let first_split = self
+            .grid
+            .steps()
+            .iter()
+            .position(|step| region.constrains(step.dim));
+        let is_futile = first_split.is_some_and(|depth| depth >= bit_width(self.points() as u64));
         let mut points = 0;
         self.descend_from_root(region, &mut |node, depth, _, overlap| {
-            let straddles = overlap == Overlap::Partial && self.leaf(node, depth).is_none();
+            let straddles =
+                !is_futile && overlap == Overlap::Partial && self.leaf(node, depth).is_none();
             if !straddles {
                 points += self.points_under(node, depth);
             }
@@ -171,6 +188,7 @@ impl Quadtree {
             subtree.depth,
             &mut subtree.origin.clone(),
             region,
+            true,
             enter,
         );
     }
@@ -187,35 +205,41 @@ impl Quadtree {
                 0,
                 &mut vec![0; self.grid.arity()],
                 Some(region),
+                true,
                 enter,
             );
         }
     }
 
-    /// Calls `enter` on each node that touches `region`, and goes below those it accepts.
+    /// Calls `enter` on each node that touches `region`, and goes below those it accepts. Unless it
+    /// `may_differ`, the node overlaps the region as its parent does.
     fn descend(
         &self,
         node: Node,
         depth: usize,
         origin: &mut [u32],
         region: Option<&Region>,
+        may_differ: bool,
         enter: &mut impl FnMut(Node, usize, &[u32], Overlap) -> bool,
     ) {
-        let overlap = region.map_or(Overlap::Inside, |region| {
-            region.overlap(origin, self.grid.open_bits(depth))
-        });
+        let overlap = match region {
+            Some(region) if may_differ => region.overlap(origin, self.grid.open_bits(depth)),
+            Some(_) => Overlap::Partial,
+            None => Overlap::Inside,
+        };
         if overlap == Overlap::Outside || !enter(node, depth, origin, overlap) {
             return;
         }
         let region = region.filter(|_| overlap == Overlap::Partial);
         let step = self.grid.steps()[depth];
+        let may_differ = region.is_some_and(|region| region.constrains(step.dim));
         let [lower, upper] = self.halves(node, depth);
         if let Some(lower) = lower {
-            self.descend(lower, depth + 1, origin, region, enter);
+            self.descend(lower, depth + 1, origin, region, may_differ, enter);
         }
         if let Some(upper) = upper {
             origin[step.dim] ^= 1 << step.bit;
-            self.descend(upper, depth + 1, origin, region, enter);
+            self.descend(upper, depth + 1, origin, region, may_differ, enter);
             origin[step.dim] ^= 1 << step.bit;
         }
     }
