@@ -7,6 +7,8 @@ use crate::relation::take_front;
 /// The most keys that are looked up in an array. More are hashed.
 pub const DENSEST: u128 = 1 << 22;
 
+const FEWEST_PLACES: usize = 1 << 10;
+
 /// A *round* is a stretch of tuples within which equal keys get one number. Starting the next
 /// costs nothing, because numbers only rise: an entry below `round` is from an earlier one.
 ///
@@ -15,6 +17,8 @@ pub struct Numbering {
     /// By column: its number of codes, if the table has an entry for every key.
     radices: Option<Vec<u32>>,
     table: Vec<u32>,
+    /// The entries that this round hashes into. After a hub, the others would only cost cache misses.
+    in_use: usize,
     /// By column: the key of each number that has not been taken.
     pub keys: Vec<Vec<u32>>,
     taken: u32,
@@ -35,12 +39,13 @@ impl Numbering {
             if radices.is_some() {
                 volume as usize
             } else {
-                1 << 10
+                FEWEST_PLACES
             }
         ];
         Self {
             radices,
             table,
+            in_use: FEWEST_PLACES,
             keys: vec![Vec::new(); sizes.len()],
             taken: 0,
             round: 1,
@@ -64,6 +69,8 @@ impl Numbering {
     }
 
     pub fn next_round(&mut self) {
+        let enough = (4 * (self.next - self.round) as usize).next_power_of_two();
+        self.in_use = self.in_use.min(enough.max(16 * FEWEST_PLACES));
         self.round = self.next;
     }
 
@@ -151,7 +158,7 @@ impl Numbering {
 
     #[inline]
     fn number_hashed(&mut self, columns: &[&[u32]], tuple: usize) -> u32 {
-        if (self.next - self.round) as usize * 2 >= self.table.len() {
+        if (self.next - self.round) as usize * 2 >= self.in_use {
             self.grow();
         }
         let mut place = self.place_of(columns.iter().map(|column| column[tuple]));
@@ -174,7 +181,7 @@ impl Numbering {
             {
                 return entry;
             }
-            place = (place + 1) & (self.table.len() - 1);
+            place = (place + 1) & (self.in_use - 1);
         }
     }
 
@@ -183,22 +190,50 @@ impl Numbering {
         let hash = key.fold(0u64, |hash, code| {
             (hash.rotate_left(29) ^ u64::from(code)).wrapping_mul(0x9E37_79B9_7F4A_7C15)
         });
-        (hash >> (64 - self.table.len().trailing_zeros())) as usize
+        (hash >> (64 - self.in_use.trailing_zeros())) as usize
     }
 
     #[cold]
     fn grow(&mut self) {
-        self.table = vec![0; self.table.len() * 4];
+        self.table[..self.in_use].fill(0);
+        self.in_use *= 4;
+        if self.in_use > self.table.len() {
+            self.table = vec![0; self.in_use];
+        }
         for number in self.round..self.next {
             let mut place = self.place_of(
                 self.keys
                     .iter()
                     .map(|keys| keys[(number - self.taken - 1) as usize]),
             );
-            while self.table[place] != 0 {
-                place = (place + 1) & (self.table.len() - 1);
+            while self.table[place] >= self.round {
+                place = (place + 1) & (self.in_use - 1);
             }
             self.table[place] = number;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hashed_keys_keep_their_numbers_through_long_and_short_rounds() {
+        let (mut rng, mut numbering) = (
+            fastrand::Rng::with_seed(2),
+            Numbering::new(&[1 << 20; 2], 0),
+        );
+        for len in [90_000, 10, 30_000, 0, 200_000, 5] {
+            let [xs, ys] = [(); 2].map(|()| (0..len).map(|_| rng.u32(..400)).collect::<Vec<_>>());
+            let (mut numbers, mut known) = (Vec::new(), std::collections::HashMap::new());
+            numbering.number(&[&xs, &ys], 0..len, &mut numbers);
+            for (key, number) in xs.iter().zip(&ys).zip(numbers) {
+                let next = known.len() as u32;
+                assert_eq!(number, *known.entry(key).or_insert(next));
+            }
+            numbering.next_round();
+            assert_eq!(numbering.take_settled()[0].len(), known.len());
         }
     }
 }
