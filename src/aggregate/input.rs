@@ -10,7 +10,7 @@ pub struct Share<'a> {
     /// Absent if all are one.
     pub weights: Option<Vec<u64>>,
     pub annotations: &'a [Option<Numbers>],
-    /// Each tuple's row. With `ends`, it has a range of rows, and the annotations are prefix sums.
+    /// Each tuple's row. With `ends`, it has a range of rows, and the annotations are made for ranges.
     pub rows: &'a [u32],
     pub ends: Option<&'a [u32]>,
 }
@@ -60,7 +60,7 @@ impl Grouped<'_> {
         let own = |share: &Share| {
             let values = share.annotations.get(number)?.as_ref()?;
             Some(match share.ends {
-                Some(ends) => values.range_sums(share.rows, ends),
+                Some(ends) => values.fold_ranges(share.rows, ends, semiring),
                 None => values.gather(share.rows),
             })
         };

@@ -9,8 +9,8 @@ use super::sample::Sampler;
 use super::solve::{Solver, plan_for};
 use crate::aggregate::{self, Aggregate, Annotator, GroupSpec, Groups, Merger, Stage, passing_on};
 use crate::formula::{
-    Block, Check, Condition, Factor, Join, Question, Semantics, Sign, Test, VarSet, cyclic_core,
-    shared_vars,
+    Block, Check, Condition, Factor, Join, Question, Ranking, Semantics, Sign, Test, VarSet,
+    cyclic_core, shared_vars,
 };
 use crate::optimise::Method;
 use crate::optimise::{
@@ -55,6 +55,7 @@ struct LookupTable<'a> {
 struct Checks<'a> {
     own: &'a [Check],
     lookups: Vec<LookupTable<'a>>,
+    ranking: Option<&'a Ranking>,
 }
 
 /// The bands of a pipeline's own checks, and those of each lookup.
@@ -125,6 +126,7 @@ impl<'a> QuestionSolver<'a> {
         let checks = Checks {
             own: &question.checks,
             lookups: lookups.collect(),
+            ranking: question.ranking.as_ref(),
         };
         let Some(mut join) = self.tables(loaded, block.semantics)? else {
             return Ok(None);
@@ -329,8 +331,18 @@ impl<'a> QuestionSolver<'a> {
             )
         };
         let all = all_tables(join, checks);
+        let joined = &all[..join.factors.len()];
+        let mut own = measure(checks.own, joined)?;
+        if let Some(ranking) = checks.ranking {
+            own.rank(
+                &self.engine.context,
+                &self.bound.expressions,
+                ranking,
+                joined,
+            )?;
+        }
         Ok(MeasuredBands {
-            own: measure(checks.own, &all[..join.factors.len()])?,
+            own,
             of_lookups: checks
                 .lookups
                 .iter()

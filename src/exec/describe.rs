@@ -1,7 +1,9 @@
 //! A query in words, for EXPLAIN.
 
+use itertools::Itertools;
+
 use super::query::{Best, Expression, Output, Query};
-use crate::formula::{AggregateKind, Clause, Measure, Var, var_list};
+use crate::formula::{AggregateKind, Clause, Combine, Measure, Ranking, TermFactor, Var, var_list};
 use crate::table::encoding::ValueSet;
 
 impl Query {
@@ -83,6 +85,32 @@ impl Query {
                 var_list(&partition)
             )
         };
+        let ranking = |ranking: &Ranking| {
+            let factor = |own: &TermFactor| {
+                format!(
+                    "{}{}",
+                    if own.is_negated { "-" } else { "" },
+                    text(own.expr)
+                )
+            };
+            let key =
+                ranking
+                    .factors
+                    .iter()
+                    .map(factor)
+                    .join(if ranking.combine == Combine::Times {
+                        " * "
+                    } else {
+                        " + "
+                    });
+            let each = if ranking.partition.is_empty() {
+                ""
+            } else {
+                " for each "
+            };
+            let partition = ranking.partition.iter().map(|&expr| text(expr)).join(", ");
+            format!("first {} by {key}{each}{partition}", ranking.count)
+        };
         let having = self
             .pruning
             .having
@@ -108,7 +136,10 @@ impl Query {
             ),
             (
                 "keeps",
-                having.chain(self.pruning.best.iter().map(best)).collect(),
+                having
+                    .chain(self.pruning.best.iter().map(best))
+                    .chain(question.ranking.iter().map(ranking))
+                    .collect(),
             ),
         ]
     }

@@ -14,7 +14,7 @@ pub use join::{Factor, Join, Part, Semantics, Test, Tuples};
 pub use orders::Orders;
 pub use question::{
     AggregateKind, Band, Check, Combine, ExprId, Fold, Grouping, Measure, Polynomial, Premise,
-    Question, Repr, Statistic, TermFactor,
+    Question, Ranking, Repr, Statistic, TermFactor,
 };
 pub use text::var_list;
 pub use vars::{MAX_VARS, Var, VarSet, shared_vars};

@@ -22,6 +22,25 @@ pub struct Question {
     pub lookup_checks: Vec<Vec<Check>>,
     /// Present if the block's output variables are groups.
     pub grouping: Option<Grouping>,
+    /// Present if the tuples are listed, and only the best are wanted.
+    pub ranking: Option<Ranking>,
+}
+
+/// The plan above keeps the first `count` tuples of each partition, by a key. It still decides, so more may be listed.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
+#[cfg_attr(feature = "distributed", derive(serde::Serialize, serde::Deserialize))]
+pub struct Ranking {
+    pub count: usize,
+    pub partition: Vec<ExprId>,
+    /// The key is their sum or their product, and is NULL if any is. Each reads one atom.
+    pub factors: Vec<TermFactor>,
+    pub combine: Combine,
+    /// No partial result may have more bits than this, as its type would overflow.
+    pub bits: Option<u32>,
+    pub is_descending: bool,
+    pub nulls_first: bool,
+    /// Whether it matters which of the tuples with equal keys are listed.
+    pub keeps_ties: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Hash)]
@@ -59,8 +78,17 @@ pub enum Premise {
     None,
     /// Likewise, if no difference of its sides has more than this many bits.
     DifferenceFits(u32),
-    /// It follows from the predicate if both sides are finite, but lets a little more through.
+    /// It follows from the predicate if both sides are finite, but lets more through.
     Finite,
+    /// Likewise, if no difference of its sides has more than this many bits.
+    DifferenceIsSmall(u32),
+}
+
+impl Premise {
+    /// Whether the predicate must still be evaluated. The band then needs the premises of all the predicate's bands.
+    pub fn is_loose(self) -> bool {
+        matches!(self, Self::Finite | Self::DifferenceIsSmall(_))
+    }
 }
 
 /// An aggregate. The count of a group's rows is always there beside these.
@@ -217,6 +245,18 @@ pub struct Polynomial {
     pub is_strict: bool,
     /// No partial result may have more bits than this, as its type would overflow.
     pub bits: Option<u32>,
+}
+
+impl Polynomial {
+    pub fn empty() -> Self {
+        Self {
+            guards: Vec::new(),
+            terms: Vec::new(),
+            combine: Combine::Times,
+            is_strict: true,
+            bits: None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Hash)]

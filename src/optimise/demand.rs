@@ -17,6 +17,8 @@ pub struct Demand {
     pub groups: Option<VarSet>,
     /// Groups stream by one of these, if there are any.
     pub leads: VarSet,
+    /// If a few tuples of each partition are wanted: the variables of the partition, and how many.
+    pub first_of_each: Option<(VarSet, f64)>,
 }
 
 impl Demand {
@@ -65,6 +67,17 @@ impl Demand {
                 .collect(),
             groups: question.grouping.as_ref().map(|_| output),
             leads,
+            first_of_each: question
+                .ranking
+                .as_ref()
+                .filter(|ranking| !ranking.partition.is_empty())
+                .map(|ranking| {
+                    let vars = ranking
+                        .partition
+                        .iter()
+                        .flat_map(|&expr| &question.reads[expr]);
+                    (vars.copied().collect(), ranking.count as f64)
+                }),
         }
     }
 

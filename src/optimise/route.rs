@@ -246,7 +246,7 @@ impl Router<'_> {
     fn complete(&self, mut route: Route, mut left: Vec<usize>) -> Route {
         while let Some(step) = left
             .iter()
-            .map(|&table| self.visit(&route, table))
+            .map(|&table| self.visit(&route, table, left.len() == 1))
             .min_by(|a, b| a.rows.total_cmp(&b.rows))
         {
             left.retain(|&table| Some(table) != step.table());
@@ -256,7 +256,7 @@ impl Router<'_> {
         route
     }
 
-    fn visit(&self, route: &Route, number: usize) -> PlanStep {
+    fn visit(&self, route: &Route, number: usize, is_last: bool) -> PlanStep {
         let statistics = self.planner.statistics;
         let table = &self.shape.factors[number];
         let before: Vec<usize> = route.steps.iter().filter_map(PlanStep::table).collect();
@@ -297,6 +297,9 @@ impl Router<'_> {
         let share = self.bands.share(number, &before);
         let searches = fan_outs.len().saturating_sub(1) + 2 * usize::from(share.is_some());
         let rows = route.rows * matches * share.unwrap_or(1.0);
+        let most = is_last
+            .then(|| self.most_pairs(number, share.is_some()))
+            .flatten();
         PlanStep {
             action: Action::Visit {
                 table: self.visited(number),
@@ -305,7 +308,16 @@ impl Router<'_> {
             rows,
             cost: table.rows.tuples * cost::INDEX
                 + route.rows * (cost::LOOKUP + cost::SEARCH * searches as f64)
-                + rows * cost::PAIR,
+                + most.map_or(rows, |most| rows.min(route.rows * most)) * cost::PAIR,
+        }
+    }
+
+    /// The most tuples that the last visit makes of one, if it takes the total or an end of each range.
+    fn most_pairs(&self, number: usize, has_band: bool) -> Option<f64> {
+        let own = self.shape.factors[number].var_set() - self.shape.shared_vars();
+        match self.demand.first_of_each {
+            Some((partition, count)) if !own.meets(partition) => Some(count),
+            _ => (has_band && !own.meets(self.demand.output)).then_some(1.0),
         }
     }
 }

@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use super::best::Best;
 use crate::formula::{Band, Check, ExprId, Factor, Premise};
 use crate::relation::{Annotated, Expressions, Held, NULL_KEY, Numbers, Vector, float_rank};
 use crate::runtime::{Context, Outcome};
 
 /// An expression's values on the tuples of a table, as integers that sort as they do.
 pub struct BandColumn {
-    expr: ExprId,
+    /// Absent for a table's part of a score, whose keys are the bits of floats.
+    expr: Option<ExprId>,
     pub table: usize,
     pub keys: Arc<Held<Vec<i64>>>,
     /// The least and greatest value.
@@ -32,6 +34,8 @@ pub struct Bands {
     pub inequalities: Vec<Inequality>,
     /// The predicates that must be evaluated all the same.
     pub predicates: Vec<ExprId>,
+    /// Which tuples are wanted, if only the best are.
+    pub best: Option<Best>,
 }
 
 impl Bands {
@@ -43,7 +47,7 @@ impl Bands {
     ) -> Outcome<Self> {
         let mut this = Self::default();
         for check in checks {
-            let mut is_covered = !check.bands.is_empty();
+            let (before, mut is_whole) = (this.inequalities.len(), true);
             for band in &check.bands {
                 let low = this.column(context, expressions, band.low, tables)?;
                 let sides = low.zip(this.column(context, expressions, band.high, tables)?);
@@ -55,8 +59,13 @@ impl Bands {
                         slack: band.slack,
                         is_implied: false,
                     }));
-                is_covered &= sides.is_some() && band.premise != Premise::Finite;
+                is_whole &= sides.is_some();
             }
+            let is_loose = check.bands.iter().any(|band| band.premise.is_loose());
+            if is_loose && !is_whole {
+                this.inequalities.truncate(before);
+            }
+            let is_covered = is_whole && !is_loose && !check.bands.is_empty();
             this.predicates
                 .extend(Some(check.predicate).filter(|_| !is_covered));
         }
@@ -64,14 +73,38 @@ impl Bands {
         Ok(this)
     }
 
-    fn column(
+    /// Adds a table's part of a score, and returns its number.
+    pub(super) fn add_scores(
+        &mut self,
+        context: &Context,
+        table: usize,
+        scores: Vec<f64>,
+    ) -> Outcome<usize> {
+        let keys: Vec<i64> = scores
+            .into_iter()
+            .map(|score| score.to_bits() as i64)
+            .collect();
+        self.columns.push(BandColumn {
+            expr: None,
+            table,
+            keys: Held::new(context, keys.len() * 8, keys)?,
+            ends: [0.0; 2],
+        });
+        Ok(self.columns.len() - 1)
+    }
+
+    pub(super) fn column(
         &mut self,
         context: &Context,
         expressions: &Expressions,
         expr: ExprId,
         tables: &[&Factor<Annotated>],
     ) -> Outcome<Option<usize>> {
-        if let Some(known) = self.columns.iter().position(|column| column.expr == expr) {
+        if let Some(known) = self
+            .columns
+            .iter()
+            .position(|column| column.expr == Some(expr))
+        {
             return Ok(Some(known));
         }
         let Some(table) = tables
@@ -108,7 +141,7 @@ impl Bands {
             .filter(|(_, valid)| !**valid)
             .for_each(|(key, _)| *key = NULL_KEY);
         self.columns.push(BandColumn {
-            expr,
+            expr: Some(expr),
             table,
             keys: Held::new(context, keys.len() * 8, keys)?,
             ends,
@@ -123,7 +156,7 @@ impl Bands {
             .max((high.ends[1] - low.ends[0]).abs());
         let holds = match band.premise {
             Premise::None => true,
-            Premise::DifferenceFits(bits) => {
+            Premise::DifferenceFits(bits) | Premise::DifferenceIsSmall(bits) => {
                 widest * (1.0 + 1e-9) + 4096.0 * f64::from(bits > 52) < 2f64.powi(bits as i32)
             }
             Premise::Finite => low

@@ -28,8 +28,15 @@ pub enum Supply {
 pub enum Pairing {
     /// There is a tuple for each.
     Expand,
-    /// The tuple takes their totals, from these prefix sums of the weights and the annotations.
-    Total(Option<Vec<u64>>, Vec<Option<Numbers>>),
+    /// The tuple takes their totals.
+    Total(Totals),
+}
+
+/// The prefix sums of a table's weights, and its annotations as [`Numbers::for_ranges`] makes them.
+pub struct Totals {
+    pub sums: Option<Vec<u64>>,
+    pub annotations: Vec<Option<Numbers>>,
+    pub _lease: Lease,
 }
 
 /// Joins frames with one table.
@@ -76,7 +83,9 @@ impl Visit {
                     ends: None,
                 }
             }
-            Pairing::Total(sums, annotations) => {
+            Pairing::Total(Totals {
+                sums, annotations, ..
+            }) => {
                 let before = |row: u32| sums.as_ref().map_or(row.into(), |sums| sums[row as usize]);
                 Share {
                     weights: Some(
@@ -122,7 +131,7 @@ impl Pipeline {
         let columns: usize = self
             .visits
             .iter()
-            .map(|visit| visit.carried.len() + visit.added.len() + 4)
+            .map(|visit| visit.carried.len() + visit.added.len() + 4 * visit.probe.pieces())
             .sum();
         let rows: usize = self
             .visits
@@ -260,11 +269,7 @@ impl PipelineCursor {
             (Supply::Rows(morsels, next), _) => {
                 match morsels.get(next.fetch_add(1, Relaxed)) {
                     Some(morsel) => {
-                        self.ranges[0] = Ranges {
-                            starts: vec![morsel.start],
-                            ends: vec![morsel.end],
-                            next: 0,
-                        }
+                        self.ranges[0] = Ranges::new(vec![morsel.start], vec![morsel.end])
                     }
                     None => self.is_drained = true,
                 }
@@ -292,15 +297,25 @@ impl PipelineCursor {
                     .map(|(start, end)| start < end),
                 tuples,
             );
-            frame.take_from(parent, tuples, &visit.carried);
             gather(&ranges.starts, tuples, rows);
+            let mut ends = std::mem::take(&mut frame.slots[visit.row + 1]);
+            ends.clear();
             if is_total {
-                gather(&ranges.ends, tuples, &mut frame.slots[visit.row + 1]);
+                gather(&ranges.ends, tuples, &mut ends);
             }
+            match ranges.to_tuples(tuples) {
+                true => frame.fill_from(parent, tuples, &visit.carried),
+                false => frame.take_from(parent, tuples, &visit.carried),
+            }
+            frame.slots[visit.row + 1] = ends;
             ranges.next = ranges.starts.len();
         } else {
             ranges.take_pairs(tuples, rows);
+            ranges.to_tuples(tuples);
             frame.fill_from(parent, tuples, &visit.carried);
+        }
+        if !is_total {
+            visit.probe.to_rows(rows);
         }
         visit
             .added

@@ -24,45 +24,49 @@ impl Exists {
     fn search(&self, frame: &Frame, ranges: &Ranges) -> Outcome<Vec<bool>> {
         let (carried, origin) = (self.reads(), self.row + 1);
         let (mut pairs, mut kept) = (Frame::new(frame.slots.len()), Vec::new());
-        let mut try_pairs = |tuples: &[u32], rows: &[u32], found: &mut [bool]| -> Outcome<()> {
-            self.context.check_cancelled()?;
-            pairs.fill_from(frame, tuples, &carried);
-            for &var in &self.own {
-                gather(self.probe.index.column(var), rows, &mut pairs.slots[var]);
-            }
-            pairs.slots[self.row].extend(rows);
-            pairs.slots[origin].extend(tuples);
-            apply(&self.filters, &mut pairs, &mut kept)?;
-            for &tuple in &pairs.slots[origin] {
-                found[tuple as usize] = true;
-            }
-            Ok(())
-        };
+        let mut try_pairs =
+            |tuples: &mut [u32], rows: &mut [u32], found: &mut [bool]| -> Outcome<()> {
+                self.context.check_cancelled()?;
+                ranges.to_tuples(tuples);
+                self.probe.to_rows(rows);
+                pairs.fill_from(frame, tuples, &carried);
+                for &var in &self.own {
+                    gather(self.probe.index.column(var), rows, &mut pairs.slots[var]);
+                }
+                pairs.slots[self.row].extend_from_slice(rows);
+                pairs.slots[origin].extend_from_slice(tuples);
+                apply(&self.filters, &mut pairs, &mut kept)?;
+                for &tuple in &pairs.slots[origin] {
+                    found[tuple as usize] = true;
+                }
+                Ok(())
+            };
         let Ranges { starts, ends, .. } = ranges;
         let (mut found, mut open, mut rows) = (vec![false; frame.len], Vec::new(), Vec::new());
         positions_where(starts.iter().zip(ends).map(|(a, b)| a < b), &mut open);
         gather(starts, &open, &mut rows);
-        try_pairs(&open, &rows, &mut found)?;
+        let mut tuples = open.clone();
+        try_pairs(&mut tuples, &mut rows, &mut found)?;
 
-        let mut tuples = Vec::new();
         for length in (1..32).map(|doublings| 1u32 << doublings) {
-            let start = |tuple: u32| starts[tuple as usize].saturating_add(length - 1);
-            let end = |tuple: u32| ends[tuple as usize].min(start(tuple).saturating_add(length));
-            open.retain(|&tuple| !found[tuple as usize] && start(tuple) < end(tuple));
+            let start = |range: u32| starts[range as usize].saturating_add(length - 1);
+            let end = |range: u32| ends[range as usize].min(start(range).saturating_add(length));
+            open.retain(|&range| {
+                !found[ranges.tuple_of(range) as usize] && start(range) < end(range)
+            });
             if open.is_empty() {
                 break;
             }
-            let mut round = Ranges {
-                starts: open.iter().map(|&tuple| start(tuple)).collect(),
-                ends: open.iter().map(|&tuple| end(tuple)).collect(),
-                next: 0,
-            };
+            let mut round = Ranges::new(
+                open.iter().map(|&range| start(range)).collect(),
+                open.iter().map(|&range| end(range)).collect(),
+            );
             while !round.is_done() {
                 round.take_pairs(&mut tuples, &mut rows);
                 for place in &mut tuples {
                     *place = open[*place as usize];
                 }
-                try_pairs(&tuples, &rows, &mut found)?;
+                try_pairs(&mut tuples, &mut rows, &mut found)?;
             }
         }
         Ok(found)
@@ -89,7 +93,7 @@ impl Filter for Exists {
 
     fn select(&self, frame: &Frame, kept: &mut Vec<u32>) -> Outcome<()> {
         let mut ranges = Ranges::default();
-        self.probe.find(frame, &mut ranges);
+        self.probe.find_whole(frame, &mut ranges);
         for gate in &self.gates {
             let mut open = Vec::new();
             gate.select(frame, &mut open)?;
@@ -97,13 +101,15 @@ impl Filter for Exists {
             open.into_iter()
                 .for_each(|tuple| ranges.ends[tuple as usize] = ends[tuple as usize]);
         }
+        self.probe.narrow(frame, &mut ranges);
         let found = match self.filters[..] {
-            [] => ranges
-                .starts
-                .iter()
-                .zip(&ranges.ends)
-                .map(|(start, end)| start < end)
-                .collect(),
+            [] => {
+                let mut found = vec![false; frame.len];
+                for ((start, end), range) in ranges.starts.iter().zip(&ranges.ends).zip(0..) {
+                    found[ranges.tuple_of(range) as usize] |= start < end;
+                }
+                found
+            }
             _ => self.search(frame, &ranges)?,
         };
         positions_where(

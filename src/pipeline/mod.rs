@@ -9,6 +9,8 @@
 //! A new kind of condition is a [`Filter`](filter::Filter).
 
 mod band;
+mod best;
+mod boxes;
 mod build;
 mod cursor;
 mod fallible;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::boxes::Boxes;
 use crate::formula::Var;
 use crate::relation::{FRAME_ROWS, Frame, Index, NULL_KEY, Slot, gather, gathered};
 use crate::runtime::{Context, Lease, Outcome};
@@ -50,8 +51,18 @@ pub struct Probe {
     /// For each key after the first, by row: where the rows that equal it up to that key end.
     run_ends: Vec<Vec<u32>>,
     limits: Vec<Limit>,
+    /// For the limits on a second column.
+    pub boxes: Option<Boxes>,
+    pub nearest: Option<Nearest>,
     simd: Simd,
     _lease: Lease,
+}
+
+/// Only the `count` rows at one `end` of a range are wanted, and those that tie with them in a band that ascends.
+pub struct Nearest {
+    pub band: usize,
+    pub end: End,
+    pub count: u32,
 }
 
 /// The rows that are still to be paired with each tuple of a frame.
@@ -59,7 +70,9 @@ pub struct Probe {
 pub struct Ranges {
     pub starts: Vec<u32>,
     pub ends: Vec<u32>,
-    /// The first tuple that has any.
+    /// The tuple of each range, where boxes have cut them into pieces.
+    pub tuples: Vec<u32>,
+    /// The first range that is not used up.
     pub next: usize,
 }
 
@@ -88,21 +101,71 @@ impl Probe {
             index,
             keys,
             limits,
+            boxes: None,
+            nearest: None,
             simd: context.simd,
             _lease,
         })
     }
 
     pub fn reads(&self) -> impl Iterator<Item = Slot> {
+        let limits = self
+            .limits
+            .iter()
+            .chain(self.boxes.iter().flat_map(Boxes::limits));
         self.keys
             .iter()
             .copied()
-            .chain(self.limits.iter().map(|limit| limit.other.slot()))
+            .chain(limits.map(|limit| limit.other.slot()))
+    }
+
+    pub fn keys(&self) -> &[Var] {
+        &self.keys
+    }
+
+    /// About how many ranges a tuple may get.
+    pub fn pieces(&self) -> usize {
+        self.boxes.as_ref().map_or(1, Boxes::pieces)
+    }
+
+    /// Turns positions in its ranges into the rows of the index.
+    pub fn to_rows(&self, positions: &mut [u32]) {
+        if let Some(Boxes { rows, .. }) = &self.boxes {
+            positions
+                .iter_mut()
+                .for_each(|own| *own = rows[*own as usize]);
+        }
     }
 
     pub fn find(&self, frame: &Frame, ranges: &mut Ranges) {
-        let (index, Ranges { starts, ends, next }) = (&*self.index, ranges);
+        self.find_whole(frame, ranges);
+        self.narrow(frame, ranges);
+    }
+
+    /// The second half of [`Self::find`].
+    pub fn narrow(&self, frame: &Frame, ranges: &mut Ranges) {
+        match (&self.boxes, &self.nearest) {
+            (Some(boxes), _) => boxes.cut(self.simd, frame, ranges),
+            (None, Some(nearest)) if self.index.len() > 0 => {
+                nearest.shorten(self.simd, &self.index.bands[nearest.band], ranges)
+            }
+            (None, _) => {}
+        }
+    }
+
+    /// One range for each tuple, by the keys and the order of the index alone.
+    pub fn find_whole(&self, frame: &Frame, ranges: &mut Ranges) {
+        let (
+            index,
+            Ranges {
+                starts,
+                ends,
+                tuples,
+                next,
+            },
+        ) = (&*self.index, ranges);
         *next = 0;
+        tuples.clear();
         starts.clear();
         ends.clear();
         match self.keys.first() {
@@ -184,9 +247,34 @@ impl Probe {
     }
 }
 
+impl Nearest {
+    fn shorten(&self, simd: Simd, values: &[i64], ranges: &mut Ranges) {
+        let Ranges { starts, ends, .. } = ranges;
+        let key = |(&start, &end): (&u32, &u32)| match (self.end, end - start > self.count) {
+            (End::Lower, true) => values[(start + self.count - 1) as usize] + 1,
+            (End::Lower, false) => i64::MAX,
+            (End::Upper, true) => values[(end - self.count) as usize],
+            (End::Upper, false) => i64::MIN,
+        };
+        let keys: Vec<i64> = starts.iter().zip(&*ends).map(key).collect();
+        let mut found = Vec::new();
+        i64::lower_bounds(
+            simd,
+            &Searches {
+                values,
+                keys: &keys,
+                starts,
+                ends,
+            },
+            &mut found,
+        );
+        *(if self.end == End::Lower { ends } else { starts }) = found;
+    }
+}
+
 impl Limit {
     /// For each tuple: the least key that is not before its end of the range. A NULL leaves no range.
-    fn first_keys_beyond(&self, frame: &Frame) -> Vec<i64> {
+    pub fn first_keys_beyond(&self, frame: &Frame) -> Vec<i64> {
         let (mut keys, slack) = (self.other.of_frame(frame), self.slack);
         let (shift, of_null) = if self.end == End::Lower {
             (-slack, i64::MAX)
@@ -205,6 +293,28 @@ impl Limit {
 }
 
 impl Ranges {
+    pub fn new(starts: Vec<u32>, ends: Vec<u32>) -> Self {
+        Self {
+            starts,
+            ends,
+            ..Self::default()
+        }
+    }
+
+    pub fn tuple_of(&self, range: u32) -> u32 {
+        self.tuples.get(range as usize).copied().unwrap_or(range)
+    }
+
+    /// Turns the positions of ranges into those of their tuples. Returns whether these may differ.
+    pub fn to_tuples(&self, positions: &mut [u32]) -> bool {
+        if !self.tuples.is_empty() {
+            positions
+                .iter_mut()
+                .for_each(|own| *own = self.tuples[*own as usize]);
+        }
+        !self.tuples.is_empty()
+    }
+
     /// Whether none has been taken from, and each has at most one row.
     pub fn are_single(&self) -> bool {
         self.next == 0
@@ -220,7 +330,7 @@ impl Ranges {
         self.next == self.starts.len()
     }
 
-    /// Takes a frame's worth of pairs: the position of each one's tuple, and of its row.
+    /// Takes a frame's worth of pairs: the position of each one's range, and a position in that.
     pub fn take_pairs(&mut self, tuples: &mut Vec<u32>, rows: &mut Vec<u32>) {
         /// Short ranges are written as whole vectors, without a loop that would be mispredicted.
         const WIDTH: usize = 8;

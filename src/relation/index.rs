@@ -152,6 +152,13 @@ impl Index {
         is_new
     }
 
+    /// Whether a band has no NULL, and falls only at the rows that `is_new` marks.
+    pub fn ascends(&self, band: usize, is_new: &[bool]) -> bool {
+        let values = &self.bands[band];
+        let rises = |(pair, &is_new): (&[i64], &bool)| is_new | (pair[0] <= pair[1]);
+        !values.contains(&NULL_KEY) && values.windows(2).zip(is_new.iter().skip(1)).all(rises)
+    }
+
     fn merge_repeats(&mut self, semirings: &[Semiring], table: &Factor<Annotated>) {
         let is_new = self.changes(&self.vars);
         if !is_new.contains(&false) {

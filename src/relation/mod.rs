@@ -9,6 +9,7 @@ mod index;
 mod moments;
 mod number;
 mod positions;
+mod range_folds;
 mod rows;
 mod sort;
 mod trie;

@@ -31,6 +31,7 @@ macro_rules! each {
         }
     };
 }
+pub(super) use each;
 
 /// An integer that sorts as the float does, in the total order.
 #[inline]
@@ -185,12 +186,12 @@ impl Number for Moments {
 }
 
 #[inline]
-fn least<T: Number>(a: T, b: T) -> T {
+pub(super) fn least<T: Number>(a: T, b: T) -> T {
     if b.is_below(a) { b } else { a }
 }
 
 #[inline]
-fn greatest<T: Number>(a: T, b: T) -> T {
+pub(super) fn greatest<T: Number>(a: T, b: T) -> T {
     if a.is_below(b) { b } else { a }
 }
 
@@ -389,28 +390,6 @@ impl Numbers {
             Fold::Min => apply(totals, groups, Number::within(other), least),
             Fold::Max => apply(totals, groups, Number::within(other), greatest),
         });
-    }
-
-    /// The sum of the values before each position, and then of all.
-    pub fn prefix_sums(&self) -> Self {
-        fn sums<T: Number>(values: &[T]) -> Numbers {
-            let running = values.iter().scan(T::default(), |sum, &value| {
-                *sum = sum.plus(value);
-                Some(*sum)
-            });
-            T::wrap(std::iter::once(T::default()).chain(running).collect())
-        }
-        each!(self, values => sums(values))
-    }
-
-    /// The totals of ranges, given that these are prefix sums.
-    pub fn range_sums(&self, starts: &[u32], ends: &[u32]) -> Self {
-        fn totals<T: Number>(sums: &[T], starts: &[u32], ends: &[u32]) -> Numbers {
-            let total =
-                move |(&start, &end): (&u32, &u32)| sums[end as usize].minus(sums[start as usize]);
-            T::wrap(starts.iter().zip(ends).map(total).collect())
-        }
-        each!(self, sums => totals(sums, starts, ends))
     }
 }
 

@@ -5,8 +5,8 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::expr::Case;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator, cast, lit};
 
-use super::draft::{Home, Terms};
-use super::polynomial::{is_built_in, is_plain_arithmetic, scale_of};
+use super::draft::{Home, Terms, is_built_in};
+use super::polynomial::{is_plain_arithmetic, scale_of};
 use crate::formula::{Band, Check, Premise};
 use crate::quadtree::Comparison;
 use crate::table::encoding::{KeyKind, comparison_of, keeps_keys};
@@ -20,7 +20,7 @@ pub fn is_number_like(data_type: &DataType) -> bool {
 
 /// A constant that a difference is compared with.
 #[derive(Clone, Copy)]
-enum Bound {
+pub enum Bound {
     /// `amount / unit` of the difference's own units, which may have this many bits.
     Exact { amount: i128, unit: i128, bits: u32 },
     /// With the relative error of a subtraction.
@@ -103,7 +103,7 @@ impl Terms<'_> {
     }
 
     /// The bands of `left - right <comparison> bound`.
-    fn between(
+    pub fn between(
         &mut self,
         left: &Expr,
         comparison: Comparison,

@@ -20,6 +20,7 @@ use super::node::{Sealed, node_of};
 use super::numbering::FusionInput;
 use super::recognise::recognise;
 use super::replacement::Replacement;
+use super::wish::Wish;
 use crate::exec::Query;
 use crate::formula::{Atom, Block, Clause, Relation, Var, VarSet};
 use crate::optimise::{Costs, InputSummary};
@@ -45,12 +46,22 @@ const MULTIPLIES: Verdict = Verdict::Rewrite("hash joins would cost more");
 const ONLY_LISTS: Verdict = Verdict::Keep("it lists an acyclic join that nothing reduces");
 
 pub fn decide<'a>(plan: &'a LogicalPlan, mode: Mode, catalog: &Catalog) -> Decision<'a> {
+    decide_for(plan, None, mode, catalog)
+}
+
+/// With a `wish`, only an operator that lists just the best rows is considered.
+pub fn decide_for<'a>(
+    plan: &'a LogicalPlan,
+    wish: Option<&Wish>,
+    mode: Mode,
+    catalog: &Catalog,
+) -> Decision<'a> {
     let abilities = if mode == Mode::Paper {
         Abilities::Counts
     } else {
         Abilities::Questions
     };
-    let mut replacement = match recognise(plan, abilities) {
+    let mut replacement = match recognise(plan, abilities, wish) {
         Ok(replacement) => replacement,
         Err(reason) => return Decision::Keep(with_aggregates_named(reason, plan)),
     };
@@ -173,7 +184,8 @@ impl Replacement<'_> {
             let query = &branch.query;
             let lists_rows = !query.aggregates()
                 && !query.block.semantics.is_set()
-                && !branch.reads_only_keys_in_place();
+                && !branch.reads_only_keys_in_place()
+                && !branch.is_ranked();
             Costs::new(
                 &query.block,
                 &query.forecast(inputs),
@@ -263,6 +275,7 @@ impl Fusion<'_> {
             && !block.semantics.is_set()
             && !self.has_bands()
             && block.lookups.is_empty()
+            && !self.is_ranked()
     }
 
     /// Whether it must make every pair of some tables' rows.
@@ -408,7 +421,7 @@ fn has_smaller_fusion(mut plan: &LogicalPlan, core: usize) -> bool {
                 .any(|query| core_inputs(&query).len() == core))
         };
         input.exists(is_that_core).unwrap_or(false)
-            || recognise(input, Abilities::Questions)
+            || recognise(input, Abilities::Questions, None)
                 .is_ok_and(|found| core_inputs(&found.branches[0].query).len() == core)
     })
 }

@@ -8,10 +8,10 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, NullEquality, ScalarValue};
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, ScalarUDF};
 
 use crate::exec::Output;
-use crate::formula::{Atom, Block, Clause, ExprId, Measure, Relation};
+use crate::formula::{Atom, Block, Clause, ExprId, Measure, Ranking, Relation};
 use crate::table::encoding::ValueSet;
 use crate::union_find::UnionFind;
 
@@ -56,6 +56,7 @@ pub struct Draft {
     /// The conditions that put two terms in order, as they were written.
     pub orderings: Vec<([TermId; 2], Expr)>,
     pub aggregation: Option<Aggregation>,
+    pub ranking: Option<Ranking>,
 }
 
 /// An aggregate at the root of a draft. Its variables are terms.
@@ -299,7 +300,14 @@ impl<'a> Terms<'a> {
             substitute(expr, in_leaf)?,
             expr.to_field(&self.schema_of(&terms)?).ok()?.1,
         );
-        Some(self.add_column(leaf, computed, field))
+        let known = self.leaves[leaf]
+            .columns
+            .iter()
+            .position(|own| *own == computed);
+        Some(match known {
+            Some(column) => self.leaves[leaf].terms[column],
+            None => self.add_column(leaf, computed, field),
+        })
     }
 
     /// As [`Self::column_for`], if that would raise no new error.
@@ -399,6 +407,22 @@ pub fn substitute(expr: &Expr, column: impl Fn(&Column) -> Option<Expr>) -> Opti
         .map(|substituted| substituted.data)
 }
 
+/// Whether a function is DataFusion's own of that name.
+pub fn is_built_in(function: &ScalarUDF, name: &str) -> bool {
+    use datafusion::functions::{core, math};
+    let known: [fn() -> Arc<ScalarUDF>; 8] = [
+        core::least,
+        core::greatest,
+        math::abs,
+        math::sqrt,
+        math::power,
+        math::floor,
+        math::ceil,
+        math::round,
+    ];
+    function.name() == name && known.iter().any(|own| *own() == *function)
+}
+
 pub fn calls_a_function(expr: &Expr) -> bool {
     expr.exists(|part| {
         Ok(matches!(
@@ -461,6 +485,13 @@ pub fn can_fail(expr: &Expr, schema: &DFSchema) -> bool {
             .expr
             .get_type(schema)
             .is_ok_and(|from| always_casts(&from, cast.field.data_type())),
+        Expr::ScalarFunction(call) => {
+            let is_of_a_float = matches!(&call.args[..], [only] if only.get_type(schema).is_ok_and(|own| own == DataType::Float64));
+            !(is_of_a_float
+                && ["abs", "floor", "ceil", "round"]
+                    .iter()
+                    .any(|name| is_built_in(&call.func, name)))
+        }
         _ => true,
     };
     expr.exists(|expr| Ok(fails(expr))).unwrap_or(true)

@@ -68,6 +68,10 @@ fn rewrite(
         LogicalPlan::Aggregate(aggregate) if !has_join_under(&aggregate.input) => {
             LogicalPlan::Aggregate(aggregate).map_children(|input| rewrite(input, config, catalog))
         }
+        // It may get a limit, and then wants only the best rows.
+        LogicalPlan::Sort(sort) if has_join_under(&sort.input) => {
+            Ok(Transformed::no(LogicalPlan::Sort(sort)))
+        }
         LogicalPlan::Projection(_)
         | LogicalPlan::Limit(_)
         | LogicalPlan::Sort(_)

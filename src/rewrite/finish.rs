@@ -68,8 +68,11 @@ impl<'a> Fusion<'a> {
             columns,
             residuals,
             aggregation,
+            ranking,
             ..
         } = draft;
+        // The best tuples may be those that a predicate above rejects.
+        let ranking = ranking.filter(|_| residuals.is_empty());
         // Above the operator, they would stand side by side.
         (residuals.len() < 2 || !terms.has_guarded_predicate)
             .then_some(())
@@ -197,6 +200,7 @@ impl<'a> Fusion<'a> {
                 checks,
                 lookup_checks,
                 grouping,
+                ranking,
             });
         }
         let mut computed = terms.expressions.iter().chain(columns.iter().flatten());
@@ -210,6 +214,14 @@ impl<'a> Fusion<'a> {
             predicate: conjunction(residuals),
             merge,
         })
+    }
+
+    /// Whether it lists only the best of its tuples.
+    pub fn is_ranked(&self) -> bool {
+        self.query
+            .question
+            .as_ref()
+            .is_some_and(|question| question.ranking.is_some())
     }
 
     /// The operator, under the predicate that stays above it. `refine` rewrites each input.

@@ -28,6 +28,7 @@ mod readiness;
 mod recognise;
 mod replacement;
 mod rule;
+mod wish;
 mod with;
 
 pub use gather::GatherRule;

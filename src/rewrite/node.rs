@@ -47,7 +47,7 @@ pub struct Sealed {
     pub rewritten: Arc<LogicalPlan>,
     /// The subplan that it took the place of.
     pub original: Arc<LogicalPlan>,
-    /// Whether it computes no aggregate, and so can be part of a larger formula.
+    /// Whether it lists all its rows and computes no aggregate, and so can be part of a larger formula.
     pub lists: bool,
 }
 

@@ -6,7 +6,7 @@ use datafusion::logical_expr::expr::Case;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
-use super::draft::{Home, Terms};
+use super::draft::{Home, Terms, is_built_in};
 use crate::formula::{Combine, ExprId, Fold, Polynomial, Repr, TermFactor};
 use crate::table::encoding::keeps_keys;
 
@@ -99,10 +99,7 @@ impl Terms<'_> {
             argument,
             Polynomial {
                 guards,
-                terms: Vec::new(),
-                combine: Combine::Times,
-                is_strict: true,
-                bits: None,
+                ..Polynomial::empty()
             },
         ))
     }
@@ -121,7 +118,7 @@ impl Terms<'_> {
         })
     }
 
-    fn sum_of_products(
+    pub fn sum_of_products(
         &mut self,
         expr: &Expr,
         repr: Repr,
@@ -183,15 +180,6 @@ impl Terms<'_> {
         };
         (terms.len() <= MOST_TERMS).then_some(terms)
     }
-}
-
-/// Whether a function is DataFusion's own of that name.
-pub fn is_built_in(function: &datafusion::logical_expr::ScalarUDF, name: &str) -> bool {
-    use datafusion::functions::{core, math};
-    function.name() == name
-        && [core::least(), core::greatest(), math::abs()]
-            .iter()
-            .any(|own| **own == *function)
 }
 
 /// `CASE WHEN a THEN b [ELSE constant] END`.

@@ -4,72 +4,27 @@
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, DFSchema, Result, ScalarValue};
-use datafusion::functions_window::rank::rank_udwf;
-use datafusion::functions_window::row_number::row_number_udwf;
+use datafusion::common::{Column, Result};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
-use datafusion::logical_expr::{
-    BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, SortExpr, Window,
-    WindowFunctionDefinition,
-};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, SortExpr};
 use datafusion::prelude::ident;
 
 use super::bands::is_number_like;
 use super::draft::{is_self_contained, substitute};
 use super::node::{Note, QdagJoin, Sealed, extension, node_of};
 use super::numbering::position_or_push;
+use super::wish::{Wish, first_of_each};
 use super::with::With;
 use crate::aggregate::Stage;
 use crate::exec::{Best, Expression, OrderKey, Output, Pruning, Query};
 use crate::formula::{AggregateKind, Question, Var};
 
-/// The rows of a plan that are wanted, in expressions over its columns.
-#[derive(Clone, Default)]
-struct Wish {
-    conjuncts: Vec<Expr>,
-    /// Of those that pass, the first `count` of each partition.
-    count: Option<usize>,
-    partition: Vec<Expr>,
-    order: Vec<SortExpr>,
-}
-
-impl Wish {
-    /// The same wish, where `columns` are the meanings of those of `schema`.
-    fn over(self, schema: &DFSchema, columns: &[Expr]) -> Option<Self> {
-        let meaning = |column: &Column| {
-            substitute(&columns[schema.maybe_index_of_column(column)?], |own| {
-                Some(Expr::Column(own.clone()))
-            })
-        };
-        let each = |exprs: &[Expr]| {
-            exprs
-                .iter()
-                .map(|expr| substitute(expr, meaning))
-                .collect::<Option<Vec<_>>>()
-        };
-        let order = self
-            .order
-            .iter()
-            .map(|key| Some(key.with_expr(substitute(&key.expr, meaning)?)));
-        Some(Self {
-            conjuncts: each(&self.conjuncts)?,
-            partition: each(&self.partition)?,
-            order: order.collect::<Option<_>>()?,
-            count: self.count,
-        })
-    }
-}
-
 pub fn add_pruning(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     plan.transform_down_with_subqueries(|plan| match &plan {
-        LogicalPlan::Sort(sort) if sort.fetch.is_some() => {
-            let wish = Wish {
-                count: sort.fetch,
-                order: sort.expr.clone(),
-                ..Wish::default()
-            };
-            plan.map_children(|input| push(input, wish.clone()))
-        }
+        LogicalPlan::Sort(_) => match Wish::of(&plan) {
+            Some((wish, _)) => plan.map_children(|input| push(input, wish.clone())),
+            None => Ok(Transformed::no(plan)),
+        },
         LogicalPlan::Filter(_) => push(plan, Wish::default()),
         _ => Ok(Transformed::no(plan)),
     })
@@ -108,17 +63,7 @@ fn push(plan: LogicalPlan, mut wish: Wish) -> Result<Transformed<LogicalPlan>> {
                 .extend(split_conjunction(&filter.predicate).into_iter().cloned());
             Some(wish)
         }
-        LogicalPlan::Projection(projection) => wish.over(&projection.schema, &projection.expr),
-        LogicalPlan::SubqueryAlias(alias) => wish.over(
-            &alias.schema,
-            &alias
-                .input
-                .schema()
-                .columns()
-                .into_iter()
-                .map(Expr::Column)
-                .collect::<Vec<_>>(),
-        ),
+        LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_) => wish.under(&plan),
         LogicalPlan::Window(window) => first_of_each(window, &wish.conjuncts),
         plan => node_of::<Note>(plan).map(|_| wish),
     };
@@ -128,51 +73,8 @@ fn push(plan: LogicalPlan, mut wish: Wish) -> Result<Transformed<LogicalPlan>> {
     }
 }
 
-/// The wish of `row_number() OVER (...) <= k`, if that is all that the window computes.
-fn first_of_each(window: &Window, conjuncts: &[Expr]) -> Option<Wish> {
-    let [only] = &window.window_expr[..] else {
-        return None;
-    };
-    let Expr::WindowFunction(call) = only.clone().unalias() else {
-        return None;
-    };
-    let WindowFunctionDefinition::WindowUDF(function) = &call.fun else {
-        return None;
-    };
-    [row_number_udwf(), rank_udwf()]
-        .contains(function)
-        .then_some(())?;
-    let place = window.schema.columns().pop()?;
-    let last_place = |conjunct: &Expr| {
-        let Expr::BinaryExpr(BinaryExpr { left, op, right }) = conjunct else {
-            return None;
-        };
-        let (op, constant) = if left.try_as_col() == Some(&place) {
-            (*op, right)
-        } else {
-            (
-                op.swap().filter(|_| right.try_as_col() == Some(&place))?,
-                left,
-            )
-        };
-        let ScalarValue::UInt64(Some(limit)) = constant.as_literal()? else {
-            return None;
-        };
-        matches!(op, Operator::Lt | Operator::LtEq | Operator::Eq).then_some(*limit as usize)
-    };
-    let count = conjuncts.iter().filter_map(last_place).min()?;
-    Some(Wish {
-        conjuncts: Vec::new(),
-        count: Some(count),
-        partition: call.params.partition_by,
-        order: call.params.order_by,
-    })
-}
-
 /// The operator with the wish as its pruning, if it can use it and has none as good.
 fn pruned(join: &QdagJoin, wish: &Wish) -> Option<QdagJoin> {
-    /// Beyond this, the heap costs more than it saves.
-    const MOST: usize = 1 << 16;
     let query = &join.query;
     let is_news =
         query.pruning.best.is_none() && (query.pruning.having.is_none() || wish.count.is_some());
@@ -195,22 +97,19 @@ fn pruned(join: &QdagJoin, wish: &Wish) -> Option<QdagJoin> {
             nulls_first: key.nulls_first,
         })
     };
-    let best = wish
-        .count
-        .filter(|count| (1..=MOST).contains(count))
-        .and_then(|count| {
-            let order: Vec<OrderKey> = wish.order.iter().map_while(order_key).take(2).collect();
-            Some(Best {
-                count,
-                partition: wish
-                    .partition
-                    .iter()
-                    .map(key_position)
-                    .collect::<Option<_>>()?,
-                order,
-            })
-            .filter(|best| !best.order.is_empty())
-        });
+    let best = wish.small_count().and_then(|count| {
+        let order: Vec<OrderKey> = wish.order.iter().map_while(order_key).take(2).collect();
+        Some(Best {
+            count,
+            partition: wish
+                .partition
+                .iter()
+                .map(key_position)
+                .collect::<Option<_>>()?,
+            order,
+        })
+        .filter(|best| !best.order.is_empty())
+    });
     let mut query = crate::exec::Query {
         pruning: Pruning { having, best },
         ..query.as_ref().clone()

@@ -15,6 +15,7 @@ use super::finish::Fusion;
 use super::leaves::{is_surely_bounded, quadtree_of, reads_work_table};
 use super::node::{Sealed, node_of};
 use super::replacement::Replacement;
+use super::wish::Wish;
 use crate::formula::{Atom, Block, Relation, Semantics};
 use crate::table::encoding::{ValueSet, comparison_of, is_exact_key};
 
@@ -55,11 +56,12 @@ pub struct Recogniser<'a> {
     in_earlier_node: bool,
 }
 
-/// The largest formula whose root is `root`, or the reason that there is none.
-pub fn recognise(
-    root: &LogicalPlan,
+/// The largest formula whose root is `root`, or the reason that there is none. With a `wish`, it must be one that lists only the best rows.
+pub fn recognise<'a>(
+    root: &'a LogicalPlan,
     abilities: Abilities,
-) -> Result<Replacement<'_>, &'static str> {
+    wish: Option<&Wish>,
+) -> Result<Replacement<'a>, &'static str> {
     let refusals = Refusals {
         must_not_fork: abilities == Abilities::Counts,
         ..Refusals::default()
@@ -75,7 +77,7 @@ pub fn recognise(
         if !recogniser.is_compound(root) {
             return Err("there is no join to fuse");
         }
-        let outcome = recogniser.fusion(root);
+        let outcome = recogniser.fusion(root, wish);
         let Recogniser {
             mut refusals,
             mut choices,
@@ -99,6 +101,11 @@ pub fn recognise(
                     && (replacement.branches.len() == MOST_BRANCHES || !can_be_read_again()) =>
             {
                 refusals.must_not_fork = true
+            }
+            Ok(fusion)
+                if wish.is_some() && replacement.branches.is_empty() && !fusion.is_ranked() =>
+            {
+                return Err("its rows cannot be ranked table by table");
             }
             Ok(fusion) => {
                 replacement.branches.push(fusion);
@@ -167,11 +174,18 @@ impl<'a> Recogniser<'a> {
         }
     }
 
-    fn fusion(&mut self, root: &'a LogicalPlan) -> Fused<'a, Fusion<'a>> {
-        let draft = match root {
+    fn fusion(&mut self, root: &'a LogicalPlan, wish: Option<&Wish>) -> Fused<'a, Fusion<'a>> {
+        let mut draft = match root {
             LogicalPlan::Aggregate(aggregate) => self.aggregate(root, aggregate)?,
             _ => self.draft(root)?,
         };
+        let can_rank = self.abilities == Abilities::Questions
+            && draft.aggregation.is_none()
+            && draft.block.atoms.len() > 1;
+        let wish = wish
+            .filter(|_| can_rank)
+            .and_then(|wish| wish.clone().over(root.schema(), &draft.columns));
+        draft.ranking = wish.and_then(|wish| self.terms.ranking(wish));
         (self.fused > 0)
             .then_some(())
             .or_refuse(root, "it is fused already")?;

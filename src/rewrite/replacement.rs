@@ -136,10 +136,9 @@ impl Replacement<'_> {
             Some(remark) => remark.on(plan),
             None => plan,
         });
-        let lists = self
-            .branches
-            .iter()
-            .all(|branch| !branch.query.has_totals() && branch.merge.is_none());
+        let lists = self.branches.iter().all(|branch| {
+            !branch.query.has_totals() && branch.merge.is_none() && !branch.is_ranked()
+        });
         Ok(extension(Sealed {
             rewritten,
             original: Arc::new(self.root.clone()),

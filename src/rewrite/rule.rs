@@ -10,13 +10,14 @@ use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, RecursiveQuery, Tab
 use datafusion::optimizer::{Optimizer, OptimizerConfig, OptimizerRule};
 
 use super::catalog::Catalog;
-use super::choice::{Decision, decide};
+use super::choice::{Decision, decide, decide_for};
 use super::early::{EarlyRule, has_join_under};
 use super::leaves::{provider_of, scans};
 use super::node::{Remark, is_own};
 use super::pruning::add_pruning;
 use super::readiness::is_ready;
 use super::replacement::Replacement;
+use super::wish::Wish;
 use crate::options::{Mode, QdagOptions};
 use crate::repair::{has_node, is_analyzed, with_schemas_updated};
 
@@ -66,13 +67,13 @@ impl QdagRule {
         if QdagOptions::of(&config.options()).mode == Mode::Off || !is_analyzed(config) {
             return Ok(Transformed::no(plan));
         }
+        let pass = Pass {
+            rule: self,
+            config,
+            catalog,
+        };
         let fused = match is_ready(&plan)? {
-            true => Pass {
-                rule: self,
-                config,
-                catalog,
-            }
-            .replace(plan, None)?,
+            true => pass.replace(plan, None)?,
             false => Transformed::no(plan),
         };
         if !fused.data.exists(|node| Ok(is_own(node)))? {
@@ -147,6 +148,13 @@ impl Pass<'_> {
                 return Ok(Transformed::yes(query));
             }
             let misses = self.catalog.misses();
+            match self.with_best_rows(&plan, options.mode)? {
+                _ if self.catalog.misses() > misses => {
+                    return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
+                }
+                Some(ranked) => return Ok(Transformed::yes(ranked)),
+                None => {}
+            }
             let is_explained = options.explain
                 && match &plan {
                     LogicalPlan::Aggregate(aggregate) => has_join_under(&aggregate.input),
@@ -185,6 +193,18 @@ impl Pass<'_> {
         replacement.to_plan(&self.config.options(), refine)
     }
 
+    /// A top-k or a ranking of a join's rows, over an operator that lists only those that can be among them.
+    fn with_best_rows(&self, plan: &LogicalPlan, mode: Mode) -> Result<Option<LogicalPlan>> {
+        let Some((wish, rows)) = Wish::of(plan).filter(|(_, rows)| has_join_under(rows)) else {
+            return Ok(None);
+        };
+        let Decision::Rewrite(replacement) = decide_for(rows, Some(&wish), mode, self.catalog)
+        else {
+            return Ok(None);
+        };
+        with_replaced(plan, rows, &self.plan_of(&replacement)?).map(Some)
+    }
+
     /// A recursive query that drops repeats anyway, with a step that does not make them.
     fn with_distinct_step(&self, plan: &LogicalPlan, mode: Mode) -> Result<Option<LogicalPlan>> {
         let LogicalPlan::RecursiveQuery(
@@ -221,6 +241,15 @@ impl Pass<'_> {
             ..query.clone()
         })))
     }
+}
+
+/// `plan` with `new` in the place of `old`, which a chain of nodes with one input leads to.
+fn with_replaced(plan: &LogicalPlan, old: &LogicalPlan, new: &LogicalPlan) -> Result<LogicalPlan> {
+    if std::ptr::eq(plan, old) {
+        return Ok(new.clone());
+    }
+    let input = |_| with_replaced(plan.inputs()[0], old, new).map(Transformed::yes);
+    Ok(plan.clone().map_children(input)?.data)
 }
 
 /// Adds the rules to an optimizer's, unless they are there.

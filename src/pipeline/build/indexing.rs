@@ -2,13 +2,17 @@
 
 use std::sync::Arc;
 
+use itertools::Itertools;
+
 use super::{Assembly, Builder, Pending};
 use crate::formula::{Condition, Factor, Var};
-use crate::pipeline::band::Inequality;
+use crate::pipeline::band::{Bands, Inequality};
+use crate::pipeline::best::Best;
+use crate::pipeline::boxes::Boxes;
 use crate::pipeline::filter::CodeTest;
 use crate::pipeline::probe::{End, Key, Limit, Probe};
 use crate::quadtree::Comparison;
-use crate::relation::{Annotated, Ascending, Index, NULL_KEY, Sorting};
+use crate::relation::{Annotated, Ascending, BandKeys, Index, NULL_KEY, Sorting};
 use crate::runtime::Outcome;
 
 impl Builder<'_> {
@@ -28,34 +32,15 @@ impl Builder<'_> {
             .filter(|var| table.vars.contains(var))
             .chain(scanned_by)
             .collect();
-        // An inequality as this table's column, the end that it limits, and the other column.
-        let facing = |own: &Inequality| match bands.tables_of(own) {
-            [low, high] if low == number && self.indexes[high].is_some() => {
-                Some((own.low, End::Upper, own.high))
-            }
-            [low, high] if high == number && self.indexes[low].is_some() => {
-                Some((own.high, End::Lower, own.low))
-            }
-            _ => None,
-        };
-        let share_of = |column: usize| {
-            let on_it = pending
-                .inequalities
-                .iter()
-                .filter(|own| facing(own).is_some_and(|(own, ..)| own == column));
-            bands.share(&on_it.copied().collect::<Vec<_>>())
-        };
-        let faced: Vec<_> = pending.inequalities.iter().map(facing).collect();
-        let narrowest = faced
-            .iter()
-            .flatten()
-            .map(|(column, ..)| (share_of(*column), *column))
-            .min_by(|a, b| a.0.total_cmp(&b.0));
+        let narrowest = self.narrowest(number, &[], pending);
         let comparison = |test: &CodeTest| self.ordering(test, table);
         let ascending = match (narrowest, pending.tests.iter().find_map(comparison)) {
-            (Some((_, column)), _) => Ascending::Band(&bands.columns[column].keys),
+            (Some(column), _) => Ascending::Band(&bands.columns[column].keys),
             (None, Some((var, ..))) => Ascending::Var(var),
-            (None, None) => Ascending::Any,
+            (None, None) => self
+                .by_rank(number, bands)
+                .filter(|_| !self.bound.is_empty())
+                .map_or(Ascending::Any, Ascending::Band),
         };
         let mut limits = Vec::new();
         pending
@@ -96,39 +81,147 @@ impl Builder<'_> {
 
         // Another column may ascend too, as `t + 60` does with `t`.
         let boundaries = std::cell::LazyCell::new(|| index.changes(&keys));
-        let ascends = |column: usize, key: &Key| {
-            let Key::Band(_, _, band) = key else {
-                return false;
-            };
-            let (values, is_sorted) = (
-                &index.bands[*band],
-                narrowest.is_some_and(|(_, sorted)| sorted == column),
-            );
-            let rises = |(pair, &is_new): (&[i64], &bool)| is_new | (pair[0] <= pair[1]);
-            is_sorted
-                || (!values.contains(&NULL_KEY)
-                    && values.windows(2).zip(boundaries.iter().skip(1)).all(rises))
-        };
-        let mut faced = faced.into_iter();
-        pending.inequalities.retain(|inequality| {
-            let Some((column, end, other)) = faced.next().flatten() else {
-                return true;
-            };
-            let sides = self
-                .key(bands, column)
-                .filter(|own| ascends(column, own))
-                .zip(self.key(bands, other));
-            let is_taken = sides.is_some();
-            limits.extend(sides.map(|(own, other)| Limit {
-                own,
-                end,
-                other,
-                slack: inequality.slack,
-            }));
-            !is_taken
+        let taken = self.take_limits(number, pending, |column, limit| {
+            let ascends = narrowest == Some(column)
+                || matches!(limit.own, Key::Band(_, _, band) if index.ascends(band, &boundaries));
+            limits.extend(ascends.then_some(limit));
+            ascends
         });
+        let boxes = match self.narrowest(number, &taken, pending) {
+            Some(second) => self.boxes(second, &boundaries, &taken, pending)?,
+            None => None,
+        };
         drop(boundaries);
-        Probe::new(context, index, keys, limits)
+        let mut probe = Probe::new(context, index, keys, limits)?;
+        probe.boxes = boxes;
+        Ok(probe)
+    }
+
+    /// An inequality with a table that is indexed: as the column of `table`, the end that it limits, and the other column.
+    fn facing(&self, table: usize, bands: &Bands, own: &Inequality) -> Option<(usize, End, usize)> {
+        match bands.tables_of(own) {
+            [low, high] if low == table && self.indexes[high].is_some() => {
+                Some((own.low, End::Upper, own.high))
+            }
+            [low, high] if high == table && self.indexes[low].is_some() => {
+                Some((own.high, End::Lower, own.low))
+            }
+            _ => None,
+        }
+    }
+
+    /// The column of a table whose pending inequalities leave the fewest rows of those that the `taken` ones
+    /// leave, alone and with one more column. Of an interval, each end leaves half, and both hardly any.
+    fn narrowest(&self, table: usize, taken: &[Inequality], pending: &Pending) -> Option<usize> {
+        let column_of = |own: &Inequality| Some(self.facing(table, pending.bands, own)?.0);
+        let columns: Vec<usize> = pending
+            .inequalities
+            .iter()
+            .filter_map(column_of)
+            .unique()
+            .collect();
+        let share = |pair: [usize; 2]| {
+            let on_them = pending
+                .inequalities
+                .iter()
+                .filter(|own| column_of(own).is_some_and(|own| pair.contains(&own)));
+            pending
+                .bands
+                .share(&on_them.chain(taken).copied().collect::<Vec<_>>())
+        };
+        let price = |&column: &usize| {
+            let with_another = columns
+                .iter()
+                .filter(|_| columns.len() > 2)
+                .map(|&other| share([column, other]));
+            (
+                share([column; 2]) * with_another.fold(1.0, f64::min),
+                column,
+            )
+        };
+        Some(
+            columns
+                .iter()
+                .map(price)
+                .min_by(|a, b| a.0.total_cmp(&b.0))?
+                .1,
+        )
+    }
+
+    /// The column that ranks the rows of a table within a partition, unless sorting by it would lose a NULL.
+    fn by_rank<'b>(&self, table: usize, bands: &'b Bands) -> Option<&'b BandKeys> {
+        let Some(Best::OfEach { column, .. }) = bands.best else {
+            return None;
+        };
+        let column = &bands.columns[column];
+        (column.table == table && !column.keys.values.contains(&NULL_KEY)).then_some(&column.keys)
+    }
+
+    /// Offers each pending inequality on a table to `take`, as its column and a limit. Returns those that it took.
+    fn take_limits(
+        &self,
+        table: usize,
+        pending: &mut Pending,
+        mut take: impl FnMut(usize, Limit) -> bool,
+    ) -> Vec<Inequality> {
+        let bands = pending.bands;
+        let mut offer = |inequality: &Inequality| {
+            let (column, end, other) = self.facing(table, bands, inequality)?;
+            let limit = Limit {
+                own: self.key(bands, column)?,
+                end,
+                other: self.key(bands, other)?,
+                slack: inequality.slack,
+            };
+            Some(take(column, limit))
+        };
+        pending
+            .inequalities
+            .extract_if(.., |own| offer(own) == Some(true))
+            .collect()
+    }
+
+    /// Boxes for the inequalities on a `second` column, if the ranges that the `first` ones leave are long.
+    /// `is_new` marks the first row of each key.
+    fn boxes(
+        &self,
+        second: usize,
+        is_new: &[bool],
+        first: &[Inequality],
+        pending: &mut Pending,
+    ) -> Outcome<Option<Boxes>> {
+        /// Testing this many rows costs about as much as finding a box, and as building one row's part of them.
+        const LONG: f64 = 64.0;
+        let bands = pending.bands;
+        let (table, Some(Key::Band(_, index, band))) =
+            (bands.columns[second].table, self.key(bands, second))
+        else {
+            return Ok(None);
+        };
+        let runs = || is_new.chunk_by(|_, &is_new| !is_new).map(<[bool]>::len);
+        let rows = index.len().max(1) as f64;
+        let range = bands.share(first) * runs().map(|run| (run * run) as f64).sum::<f64>() / rows;
+        let others = first
+            .iter()
+            .flat_map(|own| bands.tables_of(own))
+            .filter(|&other| other != table);
+        let tuples = others
+            .map(|other| self.feed.tables[other].rows.rows.len())
+            .max()
+            .unwrap_or(0);
+        if range < LONG || range * (tuples as f64) < LONG * rows {
+            return Ok(None);
+        }
+        let mut boxes = Boxes::new(
+            self.assembly.context,
+            &index,
+            band,
+            runs().max().unwrap_or(0),
+        )?;
+        if let Some(boxes) = &mut boxes {
+            self.take_limits(table, pending, |_, limit| boxes.add(limit));
+        }
+        Ok(boxes)
     }
 
     /// A test that orders a new variable of `table` and a bound one: those two, the end that it

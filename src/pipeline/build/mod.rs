@@ -2,19 +2,20 @@
 //! where its columns are there.
 
 mod indexing;
+mod ranking;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
 use super::band::{Bands, Inequality};
-use super::cursor::{Pairing, Pipeline, Supply, Visit};
+use super::cursor::{Pairing, Pipeline, Supply, Totals, Visit};
 use super::fallible::{FirstTry, SecondTry};
 use super::filter::{CodeTest, Filter, Predicate, WithinBand};
 use super::lookup::Exists;
-use super::probe::Key;
-use crate::formula::{ExprId, Factor, Fold, Repr, Sign, Var, VarSet};
+use super::probe::{Key, Probe};
+use crate::formula::{ExprId, Factor, Sign, Var, VarSet};
 use crate::relation::{
-    Annotated, BandKeys, Expressions, Index, IndexCache, Numbers, Semiring, Slot,
+    Annotated, BandKeys, Expressions, Index, IndexCache, Numbers, Semiring, Slot, gathered,
 };
 use crate::runtime::{Context, Outcome};
 use crate::search::Program;
@@ -149,7 +150,7 @@ impl Assembly<'_> {
             .last_mut()
             .map_or(&mut filters, |last| &mut last.filters)
             .extend(second_try);
-        self.keep_what_is_read(&mut visits, feed.output, usize::from(is_scan));
+
         let source = match &feed.start {
             Start::Search(program, vars) => Supply::Search(Arc::clone(program), vars.clone()),
             Start::Scan(_) => Supply::Rows(
@@ -157,12 +158,17 @@ impl Assembly<'_> {
                 AtomicUsize::new(0),
             ),
         };
-        Ok(Pipeline {
+        let mut pipeline = Pipeline {
             source,
             filters,
             visits,
             slots: builder.row_slot(feed.tables.len()),
-        })
+        };
+        if let Some(best) = &feed.bands.best {
+            builder.rank(best, &mut pipeline)?;
+        }
+        self.keep_what_is_read(&mut pipeline.visits, feed.output, usize::from(is_scan));
+        Ok(pipeline)
     }
 
     /// Has each visit pass on only the slots that are read later. One from `first` on whose rows
@@ -177,8 +183,8 @@ impl Assembly<'_> {
             if position >= first && has_rows && visit.added.is_empty() && !read.contains(&visit.row)
             {
                 visit.pairing = self
-                    .totals_of(&visit.probe.index)
-                    .unwrap_or(Pairing::Expand);
+                    .totals_of(&visit.probe)
+                    .map_or(Pairing::Expand, Pairing::Total);
             }
             read.retain(|slot| *slot != visit.row && !visit.added.contains(slot));
             read.sort_unstable();
@@ -201,31 +207,45 @@ impl Assembly<'_> {
         }
     }
 
-    /// Prefix sums, unless a difference of two would not be exact.
-    fn totals_of(&self, index: &Index) -> Option<Pairing> {
-        let subtracts = |(values, semiring): (&Option<Numbers>, &Semiring)| {
-            values.is_none()
-                || (semiring.fold == Fold::Sum && matches!(semiring.repr, Repr::Int | Repr::Wide))
+    /// `None` if a sum of weights would overflow, or memory is short.
+    fn totals_of(&self, probe: &Probe) -> Option<Totals> {
+        let Index {
+            weights,
+            annotations,
+            ..
+        } = &*probe.index;
+        let order = probe.boxes.as_ref().map(|boxes| &boxes.rows[..]);
+        let own_bytes: usize = annotations
+            .iter()
+            .flatten()
+            .map(|values| 2 * values.bytes())
+            .sum();
+        let own_bytes = own_bytes + 8 * weights.as_ref().map_or(0, Vec::len);
+        let copies = order.map_or(1, |rows| rows.len() / probe.index.len().max(1));
+        let _lease = self.context.lease(own_bytes * copies).ok()?;
+        let mut sums = None;
+        if let Some(weights) = weights {
+            let ordered = order.map(|rows| gathered(weights, rows));
+            let sums = sums.insert(vec![0u64]);
+            for &weight in ordered.as_ref().unwrap_or(weights) {
+                sums.push(sums[sums.len() - 1].checked_add(weight)?);
+            }
+        }
+        let for_ranges = |(values, &semiring): (&Option<Numbers>, &Semiring)| {
+            let values = values.as_ref()?;
+            let ordered = order.map(|rows| values.gather(rows));
+            Some(ordered.as_ref().unwrap_or(values).for_ranges(semiring))
         };
-        index
-            .annotations
+        let annotations = annotations
             .iter()
             .zip(self.semirings)
-            .all(subtracts)
-            .then_some(())?;
-        let mut sums = None;
-        for &weight in index.weights.iter().flatten() {
-            let sums: &mut Vec<u64> = sums.get_or_insert_with(|| vec![0]);
-            sums.push(sums[sums.len() - 1].checked_add(weight)?);
-        }
-        Some(Pairing::Total(
+            .map(for_ranges)
+            .collect();
+        Some(Totals {
             sums,
-            index
-                .annotations
-                .iter()
-                .map(|values| values.as_ref().map(Numbers::prefix_sums))
-                .collect(),
-        ))
+            annotations,
+            _lease,
+        })
     }
 }
 
