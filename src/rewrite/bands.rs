@@ -43,8 +43,8 @@ impl Terms<'_> {
         let comparison =
             comparison_of(*op).filter(|&comparison| comparison != Comparison::NotEqual)?;
         match (left.as_literal(), right.as_literal()) {
-            (_, Some(constant)) => self.of_difference(left, comparison, constant),
-            (Some(constant), _) => self.of_difference(right, comparison.swapped(), constant),
+            (_, Some(constant)) => self.of_bounded(left, comparison, constant),
+            (Some(constant), _) => self.of_bounded(right, comparison.swapped(), constant),
             _ => {
                 (self.type_of(left)? == self.type_of(right)?).then_some(())?;
                 self.between(
@@ -58,6 +58,18 @@ impl Terms<'_> {
                     },
                 )
             }
+        }
+    }
+
+    fn of_bounded(
+        &mut self,
+        expr: &Expr,
+        comparison: Comparison,
+        constant: &ScalarValue,
+    ) -> Option<Vec<Band>> {
+        match self.of_difference(expr, comparison, constant) {
+            None if comparison <= Comparison::LessOrEqual => self.of_distance(expr, constant),
+            bands => bands,
         }
     }
 

@@ -6,6 +6,7 @@ mod calls;
 mod carriers;
 mod catalog;
 mod choice;
+mod distances;
 mod draft;
 mod early;
 mod estimate;
