@@ -175,7 +175,7 @@ impl Prepared {
         task: &TaskContext,
     ) -> Result<Self> {
         let query = &definition.query;
-        let fetcher = Arc::new(Fetcher::new(query, &bound, inputs));
+        let fetcher = Arc::new(Fetcher::new(query, &bound, inputs)?);
         let ask = |question: &crate::formula::Question| {
             let expressions = compile(
                 &query.expressions,

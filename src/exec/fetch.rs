@@ -13,8 +13,9 @@ use super::codes::Codes;
 use super::input::InputData;
 use super::query::{Output, Query};
 use crate::aggregate::Groups;
+use crate::engine::{Engine, Source};
 use crate::formula::{Repr, Var};
-use crate::relation::Numbers;
+use crate::relation::{Held, Numbers, gathered};
 use crate::runtime::{Context, Lease};
 use crate::table::Scan;
 use crate::table::arrays::{locate, starts_of};
@@ -78,6 +79,8 @@ pub struct Fetcher {
     codes: Vec<Codes>,
     /// By input: its rows, if anything is fetched from them.
     payloads: Vec<Option<Payload>>,
+    /// By input: the row of each code of its unique key, if it is fetched by that.
+    rows_by_key: Vec<Option<Arc<Held<Vec<u32>>>>>,
 }
 
 #[derive(Debug)]
@@ -94,9 +97,15 @@ enum Payload {
 }
 
 impl Fetcher {
-    pub fn new(query: &Query, bound: &Bound, inputs: Vec<InputData>) -> Self {
+    pub fn new(query: &Query, bound: &Bound, inputs: Vec<InputData>) -> Result<Self> {
+        let rows_by_key = (0..inputs.len()).map(|index| {
+            let key = query.fetched_by(index);
+            key.map(|(key, var)| rows_by_code(&bound.engine, index, key, var))
+                .transpose()
+        });
+        let rows_by_key: Vec<_> = rows_by_key.collect::<Result<_>>()?;
         let payload = |(index, data): (usize, InputData)| match data {
-            _ if !query.has_payload(index) => None,
+            _ if !query.has_payload(index) && rows_by_key[index].is_none() => None,
             InputData::Tree(scan) => Some(Payload::Tree(scan)),
             InputData::Batches {
                 schema,
@@ -112,7 +121,7 @@ impl Fetcher {
                 })
             }
         };
-        Self {
+        Ok(Self {
             context: bound.engine.context.clone(),
             codes: bound
                 .engine
@@ -121,7 +130,8 @@ impl Fetcher {
                 .map(|&domain| bound.codes[domain].clone())
                 .collect(),
             payloads: inputs.into_iter().enumerate().map(payload).collect(),
-        }
+            rows_by_key,
+        })
     }
 
     /// The code of a variable's NULL, if it has one.
@@ -141,7 +151,15 @@ impl Fetcher {
                 position,
                 input,
                 column,
-            } => self.payload(input, column, coded.columns[position]),
+                key,
+            } => match self.rows_by_key[input].as_ref().filter(|_| key.is_some()) {
+                Some(rows) => self.payload(
+                    input,
+                    column,
+                    &gathered(&rows.values, coded.columns[position]),
+                ),
+                None => self.payload(input, column, coded.columns[position]),
+            },
             Output::Count => {
                 coded.check_counts()?;
                 Ok(Arc::new(match coded.counts {
@@ -207,6 +225,25 @@ impl Fetcher {
         };
         Ok(take(whole, &UInt32Array::from(rows.to_vec()), None)?)
     }
+}
+
+/// The row of an input that has each code of `var` in its `key`. Codes that it lacks are in no result.
+fn rows_by_code(
+    engine: &Engine,
+    input: usize,
+    key: usize,
+    var: Var,
+) -> Result<Arc<Held<Vec<u32>>>> {
+    let Source::Rows(rows) = &engine.sources[input] else {
+        return Err(internal_datafusion_err!("a quadtree is fetched by a key"));
+    };
+    let mut by_code = vec![0; engine.sizes[var] as usize];
+    for (code, row) in rows.column(key).into_iter().zip(0..) {
+        if let Some(own) = by_code.get_mut(code as usize) {
+            *own = row;
+        }
+    }
+    Ok(Held::new(&engine.context, 4 * by_code.len(), by_code)?)
 }
 
 /// A measure's numbers as values of `data_type`.

@@ -40,11 +40,12 @@ pub struct InputSpec {
 pub enum Output {
     /// The value of the variable at this position.
     Key(usize),
-    /// A column of the input row whose number is at `position`.
+    /// A column of the input row whose number is at `position`, or whose unique `key` is.
     Payload {
         position: usize,
         input: usize,
         column: usize,
+        key: Option<usize>,
     },
     /// The weight of a group, which is then one row.
     Count,
@@ -184,6 +185,19 @@ impl Query {
     /// Whether a column of the input is fetched by row number.
     pub fn has_payload(&self, input: usize) -> bool {
         self.inputs[input].keys.contains(&None)
+    }
+
+    /// The key of an input by which its rows are fetched, if any, and a variable that reads it.
+    pub fn fetched_by(&self, index: usize) -> Option<(usize, Var)> {
+        self.outputs.iter().find_map(|output| match *output {
+            Output::Payload {
+                input,
+                position,
+                key,
+                ..
+            } if input == index => Some((key?, self.block.output[position])),
+            _ => None,
+        })
     }
 
     /// Every column of the result and of an expression.

@@ -96,6 +96,7 @@ fn as_table(query: &Query, index: usize, schema: SchemaRef) -> Option<Columns> {
         is_exact_key(schema.field(keys[at]).data_type()) && !keys[..at].contains(&keys[at])
     };
     let fits = keys.len() <= MAX_KEYS
+        && query.fetched_by(index).is_none()
         && (0..keys.len()).all(suits)
         && query
             .payload_of(index)

@@ -16,6 +16,8 @@ pub struct Carriers {
     /// The classes that are encoded anyway: those that are joined, tested, grouped by or counted.
     pub keys: Vec<usize>,
     pub abilities: Abilities,
+    /// See [`Aggregation::dependents`].
+    dependents: Vec<(TermId, TermId)>,
 }
 
 impl Carriers {
@@ -39,7 +41,12 @@ impl Carriers {
                     .map(|&term| terms.classes.find(term)),
             );
         }
-        Self { keys, abilities }
+        let dependents = aggregation.map_or_else(Vec::new, |own| own.dependents.clone());
+        Self {
+            keys,
+            abilities,
+            dependents,
+        }
     }
 
     /// Its own if it has codes anyway and they are exact, and otherwise its leaf's row number.
@@ -80,8 +87,38 @@ impl Carriers {
         !self.keys.contains(&var) && (checked.contains(&term) || is_wide || !is_dense)
     }
 
+    /// As [`Self::column`], for a column of the result.
+    pub fn output(&self, numberer: &mut Numberer, term: TermId, vars: &mut Vec<usize>) -> Output {
+        let terms = numberer.terms;
+        let key = self
+            .dependents
+            .iter()
+            .find(|(own, _)| *own == term)
+            .map(|&(_, key)| key);
+        match (
+            key,
+            &terms.terms[term].origin,
+            key.map(|key| &terms.terms[key].origin),
+        ) {
+            (
+                Some(key),
+                &Origin::Leaf { leaf, column },
+                Some(&Origin::Leaf { column: unique, .. }),
+            ) => {
+                let (input, columns) = (numberer.input_for(leaf), &terms.leaves[leaf].columns);
+                Output::Payload {
+                    position: position_or_push(vars, terms.classes.find(key)),
+                    input,
+                    column: numberer.column_in(input, &columns[column]),
+                    key: Some(numberer.key_in(input, &columns[unique])),
+                }
+            }
+            _ => self.column(numberer, term, vars),
+        }
+    }
+
     /// The column for a term, in tuples of `vars`. Its variable is added to those if it is new.
-    pub fn column(&self, numberer: &mut Numberer, term: TermId, vars: &mut Vec<usize>) -> Output {
+    fn column(&self, numberer: &mut Numberer, term: TermId, vars: &mut Vec<usize>) -> Output {
         let (terms, var) = (numberer.terms, self.of(numberer, term));
         match terms.terms[term].origin {
             Origin::Result(output) => output,
@@ -91,6 +128,7 @@ impl Carriers {
                     position: position_or_push(vars, var),
                     input,
                     column: numberer.column_in(input, &terms.leaves[leaf].columns[column]),
+                    key: None,
                 }
             }
             _ => Output::Key(position_or_push(vars, var)),

@@ -63,6 +63,8 @@ pub struct Draft {
 #[derive(Clone, Default)]
 pub struct Aggregation {
     pub groups: Vec<TermId>,
+    /// Groups that are only fetched: each with the column of its leaf that is unique, and is grouped by.
+    pub dependents: Vec<(TermId, TermId)>,
     pub measures: Vec<Measure>,
     pub merge: Option<Merge>,
 }

@@ -134,7 +134,7 @@ impl<'a> Fusion<'a> {
 
         let outputs = wanted
             .iter()
-            .map(|&term| carriers.column(&mut numberer, term, &mut output.clone()))
+            .map(|&term| carriers.output(&mut numberer, term, &mut output.clone()))
             .collect();
         let (expressions, reads): (Vec<_>, Vec<_>) = terms
             .expressions

@@ -176,6 +176,31 @@ pub fn is_plain_scan(plan: &LogicalPlan) -> bool {
     is_plain
 }
 
+/// A column of `plan` in which no two rows agree, because it is all that an aggregate groups by.
+pub fn unique_column(plan: &LogicalPlan) -> Option<usize> {
+    match plan {
+        LogicalPlan::Aggregate(aggregate) => {
+            matches!(&aggregate.group_expr[..], [only] if !matches!(only, Expr::GroupingSet(_)))
+                .then_some(0)
+        }
+        LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => unique_column(plan.inputs()[0]),
+        LogicalPlan::Projection(Projection { expr, input, .. }) => {
+            let unique = unique_column(input)?;
+            expr.iter()
+                .position(|own| position_in(input, own) == Some(unique))
+        }
+        _ => unique_column(&node_of::<Sealed>(plan)?.original),
+    }
+}
+
+/// The position among the columns of `plan` of an expression that is one of them.
+pub fn position_in(plan: &LogicalPlan, expr: &Expr) -> Option<usize> {
+    match expr {
+        Expr::Alias(alias) => position_in(plan, &alias.expr),
+        expr => plan.schema().maybe_index_of_column(expr.try_as_col()?),
+    }
+}
+
 /// The inputs of a union's operators that are read once for all.
 #[derive(Default)]
 pub struct SharedInputs<'a>(pub Vec<&'a LogicalPlan>);

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Field};
 use datafusion::common::ScalarValue;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+
 use datafusion::logical_expr::{Expr, GroupingSet, lit};
 
 use super::calls::{Call, Function, Partial, extreme_repr, finished, merged, partial_of};
 use super::draft::{Abilities, Aggregation, Draft, Home, Origin, TermId, term_expr, terms_in};
+use super::group_keys::GroupKeys;
 use super::merging::moments_type;
 use super::numbering::position_or_push;
 use super::recognise::Recogniser;
@@ -18,7 +19,7 @@ use crate::exec::Output;
 use crate::formula::{
     AggregateKind, Atom, Block, Clause, Fold, Measure, Repr, Semantics, Statistic,
 };
-use crate::table::encoding::{ValueSet, is_exact_key};
+use crate::table::encoding::ValueSet;
 
 /// DataFusion averages a decimal of more digits in 256 bits, which no annotation holds.
 const NARROW_DIGITS: u8 = 25;
@@ -45,11 +46,11 @@ impl Recogniser<'_> {
         sets: Option<GroupingSet>,
         calls: &[Call],
     ) -> Option<()> {
-        let groups: Vec<Expr> = groups
-            .into_iter()
-            .map(|group| self.with_computed_keys(group))
-            .collect();
-        let keys: Option<Vec<TermId>> = groups.iter().map(|group| self.exact_key(group)).collect();
+        let GroupKeys {
+            groups,
+            keys,
+            dependents,
+        } = self.group_keys(groups);
         let has_whole_groups = keys.is_some() && sets.is_none() && self.forks.is_empty();
         let (ways, stage) = self.ways(&draft.block, calls, groups.len(), has_whole_groups)?;
         let can_be_done = match self.abilities {
@@ -65,6 +66,7 @@ impl Recogniser<'_> {
             groups: keys
                 .clone()
                 .unwrap_or_else(|| groups.iter().flat_map(terms_in).collect()),
+            dependents,
             ..Aggregation::default()
         };
         let partials = calls
@@ -85,11 +87,10 @@ impl Recogniser<'_> {
             self.row_count();
         }
         if stage == Stage::Final {
-            let group = |(group, key): (Expr, TermId)| match self.terms.type_of(&group).as_ref()
-                == Some(self.terms.data_type(key))
-            {
-                true => term_expr(key),
-                false => group,
+            let group = |(group, key): (Expr, TermId)| {
+                let is_key = self.terms.key_term(&group) == Some(key)
+                    && self.terms.type_of(&group).as_ref() == Some(self.terms.data_type(key));
+                if is_key { term_expr(key) } else { group }
             };
             let results = partials
                 .into_iter()
@@ -216,7 +217,7 @@ impl Recogniser<'_> {
                 Partial::Argument(add(self, measure, call.result.clone(), true))
             }
             Way::ByArgument | Way::ByWeightedArgument => {
-                let value = self.with_computed_keys(call.filtered());
+                let value = self.with_computed_keys(call.filtered(), false);
                 aggregation.groups.extend(terms_in(&value));
                 match way {
                     Way::ByArgument => Partial::Argument(value),
@@ -344,31 +345,6 @@ impl Recogniser<'_> {
                 Origin::Result(output),
             )
         }))
-    }
-
-    /// `expr`, with its largest parts that read one table computed by that table's input.
-    fn with_computed_keys(&mut self, expr: Expr) -> Expr {
-        let compute = |part: Expr| {
-            let is_key = self.terms.key_term(&part).is_some();
-            let is_wanted = !is_key
-                && self.abilities == Abilities::Questions
-                && self
-                    .terms
-                    .type_of(&part)
-                    .is_some_and(|own| is_exact_key(&own));
-            Ok(
-                match is_wanted
-                    .then(|| self.terms.computed_column(&part))
-                    .flatten()
-                {
-                    Some(term) => Transformed::new(term_expr(term), true, TreeNodeRecursion::Jump),
-                    None => Transformed::no(part),
-                },
-            )
-        };
-        expr.clone()
-            .transform_down(compute)
-            .map_or(expr, |computed| computed.data)
     }
 
     fn counts_rows(&self, block: &Block<ValueSet>, call: &Call) -> bool {

@@ -262,6 +262,12 @@ impl<'t, 'a> Numberer<'t, 'a> {
         input
     }
 
+    /// The position of a column among the keys of an input.
+    pub fn key_in(&mut self, input: usize, expr: &Expr) -> usize {
+        let column = self.column_in(input, expr);
+        position_or_push(&mut self.specs[input].keys, Some(column))
+    }
+
     pub fn column_in(&mut self, input: usize, expr: &Expr) -> usize {
         position_or_push(&mut self.inputs[input].columns, expr.clone())
     }
