@@ -193,6 +193,12 @@ pub fn finished(partial: Partial, call: &Call) -> Expr {
     }
 }
 
+/// A sum of counts as a count, which is never NULL.
+pub fn or_zero(total: Expr) -> Expr {
+    let when_present = vec![(Box::new(total.clone().is_not_null()), Box::new(total))];
+    Expr::Case(Case::new(None, when_present, Some(Box::new(lit(0i64)))))
+}
+
 /// The columns of the parts of groups, and the aggregate that merges them, perhaps by grouping `sets` of those columns.
 pub fn merged(
     groups: Vec<Expr>,
@@ -221,14 +227,7 @@ pub fn merged(
             Expr::AggregateFunction(original)
         };
         let whole = match partial {
-            Partial::Count(count) => {
-                let total = Box::new(add(count, &sum));
-                Partial::Count(Expr::Case(Case::new(
-                    None,
-                    vec![(Box::new(Expr::IsNotNull(total.clone())), total)],
-                    Some(Box::new(lit(0i64))),
-                )))
-            }
+            Partial::Count(count) => Partial::Count(or_zero(add(count, &sum))),
             Partial::Sum(total) if call.result.is_decimal() => {
                 Partial::Sum(cast(add(total, &sum), call.result.clone()))
             }

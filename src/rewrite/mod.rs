@@ -30,6 +30,7 @@ mod pruning;
 mod readiness;
 mod recognise;
 mod replacement;
+mod reshape;
 mod rule;
 mod wish;
 mod with;

@@ -17,6 +17,7 @@ use super::node::{Remark, is_own};
 use super::pruning::add_pruning;
 use super::readiness::is_ready;
 use super::replacement::Replacement;
+use super::reshape::reshape;
 use super::wish::Wish;
 use crate::options::{Mode, QdagOptions};
 use crate::repair::{has_node, is_analyzed, with_schemas_updated};
@@ -72,8 +73,11 @@ impl QdagRule {
             config,
             catalog,
         };
+        let mode = QdagOptions::of(&config.options()).mode;
         let fused = match is_ready(&plan)? {
-            true => pass.replace(plan, None)?,
+            true => {
+                reshape(plan, mode, catalog)?.transform_data(|plan| pass.replace(plan, None))?
+            }
             false => Transformed::no(plan),
         };
         if !fused.data.exists(|node| Ok(is_own(node)))? {

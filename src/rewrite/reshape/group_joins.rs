@@ -1,0 +1,154 @@
+//! Groups that are joined with sizes or norms: that join moves under their aggregate.
+//!
+//! The other side has one row for each key, so its columns split no group. The operator fetches them
+//! for each group as it leaves, and can then prune by a score that reads them.
+
+use std::sync::Arc;
+
+use datafusion::common::{JoinType, NullEquality};
+use datafusion::logical_expr::{
+    Aggregate, Expr, Filter, Join, JoinConstraint, LogicalPlan, Projection,
+};
+use datafusion::prelude::ident;
+
+use super::{columns_of, named, projection};
+use crate::rewrite::draft::can_fail;
+use crate::rewrite::early::has_join_under;
+use crate::rewrite::leaves::{position_in, unique_column};
+use crate::table::encoding::is_exact_key;
+
+/// The side of a join that is unique on its key.
+struct Beside<'a> {
+    plan: &'a Arc<LogicalPlan>,
+    key: &'a Expr,
+    nulls: NullEquality,
+    /// The names of its columns, on their way up from the aggregate.
+    names: Vec<String>,
+}
+
+/// The same rows as `join` has, from a chain of projections and filters over an aggregate. `names` counts the names that are taken.
+#[recursive::recursive]
+pub fn moved_down(join: &Join, names: &mut usize) -> Option<LogicalPlan> {
+    let ([(left, right)], JoinType::Inner) = (&join.on[..], join.join_type) else {
+        return None;
+    };
+    let sides = [(&join.left, left), (&join.right, right)];
+    (0..2).find_map(|first| {
+        let ((groups, group), (plan, key)) = (sides[first], sides[1 - first]);
+        let unique =
+            unique_column(plan).filter(|&unique| position_in(plan, key) == Some(unique))?;
+        is_exact_key(plan.schema().field(unique).data_type()).then_some(())?;
+        let width = plan.schema().fields().len();
+        *names += width;
+        let beside = Beside {
+            plan,
+            key,
+            nulls: join.null_equality,
+            names: (*names - width..*names)
+                .map(|name| format!("__qdag_beside_{name}"))
+                .collect(),
+        };
+        let widened = beside.added_to(groups, position_in(groups, group)?, names)?;
+        // DataFusion would merge the filters, and one may guard the other.
+        let has_filter = spine(&widened).any(|node| matches!(node, LogicalPlan::Filter(_)));
+        let mut columns =
+            Some(columns_of(&widened)).filter(|own| own.len() == join.schema.fields().len())?;
+        columns.rotate_right(first * width);
+        let joined = projection(widened, named(columns, &join.schema))?;
+        match &join.filter {
+            Some(filter) if has_filter && can_fail(filter, &join.schema) => None,
+            Some(filter) => filtered(joined, filter),
+            None => Some(joined),
+        }
+    })
+}
+
+/// The nodes from `plan` down to its aggregate.
+pub fn spine(plan: &LogicalPlan) -> impl Iterator<Item = &LogicalPlan> {
+    std::iter::successors(Some(plan), |node| match node {
+        LogicalPlan::Projection(projection) => Some(&*projection.input),
+        LogicalPlan::Filter(filter) => Some(&*filter.input),
+        _ => None,
+    })
+}
+
+fn filtered(input: LogicalPlan, predicate: &Expr) -> Option<LogicalPlan> {
+    Filter::try_new(predicate.clone(), input.into())
+        .ok()
+        .map(LogicalPlan::Filter)
+}
+
+impl Beside<'_> {
+    /// `plan` joined with it on the column `group`: the columns of `plan`, and then its own.
+    #[recursive::recursive]
+    fn added_to(&self, plan: &LogicalPlan, group: usize, names: &mut usize) -> Option<LogicalPlan> {
+        match plan {
+            LogicalPlan::Aggregate(aggregate) => self.added_under(aggregate, group),
+            LogicalPlan::Join(join) => self.added_to(&moved_down(join, names)?, group, names),
+            LogicalPlan::Filter(filter) => filtered(
+                self.added_to(&filter.input, group, names)?,
+                &filter.predicate,
+            ),
+            LogicalPlan::SubqueryAlias(alias) => {
+                let input = self.added_to(&alias.input, group, names)?;
+                let columns = named(columns_of(&input), &alias.schema);
+                projection(input, columns)
+            }
+            LogicalPlan::Projection(Projection { expr, input, .. }) => {
+                let input = self.added_to(input, position_in(input, &expr[group])?, names)?;
+                projection(
+                    input,
+                    expr.iter().cloned().chain(self.names.iter().map(ident)),
+                )
+            }
+            _ => None,
+        }
+    }
+
+    fn added_under(&self, aggregate: &Aggregate, group: usize) -> Option<LogicalPlan> {
+        let Aggregate {
+            input,
+            group_expr,
+            aggr_expr,
+            schema,
+            ..
+        } = aggregate;
+        // Groups of one key are few, and joining them costs little.
+        let gains = group_expr.len() > 1
+            && !aggr_expr.is_empty()
+            && group_expr.len() + aggr_expr.len() == schema.fields().len()
+            && has_join_under(input);
+        let key = columns_of(input).swap_remove(position_in(
+            input,
+            group_expr.get(group).filter(|_| gains)?,
+        )?);
+        let (left, right, on) = (
+            Arc::clone(input),
+            Arc::clone(self.plan),
+            vec![(key, self.key.clone())],
+        );
+        let join = Join::try_new(
+            left,
+            right,
+            on,
+            None,
+            JoinType::Inner,
+            JoinConstraint::On,
+            self.nulls,
+            false,
+        )
+        .ok()?;
+        let own = columns_of(self.plan)
+            .into_iter()
+            .zip(&self.names)
+            .map(|(column, name)| column.alias(name));
+        let groups = group_expr.iter().cloned().chain(own).collect();
+        let wider =
+            Aggregate::try_new(LogicalPlan::Join(join).into(), groups, aggr_expr.clone()).ok()?;
+        let columns = schema.columns().into_iter().map(Expr::Column);
+        projection(
+            LogicalPlan::Aggregate(wider),
+            columns.chain(self.names.iter().map(ident)),
+        )
+    }
+}
