@@ -2,6 +2,7 @@
 
 mod aggregates;
 mod algebra;
+mod analyses;
 mod answers;
 mod builds;
 mod changes;

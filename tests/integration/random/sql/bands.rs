@@ -3,6 +3,23 @@
 use super::{Generator, ORDERINGS};
 
 impl Generator {
+    /// A bound on the distance between the rows of two tables.
+    pub fn distance(&mut self, own: &str, other: &str) -> String {
+        let columns = self.any(&[["m", "w"], ["m", "n"]]);
+        let [x, y] = columns.map(|column| format!("({own}.{column} - {other}.{column})"));
+        let distance = self.any(&[
+            format!("sqrt(power({x}, 2) + power({y}, 2))"),
+            format!("{x} * {x} + {y} * {y}"),
+            format!("abs{x} + abs{y}"),
+            format!("abs{x} + {y}"),
+        ]);
+        format!(
+            "{distance} {} {}",
+            self.any(&["<", "<=", "<=", ">"]),
+            self.any(&["0", "1", "2", "2.5", "4"])
+        )
+    }
+
     /// An inequality between the table `own` and one of `others`, in one of its spellings.
     pub fn band(&mut self, own: &str, others: &[String]) -> String {
         let (other, ordering) = (self.any(others), self.any(&ORDERINGS));

@@ -44,6 +44,8 @@ impl Generator {
         match self.rng.u8(..9) {
             0..=2 => parts.push(self.band(own, others)),
             3 => parts.push(self.test(&[other, own.to_owned()])),
+            4 if self.rng.bool() => parts.extend([self.band(own, others), self.band(own, others)]),
+            5 if self.one_in(3) => parts.push(self.distance(own, &other)),
             _ => {}
         }
         parts.join(" AND ")

@@ -2,6 +2,7 @@
 
 mod aggregates;
 mod amounts;
+mod analyses;
 mod bands;
 mod corners;
 mod guards;

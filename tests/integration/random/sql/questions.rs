@@ -28,6 +28,8 @@ impl Generator {
     pub fn question(&mut self) -> (String, bool) {
         if self.one_in(16) {
             return (self.recursion(), false);
+        } else if self.one_in(4) {
+            return (self.analysis(), false);
         }
         let joined = self.joined();
         if !self.one_in(10) {

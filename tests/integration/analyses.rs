@@ -1,0 +1,190 @@
+//! Boxes, best rows and what follows groups: DataFusion's answers, without the pairs of the join.
+
+use datafusion::prelude::SessionContext;
+
+use crate::support::*;
+
+const ROWS: usize = 1500;
+
+/// `t` has scattered points with a few NULLs, in three rooms. `x` has many ties.
+async fn with_points() -> SessionContext {
+    let context = session();
+    let sql = format!(
+        "CREATE TABLE t AS SELECT value id, value % 3 room, value * 7 % 40 src, value * value % 41 dst, \
+         nullif(value * 7919 % 211, 5) x, nullif(value * value * 31 % 1009, 31) y, value * 104729 % 997 / 8e0 z FROM range({ROWS})"
+    );
+    rows(&context, &sql).await;
+    context
+}
+
+/// Checks the answer, and that the operator took no more than `steps` for each row. Returns the plan.
+async fn check(context: &SessionContext, sql: &str, steps: usize) -> String {
+    let text = checked_plan(context, "auto", sql).await;
+    let taken = metric(&run(context, sql).await.unwrap().1, "row_steps");
+    assert!(
+        (1..=steps * ROWS).contains(&taken),
+        "{taken} steps for {sql}:\n{text}"
+    );
+    text
+}
+
+#[tokio::test]
+async fn totals_over_a_box_do_not_visit_its_pairs() {
+    let context = with_points().await;
+    for on in [
+        "b.x < a.x AND b.y < a.y",
+        "b.x >= a.x AND b.y <= a.y + 3 AND b.room = a.room",
+        "b.x BETWEEN a.x - 60 AND a.x + 60 AND b.z BETWEEN a.z - 30 AND a.z + 30.5",
+    ] {
+        for total in ["count(*)", "sum(b.id)", "min(b.z), max(b.id), sum(b.z)"] {
+            check(
+                &context,
+                &format!("SELECT a.id, {total} FROM t a JOIN t b ON {on} GROUP BY 1"),
+                25,
+            )
+            .await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_box_lists_only_what_it_holds() {
+    let context = with_points().await;
+    for on in [
+        "a.id < b.id + b.room AND b.id < a.id + a.room + 2 AND a.x + 1 > b.x AND a.id <> b.id",
+        "b.x < a.x + 2 AND b.x + b.room > a.x",
+        "sqrt(power(a.z - b.z, 2) + power(a.x / 2e0 - b.x / 2e0, 2)) < 4",
+        "(a.x - b.x) * (a.x - b.x) + (a.y - b.y) * (a.y - b.y) <= 225",
+        "abs(a.x - b.x) + abs(a.y - b.y) < 16",
+    ] {
+        check(
+            &context,
+            &format!("SELECT a.id, b.id FROM t a JOIN t b ON {on}"),
+            25,
+        )
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn boxes_serve_subqueries_and_left_joins() {
+    let context = with_points().await;
+    for on in [
+        "b.x < a.x AND b.y < a.y",
+        "b.x < a.x AND b.y > a.y AND b.z + a.z > 200",
+    ] {
+        for sql in [
+            format!("SELECT id FROM t a WHERE NOT EXISTS (SELECT 1 FROM t b WHERE {on})"),
+            format!("SELECT id FROM t a WHERE EXISTS (SELECT 1 FROM t b WHERE {on})"),
+            format!("SELECT a.id, count(b.id) FROM t a LEFT JOIN t b ON {on} GROUP BY 1"),
+        ] {
+            assert_has(
+                &checked_plan(&context, "auto", &sql).await,
+                &["QdagJoinExec", "bands=["],
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_distance_is_no_box_where_it_wraps_or_is_not_a_number() {
+    let context = session();
+    let sql = "CREATE TABLE t AS SELECT value id, value * 3037000500 x, value * 9e0 f, \
+               CASE WHEN value = 2 THEN -CAST('NaN' AS DOUBLE) ELSE 0 END g FROM range(4)";
+    rows(&context, sql).await;
+    for on in [
+        "(a.x - b.x) * (a.x - b.x) + (a.id - b.id) * (a.id - b.id) < 1",
+        "(a.f - b.f) * (a.f - b.f) + (a.g - b.g) * (a.g - b.g) < 1",
+    ] {
+        checked_plan(
+            &context,
+            "always",
+            &format!("SELECT a.id, b.id FROM t a JOIN t b ON {on}"),
+        )
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn the_best_rows_are_found_without_listing_the_join() {
+    let context = with_points().await;
+    let chain = "FROM t a JOIN t b ON b.src = a.dst JOIN t c ON c.src = b.dst WHERE a.room = 0";
+    for (columns, order) in [
+        ("a.id + b.id + c.id", "1 DESC"),
+        ("a.z - b.z + c.id", "1"),
+        (
+            "a.x + b.y - c.y, a.id, b.id, c.id",
+            "1 DESC NULLS LAST, 2, 3, 4",
+        ),
+        ("a.x + b.y - c.y", "1 DESC"),
+        ("(a.id + 1) * (b.z + 0.5) * (c.id + 1)", "1 DESC"),
+    ] {
+        // The join has over 400 rows for each of the table's.
+        let plan = check(
+            &context,
+            &format!("SELECT {columns} {chain} ORDER BY {order} LIMIT 5"),
+            80,
+        )
+        .await;
+        assert_has(&plan, &["keeps=[first 5 by"]);
+    }
+}
+
+#[tokio::test]
+async fn the_nearest_row_is_found_in_each_spelling() {
+    let context = with_points().await;
+    let ranked = |function: &str, order: &str, on: &str| {
+        format!(
+            "SELECT * FROM (SELECT a.id, b.id other, {function}() OVER (PARTITION BY a.id, a.z ORDER BY {order}) place \
+             FROM t a JOIN t b ON b.room = a.room{on}) WHERE place <= 2"
+        )
+    };
+    for sql in [
+        ranked("row_number", "b.x DESC, b.id", " AND b.x < a.x"),
+        ranked("rank", "b.x", " AND b.x >= a.x"),
+        ranked("row_number", "b.z, b.id", ""),
+        "SELECT a.id, max(b.x) FROM t a JOIN t b ON b.room = a.room AND b.x < a.x GROUP BY 1"
+            .to_owned(),
+        "SELECT id, (SELECT min(b.x) FROM t b WHERE b.room = a.room AND b.x > a.x) FROM t a"
+            .to_owned(),
+    ] {
+        check(&context, &sql, 12).await;
+    }
+}
+
+#[tokio::test]
+async fn groups_are_pruned_by_the_sizes_that_they_are_joined_with() {
+    let context = with_points().await;
+    let pairs = "WITH sizes AS (SELECT y, count(*) n, sqrt(sum(id)) norm FROM t GROUP BY 1), \
+                 pairs AS (SELECT a.y a, b.y b, count(*) n FROM t a JOIN t b ON a.src = b.src GROUP BY 1, 2) \
+                 SELECT a, b, p.norm FROM pairs c JOIN sizes p ON p.y = a JOIN sizes q ON q.y = b";
+    for (rest, part) in [
+        ("WHERE c.n >= 0.8 * (p.n + q.n - c.n)", "keeps=["),
+        (
+            "QUALIFY row_number() OVER (PARTITION BY a ORDER BY c.n / (p.norm * q.norm + 1) DESC, b) <= 3",
+            "keeps=[first 3 for each",
+        ),
+    ] {
+        let plan = checked_plan(&context, "auto", &format!("{pairs} {rest}")).await;
+        assert_has(&plan, &[part]);
+        assert!(!plan.contains("HashJoinExec"), "{plan}");
+    }
+}
+
+#[tokio::test]
+async fn optional_matches_are_not_multiplied() {
+    let context = with_points().await;
+    let sql = "SELECT a.id, count(DISTINCT b.room), count(DISTINCT c.room), max(c.z) FROM t a \
+               LEFT JOIN t b ON b.src = a.dst LEFT JOIN t c ON c.dst = a.src WHERE a.room = 0 GROUP BY 1";
+    check(&context, sql, 80).await;
+}
+
+#[tokio::test]
+async fn floats_of_several_tables_are_groups_of_the_operator() {
+    let context = with_points().await;
+    let sql = "SELECT floor(a.z / 9) + 0e0, floor(b.z / 9) - floor(a.z / 9), count(*) FROM t a JOIN t b ON a.src = b.src GROUP BY 1, 2";
+    assert_has(
+        &checked_plan(&context, "auto", sql).await,
+        &["float_to_bits", "QdagJoinExec: COUNT"],
+    );
+}
