@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray};
+use arrow::array::{Array, ArrayRef, AsArray, BooleanArray};
+use arrow::buffer::BooleanBuffer;
 use arrow::compute::{SortColumn, lexsort_to_indices, prep_null_mask_filter};
 use arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, DataFusionError, Result};
@@ -145,20 +146,30 @@ impl Adapter {
         })
     }
 
-    fn add(&mut self, arrays: &[ArrayRef], groups: &[u32]) -> Result<()> {
-        let len = self.len;
+    /// There are then `len` groups. Given no filter, an accumulator takes each new one to have a row.
+    fn add(&mut self, arrays: &[ArrayRef], groups: &[u32], len: usize) -> Result<()> {
+        let known = std::mem::replace(&mut self.len, len);
+        let mut has_row = vec![false; len.saturating_sub(known)];
+        for new in groups
+            .iter()
+            .filter_map(|&group| (group as usize).checked_sub(known))
+        {
+            has_row[new] = true;
+        }
+        let filter = has_row
+            .contains(&false)
+            .then(|| BooleanArray::new(BooleanBuffer::new_set(groups.len()), None));
         self.inner()?
-            .update_batch(arrays, &widened(groups), None, len)
+            .update_batch(arrays, &widened(groups), filter.as_ref(), len)
     }
 
     fn add_frame(&mut self, input: &Grouped) -> Result<()> {
-        self.len = input.len;
         let (arrays, positions) = self.call.inputs(input)?;
         let weights = input
             .weights
             .filter(|_| !self.call.lowered.aggregate.is_distinct());
         if positions.is_none() && weights.is_none() {
-            return self.add(&arrays, input.groups);
+            return self.add(&arrays, input.groups, input.len);
         }
         // The function takes no weights, so a tuple is repeated.
         let positions = positions.unwrap_or_else(|| (0..input.frame.len as u32).collect());
@@ -171,7 +182,11 @@ impl Adapter {
             expansion.advance(positions.len(), 2 * FRAME_ROWS, weight, |at, copies| {
                 rows.extend(copies.map(|_| positions[at]));
             });
-            self.add(&rows_at(&arrays, &rows)?, &gathered(input.groups, &rows))?;
+            self.add(
+                &rows_at(&arrays, &rows)?,
+                &gathered(input.groups, &rows),
+                input.len,
+            )?;
             if expansion.tuple == positions.len() {
                 return Ok(());
             }

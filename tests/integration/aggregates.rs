@@ -41,6 +41,29 @@ async fn each_kind_is_computed_without_listing_the_join() {
 }
 
 #[tokio::test]
+async fn a_group_in_which_an_aggregate_sees_no_value_is_null() {
+    let context = with_table().await;
+    for call in [
+        "bit_xor(b.n) FILTER (WHERE a.src > 11 AND b.n > 0)",
+        "bit_xor(CASE WHEN a.src < 20 THEN b.dst END)",
+    ] {
+        for rest in ["", "ORDER BY 1 DESC LIMIT 22"] {
+            let sql = format!("SELECT a.src, {call} {PATHS} GROUP BY 1 {rest}");
+            assert_has(
+                &checked_plan(&context, "always", &sql).await,
+                &["measures=[bit_xor"],
+            );
+            assert!(
+                rows(&context, &sql)
+                    .await
+                    .iter()
+                    .any(|row| row.ends_with("NULL"))
+            );
+        }
+    }
+}
+
+#[tokio::test]
 async fn distinct_is_left_to_datafusion_where_the_accumulator_does_not_know_it() {
     let context = with_table().await;
     for call in [
