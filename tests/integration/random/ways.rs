@@ -343,10 +343,11 @@ impl Sessions {
         let plan = self.way.plan(reference, &query.sql).await;
         set(reference, setting, true);
         set(reference, "datafusion.execution.target_partitions", 1);
-        collect(plan.ok()?, reference.task_ctx())
-            .await
-            .err()
-            .map(|error| error.to_string())
+        // A sort-merge join panics on some filters.
+        let rows = AssertUnwindSafe(collect(plan.ok()?, reference.task_ctx()))
+            .catch_unwind()
+            .await;
+        rows.ok()?.err().map(|error| error.to_string())
     }
 
     /// The answer in a mode, and the plan's text. A panic or a run without end is an error, so
