@@ -10,6 +10,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, NullEquality, ScalarValue};
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, ScalarUDF};
 
+use super::float_bits::is_conversion;
 use crate::exec::Output;
 use crate::formula::{Atom, Block, Clause, ExprId, Measure, Ranking, Relation};
 use crate::table::encoding::ValueSet;
@@ -487,6 +488,7 @@ pub fn can_fail(expr: &Expr, schema: &DFSchema) -> bool {
             .expr
             .get_type(schema)
             .is_ok_and(|from| always_casts(&from, cast.field.data_type())),
+        Expr::ScalarFunction(call) if is_conversion(&call.func) => false,
         Expr::ScalarFunction(call) => {
             let is_of_a_float = matches!(&call.args[..], [only] if only.get_type(schema).is_ok_and(|own| own == DataType::Float64));
             !(is_of_a_float

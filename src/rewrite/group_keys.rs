@@ -20,34 +20,24 @@ pub struct GroupKeys {
 
 impl Recogniser<'_> {
     pub fn group_keys(&mut self, groups: Vec<Expr>) -> GroupKeys {
-        let found: Vec<_> = groups
-            .iter()
-            .map(|group| self.dependent(group, &groups))
-            .collect();
         // By the rows that they come from, floats of several tables would make a group of each tuple.
         let whole = groups.iter().cloned().reduce(Expr::eq);
         let encodes_floats = whole.is_some_and(|whole| self.terms.home_of(&whole) == Home::Several);
-        let (mut computed, mut keys) = (Vec::new(), Vec::new());
-        for (group, dependent) in groups.into_iter().zip(&found) {
-            let group = match dependent {
-                Some(_) => group,
-                None => self.with_computed_keys(group, encodes_floats),
-            };
-            keys.push(
-                dependent
-                    .map(|(_, key)| key)
-                    .or_else(|| self.exact_key(&group)),
-            );
-            computed.push(group);
-        }
-        let keys: Option<Vec<TermId>> = keys.into_iter().collect();
-        let dependents = found
+        let groups: Vec<Expr> = groups
             .into_iter()
-            .flatten()
-            .filter(|_| keys.is_some())
+            .map(|group| self.with_computed_keys(group, encodes_floats))
             .collect();
+        let mut keys: Option<Vec<TermId>> =
+            groups.iter().map(|group| self.exact_key(group)).collect();
+        let mut dependents = Vec::new();
+        for (key, group) in keys.iter_mut().flatten().zip(&groups) {
+            if let Some((term, unique)) = self.dependent(group, &groups) {
+                *key = unique;
+                dependents.push((term, unique));
+            }
+        }
         GroupKeys {
-            groups: computed,
+            groups,
             keys,
             dependents,
         }

@@ -171,6 +171,31 @@ async fn groups_are_pruned_by_the_sizes_that_they_are_joined_with() {
     }
 }
 
+/// `PAIRS` has groups of one row and of two, and `f` a negative zero.
+async fn with_baskets() -> SessionContext {
+    let context = session();
+    rows(&context, "CREATE TABLE t (u INT, i INT, f DOUBLE) AS VALUES (1, 1, -0.0), (1, 2, 1), (2, 1, 5), (2, 2, 1), (3, 3, 1), (3, 1, 2)").await;
+    context
+}
+
+const PAIRS: &str =
+    "SELECT a.i x, b.i y, count(*) n FROM t a LEFT JOIN t b ON a.u = b.u GROUP BY 1, 2";
+
+#[tokio::test]
+async fn a_float_beside_the_groups_keeps_its_sign() {
+    let context = with_baskets().await;
+    let least = "(SELECT i, min(f) m, CAST(min(f) AS REAL) r FROM t GROUP BY i) s";
+    for sql in [
+        format!("SELECT x, y, n, m, r FROM ({PAIRS}) p JOIN {least} ON x = s.i"),
+        format!("SELECT s.i, m, count(*) FROM {least} JOIN t ON t.i = s.i GROUP BY 1, 2"),
+    ] {
+        assert_has(
+            &checked_plan(&context, "always", &sql).await,
+            &["QdagJoinExec"],
+        );
+    }
+}
+
 #[tokio::test]
 async fn optional_matches_are_not_multiplied() {
     let context = with_points().await;

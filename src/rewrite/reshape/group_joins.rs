@@ -5,15 +5,17 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use datafusion::common::{JoinType, NullEquality};
 use datafusion::logical_expr::{
-    Aggregate, Expr, Filter, Join, JoinConstraint, LogicalPlan, Projection,
+    Aggregate, Expr, Filter, Join, JoinConstraint, LogicalPlan, Projection, cast,
 };
 use datafusion::prelude::ident;
 
 use super::{columns_of, named, projection};
 use crate::rewrite::draft::can_fail;
 use crate::rewrite::early::has_join_under;
+use crate::rewrite::float_bits::{bits_of, float_of};
 use crate::rewrite::leaves::{position_in, unique_column};
 use crate::table::encoding::is_exact_key;
 
@@ -138,17 +140,29 @@ impl Beside<'_> {
             false,
         )
         .ok()?;
-        let own = columns_of(self.plan)
+        let mut groups = group_expr.clone();
+        let mut columns: Vec<Expr> = schema.columns().into_iter().map(Expr::Column).collect();
+        for ((column, field), name) in columns_of(self.plan)
             .into_iter()
+            .zip(self.plan.schema().fields())
             .zip(&self.names)
-            .map(|(column, name)| column.alias(name));
-        let groups = group_expr.iter().cloned().chain(own).collect();
+        {
+            // Grouping by a float would make its two zeros one.
+            let (group, value) = match field.data_type() {
+                own if is_exact_key(own) => (column, ident(name)),
+                _ if !field.metadata().is_empty() => return None,
+                DataType::Float64 => (bits_of(column), float_of(ident(name)).alias(name)),
+                DataType::Float32 => (
+                    bits_of(cast(column, DataType::Float64)),
+                    cast(float_of(ident(name)), DataType::Float32).alias(name),
+                ),
+                _ => return None,
+            };
+            groups.push(group.alias(name));
+            columns.push(value);
+        }
         let wider =
             Aggregate::try_new(LogicalPlan::Join(join).into(), groups, aggr_expr.clone()).ok()?;
-        let columns = schema.columns().into_iter().map(Expr::Column);
-        projection(
-            LogicalPlan::Aggregate(wider),
-            columns.chain(self.names.iter().map(ident)),
-        )
+        projection(LogicalPlan::Aggregate(wider), columns)
     }
 }
