@@ -478,6 +478,14 @@ pub fn can_fail(expr: &Expr, schema: &DFSchema) -> bool {
                 | IsNotDistinctFrom => false,
                 // These wrap.
                 Plus | Minus | Multiply => !is_number(&binary.left) || !is_number(&binary.right),
+                Divide
+                    if binary
+                        .right
+                        .get_type(schema)
+                        .is_ok_and(|own| own.is_floating()) =>
+                {
+                    !is_number(&binary.left)
+                }
                 Divide | Modulo => {
                     !is_number(&binary.left) || !binary.right.as_literal().is_some_and(is_positive)
                 }

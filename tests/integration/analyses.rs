@@ -197,6 +197,23 @@ async fn a_float_beside_the_groups_keeps_its_sign() {
 }
 
 #[tokio::test]
+async fn a_having_still_guards_what_a_join_of_its_groups_computes() {
+    let context = with_baskets().await;
+    for (share, is_moved) in [
+        ("10 / (n - 1)", false),
+        ("sqrt(n - 2) + 9", false),
+        ("10e0 / (n - 1)", true),
+    ] {
+        let sql = format!(
+            "SELECT * FROM (SELECT *, {share} share FROM ({PAIRS} HAVING count(*) > 1)) p \
+             JOIN (SELECT i, count(*) m FROM t GROUP BY i) s ON x = s.i WHERE share > m"
+        );
+        let plan = checked_plan(&context, "always", &sql).await;
+        assert_eq!(plan.contains("__qdag_beside"), is_moved, "{plan}");
+    }
+}
+
+#[tokio::test]
 async fn optional_matches_are_not_multiplied() {
     let context = with_points().await;
     let sql = "SELECT a.id, count(DISTINCT b.room), count(DISTINCT c.room), max(c.z) FROM t a \

@@ -53,12 +53,15 @@ pub fn moved_down(join: &Join, names: &mut usize) -> Option<LogicalPlan> {
         let widened = beside.added_to(groups, position_in(groups, group)?, names)?;
         // DataFusion would merge the filters, and one may guard the other.
         let has_filter = spine(&widened).any(|node| matches!(node, LogicalPlan::Filter(_)));
+        let computes_fallibly = spine(&widened).any(|node| {
+            matches!(node, LogicalPlan::Projection(own) if own.expr.iter().any(|expr| can_fail(&expr.clone().unalias(), own.input.schema())))
+        });
         let mut columns =
             Some(columns_of(&widened)).filter(|own| own.len() == join.schema.fields().len())?;
         columns.rotate_right(first * width);
         let joined = projection(widened, named(columns, &join.schema))?;
         match &join.filter {
-            Some(filter) if has_filter && can_fail(filter, &join.schema) => None,
+            Some(filter) if has_filter && (computes_fallibly || can_fail(filter, &join.schema)) => None,
             Some(filter) => filtered(joined, filter),
             None => Some(joined),
         }
