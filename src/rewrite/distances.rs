@@ -52,14 +52,17 @@ impl Terms<'_> {
                     },
                     Premise::Finite,
                 ),
-                _ => (
-                    Bound::Exact {
-                        amount: reach as i128,
-                        unit: 1,
-                        bits,
-                    },
-                    Premise::DifferenceIsSmall(bits),
-                ),
+                own => {
+                    let bits = bits.min(8 * own.primitive_width()? as u32 - 1);
+                    (
+                        Bound::Exact {
+                            amount: reach as i128,
+                            unit: 1,
+                            bits,
+                        },
+                        Premise::DifferenceIsSmall(bits),
+                    )
+                }
             };
             for (low, high) in [(left, right), (right, left)] {
                 let own = self.between(low, Comparison::LessOrEqual, high, bound)?;
@@ -108,7 +111,7 @@ impl Terms<'_> {
             left,
             op: Operator::Minus,
             right,
-        }) = self.without_casts(difference, width)?
+        }) = self.without_casts(difference, &mut 64)?
         else {
             return None;
         };

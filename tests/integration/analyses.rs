@@ -54,13 +54,13 @@ async fn a_box_lists_only_what_it_holds() {
         "a.id < b.id + b.room AND b.id < a.id + a.room + 2 AND a.x + 1 > b.x AND a.id <> b.id",
         "b.x < a.x + 2 AND b.x + b.room > a.x",
         "sqrt(power(a.z - b.z, 2) + power(a.x / 2e0 - b.x / 2e0, 2)) < 4",
-        "(a.x - b.x) * (a.x - b.x) + (a.y - b.y) * (a.y - b.y) <= 225",
-        "abs(a.x - b.x) + abs(a.y - b.y) < 16",
+        "(a.x - b.x) * (a.x - b.x) + (a.y - b.y) * (a.y - b.y) <= 900",
+        "abs(a.x - b.x) + abs(a.y - b.y) < 30",
     ] {
         check(
             &context,
             &format!("SELECT a.id, b.id FROM t a JOIN t b ON {on}"),
-            25,
+            50,
         )
         .await;
     }
