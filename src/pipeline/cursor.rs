@@ -110,6 +110,8 @@ pub struct Pipeline {
     pub(super) filters: Vec<Box<dyn Filter>>,
     pub(super) visits: Vec<Visit>,
     pub(super) slots: usize,
+    /// The most tuples of each visit's first frame. Later ones double.
+    pub(super) first_frame: usize,
 }
 
 impl Pipeline {
@@ -149,6 +151,8 @@ pub struct PipelineCursor {
     frames: Vec<Frame>,
     /// By visit: what is left of the frame before it.
     ranges: Vec<Ranges>,
+    /// By visit: the most tuples of its next frame.
+    frame_rows: Vec<usize>,
     scratch: [Vec<u32>; 2],
     is_drained: bool,
     _lease: Lease,
@@ -169,6 +173,7 @@ impl PipelineCursor {
                 .map(|_| Frame::new(pipeline.slots))
                 .collect(),
             ranges: pipeline.visits.iter().map(|_| Ranges::default()).collect(),
+            frame_rows: vec![pipeline.first_frame; pipeline.visits.len()],
             scratch: Default::default(),
             is_drained: false,
             _lease: context.lease(pipeline.worker_bytes())?,
@@ -310,7 +315,9 @@ impl PipelineCursor {
             frame.slots[visit.row + 1] = ends;
             ranges.next = ranges.starts.len();
         } else {
-            ranges.take_pairs(tuples, rows);
+            let most = &mut self.frame_rows[position];
+            ranges.take_pairs(*most, tuples, rows);
+            *most = FRAME_ROWS.min(2 * *most);
             ranges.to_tuples(tuples);
             frame.fill_from(parent, tuples, &visit.carried);
         }

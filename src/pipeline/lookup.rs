@@ -3,7 +3,7 @@
 use super::filter::{Filter, apply};
 use super::probe::{Probe, Ranges};
 use crate::formula::{Sign, Var};
-use crate::relation::{Frame, Slot, gather, positions_where};
+use crate::relation::{FRAME_ROWS, Frame, Slot, gather, positions_where};
 use crate::runtime::{Context, Outcome};
 
 pub struct Exists {
@@ -62,7 +62,7 @@ impl Exists {
                 open.iter().map(|&range| end(range)).collect(),
             );
             while !round.is_done() {
-                round.take_pairs(&mut tuples, &mut rows);
+                round.take_pairs(FRAME_ROWS, &mut tuples, &mut rows);
                 for place in &mut tuples {
                     *place = open[*place as usize];
                 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::boxes::Boxes;
 use crate::formula::Var;
-use crate::relation::{FRAME_ROWS, Frame, Index, NULL_KEY, Slot, gather, gathered};
+use crate::relation::{Frame, Index, NULL_KEY, Slot, gather, gathered};
 use crate::runtime::{Context, Lease, Outcome};
 use crate::simd::{Searchable, Searches, Simd};
 
@@ -330,19 +330,19 @@ impl Ranges {
         self.next == self.starts.len()
     }
 
-    /// Takes a frame's worth of pairs: the position of each one's range, and a position in that.
-    pub fn take_pairs(&mut self, tuples: &mut Vec<u32>, rows: &mut Vec<u32>) {
+    /// Takes up to `most` pairs: the position of each one's range, and a position in that.
+    pub fn take_pairs(&mut self, most: usize, tuples: &mut Vec<u32>, rows: &mut Vec<u32>) {
         /// Short ranges are written as whole vectors, without a loop that would be mispredicted.
         const WIDTH: usize = 8;
-        tuples.resize(FRAME_ROWS + WIDTH, 0);
-        rows.resize(FRAME_ROWS + WIDTH, 0);
+        tuples.resize(most + WIDTH, 0);
+        rows.resize(most + WIDTH, 0);
         let (mut len, mut next) = (0, self.next);
-        while len < FRAME_ROWS && next < self.starts.len() {
+        while len < most && next < self.starts.len() {
             let (start, left) = (
                 self.starts[next],
                 (self.ends[next] - self.starts[next]) as usize,
             );
-            let taken = left.min(FRAME_ROWS - len);
+            let taken = left.min(most - len);
             let mut written = 0;
             loop {
                 let first = start.wrapping_add(written as u32);

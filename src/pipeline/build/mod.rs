@@ -15,7 +15,8 @@ use super::lookup::Exists;
 use super::probe::{Key, Probe};
 use crate::formula::{ExprId, Factor, Sign, Var, VarSet};
 use crate::relation::{
-    Annotated, BandKeys, Expressions, Index, IndexCache, Numbers, Semiring, Slot, gathered,
+    Annotated, BandKeys, Expressions, FRAME_ROWS, Index, IndexCache, Numbers, Semiring, Slot,
+    gathered,
 };
 use crate::runtime::{Context, Outcome};
 use crate::search::Program;
@@ -163,6 +164,7 @@ impl Assembly<'_> {
             filters,
             visits,
             slots: builder.row_slot(feed.tables.len()),
+            first_frame: FRAME_ROWS,
         };
         if let Some(best) = &feed.bands.best {
             builder.rank(best, &mut pipeline)?;

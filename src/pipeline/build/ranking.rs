@@ -65,6 +65,8 @@ impl Builder<'_> {
         let Some(mut parts) = parts.collect::<Option<Vec<Key>>>() else {
             return Ok(());
         };
+        // The first tuples meet no bar, and all that they join with is made.
+        pipeline.first_frame = 16;
         let mut prospects = Vec::<Prospect>::new();
         let filter = |parts: &[Key], prospects: &[Prospect]| {
             Box::new(Contending {
