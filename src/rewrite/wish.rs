@@ -1,5 +1,6 @@
 //! Which of a plan's rows the nodes above it keep: by HAVING, `ORDER BY ... LIMIT` or `row_number() <= k`.
 
+use arrow::datatypes::DataType;
 use datafusion::common::{Column, DFSchema, ScalarValue};
 use datafusion::functions_window::rank::rank_udwf;
 use datafusion::functions_window::row_number::row_number_udwf;
@@ -9,7 +10,7 @@ use datafusion::logical_expr::{
 };
 
 use super::bands::is_number_like;
-use super::draft::{Terms, substitute};
+use super::draft::{Home, Terms, is_built_in, substitute};
 use crate::formula::{Combine, Polynomial, Ranking, Repr};
 
 /// The rows of a plan that are wanted, in expressions over its columns.
@@ -160,7 +161,13 @@ impl Terms<'_> {
             .all(|expr| self.is_evaluable(expr));
         (is_evaluable && is_number_like(&self.type_of(&key.expr)?)).then_some(())?;
         let mut form = Polynomial::empty();
-        let terms = self.sum_of_products(&key.expr, Repr::Wide, &mut form)?;
+        let keeps_ties = wish.keeps_ties || wish.order.len() > 1;
+        let mut score = &key.expr;
+        // Rounding makes new ties.
+        while let Some(inner) = self.rises_with(score).filter(|_| !keeps_ties) {
+            score = inner;
+        }
+        let terms = self.sum_of_products(score, Repr::Wide, &mut form)?;
         let combine = match &terms[..] {
             _ if !form.is_strict => return None,
             terms if terms.iter().all(|term| term.len() == 1) => Combine::Plus,
@@ -179,7 +186,41 @@ impl Terms<'_> {
             bits: form.bits,
             is_descending: !key.asc,
             nulls_first: key.nulls_first,
-            keeps_ties: wish.keeps_ties || wish.order.len() > 1,
+            keeps_ties,
         })
+    }
+
+    /// A number of several tables that `expr` only scales or rounds, as a float.
+    fn rises_with<'e>(&self, expr: &'e Expr) -> Option<&'e Expr> {
+        (self.home_of(expr) == Home::Several && self.type_of(expr)? == DataType::Float64)
+            .then_some(())?;
+        let is_positive = |factor: &Expr| {
+            matches!(
+                factor.as_literal(),
+                Some(ScalarValue::Float64(Some(1e-100..1e100)))
+            )
+        };
+        match expr {
+            Expr::BinaryExpr(BinaryExpr {
+                left,
+                op: Operator::Multiply | Operator::Divide,
+                right,
+            }) if is_positive(right) => Some(left),
+            Expr::BinaryExpr(BinaryExpr {
+                left,
+                op: Operator::Multiply,
+                right,
+            }) if is_positive(left) => Some(right),
+            Expr::Cast(cast) if self.type_of(&cast.expr)?.is_integer() => Some(&cast.expr),
+            Expr::ScalarFunction(call)
+                if call.args.len() == 1
+                    && ["floor", "ceil", "round"]
+                        .iter()
+                        .any(|name| is_built_in(&call.func, name)) =>
+            {
+                call.args.first()
+            }
+            _ => None,
+        }
     }
 }

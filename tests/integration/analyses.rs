@@ -112,6 +112,7 @@ async fn the_best_rows_are_found_without_listing_the_join() {
     for (columns, order) in [
         ("a.id + b.id + c.id", "1 DESC"),
         ("a.z - b.z + c.id", "1"),
+        ("floor((a.id + b.id + c.id) / 3e0)", "1 DESC"),
         (
             "a.x + b.y - c.y, a.id, b.id, c.id",
             "1 DESC NULLS LAST, 2, 3, 4",
@@ -119,7 +120,7 @@ async fn the_best_rows_are_found_without_listing_the_join() {
         ("a.x + b.y - c.y", "1 DESC"),
         ("(a.id + 1) * (b.z + 0.5) * (c.id + 1)", "1 DESC"),
     ] {
-        // The join has over 400 rows for each of the table's.
+        // The join has about 400 rows for each of the table's.
         let plan = check(
             &context,
             &format!("SELECT {columns} {chain} ORDER BY {order} LIMIT 5"),
