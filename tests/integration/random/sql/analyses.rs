@@ -102,7 +102,8 @@ impl Generator {
         let mut columns = Vec::new();
         for number in 0..self.rng.usize(2..4) {
             let call = match self.rng.u8(..8) {
-                0 => format!("min({})", self.key(&tables)),
+                // With NaN, the least value depends on the order of the rows.
+                0 if !self.family.has_nans => format!("min({})", self.key(&tables)),
                 1 => format!("max({}.at)", self.any(&tables)),
                 2 => format!("count(DISTINCT {}.n)", self.any(&tables)),
                 _ => format!(
