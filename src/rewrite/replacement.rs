@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Projection, Union};
 use itertools::Itertools;
@@ -81,10 +82,9 @@ impl Replacement<'_> {
                         .flatten()
                         .enumerate()
                         .map(|(at, column)| column.clone().alias(part_name(at)));
-                    Ok(Arc::new(LogicalPlan::Projection(Projection::try_new(
-                        columns.collect(),
-                        Arc::new(branch.to_plan(&shared, &mut refine)?),
-                    )?)))
+                    let input = Arc::new(branch.to_plan(&shared, &mut refine)?);
+                    let part = with_nullable_cases(Projection::try_new(columns.collect(), input)?)?;
+                    Ok(Arc::new(LogicalPlan::Projection(part)))
                 };
                 let mut parts: Vec<_> = branches.iter().map(part).collect::<Result<_>>()?;
                 let parts = if parts.len() == 1 {
@@ -174,6 +174,24 @@ impl Replacement<'_> {
             false => LogicalPlan::Projection(projection),
         })
     }
+}
+
+/// DataFusion may prove a CASE free of NULLs in the logical plan but not in the physical one, and then rejects an aggregate over it.
+fn with_nullable_cases(mut projection: Projection) -> Result<Projection> {
+    let mut fields = Vec::new();
+    for (expr, (table, field)) in projection.expr.iter().zip(projection.schema.iter()) {
+        let is_nullable =
+            field.is_nullable() || expr.exists(|part| Ok(matches!(part, Expr::Case(_))))?;
+        fields.push((
+            table.cloned(),
+            Arc::new(field.as_ref().clone().with_nullable(is_nullable)),
+        ));
+    }
+    projection.schema = Arc::new(DFSchema::new_with_metadata(
+        fields,
+        projection.schema.metadata().clone(),
+    )?);
+    Ok(projection)
 }
 
 /// `body`, with the inputs that its operators share.

@@ -64,6 +64,17 @@ async fn a_group_in_which_an_aggregate_sees_no_value_is_null() {
 }
 
 #[tokio::test]
+async fn a_case_that_is_never_null_can_be_merged_above_the_operator() {
+    let context = with_table().await;
+    let sql = "SELECT a.src, sum(a.dst), sum(DISTINCT CASE WHEN a.w <> b.w THEN b.w ELSE 1 END) \
+               FROM (SELECT *, n * 1e0 w FROM t) a JOIN (SELECT *, n * 1e0 w FROM t) b ON a.dst = b.src GROUP BY 1";
+    assert_has(
+        &checked_plan(&context, "always", sql).await,
+        &["__qdag_part"],
+    );
+}
+
+#[tokio::test]
 async fn distinct_is_left_to_datafusion_where_the_accumulator_does_not_know_it() {
     let context = with_table().await;
     for call in [
