@@ -73,10 +73,10 @@ impl QdagRule {
             config,
             catalog,
         };
-        let mode = QdagOptions::of(&config.options()).mode;
+
         let fused = match is_ready(&plan)? {
             true => {
-                reshape(plan, mode, catalog)?.transform_data(|plan| pass.replace(plan, None))?
+                reshape(plan, config, catalog)?.transform_data(|plan| pass.replace(plan, None))?
             }
             false => Transformed::no(plan),
         };

@@ -223,6 +223,16 @@ async fn optional_matches_are_not_multiplied() {
 }
 
 #[tokio::test]
+async fn a_left_join_that_a_distinct_count_does_not_read_is_not_run() {
+    let context = with_baskets().await;
+    let sql = "SELECT a.u, count(DISTINCT b.i) FROM t a JOIN t b ON a.i = b.i LEFT JOIN t c ON c.u = b.u AND 1 / (c.i - a.i) > 0 GROUP BY 1";
+    assert_has(
+        &checked_plan(&context, "always", sql).await,
+        &["QdagJoinExec"],
+    );
+}
+
+#[tokio::test]
 async fn floats_of_several_tables_are_groups_of_the_operator() {
     let context = with_points().await;
     let sql = "SELECT floor(a.z / 9) + 0e0, floor(b.z / 9) - floor(a.z / 9), count(*) FROM t a JOIN t b ON a.src = b.src GROUP BY 1, 2";
