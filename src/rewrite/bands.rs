@@ -5,8 +5,9 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::expr::Case;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator, cast, lit};
 
-use super::draft::{Home, Terms, is_built_in};
+use super::draft::{Home, Terms};
 use super::polynomial::{is_plain_arithmetic, scale_of};
+use super::properties::is_built_in;
 use crate::formula::{Band, Check, Premise};
 use crate::quadtree::Comparison;
 use crate::table::encoding::{KeyKind, comparison_of, keeps_keys};

@@ -7,7 +7,8 @@ use datafusion::common::ScalarValue;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
 use super::bands::Bound;
-use super::draft::{Terms, is_built_in};
+use super::draft::Terms;
+use super::properties::is_built_in;
 use crate::formula::{Band, Premise};
 use crate::quadtree::Comparison;
 

@@ -12,8 +12,8 @@ use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
 use super::catalog::Catalog;
 use super::choice::{Decision, decide};
-use super::draft::calls_a_function;
 use super::finish::Fusion;
+use super::properties::calls_a_function;
 use super::readiness::is_ready;
 use crate::formula::Clause;
 use crate::options::{Mode, QdagOptions};

@@ -26,6 +26,7 @@ mod numbering;
 mod planner;
 mod polynomial;
 mod predicates;
+mod properties;
 mod pruning;
 mod readiness;
 mod recognise;

@@ -6,7 +6,8 @@ use datafusion::logical_expr::expr::Case;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
-use super::draft::{Home, Terms, is_built_in};
+use super::draft::{Home, Terms};
+use super::properties::is_built_in;
 use crate::formula::{Combine, ExprId, Fold, Polynomial, Repr, TermFactor};
 use crate::table::encoding::keeps_keys;
 

@@ -5,7 +5,8 @@ use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
 
 use super::bands::is_number_like;
-use super::draft::{Draft, Home, Origin, TermId, Terms, can_fail, term_of, terms_in};
+use super::draft::{Draft, Home, Origin, TermId, Terms, term_of, terms_in};
+use super::properties::can_fail;
 use crate::formula::{Clause, Connective};
 use crate::quadtree::Comparison;
 use crate::table::encoding::{ValueSet, comparison_of, is_float};

@@ -10,9 +10,10 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, SortExpr};
 use datafusion::prelude::ident;
 
 use super::bands::is_number_like;
-use super::draft::{is_self_contained, substitute};
+use super::draft::substitute;
 use super::node::{Note, QdagJoin, Sealed, extension, node_of};
 use super::numbering::position_or_push;
+use super::properties::is_self_contained;
 use super::wish::{Wish, first_of_each};
 use super::with::With;
 use crate::aggregate::Stage;

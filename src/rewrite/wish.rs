@@ -10,7 +10,8 @@ use datafusion::logical_expr::{
 };
 
 use super::bands::is_number_like;
-use super::draft::{Home, Terms, is_built_in, substitute};
+use super::draft::{Home, Terms, substitute};
+use super::properties::is_built_in;
 use crate::formula::{Combine, Polynomial, Ranking, Repr};
 
 /// The rows of a plan that are wanted, in expressions over its columns.

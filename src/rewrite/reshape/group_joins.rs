@@ -13,10 +13,10 @@ use datafusion::logical_expr::{
 use datafusion::prelude::ident;
 
 use super::{columns_of, named, projection};
-use crate::rewrite::draft::can_fail;
 use crate::rewrite::early::has_join_under;
 use crate::rewrite::float_bits::{bits_of, float_of};
 use crate::rewrite::leaves::{position_in, unique_column};
+use crate::rewrite::properties::can_fail;
 use crate::table::encoding::is_exact_key;
 
 /// The side of a join that is unique on its key.
