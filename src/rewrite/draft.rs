@@ -10,7 +10,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, NullEquality};
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 
-use super::properties::{calls_a_function, can_fail, is_self_contained};
+use super::properties::{calls_a_function, is_self_contained};
 use crate::exec::Output;
 use crate::formula::{Atom, Block, Clause, ExprId, Measure, Ranking, Relation};
 use crate::table::encoding::ValueSet;
