@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use super::best::Best;
-use crate::formula::{Band, Check, ExprId, Factor, Premise};
+use super::bar::Bar;
+use super::ranges::End;
+use crate::formula::{Band, Check, ExprId, Factor, Premise, VarSet};
 use crate::relation::{Annotated, Expressions, Held, NULL_KEY, Numbers, Vector, float_rank};
 use crate::runtime::{Context, Outcome};
 
@@ -25,6 +26,19 @@ pub struct Inequality {
     pub slack: i64,
     /// It follows from others, so it is of use only to narrow a range.
     pub is_implied: bool,
+}
+
+/// The tuples that a ranking wants.
+pub enum Best {
+    /// The band columns that are the parts of the score.
+    Overall(Vec<usize>, Arc<Bar>),
+    /// In each partition, the `count` rows at one `end` of a band column's order.
+    OfEach {
+        partition: VarSet,
+        column: usize,
+        end: End,
+        count: u32,
+    },
 }
 
 /// Checks, as inequalities as far as possible.

@@ -3,39 +3,22 @@
 //! Each table has a part in a tuple's score. A tuple goes on only if its parts so far, and the most
 //! that the tables to come can add for its keys, reach the k-th best score that has been listed.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use parking_lot::Mutex;
-
-use super::band::Bands;
+use super::band::{Bands, Best};
+use super::bar::Bar;
 use super::filter::Filter;
-use super::probe::{End, Key};
+use super::ranges::{End, Key};
 use crate::formula::{Combine, Factor, Ranking, Repr, TermFactor, Var, VarSet};
 use crate::relation::{
-    Annotated, Expressions, Frame, Held, Number, Numbers, Slot, Vector, float_rank, positions_where,
+    Annotated, Expressions, Frame, Held, Number, Numbers, Slot, Vector, positions_where,
 };
 use crate::runtime::{Context, Outcome};
-use crate::simd::retain_from;
 
 /// The part of a NULL, with the sign of its place in the order. No other part comes near it.
 const OF_NULL: f64 = 1e300;
 /// Scores are cut off here, so that all NULLs tie.
 const HIGHEST: f64 = 1e299;
-
-pub enum Best {
-    /// The band columns that are the parts of the score.
-    Overall(Vec<usize>, Arc<Bar>),
-    /// In each partition, the `count` rows at one `end` of a band column's order.
-    OfEach {
-        partition: VarSet,
-        column: usize,
-        end: End,
-        count: u32,
-    },
-}
 
 /// A factor of the key, on the tuples of its table.
 struct Part {
@@ -105,12 +88,7 @@ impl Bands {
         let columns = scores
             .into_iter()
             .map(|(table, own)| self.add_scores(context, table, own));
-        let bar = Bar {
-            count: ranking.count,
-            margin: margin.or(ranking.keeps_ties.then_some(0.0)),
-            leaders: Mutex::default(),
-            height: AtomicU64::new(f64::NEG_INFINITY.to_bits()),
-        };
+        let bar = Bar::new(ranking.count, margin.or(ranking.keeps_ties.then_some(0.0)));
         Ok(Best::Overall(
             columns.collect::<Outcome<_>>()?,
             Arc::new(bar),
@@ -216,43 +194,6 @@ fn rounding_of(parts: &[Part], ranking: &Ranking) -> Option<Option<f64>> {
         _ => {
             let is_exact = most < 2f64.powi(52) && parts.iter().all(|part| !part.is_float);
             (most < room).then_some((!is_exact).then_some(1e-13 * most))
-        }
-    }
-}
-
-/// The best scores that the workers of a pipeline have listed.
-pub struct Bar {
-    count: usize,
-    /// A score this far below the bar may still be wanted. Absent if it must be above.
-    margin: Option<f64>,
-    /// The rank and the bits of each.
-    leaders: Mutex<BinaryHeap<Reverse<(i64, u64)>>>,
-    /// The bits of the last of them, once there are enough.
-    height: AtomicU64,
-}
-
-impl Bar {
-    /// The least score that may be wanted.
-    fn least(&self) -> f64 {
-        let height = f64::from_bits(self.height.load(Relaxed));
-        self.margin
-            .map_or(height.next_up(), |margin| height - margin)
-    }
-
-    /// Notes that the tuples `kept[from..]` are about to be listed, and drops those that then are beaten.
-    fn raise(&self, scores: &[f64], kept: &mut Vec<u32>, from: usize) {
-        let mut leaders = self.leaders.lock();
-        for &tuple in &kept[from..] {
-            let score = scores[tuple as usize];
-            leaders.push(Reverse((float_rank(score), score.to_bits())));
-            if leaders.len() > self.count {
-                leaders.pop();
-            }
-        }
-        if let Some(&Reverse((_, last))) = leaders.peek().filter(|_| leaders.len() == self.count) {
-            self.height.store(last, Relaxed);
-            let least = f64::from_bits(last) - self.margin.unwrap_or(0.0);
-            retain_from(kept, from, |tuple| scores[tuple as usize] >= least);
         }
     }
 }

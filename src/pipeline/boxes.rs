@@ -4,7 +4,7 @@
 //! 16 and more rows, and each block has a copy in the order of the second column. So the rows in a
 //! box are a few ranges, whose number is logarithmic however the points lie.
 
-use super::probe::{End, Key, Limit, Ranges};
+use super::ranges::{End, Key, Limit, Ranges};
 use crate::relation::{Frame, Index, NULL_KEY, gathered, positions_where};
 use crate::runtime::{Context, Lease, Outcome};
 use crate::simd::{Searchable, Searches, Simd};

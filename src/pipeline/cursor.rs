@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::filter::{Filter, apply};
-use super::probe::{Probe, Ranges};
+use super::probe::Probe;
+use super::ranges::Ranges;
 use crate::aggregate::{Aggregator, GroupSpec, Share};
 use crate::formula::Var;
 use crate::relation::{

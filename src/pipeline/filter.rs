@@ -1,7 +1,7 @@
 //! Conditions on the tuples of a frame.
 
 use super::band::holds;
-use super::probe::Key;
+use super::ranges::Key;
 use crate::formula::{Condition, ExprId};
 use crate::quadtree::RangeSet;
 use crate::relation::{Expressions, Frame, Slot, positions_where};

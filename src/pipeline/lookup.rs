@@ -1,7 +1,8 @@
 //! EXISTS and NOT EXISTS: whether a table has a row for a tuple.
 
 use super::filter::{Filter, apply};
-use super::probe::{Probe, Ranges};
+use super::probe::Probe;
+use super::ranges::Ranges;
 use crate::formula::{Sign, Var};
 use crate::relation::{FRAME_ROWS, Frame, Slot, gather, positions_where};
 use crate::runtime::{Context, Outcome};

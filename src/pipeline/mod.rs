@@ -9,6 +9,7 @@
 //! A new kind of condition is a [`Filter`](filter::Filter).
 
 mod band;
+mod bar;
 mod best;
 mod boxes;
 mod build;
@@ -17,6 +18,7 @@ mod fallible;
 mod filter;
 mod lookup;
 mod probe;
+mod ranges;
 
 pub use band::Bands;
 pub use build::{Assembly, BoundLookup, Feed, Start};

@@ -6,11 +6,11 @@ use itertools::Itertools;
 
 use super::{Assembly, Builder, Pending};
 use crate::formula::{Condition, Factor, Var};
-use crate::pipeline::band::{Bands, Inequality};
-use crate::pipeline::best::Best;
+use crate::pipeline::band::{Bands, Best, Inequality};
 use crate::pipeline::boxes::Boxes;
 use crate::pipeline::filter::CodeTest;
-use crate::pipeline::probe::{End, Key, Limit, Probe};
+use crate::pipeline::probe::Probe;
+use crate::pipeline::ranges::{End, Key, Limit};
 use crate::quadtree::Comparison;
 use crate::relation::{Annotated, Ascending, BandKeys, Index, NULL_KEY, Sorting};
 use crate::runtime::Outcome;

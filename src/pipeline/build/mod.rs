@@ -12,7 +12,8 @@ use super::cursor::{Pairing, Pipeline, Supply, Totals, Visit};
 use super::fallible::{FirstTry, SecondTry};
 use super::filter::{CodeTest, Filter, Predicate, WithinBand};
 use super::lookup::Exists;
-use super::probe::{Key, Probe};
+use super::probe::Probe;
+use super::ranges::Key;
 use crate::formula::{ExprId, Factor, Sign, Var, VarSet};
 use crate::relation::{
     Annotated, BandKeys, Expressions, FRAME_ROWS, Index, IndexCache, Numbers, Semiring, Slot,

@@ -4,9 +4,12 @@ use std::sync::Arc;
 
 use super::Builder;
 use crate::formula::VarSet;
-use crate::pipeline::best::{Bar, Best, Contending, Prospect};
+use crate::pipeline::band::Best;
+use crate::pipeline::bar::Bar;
+use crate::pipeline::best::{Contending, Prospect};
 use crate::pipeline::cursor::{Pipeline, Supply, Visit};
-use crate::pipeline::probe::{End, Key, Nearest};
+use crate::pipeline::probe::Nearest;
+use crate::pipeline::ranges::{End, Key};
 use crate::relation::Held;
 use crate::runtime::Outcome;
 
