@@ -1,5 +1,10 @@
 //! The order in which a tree splits its dimensions.
 
+use std::cmp::Ordering;
+
+/// It is added to the stored width of the label.
+pub(super) const LABEL_FLAG: u64 = 1 << 8;
+
 /// One binary split: it fixes `bit` of the coordinate in `dim`.
 #[derive(Clone, Copy, Debug)]
 pub struct Step {
@@ -8,10 +13,12 @@ pub struct Step {
 }
 
 /// A grid and its splits in Morton order. A narrow dimension is not split at the
-/// levels above its width, so it costs nothing there.
+/// levels above its width, so it costs nothing there. A *label* is a dimension that is split
+/// before all others, so that each of its values has a subtree of its own.
 #[derive(Debug)]
 pub struct Grid {
     arity: usize,
+    label: Option<usize>,
     steps: Vec<Step>,
     /// By depth, then dimension: the coordinate bits that are still open.
     open: Vec<u8>,
@@ -22,13 +29,18 @@ pub struct Grid {
 impl Grid {
     /// A grid whose coordinates have `widths` bits, each at most 32.
     pub fn new(widths: &[u8]) -> Self {
-        let steps: Vec<Step> = (0..32u32)
+        Self::with_label(widths, None)
+    }
+
+    pub fn with_label(widths: &[u8], label: Option<usize>) -> Self {
+        let mut steps: Vec<Step> = (0..32u32)
             .rev()
             .flat_map(|bit| {
                 let split = (0..widths.len()).filter(move |&dim| u32::from(widths[dim]) > bit);
                 split.map(move |dim| Step { dim, bit })
             })
             .collect();
+        steps.sort_by_key(|step| Some(step.dim) != label);
         let (mut open, mut lanes) = (Vec::new(), Vec::new());
         let mut current = widths.to_vec();
         for depth in 0..=steps.len() {
@@ -43,6 +55,7 @@ impl Grid {
         }
         Self {
             arity: widths.len(),
+label,
             steps,
             open,
             lanes,
@@ -52,6 +65,28 @@ impl Grid {
     #[inline]
     pub fn arity(&self) -> usize {
         self.arity
+    }
+
+    pub fn label(&self) -> Option<usize> {
+        self.label
+    }
+
+    /// The order of two points, given both coordinates in each dimension. After the label, the
+    /// dimension that differs in the highest bit decides.
+    #[inline]
+    pub fn compare(&self, coordinates: impl Fn(usize) -> [u32; 2]) -> Ordering {
+        let by_label = self.label.map(&coordinates).filter(|[a, b]| a != b);
+        let deciding = by_label.or_else(|| {
+            let pairs = (0..self.arity).rev().map(&coordinates);
+            pairs.max_by_key(|[a, b]| u32::BITS - (a ^ b).leading_zeros())
+        });
+        deciding.map_or(Ordering::Equal, |[a, b]| a.cmp(&b))
+    }
+
+    /// Each dimension's width as it is stored.
+    pub(super) fn stored_widths(&self) -> impl Iterator<Item = u64> {
+        let widths = self.open_bits(0).iter().enumerate();
+        widths.map(|(dim, &width)| u64::from(width) | if Some(dim) == self.label { LABEL_FLAG } else { 0 })
     }
 
     #[inline]

@@ -1,11 +1,9 @@
 //! Parallel sorting of points into Morton order.
 
-use std::cmp::Ordering;
-
 use rayon::prelude::*;
 
 use super::grid::Step;
-use super::{Grid, bit_width};
+use super::Grid;
 
 /// Fewer points than this are not worth another thread.
 const GRAIN: usize = 1 << 14;
@@ -28,7 +26,7 @@ pub fn sort(grid: &Grid, columns: &mut [Vec<u32>], len: usize, track: bool) -> O
         .map(|point| (coder.key(columns, point), point as u32))
         .collect();
     keyed.par_sort_unstable_by(|a, b| {
-        let beyond_the_key = || compare(columns, a.1 as usize, b.1 as usize).then(a.1.cmp(&b.1));
+        let beyond_the_key = || grid.compare(|dim| [a.1, b.1].map(|point| columns[dim][point as usize])).then(a.1.cmp(&b.1));
         a.0.cmp(&b.0).then_with(beyond_the_key)
     });
     let order: Vec<u32> = keyed.iter().map(|&(_, point)| point).collect();
@@ -87,25 +85,6 @@ fn partition(items: &mut [u32], chosen: impl Fn(usize, u32) -> bool) -> usize {
         items.swap(front, position);
         front + usize::from(chosen(position, item))
     })
-}
-
-/// Morton order without keys: the dimension that differs in the highest bit decides.
-pub fn compare(columns: &[Vec<u32>], a: usize, b: usize) -> Ordering {
-    let deciding = columns
-        .iter()
-        .rev()
-        .max_by_key(|column| bit_width(u64::from(column[a] ^ column[b])));
-    deciding.map_or(Ordering::Equal, |column| column[a].cmp(&column[b]))
-}
-
-/// As [`compare`], of two points.
-pub fn compare_points(a: &[u32], b: &[u32]) -> Ordering {
-    let deciding = a
-        .iter()
-        .zip(b)
-        .rev()
-        .max_by_key(|(a, b)| bit_width(u64::from(*a ^ *b)));
-    deciding.map_or(Ordering::Equal, |(a, b)| a.cmp(b))
 }
 
 /// Converts between points and the first 64 bits of their Morton codes, a byte at a time.

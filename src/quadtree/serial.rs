@@ -9,14 +9,14 @@ use sucds::bit_vectors::BitVector;
 
 use super::leaf::{Layout, MAX_LEAF_POINTS, PADDING_BYTES};
 use super::{
-    Corrupt, FullCells, Grid, MAX_ROWS, Node, PackedInts, Quadtree, RankedBits, Region, morton,
+    Corrupt, FullCells, Grid, MAX_ROWS, Node, PackedInts, Quadtree, RankedBits, Region,
 };
+use super::grid::LABEL_FLAG;
 
 impl Quadtree {
     /// Writes a whole number of 64-bit words.
     pub fn write(&self, out: &mut impl Write) -> sucds::Result<()> {
-        for &width in self.grid.open_bits(0) {
-            u64::from(width).serialize_into(&mut *out)?;
+        for width in self.grid.stored_widths() { width.serialize_into(&mut *out)?;
         }
         self.children.bits().serialize_into(&mut *out)?;
         self.branches.bits().serialize_into(&mut *out)?;
@@ -37,13 +37,17 @@ impl Quadtree {
     /// Opens a tree that is said to have `full_points`. Only its size may be asked before it is checked.
     pub fn open(bytes: &mut Bytes, arity: usize, full_points: usize) -> Result<Self, Corrupt> {
         let mut widths = Vec::new();
-        for _ in 0..arity {
-            let width = u64::deserialize_from_bytes(bytes)?;
+        let mut label = None;
+        for dim in 0..arity {
+            let mut width = u64::deserialize_from_bytes(bytes)?;
+            if width & LABEL_FLAG != 0 && label.is_none() {
+                (label, width) = (Some(dim), width - LABEL_FLAG);
+            }
             Corrupt::unless(width <= 32, "a dimension is wider than 32 bits")?;
             widths.push(width as u8);
         }
         let tree = Self {
-            grid: Grid::new(&widths),
+            grid: Grid::with_label(&widths, label),
             children: RankedBits::new(BitVector::deserialize_from_bytes(bytes)?),
             branches: RankedBits::new(BitVector::deserialize_from_bytes(bytes)?),
             starts: PackedInts::read(bytes, 1)?,
@@ -237,6 +241,6 @@ impl<'a> Checker<'a> {
             .iter()
             .zip(self.sizes)
             .all(|(column, size)| column.iter().all(|c| c < size))
-            && (1..leaf.len).all(|point| morton::compare(&self.columns, point - 1, point).is_lt())
+            && (1..leaf.len).all(|point| tree.grid.compare(|dim| [point - 1, point].map(|at| self.columns[dim][at])).is_lt())
     }
 }

@@ -43,7 +43,7 @@ fn leaves_decode_alike_on_every_level() {
                     .collect()
             })
             .collect();
-        let (tree, everywhere) = (Quadtree::build(columns, len), Region::default());
+        let (tree, everywhere) = (Quadtree::build(columns, len, None), Region::default());
         let (batch, dims) = (
             tree.batches(&everywhere, len, FullCells::Split).concat(),
             (0..arity).rev().collect::<Vec<_>>(),

@@ -11,7 +11,7 @@ use crate::quadtree::Corrupt;
 /// Its line endings and end-of-file mark expose a transfer in text mode.
 pub const MAGIC: [u8; 8] = *b"QDAG\r\n\x1a\n";
 /// The version of the format that is written.
-pub const FORMAT: u32 = 2;
+pub const FORMAT: u32 = 3;
 pub const HEADER_BYTES: usize = 24;
 
 /// Identifies the contents of a file.

@@ -170,8 +170,8 @@ fn every_cut_and_every_flipped_byte_is_an_error_that_names_the_file() {
         );
     }
     assert_has(
-        &refusal(&[&whole[..8], &[3], &whole[9..]].concat()),
-        &["format version is 3, newer"],
+        &refusal(&[&whole[..8], &[4], &whole[9..]].concat()),
+        &["format version is 4, newer"],
     );
     assert_has(&refusal(b"src,dst\n1,2\n"), &["not a .qdag file"]);
 }

@@ -12,6 +12,7 @@ use crate::quadtree::bit_width;
 use crate::table::attribute::Encoding;
 use crate::table::columns::Columns;
 use crate::table::encoding::{Encoder, KeyKind, KeyRange, Values, distinct_values};
+use crate::table::profile::Profile;
 
 /// What becomes of integer keys that are sparse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,8 +43,19 @@ impl Design {
             .map(|field| encoding(columns.stored_type(field), field, budget, input));
         Ok(Self {
             values,
-            encodings: encodings.collect::<Result<_>>()?,
-        })
+            encodings: encodings.collect::<Result<_>>()?, }) }
+
+    /// The key that only labels links between the others, as the predicate of a triple does. A number
+    /// of few values is more likely a rating, which few queries select by.
+    pub fn label(&self, profiles: &[Profile]) -> Option<usize> {
+        const MOST_RATINGS: u32 = 16;
+        /// Every other key has this many times its values.
+        const NARROWER: u64 = 64;
+        let (dim, own) = profiles.iter().enumerate().min_by_key(|(_, own)| own.distinct)?;
+        let is_wide = |other: &&Profile| u64::from(other.distinct) >= NARROWER * u64::from(own.distinct);
+        let least = if matches!(*self.values[dim], Values::Bytes(_)) { 1 } else { MOST_RATINGS };
+        let wide = profiles.iter().filter(is_wide).count();
+        (own.distinct > least && wide >= 2 && wide + 1 == profiles.len()).then_some(dim)
     }
 }
 

@@ -29,9 +29,11 @@ pub struct External<'a> {
 impl External<'_> {
     pub fn write(&self, mut input: Shelf, out: &mut SectionWriter) -> Result<Directory> {
         let profiles = (0..self.columns.keys.len()).map(|dim| self.profile(dim, &mut input));
-        let keys = KeySummary::of(&self.design.values, profiles.collect::<Result<Vec<_>>>()?);
+        let profiles: Vec<Profile> = profiles.collect::<Result<_>>()?;
+let label = self.design.label(&profiles);
+let keys = KeySummary::of(&self.design.values, profiles);
         let width = |key: &KeySummary| bit_width(key.size().saturating_sub(1).into()) as u8;
-        let grid = Grid::new(&keys.iter().map(width).collect::<Vec<_>>());
+        let grid = Grid::with_label(&keys.iter().map(width).collect::<Vec<_>>(), label);
 
         let (mut tree, mut attributes) = (
             TreeWriter::new(&grid, &self.resources.spool()),

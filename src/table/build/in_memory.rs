@@ -44,13 +44,14 @@ pub fn build(
         .zip(&design.values)
         .map(encode)
         .collect::<Result<_>>()?;
-    let profiles = (&points, &design.values)
+    let profiles: Vec<Profile> = (&points, &design.values)
         .into_par_iter()
         .map(|(column, values)| Profile::of_column(column, values.len()))
         .collect();
-    let (tree, order) = match design.encodings.is_empty() {
-        true => (Quadtree::build(points, rows), Vec::new()),
-        false => Quadtree::build_tracked(points, rows),
+    let label = design.label(&profiles);
+let (tree, order) = match design.encodings.is_empty() {
+        true => (Quadtree::build(points, rows, label), Vec::new()),
+        false => Quadtree::build_tracked(points, rows, label),
     };
     resources.proceed(rows)?;
 

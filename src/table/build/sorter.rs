@@ -142,8 +142,10 @@ impl<'a> Sorter<'a> {
 
     /// Again and again, sorts the rows of all runs up to the least of the last rows that have been read.
     fn merge(&mut self, runs: &[Run], emit: &mut dyn FnMut(Batch) -> Result<()>) -> Result<()> {
-        let arity = self.grid.arity();
-        let mut runs: Vec<Range<usize>> = runs.iter().map(|run| run.blocks.clone()).collect();
+        let grid = self.grid;
+let arity = grid.arity();
+let compare = |a: &[u32], b: &[u32]| grid.compare(|dim| [a[dim], b[dim]]);
+let mut runs: Vec<Range<usize>> = runs.iter().map(|run| run.blocks.clone()).collect();
         let mut read = vec![Vec::<Batch>::new(); runs.len()];
         let point = |batch: &Batch, row: usize| {
             batch.arrays[..arity]
@@ -163,14 +165,14 @@ impl<'a> Sorter<'a> {
             let lasts = unfinished
                 .filter_map(|(_, batches)| batches.last().map(|last| point(last, last.len - 1)));
             let (bound, mut taken) = (
-                lasts.min_by(|a, b| morton::compare_points(a, b)),
+                lasts.min_by(|a, b| compare(a, b)),
                 Vec::new(),
             );
             for batches in &mut read {
                 batches.retain_mut(|batch| {
                     let is_taken = |row: usize| {
                         bound.as_ref().is_none_or(|bound| {
-                            morton::compare_points(&point(batch, row), bound).is_le()
+                            compare(&point(batch, row), bound).is_le()
                         })
                     };
                     let count = gallop(0..batch.len, is_taken);
