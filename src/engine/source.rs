@@ -171,7 +171,8 @@ impl TreeSource {
             .iter()
             .map(|&column| self.columns[column].0)
             .collect();
-        let aligned = self.region.is_everywhere() && self.tree.grid().label().is_none()
+        let aligned = self.region.is_everywhere()
+            && self.tree.grid().label().is_none()
             && self.skipped.is_empty()
             && columns
                 .iter()

@@ -31,11 +31,17 @@ impl FullCube {
 
 impl Quadtree {
     /// Builds the tree of the `len` points in `columns`. Repeats become multiplicities.
-    pub fn build(columns: Vec<Vec<u32>>, len: usize, label: Option<usize>) -> Self { Self::build_with(columns, len, label, false, None, Vec::new()).0
+    pub fn build(columns: Vec<Vec<u32>>, len: usize, label: Option<usize>) -> Self {
+        Self::build_with(columns, len, label, false, None, Vec::new()).0
     }
 
     /// As `build`, and also returns the input position of each of the tree's rows.
-    pub fn build_tracked(columns: Vec<Vec<u32>>, len: usize, label: Option<usize>) -> (Self, Vec<u32>) { Self::build_with(columns, len, label, true, None, Vec::new())
+    pub fn build_tracked(
+        columns: Vec<Vec<u32>>,
+        len: usize,
+        label: Option<usize>,
+    ) -> (Self, Vec<u32>) {
+        Self::build_with(columns, len, label, true, None, Vec::new())
     }
 
     /// As `build`, where each point stands for `weights[i]` rows, and with the points of `cubes`,
@@ -51,7 +57,9 @@ impl Quadtree {
 
     fn build_with(
         mut columns: Vec<Vec<u32>>,
-        len: usize, label: Option<usize>, track: bool,
+        len: usize,
+        label: Option<usize>,
+        track: bool,
         weights: Option<&[u64]>,
         mut cubes: Vec<FullCube>,
     ) -> (Self, Vec<u32>) {
@@ -68,7 +76,10 @@ impl Quadtree {
                     .into(),
             ) as u8
         };
-        let grid = Grid::with_label(&columns.iter().enumerate().map(width).collect::<Vec<_>>(), label);
+        let grid = Grid::with_label(
+            &columns.iter().enumerate().map(width).collect::<Vec<_>>(),
+            label,
+        );
         let order = morton::sort(&grid, &mut columns, len, track).filter(|_| track);
         let runs = remove_repeats(&mut columns, len);
         let points = runs.as_ref().map_or(len, |runs| runs.len() - 1);

@@ -55,7 +55,7 @@ impl Grid {
         }
         Self {
             arity: widths.len(),
-label,
+            label,
             steps,
             open,
             lanes,
@@ -86,7 +86,14 @@ label,
     /// Each dimension's width as it is stored.
     pub(super) fn stored_widths(&self) -> impl Iterator<Item = u64> {
         let widths = self.open_bits(0).iter().enumerate();
-        widths.map(|(dim, &width)| u64::from(width) | if Some(dim) == self.label { LABEL_FLAG } else { 0 })
+        widths.map(|(dim, &width)| {
+            u64::from(width)
+                | if Some(dim) == self.label {
+                    LABEL_FLAG
+                } else {
+                    0
+                }
+        })
     }
 
     #[inline]

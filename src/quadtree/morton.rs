@@ -2,8 +2,8 @@
 
 use rayon::prelude::*;
 
-use super::grid::Step;
 use super::Grid;
+use super::grid::Step;
 
 /// Fewer points than this are not worth another thread.
 const GRAIN: usize = 1 << 14;
@@ -26,7 +26,10 @@ pub fn sort(grid: &Grid, columns: &mut [Vec<u32>], len: usize, track: bool) -> O
         .map(|point| (coder.key(columns, point), point as u32))
         .collect();
     keyed.par_sort_unstable_by(|a, b| {
-        let beyond_the_key = || grid.compare(|dim| [a.1, b.1].map(|point| columns[dim][point as usize])).then(a.1.cmp(&b.1));
+        let beyond_the_key = || {
+            grid.compare(|dim| [a.1, b.1].map(|point| columns[dim][point as usize]))
+                .then(a.1.cmp(&b.1))
+        };
         a.0.cmp(&b.0).then_with(beyond_the_key)
     });
     let order: Vec<u32> = keyed.iter().map(|&(_, point)| point).collect();

@@ -7,16 +7,15 @@ use rayon::prelude::*;
 use sucds::Serializable;
 use sucds::bit_vectors::BitVector;
 
-use super::leaf::{Layout, MAX_LEAF_POINTS, PADDING_BYTES};
-use super::{
-    Corrupt, FullCells, Grid, MAX_ROWS, Node, PackedInts, Quadtree, RankedBits, Region,
-};
 use super::grid::LABEL_FLAG;
+use super::leaf::{Layout, MAX_LEAF_POINTS, PADDING_BYTES};
+use super::{Corrupt, FullCells, Grid, MAX_ROWS, Node, PackedInts, Quadtree, RankedBits, Region};
 
 impl Quadtree {
     /// Writes a whole number of 64-bit words.
     pub fn write(&self, out: &mut impl Write) -> sucds::Result<()> {
-        for width in self.grid.stored_widths() { width.serialize_into(&mut *out)?;
+        for width in self.grid.stored_widths() {
+            width.serialize_into(&mut *out)?;
         }
         self.children.bits().serialize_into(&mut *out)?;
         self.branches.bits().serialize_into(&mut *out)?;
@@ -241,6 +240,10 @@ impl<'a> Checker<'a> {
             .iter()
             .zip(self.sizes)
             .all(|(column, size)| column.iter().all(|c| c < size))
-            && (1..leaf.len).all(|point| tree.grid.compare(|dim| [point - 1, point].map(|at| self.columns[dim][at])).is_lt())
+            && (1..leaf.len).all(|point| {
+                tree.grid
+                    .compare(|dim| [point - 1, point].map(|at| self.columns[dim][at]))
+                    .is_lt()
+            })
     }
 }

@@ -294,7 +294,9 @@ impl<'a, S: Scratch> TreeWriter<'a, S> {
         rows.push(row)?;
         (0..PADDING_BYTES).try_for_each(|_| data.push(0, 8))?;
 
-        self.grid.stored_widths().try_for_each(|width| out.write_all(&width.to_le_bytes()))?;
+        self.grid
+            .stored_widths()
+            .try_for_each(|width| out.write_all(&width.to_le_bytes()))?;
         children.finish(out)?;
         branches.finish(out)?;
         starts.finish(out)?;

@@ -57,7 +57,7 @@ fn a_tree_holds_its_bag_and_survives_storage() {
         (0..len).for_each(|index| *expected.entry(row(&columns, index)).or_default() += 1);
 
         let label = (round % 3 == 0 && arity > 0).then(|| round % arity);
-let tree = Quadtree::build(columns, len, label);
+        let tree = Quadtree::build(columns, len, label);
         assert_eq!(bag_of(&tree), expected);
         assert_eq!((tree.points(), tree.row_count()), (expected.len(), len));
 
@@ -81,8 +81,8 @@ fn a_large_sort_in_place_gives_morton_order() {
         };
         let mut columns: Vec<Vec<u32>> = widths.iter().map(column).collect();
         let mut order: Vec<usize> = (0..len).collect();
-        let grid = Grid::with_label(widths, rng.bool().then(|| widths.len() / 2));
-order.sort_unstable_by(|&a, &b| grid.compare(|dim| [columns[dim][a], columns[dim][b]]));
+        let grid = Grid::with_label(widths, rng.bool().then_some(widths.len() / 2));
+        order.sort_unstable_by(|&a, &b| grid.compare(|dim| [columns[dim][a], columns[dim][b]]));
         let expected: Vec<Vec<u32>> = columns
             .iter()
             .map(|column| order.iter().map(|&at| column[at]).collect())
@@ -97,7 +97,8 @@ fn tracked_rows_lead_back_to_the_input() {
     let mut rng = fastrand::Rng::with_seed(2);
     for arity in 1..6 {
         let columns = random_columns(&mut rng, arity, 2000);
-        let (tree, mut order) = Quadtree::build_tracked(columns.clone(), 2000, Some(0).filter(|_| arity > 2));
+        let (tree, mut order) =
+            Quadtree::build_tracked(columns.clone(), 2000, Some(0).filter(|_| arity > 2));
         for (point, rows) in decode(&tree, &Region::default()) {
             assert!(
                 rows.into_iter()

@@ -74,7 +74,11 @@ impl Setup {
                     .collect()
             };
             if self.as_trees {
-                let tree = Arc::new(Quadtree::build(columns(table), table.len(), (table.len() % 4 == 3 && !columns(table).is_empty()).then_some(0)));
+                let tree = Arc::new(Quadtree::build(
+                    columns(table),
+                    table.len(),
+                    (table.len() % 4 == 3 && !columns(table).is_empty()).then_some(0),
+                ));
                 let columns = (0..*arity).map(|dim| (dim, Mapping::Shift(0))).collect();
                 return Source::Trees(vec![TreeSource {
                     tree,

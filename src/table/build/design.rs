@@ -43,7 +43,9 @@ impl Design {
             .map(|field| encoding(columns.stored_type(field), field, budget, input));
         Ok(Self {
             values,
-            encodings: encodings.collect::<Result<_>>()?, }) }
+            encodings: encodings.collect::<Result<_>>()?,
+        })
+    }
 
     /// The key that only labels links between the others, as the predicate of a triple does. A number
     /// of few values is more likely a rating, which few queries select by.
@@ -51,9 +53,17 @@ impl Design {
         const MOST_RATINGS: u32 = 16;
         /// Every other key has this many times its values.
         const NARROWER: u64 = 64;
-        let (dim, own) = profiles.iter().enumerate().min_by_key(|(_, own)| own.distinct)?;
-        let is_wide = |other: &&Profile| u64::from(other.distinct) >= NARROWER * u64::from(own.distinct);
-        let least = if matches!(*self.values[dim], Values::Bytes(_)) { 1 } else { MOST_RATINGS };
+        let (dim, own) = profiles
+            .iter()
+            .enumerate()
+            .min_by_key(|(_, own)| own.distinct)?;
+        let is_wide =
+            |other: &&Profile| u64::from(other.distinct) >= NARROWER * u64::from(own.distinct);
+        let least = if matches!(*self.values[dim], Values::Bytes(_)) {
+            1
+        } else {
+            MOST_RATINGS
+        };
         let wide = profiles.iter().filter(is_wide).count();
         (own.distinct > least && wide >= 2 && wide + 1 == profiles.len()).then_some(dim)
     }

@@ -30,8 +30,8 @@ impl External<'_> {
     pub fn write(&self, mut input: Shelf, out: &mut SectionWriter) -> Result<Directory> {
         let profiles = (0..self.columns.keys.len()).map(|dim| self.profile(dim, &mut input));
         let profiles: Vec<Profile> = profiles.collect::<Result<_>>()?;
-let label = self.design.label(&profiles);
-let keys = KeySummary::of(&self.design.values, profiles);
+        let label = self.design.label(&profiles);
+        let keys = KeySummary::of(&self.design.values, profiles);
         let width = |key: &KeySummary| bit_width(key.size().saturating_sub(1).into()) as u8;
         let grid = Grid::with_label(&keys.iter().map(width).collect::<Vec<_>>(), label);
 

@@ -49,7 +49,7 @@ pub fn build(
         .map(|(column, values)| Profile::of_column(column, values.len()))
         .collect();
     let label = design.label(&profiles);
-let (tree, order) = match design.encodings.is_empty() {
+    let (tree, order) = match design.encodings.is_empty() {
         true => (Quadtree::build(points, rows, label), Vec::new()),
         false => Quadtree::build_tracked(points, rows, label),
     };

@@ -143,9 +143,9 @@ impl<'a> Sorter<'a> {
     /// Again and again, sorts the rows of all runs up to the least of the last rows that have been read.
     fn merge(&mut self, runs: &[Run], emit: &mut dyn FnMut(Batch) -> Result<()>) -> Result<()> {
         let grid = self.grid;
-let arity = grid.arity();
-let compare = |a: &[u32], b: &[u32]| grid.compare(|dim| [a[dim], b[dim]]);
-let mut runs: Vec<Range<usize>> = runs.iter().map(|run| run.blocks.clone()).collect();
+        let arity = grid.arity();
+        let compare = |a: &[u32], b: &[u32]| grid.compare(|dim| [a[dim], b[dim]]);
+        let mut runs: Vec<Range<usize>> = runs.iter().map(|run| run.blocks.clone()).collect();
         let mut read = vec![Vec::<Batch>::new(); runs.len()];
         let point = |batch: &Batch, row: usize| {
             batch.arrays[..arity]
@@ -164,16 +164,13 @@ let mut runs: Vec<Range<usize>> = runs.iter().map(|run| run.blocks.clone()).coll
             let unfinished = runs.iter().zip(&read).filter(|(left, _)| !left.is_empty());
             let lasts = unfinished
                 .filter_map(|(_, batches)| batches.last().map(|last| point(last, last.len - 1)));
-            let (bound, mut taken) = (
-                lasts.min_by(|a, b| compare(a, b)),
-                Vec::new(),
-            );
+            let (bound, mut taken) = (lasts.min_by(|a, b| compare(a, b)), Vec::new());
             for batches in &mut read {
                 batches.retain_mut(|batch| {
                     let is_taken = |row: usize| {
-                        bound.as_ref().is_none_or(|bound| {
-                            compare(&point(batch, row), bound).is_le()
-                        })
+                        bound
+                            .as_ref()
+                            .is_none_or(|bound| compare(&point(batch, row), bound).is_le())
                     };
                     let count = gallop(0..batch.len, is_taken);
                     taken.extend((count > 0).then(|| batch.slice(0..count)));
