@@ -14,6 +14,7 @@ pub mod distributed;
 mod engine;
 mod exec;
 mod formula;
+mod frontier;
 mod import;
 mod lqdag;
 mod optimise;

@@ -46,10 +46,15 @@ impl Activity {
             self.loads.build_steps() - self.before[1],
         );
         let plan = self.plan.lock().as_ref().and_then(Weak::upgrade);
-        let detail = match (read, plan.map_or(0, |plan| join_steps(&plan))) {
+        let round = plan.as_ref().map_or(0, |plan| total(plan, &["rounds"]));
+        let detail = match (
+            read,
+            plan.map_or(0, |plan| total(&plan, &["row_steps", "cells_visited"])),
+        ) {
             _ if built > read + (1 << 20) => {
                 format!("building, {:.1} million steps", built as f64 / 1e6)
             }
+            _ if round > 0 => format!("recursing, round {round}"),
             (0, 0) => "running".to_owned(),
             (rows, 0) => format!("loading, {:.1} million rows read", rows as f64 / 1e6),
             (_, steps) => format!("joining, {:.1} million steps", steps as f64 / 1e6),
@@ -58,13 +63,15 @@ impl Activity {
     }
 }
 
-fn join_steps(plan: &Arc<dyn ExecutionPlan>) -> usize {
+/// The sum of some metrics over a plan.
+fn total(plan: &Arc<dyn ExecutionPlan>, names: &[&str]) -> usize {
     let metrics = plan.metrics().unwrap_or_default();
-    let own = ["row_steps", "cells_visited"]
-        .into_iter()
+    let own = names
+        .iter()
         .filter_map(|name| metrics.sum_by_name(name))
         .map(|value| value.as_usize());
-    own.chain(plan.children().into_iter().map(join_steps)).sum()
+    own.chain(plan.children().into_iter().map(|child| total(child, names)))
+        .sum()
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

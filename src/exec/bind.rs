@@ -46,36 +46,9 @@ pub fn bind(
         .collect::<Result<_>>()?;
     let at = |(input, key): InputColumn| &columns[input][key];
     let (domains, domain_of) = domain::find(&query.block, query.var_count(), |id| at(id).cost());
-    let work = |domain: &Domain| {
-        domain
-            .columns
-            .iter()
-            .map(|&id| at(id).cost())
-            .sum::<usize>()
-    };
-    let is_costly = |domain: &&Domain| {
-        domain.cover.len() > 1
-            || domain
-                .cover
-                .iter()
-                .any(|&id| matches!(at(id), KeyInput::Raw(..)))
-    };
-    let codes = in_parallel(
-        &context,
-        domains.iter().filter(is_costly).map(work).sum(),
-        domains.iter(),
-        |domain| choose_codes(&context, domain, at),
-    )?;
-
-    let mut binder = Binder {
-        context: &context,
-        leases: Vec::new(),
-        domains: &domains,
-        codes: &codes,
-        steady: steady.as_ref(),
-    };
-    let sources = binder.sources(inputs, &columns)?;
-    let (_leases, failure) = (binder.leases, RefCell::new(None));
+    let (sources, codes, _leases) =
+        in_common_codes(&context, inputs, &columns, &domains, steady.as_ref())?;
+    let failure = RefCell::new(None);
     let block = query.block.translate(&|var| var, &|var, set: &ValueSet| {
         let codes = &codes[domain_of[var]];
         let ranges = set
@@ -109,6 +82,48 @@ pub fn bind(
         codes,
         _leases,
     })
+}
+
+/// Each input's `columns` as a source, the codes of each domain, and the memory of both.
+pub fn in_common_codes(
+    context: &Context,
+    inputs: &[InputData],
+    columns: &[Vec<KeyInput>],
+    domains: &[Domain],
+    steady: Option<&Steady>,
+) -> Result<(Vec<Source>, Vec<Codes>, Vec<Lease>)> {
+    let at = |(input, key): InputColumn| &columns[input][key];
+    let work = |domain: &Domain| {
+        domain
+            .columns
+            .iter()
+            .map(|&id| at(id).cost())
+            .sum::<usize>()
+    };
+    let is_costly = |domain: &&Domain| {
+        domain.cover.len() > 1
+            || domain
+                .cover
+                .iter()
+                .any(|&id| matches!(at(id), KeyInput::Raw(..)))
+    };
+    let codes = in_parallel(
+        context,
+        domains.iter().filter(is_costly).map(work).sum(),
+        domains.iter(),
+        |domain| choose_codes(context, domain, at),
+    )?;
+
+    let mut binder = Binder {
+        context,
+        leases: Vec::new(),
+        domains,
+        codes: &codes,
+        steady,
+    };
+    let sources = binder.sources(inputs, columns)?;
+    let leases = binder.leases;
+    Ok((sources, codes, leases))
 }
 
 struct Binder<'a> {
@@ -170,15 +185,25 @@ impl Binder<'_> {
             (own.values).align_with(&codes[*domain].values, own.has_nulls, context)
         };
         let mappings: Vec<Mapping> = to_map.iter().map(align).collect();
-        let encoder_bytes = to_encode
+        let keys_of = |domain: usize| {
+            let all = self.domains[domain]
+                .columns
+                .iter()
+                .map(|&(input, key)| &columns[input][key]);
+            all.filter(|column| matches!(column, KeyInput::Raw(..)))
+                .map(KeyInput::cost)
+                .sum()
+        };
+        let indexed = to_encode
             .iter()
+            .filter(|&&domain| Encoder::needs_index(&codes[domain].values, keys_of(domain)));
+        let encoder_bytes = indexed
             .map(|&domain| Encoder::bytes_for(&codes[domain].values))
             .sum();
         let _lease = context.lease(encoder_bytes)?;
         let encoders = in_parallel(context, encoder_bytes / 16, to_encode.iter(), |&domain| {
-            Ok(Encoder::new(&codes[domain].values))
+            Ok(Encoder::for_keys(&codes[domain].values, keys_of(domain)))
         })?;
-
         let source = |(input, (data, columns)): (usize, (&InputData, &Vec<KeyInput>))| match data {
             InputData::Tree(scan) => {
                 let mapped = columns.iter().enumerate().map(|(key, column)| {

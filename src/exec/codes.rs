@@ -218,6 +218,10 @@ pub fn choose_codes<'a>(
         let values = within_threads(context.threads, || distinct_values(kind, &raw, proceed))?;
         parts.push(Arc::new(values));
     }
+    // A few values that a table's dictionary has, such as the start of a search, leave that as it is.
+    if let Some(largest) = parts.iter().max_by_key(|part| part.len()).cloned() {
+        parts.retain(|part| part.len() >= largest.len() / 16 || !part.lies_within(&largest));
+    }
     if parts.len() == 1 {
         return Ok(Codes {
             values: parts.remove(0),

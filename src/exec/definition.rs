@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use datafusion::common::{Result, internal_err};
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::query::Query;
@@ -23,13 +24,40 @@ pub enum Input {
 impl Input {
     /// The input of `query` with this `index`.
     pub fn new(plan: Arc<dyn ExecutionPlan>, query: &Query, index: usize) -> Self {
+        Self::in_place_if(plan, |scan| is_read_in_place(scan, query, index))
+    }
+
+    /// It is read in place if it is a whole scan that `suits`.
+    pub fn in_place_if(plan: Arc<dyn ExecutionPlan>, suits: impl FnOnce(&Scan) -> bool) -> Self {
         let in_place = |exec: &&QuadtreeScanExec| {
-            exec.limit.is_none() && exec.task.1 == 1 && is_read_in_place(&exec.scan, query, index)
+            exec.limit.is_none() && exec.task.1 == 1 && suits(&exec.scan)
         };
         match plan.downcast_ref::<QuadtreeScanExec>().filter(in_place) {
             Some(exec) => Self::Tree(exec.scan.clone()),
             None => Self::Plan(plan),
         }
+    }
+
+    pub fn plan(&self) -> Option<&Arc<dyn ExecutionPlan>> {
+        if let Self::Plan(plan) = self {
+            Some(plan)
+        } else {
+            None
+        }
+    }
+
+    /// `inputs`, with `plans` in the place of their own.
+    pub fn with_plans(inputs: &[Self], plans: Vec<Arc<dyn ExecutionPlan>>) -> Result<Vec<Self>> {
+        let own = inputs.iter().filter_map(Self::plan).count();
+        if plans.len() != own {
+            return internal_err!("an operator has {own} children, not {}", plans.len());
+        }
+        let mut inputs = inputs.to_vec();
+        let places = inputs.iter_mut().filter(|input| input.plan().is_some());
+        places
+            .zip(plans)
+            .for_each(|(input, plan)| *input = Self::Plan(plan));
+        Ok(inputs)
     }
 
     /// The scan, if the input is read in place.

@@ -9,7 +9,9 @@ use arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::{EmitTo, GroupsAccumulator};
-use datafusion::physical_expr::aggregate::{LoweredAggregate, LoweredAggregateBuilder};
+use datafusion::physical_expr::aggregate::{
+    AggregateFunctionExpr, LoweredAggregate, LoweredAggregateBuilder,
+};
 use datafusion::physical_expr::{GroupsAccumulatorAdapter, PhysicalExpr};
 
 use super::expression::{Arguments, properties_of};
@@ -134,15 +136,9 @@ struct Adapter {
 
 impl Adapter {
     fn inner(&mut self) -> Result<&mut dyn GroupsAccumulator> {
-        let aggregate = Arc::clone(&self.call.lowered.aggregate);
         Ok(match &mut self.inner {
             Some(inner) => &mut **inner,
-            none if aggregate.groups_accumulator_supported() => {
-                &mut **none.insert(aggregate.create_groups_accumulator()?)
-            }
-            none => &mut **none.insert(Box::new(GroupsAccumulatorAdapter::new(move || {
-                aggregate.create_accumulator()
-            }))),
+            none => &mut **none.insert(accumulator_of(&self.call.lowered.aggregate)?),
         })
     }
 
@@ -212,11 +208,23 @@ impl Adapter {
     }
 }
 
+pub fn accumulator_of(
+    aggregate: &Arc<AggregateFunctionExpr>,
+) -> Result<Box<dyn GroupsAccumulator>> {
+    if aggregate.groups_accumulator_supported() {
+        return aggregate.create_groups_accumulator();
+    }
+    let aggregate = Arc::clone(aggregate);
+    Ok(Box::new(GroupsAccumulatorAdapter::new(move || {
+        aggregate.create_accumulator()
+    })))
+}
+
 fn widened(groups: &[u32]) -> Vec<usize> {
     groups.iter().map(|&group| group as usize).collect()
 }
 
-fn halt(error: DataFusionError) -> Halt {
+pub fn halt(error: DataFusionError) -> Halt {
     match error {
         DataFusionError::ResourcesExhausted(message) => Halt::OutOfMemory(message),
         error => Halt::failed(error),

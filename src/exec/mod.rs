@@ -20,6 +20,7 @@ mod passing;
 mod prune;
 mod query;
 mod read;
+pub mod recursion;
 mod restart;
 mod retain;
 mod sequence;

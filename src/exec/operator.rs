@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::fmt;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 
 use arrow::datatypes::SchemaRef;
@@ -238,16 +238,7 @@ impl ExecutionPlan for QdagJoinExec {
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        self.inputs
-            .iter()
-            .filter_map(|input| {
-                if let Input::Plan(plan) = input {
-                    Some(plan)
-                } else {
-                    None
-                }
-            })
-            .collect()
+        self.inputs.iter().filter_map(Input::plan).collect()
     }
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
@@ -265,20 +256,7 @@ impl ExecutionPlan for QdagJoinExec {
         self: Arc<Self>,
         children: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        if children.len() != self.children().len() {
-            return internal_err!(
-                "QdagJoinExec has {} children, not {}",
-                self.children().len(),
-                children.len()
-            );
-        }
-        let mut inputs = self.inputs.clone();
-        let plans = inputs
-            .iter_mut()
-            .filter(|input| matches!(input, Input::Plan(_)));
-        plans
-            .zip(children)
-            .for_each(|(input, child)| *input = Input::Plan(child));
+        let inputs = Input::with_plans(&self.inputs, children)?;
         let mut copy = Self::new(
             self.definition.clone(),
             inputs,
@@ -353,26 +331,16 @@ impl ExecutionPlan for QdagJoinExec {
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
-        let (mut metrics, counters) = (self.metrics.clone_inner(), &*self.observed.counters);
-        for (name, counter) in [
+        let counters = &*self.observed.counters;
+        let counts = [
             ("cells_visited", &counters.cells_visited),
             ("cells_pruned", &counters.cells_pruned),
             ("tile_cubes", &counters.tile_cubes),
             ("tuples_decoded", &counters.tuples_decoded),
             ("tuples_packed", &counters.tuples_packed),
             ("row_steps", &counters.row_steps),
-        ] {
-            let count = Count::new();
-            count.add(counter.load(Relaxed) as usize);
-            metrics.push(Arc::new(Metric::new(
-                MetricValue::Count {
-                    name: name.into(),
-                    count,
-                },
-                None,
-            )));
-        }
-        Some(metrics)
+        ];
+        Some(with_counters(self.metrics.clone_inner(), counts))
     }
 
     fn statistics_from_inputs(
@@ -402,4 +370,23 @@ impl ExecutionPlan for QdagJoinExec {
             Statistics::new_unknown(&self.schema()).with_num_rows(Precision::Inexact(rows)),
         ))
     }
+}
+
+/// `metrics`, and the present value of each counter.
+pub(super) fn with_counters<const N: usize>(
+    mut metrics: MetricsSet,
+    counters: [(&'static str, &AtomicU64); N],
+) -> MetricsSet {
+    for (name, counter) in counters {
+        let count = Count::new();
+        count.add(counter.load(Relaxed) as usize);
+        metrics.push(Arc::new(Metric::new(
+            MetricValue::Count {
+                name: name.into(),
+                count,
+            },
+            None,
+        )));
+    }
+    metrics
 }

@@ -32,6 +32,18 @@ pub async fn read(
     task: &Arc<TaskContext>,
     context: &Context,
 ) -> Result<InputData> {
+    let as_table = |schema| as_table(query, index, schema);
+    read_input(input, query.inputs.len(), as_table, task, context).await
+}
+
+/// Reads one of so many `inputs`. It can spill if `as_table` gives the columns for that.
+pub async fn read_input(
+    input: &Input,
+    inputs: usize,
+    as_table: impl FnOnce(SchemaRef) -> Option<Columns>,
+    task: &Arc<TaskContext>,
+    context: &Context,
+) -> Result<InputData> {
     let plan = match input {
         Input::Tree(scan) => return Ok(InputData::Tree(scan.clone())),
         Input::Plan(plan) => plan,
@@ -44,9 +56,7 @@ pub async fn read(
     let alternative = task.session_config().get_extension::<Alternative>();
     let may_spill =
         resources.can_spill() && alternative.is_none_or(|own| own.is_gone.load(Relaxed));
-    let columns = may_spill
-        .then(|| as_table(query, index, plan.schema()))
-        .flatten();
+    let columns = may_spill.then(|| as_table(plan.schema())).flatten();
     let held = &Arc::new(Mutex::new(Buffered {
         batches: vec![Vec::new(); partitions],
         buffers: RecordBatchMemoryCounter::new(),
@@ -55,7 +65,7 @@ pub async fn read(
         most: context
             .pool
             .available()
-            .map_or(usize::MAX, |bytes| bytes / (4 * query.inputs.len())),
+            .map_or(usize::MAX, |bytes| bytes / (4 * inputs)),
         table: columns.map(|columns| {
             Builder::new(Arc::new(columns), resources).with_sparse(Sparse::AlwaysDense)
         }),

@@ -25,4 +25,5 @@ pub use moments::Moments;
 pub use number::{Number, Numbers, Semiring, float_rank, take_front};
 pub use positions::{gather, gathered, positions_where};
 pub use rows::{CHUNK_ROWS, Chunk, Rows, Selection, saturating_sum};
+pub use sort::{Payload, counting_sort, sorted_positions};
 pub use trie::Trie;

@@ -73,11 +73,14 @@ impl Call {
 
     /// Whether repeats of a row do not matter to it.
     pub fn ignores_repeats(&self) -> bool {
-        let own = self.original.func.inner();
-        let is_idempotent = own.is::<ApproxDistinct>()
-            || [bit_and_udaf(), bit_or_udaf()].contains(&self.original.func);
-        self.is_distinct || is_idempotent || matches!(self.function, Function::Extreme(_))
+        ignores_repeats(self.function, &self.original) || self.is_distinct
     }
+}
+
+pub fn ignores_repeats(function: Function, call: &AggregateFunction) -> bool {
+    let is_idempotent = call.func.inner().is::<ApproxDistinct>()
+        || [bit_and_udaf(), bit_or_udaf()].contains(&call.func);
+    call.params.distinct || is_idempotent || matches!(function, Function::Extreme(_))
 }
 
 /// A column of the operator's result, and how its values for parts of a group are merged.

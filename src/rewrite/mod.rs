@@ -30,6 +30,8 @@ mod properties;
 mod pruning;
 mod readiness;
 mod recognise;
+mod recursion;
+mod recursion_node;
 mod replacement;
 mod reshape;
 mod rule;

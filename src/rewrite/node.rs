@@ -11,6 +11,7 @@ use datafusion::logical_expr::{
     Expr, Extension, LogicalPlan, UserDefinedLogicalNode, UserDefinedLogicalNodeCore,
 };
 
+use super::recursion_node::QdagRecursion;
 use super::with::{With, WithScan};
 use crate::exec::{Query, Rationale};
 
@@ -33,6 +34,7 @@ pub fn node_of<T: 'static>(plan: &LogicalPlan) -> Option<&T> {
 pub fn is_own(plan: &LogicalPlan) -> bool {
     node_of::<Sealed>(plan).is_some()
         || node_of::<QdagJoin>(plan).is_some()
+        || node_of::<QdagRecursion>(plan).is_some()
         || node_of::<Note>(plan).is_some()
         || node_of::<With>(plan).is_some()
         || node_of::<WithScan>(plan).is_some()

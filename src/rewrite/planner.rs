@@ -23,9 +23,11 @@ use super::late::{LateChoice, without_late_choice};
 use super::leaves::{quadtree_of, reads_work_table};
 use super::limit::{note_limit, session_for_one_batch};
 use super::node::{Note, QdagJoin, Remark, Sealed, extension, is_own, node_of};
+use super::recursion_node::QdagRecursion;
 use super::rule::rewrite_with_files;
 use super::with::{With, WithScan};
 use crate::engine::Strategy;
+use crate::exec::recursion::QdagRecursionExec;
 use crate::exec::{
     Definition, Input, PhysicalPlan, QdagBarrierExec, QdagFallbackExec, QdagJoinExec, QdagWithExec,
     QdagWithScanExec, Query, StockPlan, Trigger, in_turns, with_safe_nested_loops,
@@ -96,6 +98,17 @@ async fn plan_node(
     if let Some(WithScan { index, schema }) = node.as_any().downcast_ref() {
         let schema = Arc::clone(schema.inner());
         return Ok(Some(Arc::new(QdagWithScanExec::new(*index, schema))));
+    }
+    if let Some(QdagRecursion {
+        program, schema, ..
+    }) = node.as_any().downcast_ref()
+    {
+        let schema = Arc::clone(schema.inner());
+        return Ok(Some(Arc::new(QdagRecursionExec::new(
+            Arc::clone(program),
+            inputs,
+            schema,
+        ))));
     }
     let Some(QdagJoin {
         query,
@@ -269,6 +282,9 @@ fn open(plan: LogicalPlan, session: &dyn Session) -> Result<LogicalPlan> {
 }
 
 fn has_unbounded_join(plan: &Arc<dyn ExecutionPlan>) -> bool {
+    if let Some(recursion) = plan.downcast_ref::<QdagRecursionExec>() {
+        return recursion.has_unbounded_input();
+    }
     plan.downcast_ref::<QdagJoinExec>().map_or_else(
         || plan.children().into_iter().any(has_unbounded_join),
         QdagJoinExec::has_unbounded_input,

@@ -12,7 +12,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan};
 pub fn is_ready(plan: &LogicalPlan) -> Result<bool> {
     let (mut fusable, mut unfinished) = (false, false);
     plan.apply_with_subqueries(|node| {
-        fusable |= matches!(node, LogicalPlan::Join(_) | LogicalPlan::Union(_));
+        fusable |= matches!(node, LogicalPlan::Join(_) | LogicalPlan::Union(_) | LogicalPlan::RecursiveQuery(_));
         unfinished |= matches!(node, LogicalPlan::Subquery(subquery) if !subquery.outer_ref_columns.is_empty());
         unfinished |= has_stale_types(node);
         node.apply_expressions(|expr| {

@@ -148,32 +148,40 @@ impl Replacement<'_> {
 
     /// `columns` of `plan`, under the names of the root's.
     fn as_root(&self, plan: LogicalPlan, columns: Vec<Expr>) -> Result<LogicalPlan> {
-        let schema = self.root.schema();
-        let named = columns
-            .into_iter()
-            .zip(schema.iter())
-            .map(|(expr, (table, field))| expr.alias_qualified(table.cloned(), field.name()));
-        let mut projection = Projection::try_new(named.collect(), Arc::new(plan))?;
-        // DataFusion may not have updated the root's schema, which can then rule NULL out too soon.
-        let fields = schema
-            .iter()
-            .zip(projection.schema.fields())
-            .map(|((table, field), own)| {
-                let field = field
-                    .as_ref()
-                    .clone()
-                    .with_nullable(field.is_nullable() || own.is_nullable());
-                (table.cloned(), Arc::new(field))
-            });
-        let honest = DFSchema::new_with_metadata(fields.collect(), schema.metadata().clone())?;
-        let dependencies = schema.functional_dependencies().clone();
-        projection.schema = Arc::new(honest.with_functional_dependencies(dependencies)?);
-        let names: HashSet<&String> = schema.fields().iter().map(|field| field.name()).collect();
-        Ok(match names.len() < schema.fields().len() {
-            true => Remark::Barrier.on(LogicalPlan::Projection(projection)),
-            false => LogicalPlan::Projection(projection),
-        })
+        as_columns_of(self.root.schema(), plan, columns)
     }
+}
+
+/// `columns` of `plan`, with the names that `schema` has.
+pub fn as_columns_of(
+    schema: &DFSchema,
+    plan: LogicalPlan,
+    columns: Vec<Expr>,
+) -> Result<LogicalPlan> {
+    let named = columns
+        .into_iter()
+        .zip(schema.iter())
+        .map(|(expr, (table, field))| expr.alias_qualified(table.cloned(), field.name()));
+    let mut projection = Projection::try_new(named.collect(), Arc::new(plan))?;
+    // DataFusion may not have updated the root's schema, which can then rule NULL out too soon.
+    let fields = schema
+        .iter()
+        .zip(projection.schema.fields())
+        .map(|((table, field), own)| {
+            let field = field
+                .as_ref()
+                .clone()
+                .with_nullable(field.is_nullable() || own.is_nullable());
+            (table.cloned(), Arc::new(field))
+        });
+    let honest = DFSchema::new_with_metadata(fields.collect(), schema.metadata().clone())?;
+    let dependencies = schema.functional_dependencies().clone();
+    projection.schema = Arc::new(honest.with_functional_dependencies(dependencies)?);
+    let names: HashSet<&String> = schema.fields().iter().map(|field| field.name()).collect();
+    Ok(match names.len() < schema.fields().len() {
+        true => Remark::Barrier.on(LogicalPlan::Projection(projection)),
+        false => LogicalPlan::Projection(projection),
+    })
 }
 
 /// DataFusion may prove a CASE free of NULLs in the logical plan but not in the physical one, and then rejects an aggregate over it.

@@ -16,6 +16,7 @@ use super::leaves::{provider_of, scans};
 use super::node::{Remark, is_own};
 use super::pruning::add_pruning;
 use super::readiness::is_ready;
+use super::recursion::replace_recursions;
 use super::replacement::Replacement;
 use super::reshape::reshape;
 use super::wish::Wish;
@@ -75,16 +76,19 @@ impl QdagRule {
         };
 
         let fused = match is_ready(&plan)? {
-            true => {
-                reshape(plan, config, catalog)?.transform_data(|plan| pass.replace(plan, None))?
-            }
+            true => match pass.recursions(&plan)? {
+                Some(plan) => plan
+                    .transform_data(|plan| reshape(plan, config, catalog))?
+                    .transform_data(|plan| pass.replace(plan, None))?,
+                None => Transformed::no(plan),
+            },
             false => Transformed::no(plan),
         };
         if !fused.data.exists(|node| Ok(is_own(node)))? {
             return Ok(fused);
         }
         // A recursive query insists on the schema that it has derived from its terms.
-        let is_recursive = |node: &LogicalPlan| Ok(matches!(node, LogicalPlan::RecursiveQuery(_)));
+
         let fused = match fused.transformed && has_node(&fused.data, is_recursive)? {
             true => fused.map_data(with_schemas_updated)?,
             false => fused,
@@ -185,6 +189,33 @@ impl Pass<'_> {
         })
     }
 
+    /// `plan` with its recursive queries replaced, unless an input of one waits for the statistics of files.
+    fn recursions(&self, plan: &LogicalPlan) -> Result<Option<Transformed<LogicalPlan>>> {
+        let (options, misses) = (
+            QdagOptions::of(&self.config.options()),
+            self.catalog.misses(),
+        );
+        if options.mode == Mode::Paper || !has_node(plan, is_recursive)? {
+            return Ok(Some(Transformed::no(plan.clone())));
+        }
+        let refine = |input: LogicalPlan| {
+            let is_bare = matches!(input, LogicalPlan::TableScan(_))
+                || input
+                    .inputs()
+                    .iter()
+                    .all(|under| matches!(under, LogicalPlan::EmptyRelation(_)));
+            let input = if is_bare {
+                input
+            } else {
+                self.rule.settled(input, self.config)?
+            };
+            let input = self.recursions(&input)?.map_or(input, |new| new.data);
+            Ok(add_pruning(self.replace(input, None)?.data)?.data)
+        };
+        let new = replace_recursions(plan.clone(), &refine, options.explain)?;
+        Ok(Some(new).filter(|_| self.catalog.misses() == misses))
+    }
+
     fn plan_of(&self, replacement: &Replacement) -> Result<LogicalPlan> {
         // No later pass reaches an input, and one with a join may gain from another.
         let refine = |input: LogicalPlan| {
@@ -245,6 +276,10 @@ impl Pass<'_> {
             ..query.clone()
         })))
     }
+}
+
+fn is_recursive(node: &LogicalPlan) -> Result<bool> {
+    Ok(matches!(node, LogicalPlan::RecursiveQuery(_)))
 }
 
 /// `plan` with `new` in the place of `old`, which a chain of nodes with one input leads to.

@@ -81,6 +81,8 @@ pub struct Counters {
     pub tuples_packed: AtomicU64,
     /// Values that the row kernel read, searched for or bound.
     pub row_steps: AtomicU64,
+    /// The last round that a recursion has begun.
+    pub rounds: AtomicU64,
 }
 
 #[derive(Clone, Debug)]

@@ -70,8 +70,7 @@ fn extended(base: &Arc<Values>, later: &[&Values], rows: usize) -> Result<Arc<Va
     {
         return Ok(Arc::new(span));
     }
-    let is_covered = |values: &&Values| !matches!(values.map_to(base, false), Mapping::Table(table) if table.is_partial());
-    if later.iter().all(is_covered) {
+    if later.iter().all(|values| values.lies_within(base)) {
         return Ok(Arc::clone(base));
     }
     Values::union(&[&[&**base], later].concat()).map(Arc::new)

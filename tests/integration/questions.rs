@@ -109,7 +109,7 @@ async fn nan_is_the_greatest_float_wherever_it_comes() {
 }
 
 #[tokio::test]
-async fn a_recursive_step_reads_only_what_it_reaches() {
+async fn a_step_in_the_loop_of_datafusion_reads_only_what_it_reaches() {
     let context = session();
     let path = edge_batch((0..100_000).map(|node| (node, node + 1)));
     add_quadtree(&context, "tree", path.clone());
@@ -118,7 +118,7 @@ async fn a_recursive_step_reads_only_what_it_reaches() {
     for table in ["tree", "plain", "wide"] {
         let sql = format!(
             "WITH RECURSIVE near AS (SELECT 5::BIGINT id, 0 hops UNION
-            SELECT e.dst, hops + 1 FROM near JOIN {table} e ON e.src = near.id WHERE hops < 12) SELECT * FROM near"
+            SELECT dst, max(hops) OVER () + 1 FROM near JOIN {table} e ON e.src = near.id WHERE hops < 12) SELECT * FROM near"
         );
         assert_has(
             &checked_plan(&context, "auto", &sql).await,

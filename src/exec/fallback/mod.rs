@@ -2,7 +2,7 @@
 
 mod states;
 
-pub use states::{Judge, StockPlan, Trigger};
+pub use states::{Judge, StockPlan, Trigger, is_out_of_memory};
 
 use std::fmt;
 use std::sync::Arc;

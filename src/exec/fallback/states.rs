@@ -137,7 +137,7 @@ pub async fn run(
     }
 }
 
-fn is_out_of_memory(error: &DataFusionError) -> bool {
+pub fn is_out_of_memory(error: &DataFusionError) -> bool {
     matches!(error.find_root(), DataFusionError::ResourcesExhausted(_))
 }
 

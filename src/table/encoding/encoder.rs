@@ -9,6 +9,7 @@ use hashbrown::{DefaultHashBuilder, HashSet, HashTable};
 use rayon::slice::ParallelSliceMut;
 
 use super::keys::{self, KeyKind, ZERO_WORD};
+use super::values::seek_bytes;
 use super::word_index::WordIndex;
 use super::{Key, MAX_VALUES, Values};
 use crate::engine::ABSENT;
@@ -260,6 +261,8 @@ fn sort_in_parts(words: &mut [u64], threads: usize) {
 /// Looks up the coordinates of keys.
 pub struct Encoder<'a> {
     values: &'a Values,
+    /// Otherwise it searches the values themselves.
+    is_indexed: bool,
     by_word: WordIndex,
     by_bytes: HashTable<u32>,
     hasher: DefaultHashBuilder,
@@ -267,13 +270,24 @@ pub struct Encoder<'a> {
 
 impl<'a> Encoder<'a> {
     pub fn new(values: &'a Values) -> Self {
+        Self::for_keys(values, usize::MAX)
+    }
+
+    /// Whether an index of `values` pays, for so many keys in all.
+    pub fn needs_index(values: &Values, keys: usize) -> bool {
+        keys >= values.len() as usize / 32
+    }
+
+    pub fn for_keys(values: &'a Values, keys: usize) -> Self {
         let mut encoder = Self {
             values,
+            is_indexed: Self::needs_index(values, keys),
             by_word: WordIndex::default(),
             by_bytes: HashTable::new(),
             hasher: DefaultHashBuilder::default(),
         };
         match values {
+            _ if !encoder.is_indexed => {}
             Values::Span { .. } => {}
             Values::Words(words) => encoder.by_word = WordIndex::new(words.to_vec()),
             Values::Bytes(keys) => {
@@ -322,16 +336,29 @@ impl<'a> Encoder<'a> {
                 );
                 coordinates
             }
+            Values::Words(sorted) if !self.is_indexed => {
+                let find = |word: u64| match sorted.seek(0, word) {
+                    at if at < sorted.len() && sorted.get(at) == word => at as u32,
+                    _ => ABSENT,
+                };
+                keys::words(array)?.into_iter().map(find).collect()
+            }
             Values::Words(_) => self.by_word.positions(&keys::words(array)?),
             Values::Bytes(sorted) => {
                 let mut coordinates = Vec::with_capacity(array.len());
                 keys::for_each_bytes(array, |key| {
-                    let find = |key| {
-                        self.by_bytes.find(self.hasher.hash_one(key), |&position| {
-                            sorted.value(position as usize) == key
-                        })
+                    let is_at =
+                        |key: &[u8], at: usize| at < sorted.len() && sorted.value(at) == key;
+                    let find = |key| match self.is_indexed {
+                        true => self
+                            .by_bytes
+                            .find(self.hasher.hash_one(key), |&at| is_at(key, at as usize))
+                            .copied(),
+                        false => Some(seek_bytes(sorted, 0, key))
+                            .filter(|&at| is_at(key, at))
+                            .map(|at| at as u32),
                     };
-                    coordinates.push(key.and_then(find).copied().unwrap_or(ABSENT));
+                    coordinates.push(key.and_then(find).unwrap_or(ABSENT));
                 })?;
                 coordinates
             }

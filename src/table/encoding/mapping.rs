@@ -66,6 +66,10 @@ impl Values {
         Mapping::Table(Arc::new(self.table_to(domain, Entries::All, None)))
     }
 
+    pub fn lies_within(&self, other: &Self) -> bool {
+        !matches!(self.map_to(other, false), Mapping::Table(table) if table.is_partial())
+    }
+
     /// As [`Self::map_to`], for a query that may need only a few of the values.
     pub fn align_with(
         self: &Arc<Self>,
