@@ -109,3 +109,29 @@ fn unsafe_formulas_are_refused_with_their_cause() {
         &["Int64 cannot be compared", "Utf8"],
     );
 }
+
+#[tokio::test]
+async fn a_closure_matches_its_definition() {
+    let mut rng = fastrand::Rng::with_seed(2);
+    let edges: BTreeSet<(i64, i64)> = (0..60).map(|_| (rng.i64(0..40), rng.i64(0..40))).collect();
+    let stored = table(&edges);
+    let edge = || Formula::table(&stored, &["a", "b"]).unwrap();
+    let ascending = edges.iter().copied().filter(|(a, b)| a < b).collect();
+    for (formula, mut linked) in [
+        (edge(), edges.clone()),
+        (edge().and(Formula::less("a", "b")), ascending),
+    ] {
+        for via in 0..40 {
+            let pairs = (0..1600).map(|pair| (pair / 40, pair % 40));
+            let new: Vec<_> = pairs
+                .filter(|&(a, b)| linked.contains(&(a, via)) && linked.contains(&(via, b)))
+                .collect();
+            linked.extend(new);
+        }
+        let indirect = sorted_lines(&[edge_batch(&linked - &edges)]);
+        assert!(!indirect.is_empty());
+        assert_eq!(completed(formula.closure().and(!edge())).await, indirect);
+    }
+    let error = QdagJoinExec::try_new(&edge().project(&["a"]).closure(), 1).unwrap_err();
+    assert_has(&error.to_string(), &["two variables, not 1"]);
+}
