@@ -19,6 +19,8 @@ use serde::{Deserialize, Serialize};
 use super::files::DataFolder;
 use super::stage::{QdagTaskExec, Reporter};
 use crate::exec::QdagJoinExec;
+use crate::exec::recursion::QdagRecursionExec;
+use crate::exec::recursion::program::Program;
 use crate::exec::{Definition, Input, Query};
 use crate::table::encoding::ValueSet;
 use crate::table::{FileVersion, QuadtreeScanExec, Scan};
@@ -84,6 +86,11 @@ enum WireNode {
         schema: Vec<u8>,
         partitions: usize,
     },
+    Recursion {
+        program: Box<Program>,
+        inputs: Vec<WireScan>,
+        schema: Vec<u8>,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -110,8 +117,15 @@ fn malformed(error: impl std::fmt::Display) -> DataFusionError {
     exec_datafusion_err!("a qdag plan node is malformed: {error}")
 }
 
+fn schema_of(bytes: &[u8]) -> Result<Arc<Schema>> {
+    let message = protobuf::Schema::decode(bytes).map_err(malformed)?;
+    Ok(Arc::new(Schema::try_from(&message)?))
+}
+
 fn encode(node: &Arc<dyn ExecutionPlan>) -> Result<Vec<u8>> {
     let partitions = node.output_partitioning().partition_count();
+    let schema =
+        || Result::<_>::Ok(protobuf::Schema::try_from(node.schema().as_ref())?.encode_to_vec());
     let wire = if node.is::<QdagTaskExec>() {
         WireNode::Task
     } else if let Some(exec) = node.downcast_ref::<QuadtreeScanExec>() {
@@ -126,12 +140,26 @@ fn encode(node: &Arc<dyn ExecutionPlan>) -> Result<Vec<u8>> {
             .inputs
             .iter()
             .map(|input| input.tree().map(WireScan::of).transpose());
-        let schema = protobuf::Schema::try_from(node.schema().as_ref())?.encode_to_vec();
+
         WireNode::Join {
             definition: Box::new(join.definition.clone()),
             inputs: inputs.collect::<Result<_>>()?,
-            schema,
+            schema: schema()?,
             partitions,
+        }
+    } else if let Some(recursion) = node
+        .downcast_ref::<QdagRecursionExec>()
+        .filter(|_| node.children().is_empty())
+    {
+        WireNode::Recursion {
+            program: Box::new(Program::clone(&recursion.program)),
+            inputs: recursion
+                .inputs
+                .iter()
+                .filter_map(Input::tree)
+                .map(WireScan::of)
+                .collect::<Result<_>>()?,
+            schema: schema()?,
         }
     } else {
         return not_impl_err!("{} is no qdag node", node.name());
@@ -175,6 +203,9 @@ pub(super) fn can_carry(node: &Arc<dyn ExecutionPlan>) -> bool {
         (Some((_, WireNode::Join { definition, .. })), Some(join)) => {
             leaves(&definition.query) == leaves(&join.definition.query)
         }
+        (Some((_, WireNode::Recursion { program, .. })), _) => node
+            .downcast_ref::<QdagRecursionExec>()
+            .is_some_and(|own| *own.program == *program),
         (decoded, _) => Option::<(String, WireNode)>::is_some(&decoded),
     }
 }
@@ -235,13 +266,26 @@ impl PhysicalExtensionCodec for QdagCodec {
                         |scan| self.open(scan).map(Input::Tree),
                     )
                 });
-                let schema =
-                    Schema::try_from(&protobuf::Schema::decode(&schema[..]).map_err(malformed)?)?;
+
                 Arc::new(QdagJoinExec::new(
                     *definition,
                     inputs.collect::<Result<_>>()?,
-                    Arc::new(schema),
+                    schema_of(&schema)?,
                     partitions,
+                ))
+            }
+            WireNode::Recursion {
+                program,
+                inputs,
+                schema,
+            } => {
+                let inputs = inputs
+                    .into_iter()
+                    .map(|scan| self.open(scan).map(Input::Tree));
+                Arc::new(QdagRecursionExec::with_inputs(
+                    program.into(),
+                    inputs.collect::<Result<_>>()?,
+                    schema_of(&schema)?,
                 ))
             }
         })

@@ -1,4 +1,4 @@
-//! Making a stage of each join or scan of `.qdag` files.
+//! Making a stage of each join, recursion or scan of `.qdag` files.
 
 use std::sync::Arc;
 
@@ -24,6 +24,7 @@ use datafusion_distributed::{
 
 use super::codec::can_carry;
 use super::stage::{QdagTaskExec, Reporter, SumCountsExec};
+use crate::exec::recursion::QdagRecursionExec;
 use crate::exec::{PhysicalPlan, QdagJoinExec};
 use crate::table::QuadtreeScanExec;
 
@@ -133,6 +134,18 @@ fn divide(plan: &PhysicalPlan, tasks: usize) -> Result<Option<PhysicalPlan>> {
                 )
             })
             .transpose();
+    }
+    if let Some(recursion) = plan.downcast_ref::<QdagRecursionExec>() {
+        let part = |task| {
+            let program = Arc::new(recursion.program.share(task as u32, tasks as u32)?);
+            Some(Arc::new(QdagRecursionExec::with_inputs(
+                program,
+                recursion.inputs.clone(),
+                plan.schema(),
+            )) as PhysicalPlan)
+        };
+        let parts: Option<Vec<PhysicalPlan>> = (0..tasks).map(part).collect();
+        return parts.filter(|_| can_carry(plan)).map(leaf).transpose();
     }
     if let Some(exec) = plan.downcast_ref::<QuadtreeScanExec>().filter(|exec| {
         exec.scan.snapshot.file().is_some() && exec.limit.is_none() && can_carry(plan)

@@ -124,6 +124,40 @@ async fn the_sql_tests_pass_on_workers() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn the_sources_of_a_recursion_are_shared_among_the_workers() {
+    let folder = tempfile::tempdir().unwrap();
+    save(random_edges(1, 300, 500), folder.path()).await;
+    let mut workers = [(); 2].map(|()| Worker::start(folder.path(), None));
+    let spread = with_table(coordinator(cluster_of(&workers)), folder.path()).await;
+    let alone = with_table(session(), folder.path()).await;
+    set(&alone, "qdag.mode", "off");
+    let step = "FROM r JOIN e ON e.src = r.id";
+    let closure = format!("SELECT src origin, dst id FROM e UNION SELECT origin, dst {step}");
+    let walks = format!(
+        "SELECT src origin, dst id, 1 hops FROM e UNION ALL SELECT origin, dst, hops + 1 {step} WHERE hops < 4"
+    );
+    for (body, reader) in [
+        (&closure, "* FROM r"),
+        (&closure, "count(*) FROM r"),
+        (&walks, "origin, id, min(hops) FROM r GROUP BY 1, 2"),
+        (&walks, "origin, count(*), sum(id) FROM r GROUP BY 1"),
+    ] {
+        let sql = format!("WITH RECURSIVE r AS ({body}) SELECT {reader}");
+        assert_has(&plan_of(&spread, &sql).await, &["DistributedExec"]);
+        assert!(
+            rows(&spread, &sql).await == rows(&alone, &sql).await,
+            "{sql}"
+        );
+        for worker in &mut workers {
+            assert!(
+                !worker.wait_for(" done in ").contains(" 0 row steps"),
+                "{sql}"
+            );
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn each_worker_does_a_part_of_the_work() {
     let folder = tempfile::tempdir().unwrap();
     save(random_edges(1, 1500, 60_000), folder.path()).await;
