@@ -21,6 +21,7 @@ mod places;
 mod planning;
 mod questions;
 mod random;
+mod recursion;
 mod repairs;
 mod spellings;
 mod sql_files;
