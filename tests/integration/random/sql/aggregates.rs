@@ -1,6 +1,7 @@
 //! Aggregates and their groups.
 
 use super::joins::Joined;
+use super::registry::REGISTRY;
 use super::{COMPARISONS, Generator};
 
 impl Generator {
@@ -32,14 +33,18 @@ impl Generator {
         }
         let mut sql = format!("SELECT {} {from}", columns.join(", "));
         if !groups.is_empty() {
-            let groups = groups.join(", ");
             if self.one_in(12) {
+                let level = format!("SELECT grouping({}) padded, ", groups[0]);
+                let (sql, groups) = (
+                    sql.replacen("SELECT ", self.any(&["SELECT ", &level]), 1),
+                    groups.join(", "),
+                );
                 return format!(
                     "{sql} GROUP BY {} ({groups})",
                     self.any(&["ROLLUP", "CUBE"])
                 );
             }
-            sql += &format!(" GROUP BY {groups}");
+            sql += &format!(" GROUP BY {}", groups.join(", "));
         }
         if self.one_in(5) {
             sql += &format!(" HAVING {}", self.having(tables));
@@ -70,8 +75,7 @@ impl Generator {
 
     fn aggregate(&mut self, tables: &[String]) -> String {
         let call = match self.rng.u8(..20) {
-            16 | 17 => return self.statistic(tables),
-            18 | 19 => return self.other_aggregate(tables),
+            15.. => return self.any_aggregate(tables),
             0 | 1 => "count(*)".to_owned(),
             2..=5 => self.count(tables),
             6..=9 => self.extreme(tables),
@@ -89,53 +93,15 @@ impl Generator {
         }
     }
 
-    /// It is shifted off the halves and rounded, as its last digits depend on the order of the rows.
-    fn statistic(&mut self, tables: &[String]) -> String {
-        let [x, y] = [(); 2].map(|()| format!("({}) % 50", self.integer(tables)));
-        let call = match self.rng.bool() {
-            true => format!(
-                "{}({x})",
-                self.any(&["var_pop", "var_samp", "stddev", "stddev_pop"])
-            ),
-            false => format!(
-                "{}({x}, {y})",
-                self.any(&[
-                    "covar_pop",
-                    "covar_samp",
-                    "corr",
-                    "regr_slope",
-                    "regr_intercept",
-                    "regr_count",
-                    "regr_r2",
-                    "regr_avgx",
-                    "regr_avgy"
-                ])
-            ),
-        };
-        format!("round({} + 0.00314159, 2) + 0", self.filtered(call, tables))
-    }
-
-    /// One whose result does not depend on the order of the rows.
-    fn other_aggregate(&mut self, tables: &[String]) -> String {
-        let x = self.integer(tables);
-        let call = match self.rng.u8(..10) {
-            0 | 1 => format!(
-                "{}({})",
-                self.any(&["bool_or", "bool_and"]),
-                self.test(tables)
-            ),
-            2 => format!("{}({x})", self.any(&["bit_or", "bit_and", "bit_xor"])),
-            3 | 4 => format!("median({x})"),
-            5 => format!("array_agg({x} ORDER BY {x} DESC)"),
-            6 => format!("string_agg(CAST({x} AS VARCHAR), ',' ORDER BY {x})"),
-            7 => format!(
-                "{}({x} ORDER BY {x})",
-                self.any(&["first_value", "last_value"])
-            ),
-            8 => format!("approx_distinct({x})"),
-            _ => format!("percentile_cont({x}, 0.25)"),
-        };
-        self.filtered(call, tables)
+    fn any_aggregate(&mut self, tables: &[String]) -> String {
+        let calls = self.any(&REGISTRY.aggregates);
+        let [x, y] = [(); 2].map(|()| format!("(({}) % 50)", self.integer(tables)));
+        let (test, filter) = (self.test(tables), self.filtered(String::new(), tables));
+        self.any(&calls)
+            .replace("$x", &x)
+            .replace("$y", &y)
+            .replace("$b", &test)
+            .replace("$f", &filter)
     }
 
     fn count(&mut self, tables: &[String]) -> String {

@@ -11,6 +11,7 @@ mod joins;
 mod patterns;
 mod pruning;
 mod questions;
+mod registry;
 mod subqueries;
 
 use fastrand::Rng;

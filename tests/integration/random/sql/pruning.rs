@@ -1,5 +1,6 @@
 //! What drops groups above an aggregate: HAVING, filters, LIMIT and ranks.
 
+use super::registry::REGISTRY;
 use super::{COMPARISONS, Generator};
 
 impl Generator {
@@ -79,15 +80,13 @@ impl Generator {
             "",
             "PARTITION BY k0 IS NULL ",
         ]);
-        let function = self.any(&[
-            "row_number()",
-            "row_number()",
-            "row_number()",
-            "rank()",
-            "rank()",
-            "dense_rank()",
-            "count(*)",
-        ]);
+        let any_window = self.any(&REGISTRY.windows).replace("$x", "f0");
+        let function = match self.rng.u8(..7) {
+            0..3 => "row_number()",
+            3 | 4 => "rank()",
+            5 if !any_window.contains("f0") => &any_window,
+            _ => "count(*)",
+        };
         // Groups that tie have one rank.
         let order = if function == "rank()" && !self.family.has_nans && self.rng.bool() {
             "ORDER BY f0 DESC"
@@ -95,10 +94,10 @@ impl Generator {
             order
         };
         let window = format!("OVER ({partition}{order})");
-        let beside = if self.one_in(8) {
-            format!(", count(f0) {window} known")
-        } else {
-            String::new()
+        let beside = match self.rng.u8(..8) {
+            0 => format!(", count(f0) {window} known"),
+            1 | 2 if order != "ORDER BY f0 DESC" => format!(", {any_window} {window} known"),
+            _ => String::new(),
         };
         let test = match self.rng.u8(..10) {
             0 => format!("place < {}", count + 1),
