@@ -451,3 +451,49 @@ async fn a_statement_replaces_only_the_rows_that_it_read() {
         }
     }
 }
+
+/// The golden file of version 3 is a `COPY` of these rows. Its tree splits by `p` first.
+const TRIPLES: &str =
+    "SELECT value * 7 % 500 AS s, 'p' || (value % 3) AS p, value * 13 % 499 AS o FROM range(1200)";
+
+#[tokio::test]
+async fn the_golden_file_of_version_3_opens_whole() {
+    let context = open(&golden_file().with_file_name("version-3.qdag")).await;
+    for condition in ["true", "p = 'p1'", "s = 7", "o < 9 AND p <> 'p0'"] {
+        let expected = rows(
+            &context,
+            &format!("SELECT * FROM ({TRIPLES}) WHERE {condition}"),
+        )
+        .await;
+        assert!(
+            !expected.is_empty()
+                && rows(&context, &format!("SELECT * FROM t WHERE {condition}")).await == expected
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_constant_predicate_prunes_a_table_of_triples_to_its_slice() {
+    let folder = tempfile::tempdir().unwrap();
+    let triples = "SELECT value * 7919 % 50021 AS s, 'p' || (value % 40) AS p, value * 13 % 49999 AS o FROM range(400000)";
+    // The second is sorted outside memory.
+    for (name, writer) in [("free.qdag", session()), ("limited.qdag", limited(8 << 20))] {
+        let path = folder.path().join(name);
+        rows(
+            &writer,
+            &format!("COPY ({triples}) TO '{}'", path.display()),
+        )
+        .await;
+        let (found, plan) = run(
+            &open(&path).await,
+            "SELECT count(o) FROM t WHERE p = 'p7' AND s + o >= 0",
+        )
+        .await
+        .unwrap();
+        assert_eq!(found, ["10000"]);
+        assert!(
+            (10_000..15_000).contains(&metric(&plan, "tuples_decoded")),
+            "{name}"
+        );
+    }
+}
