@@ -38,7 +38,7 @@ pub use definition::{Definition, Input, Rationale};
 pub use fallback::{Judge, QdagFallbackExec, StockPlan, Trigger};
 pub use operator::QdagJoinExec;
 pub(crate) use passing::passes_through;
-pub use passing::{PhysicalPlan, with_schema};
+pub use passing::{PhysicalPlan, with_extension, with_schema};
 pub use query::{Best, Expression, InputSpec, OrderKey, Output, Pruning, Query};
 pub use restart::{restartable, with_safe_nested_loops};
 pub use retain::QdagRetainExec;

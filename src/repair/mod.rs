@@ -5,6 +5,7 @@
 
 mod casts;
 mod changes;
+mod distinct;
 mod filters;
 mod join_keys;
 mod namesakes;
@@ -74,6 +75,7 @@ pub fn install_physical(rules: &mut Vec<PhysicalRule>) {
         }
     }
     rules.insert(0, Arc::new(PaddingRule));
+    rules.push(Arc::new(distinct::DistinctRule));
 }
 
 /// Whether types have been coerced. PREPARE optimizes without the analyzer, in a bare context that
