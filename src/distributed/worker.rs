@@ -27,6 +27,7 @@ use super::QdagCodec;
 use super::stage::{QdagTaskExec, Reporter};
 use super::token::{HEADER, Token};
 use crate::exec::QdagJoinExec;
+use crate::exec::recursion::QdagRecursionExec;
 use crate::table::QuadtreeScanExec;
 
 /// A worker for sessions that have a [`Cluster`](super::Cluster).
@@ -172,8 +173,10 @@ impl Worker {
 /// Refuses any plan with a node that could reach a file or another host.
 fn admit(event: WorkerPlanRewriteEvent) -> Result<WorkerPlanRewriteEventResponse> {
     let is_admitted = |node: &Arc<dyn ExecutionPlan>| {
-        let is_own =
-            node.is::<QdagTaskExec>() || node.is::<QdagJoinExec>() || node.is::<QuadtreeScanExec>();
+        let is_own = node.is::<QdagTaskExec>()
+            || node.is::<QdagJoinExec>()
+            || node.is::<QdagRecursionExec>()
+            || node.is::<QuadtreeScanExec>();
         is_own
             || node.is::<ProjectionExec>()
             || node.is::<FilterExec>()
