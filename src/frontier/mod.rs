@@ -34,7 +34,7 @@ impl<'a> Graph<'a> {
 pub trait Edges: Sync {
     fn vertices(&self) -> u32;
 
-    /// An upper bound on its edges.
+    /// About how many edges it has.
     fn edges(&self) -> usize;
 
     /// The targets of `frontier`, unless it is time for [`Self::whole`].

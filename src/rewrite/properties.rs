@@ -52,7 +52,13 @@ pub fn is_self_contained(expr: &Expr) -> bool {
 
 /// Whether evaluating `expr` on more rows than the plan did could raise an error.
 pub fn can_fail(expr: &Expr, schema: &DFSchema) -> bool {
-    let fails = |expr: &Expr| match expr {
+    expr.exists(|part| Ok(fails_itself(part, schema)))
+        .unwrap_or(true)
+}
+
+/// Likewise, apart from its operands.
+pub fn fails_itself(expr: &Expr, schema: &DFSchema) -> bool {
+    match expr {
         Expr::Column(_)
         | Expr::Literal(..)
         | Expr::Not(_)
@@ -104,14 +110,14 @@ pub fn can_fail(expr: &Expr, schema: &DFSchema) -> bool {
                     .any(|name| is_built_in(&call.func, name)))
         }
         _ => true,
-    };
-    expr.exists(|expr| Ok(fails(expr))).unwrap_or(true)
+    }
 }
 
 fn always_casts(from: &DataType, to: &DataType) -> bool {
     crate::table::encoding::keeps_keys(from, to)
         || match to {
             DataType::Float32 | DataType::Float64 => from.is_integer() || from.is_floating(),
+            DataType::Int64 => *from == DataType::Boolean,
             DataType::UInt64 => from.is_unsigned_integer(),
             DataType::Decimal128(precision, scale) => {
                 from.is_integer() && i16::from(*precision) - i16::from(*scale) >= 20 && *scale >= 0

@@ -38,9 +38,12 @@ impl QdagRecursionExec {
                 is_per_round: false,
             },
             plain: None,
+            merges_zeros: true,
             most_rounds: None,
             reach: Some(Reach {
                 vertex: end,
+                has_gate: false,
+                tells_rounds: false,
                 source: vec![source],
                 counter: None,
                 last_round: u32::MAX,

@@ -44,7 +44,7 @@ impl<'a> Grouper<'a> {
     pub fn start(&self) -> Result<Groups<'_>> {
         Ok(Groups {
             grouper: self,
-            numbering: Numbering::new(self.bound, &self.grouping.key)?,
+            numbering: Numbering::new(self.bound, &self.grouping.key, false)?,
             numbers: Vec::new(),
             keys: Vec::new(),
             key_bytes: 0,

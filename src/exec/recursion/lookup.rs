@@ -8,10 +8,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrow::array::{BooleanArray, UInt32Array, new_null_array};
 use datafusion::common::Result;
 use datafusion::logical_expr::execution_props::ExecutionProps;
+use parking_lot::Mutex;
 
 use super::codes::Bound;
 use super::frame::{Column, FRAME_ROWS, Frame};
 use super::program::{Join, JoinKind, Register, Stage};
+use super::scatter::{Scattered, addends};
 use super::table::{Index, Table};
 use super::term::Compiled;
 use crate::quadtree::Comparison;
@@ -30,6 +32,8 @@ pub struct Lookup<'a> {
     /// The frame's registers that are read later, and those that its pairs need.
     passed_on: Vec<Register>,
     paired: Vec<Register>,
+    /// The sums of this round that no thread is adding to, and the pairs so far.
+    scattered: Mutex<(Vec<Scattered>, usize)>,
 }
 
 impl<'a> Lookup<'a> {
@@ -83,6 +87,7 @@ impl<'a> Lookup<'a> {
             table,
             passed_on,
             paired,
+            scattered: Mutex::default(),
         })
     }
 
@@ -99,7 +104,9 @@ impl<'a> Lookup<'a> {
         let ranges = self.ranges(index, &keys, &frame);
         drop(keys);
         let kind = &self.table.join.kind;
-        if *kind == JoinKind::Inner {
+        if self.scatter(index, &frame, &ranges)? {
+            return Ok(());
+        } else if *kind == JoinKind::Inner {
             return self.for_each_pairs(index, &frame, &ranges, |pairs, _| emit(pairs));
         }
         let mut is_matched: Vec<bool> = ranges
@@ -140,6 +147,67 @@ impl<'a> Lookup<'a> {
         } else {
             emit(self.padded(frame.filter(unmatched, &self.passed_on)?))
         }
+    }
+
+    /// Adds up the pairs of `frame`, if they may be and the round has enough to pay for an array of all codes.
+    fn scatter(&self, index: &Index, frame: &Frame, ranges: &[Range<u32>]) -> Result<bool> {
+        let join = self.table.join;
+        let Some(sums) = &join.sums else {
+            return Ok(false);
+        };
+        let codes = self
+            .bound
+            .codes_of(join.columns[0].register)
+            .map_or(0, |codes| codes.values.len() as usize + 1);
+        let pairs: usize = ranges.iter().map(|range| range.len()).sum();
+        let (idle, is_worth_it) = {
+            let (idle, so_far) = &mut *self.scattered.lock();
+            *so_far += pairs;
+            (idle.pop(), *so_far >= 64 + codes / 8)
+        };
+        let Some(addends) = is_worth_it
+            .then(|| addends(sums, frame, &self.passed_on))
+            .transpose()?
+            .flatten()
+        else {
+            self.scattered.lock().0.extend(idle);
+            return Ok(false);
+        };
+        let new = || {
+            Scattered::new(
+                self.bound,
+                sums,
+                codes,
+                frame.take(vec![0], &self.passed_on)?,
+            )
+        };
+        let Ok(mut scattered) = idle.map_or_else(new, Ok) else {
+            return Ok(false);
+        };
+        scattered.add(
+            &addends,
+            ranges,
+            index.columns[0].as_ref().map_or(&[], Column::codes),
+        );
+        self.scattered.lock().0.push(scattered);
+        self.bound
+            .context
+            .counters
+            .row_steps
+            .fetch_add((pairs + frame.len) as u64, Relaxed);
+        self.bound.context.check_cancelled()?;
+        Ok(true)
+    }
+
+    /// Ends a round, and returns the pairs that it has added up.
+    pub fn take_sums(&self) -> Option<Frame> {
+        self.table.join.sums.as_ref()?;
+        let (parts, _) = std::mem::take(&mut *self.scattered.lock());
+        let rows = parts
+            .into_iter()
+            .reduce(Scattered::absorb)?
+            .into_rows(self.table.join.columns[0].register);
+        (rows.len > 0).then_some(rows)
     }
 
     fn keys<'f>(&self, frame: &'f Frame) -> Result<Vec<Cow<'f, [u32]>>> {

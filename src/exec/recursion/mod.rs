@@ -6,6 +6,7 @@
 
 mod closure;
 mod codes;
+mod edges;
 mod frame;
 mod groups;
 mod lookup;
@@ -16,6 +17,7 @@ mod pass;
 pub mod program;
 mod reach;
 mod rounds;
+mod scatter;
 mod store;
 mod table;
 mod term;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, LargeBinaryArray, UInt32Array};
+use arrow::array::{ArrayRef, LargeBinaryArray, UInt32Array, UInt64Array};
 use arrow::datatypes::{DataType, Field, Schema};
 use datafusion::common::Result;
 use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
@@ -14,7 +14,7 @@ use super::program::Register;
 use crate::quadtree::MAX_ROWS;
 use crate::runtime::Halt;
 use crate::simd::prefetch;
-use crate::table::encoding::without_dictionary;
+use crate::table::encoding::{is_float, value_type, without_dictionary, words};
 
 const NONE: u32 = u32::MAX;
 
@@ -22,6 +22,7 @@ pub struct Numbering<'a> {
     key: &'a [Register],
     /// The number of codes of each register, if all have codes and together fit a word.
     sizes: Option<Vec<u64>>,
+    merges_zeros: bool,
     numbers: Numbers,
     len: usize,
     offered: usize,
@@ -38,7 +39,8 @@ enum Numbers {
 }
 
 impl<'a> Numbering<'a> {
-    pub fn new(bound: &Bound, key: &'a [Register]) -> Result<Self> {
+    /// Unless it `merges_zeros`, floats are told apart by their bits.
+    pub fn new(bound: &Bound, key: &'a [Register], merges_zeros: bool) -> Result<Self> {
         let types = &bound.program.types;
         let size = |&register: &Register| {
             let codes = bound
@@ -56,7 +58,8 @@ impl<'a> Numbering<'a> {
         let field = |&register: &Register| match (bound.codes_of(register), &types[register]) {
             (Some(_), DataType::List(_)) => Field::new("", DataType::LargeBinary, true),
             (Some(_), _) => Field::new("", DataType::UInt32, true),
-            (None, own) => Field::new("", crate::table::encoding::value_type(own).clone(), true),
+            (None, own) if is_float(own) && !merges_zeros => Field::new("", DataType::UInt64, true),
+            (None, own) => Field::new("", value_type(own).clone(), true),
         };
         let numbers = match sizes {
             Some(_) => Numbers::Hashed(Vec::new()),
@@ -68,6 +71,7 @@ impl<'a> Numbering<'a> {
         Ok(Self {
             key,
             sizes,
+            merges_zeros,
             numbers,
             len: 0,
             offered: 0,
@@ -126,7 +130,7 @@ impl<'a> Numbering<'a> {
             (Numbers::Rows(rows), key) => {
                 let arrays: Vec<ArrayRef> = key
                     .iter()
-                    .map(|&own| key_array(frame.get(own), frame.len))
+                    .map(|&own| key_array(frame.get(own), frame.len, self.merges_zeros))
                     .collect::<Result<_>>()?;
                 rows.intern(&arrays, numbers)?;
                 firsts = vec![0; rows.len() - known];
@@ -196,7 +200,7 @@ fn number_of(slots: &mut [[u32; 3]], word: u64) -> &mut u32 {
     &mut slots[at][2]
 }
 
-fn key_array(column: &Column, len: usize) -> Result<ArrayRef> {
+fn key_array(column: &Column, len: usize, merges_zeros: bool) -> Result<ArrayRef> {
     Ok(match column {
         Column::Codes(codes) => Arc::new(UInt32Array::new(codes.clone(), None)),
         Column::Paths { width, codes } => Arc::new(LargeBinaryArray::from_iter_values(
@@ -204,6 +208,11 @@ fn key_array(column: &Column, len: usize) -> Result<ArrayRef> {
                 .chunks_exact(*width)
                 .map(bytemuck::cast_slice::<u32, u8>),
         )),
-        values => without_dictionary(&values.values(len)?)?,
+        values => match without_dictionary(&values.values(len)?)? {
+            floats if floats.data_type().is_floating() && !merges_zeros => Arc::new(
+                UInt64Array::new(words(&floats)?.into(), floats.nulls().cloned()),
+            ),
+            values => values,
+        },
     })
 }

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::codes::Bound;
 use super::frame::{Column, Frame};
 use super::groups::{Grouper, Groups};
+use super::store::{Store, ranks_of};
 use crate::runtime::Lease;
 
 /// Fewer rows than this wait for those of later rounds.
@@ -26,6 +27,8 @@ pub struct Emitter<'a> {
     grouper: Option<&'a Grouper<'a>>,
     /// The groups of this round that no thread is adding to.
     groups: Mutex<Vec<Groups<'a>>>,
+    /// The best row of each key so far, if only those leave.
+    best: Option<Store<'a>>,
     waiting: Mutex<Waiting>,
 }
 
@@ -51,6 +54,11 @@ impl<'a> Emitter<'a> {
             .is_held
             .then(|| bound.context.lease(0))
             .transpose()?;
+        let output = &bound.program.output;
+        let best = output
+            .best
+            .as_ref()
+            .map(|(key, _)| Store::new(bound, key, &output.columns));
         let waiting = Waiting {
             frames: Vec::new(),
             rows: 0,
@@ -64,11 +72,20 @@ impl<'a> Emitter<'a> {
             send,
             grouper,
             groups: Mutex::default(),
+            best: best.transpose()?,
             waiting: Mutex::new(waiting),
         })
     }
 
     pub fn add(&self, frame: &Frame) -> Result<()> {
+        if let Some((store, (_, measure))) = self
+            .best
+            .as_ref()
+            .zip(self.bound.program.output.best.as_ref())
+        {
+            let ranks = ranks_of(self.bound, measure, frame)?;
+            return store.add(frame.clone(), Some(ranks));
+        }
         let Some(grouper) = self.grouper.filter(|_| frame.len >= FEW) else {
             return self.pass_on(frame);
         };
@@ -121,6 +138,12 @@ impl<'a> Emitter<'a> {
     }
 
     pub fn finish(&self) -> Result<()> {
+        if let Some(store) = &self.best {
+            store
+                .take_news()?
+                .iter()
+                .try_for_each(|frame| self.pass_on(frame))?;
+        }
         self.end_round()?;
         let mut waiting = self.waiting.lock();
         if waiting.held.is_some() {

@@ -11,7 +11,7 @@ use datafusion::common::{Result, exec_err};
 use datafusion::logical_expr::execution_props::ExecutionProps;
 
 use super::codes::Bound;
-use super::frame::{Column, Frame, copy_path};
+use super::frame::{Column, FRAME_ROWS, Frame, copy_path};
 use super::groups::Grouper;
 use super::lookup::{Emit, Lookup};
 use super::program::{Pass, Premise, Register, Stage};
@@ -146,6 +146,21 @@ impl<'a> Runner<'a> {
                 None
             }
         })
+    }
+
+    /// Sends on the pairs that its joins have added up in this round.
+    pub fn push_sums(&self, emit: Emit) -> Result<()> {
+        for ((action, _), next) in self.actions.iter().zip(1..) {
+            let sums = if let Action::Join(lookup) = action {
+                lookup.take_sums()
+            } else {
+                None
+            };
+            sums.into_iter()
+                .flat_map(|rows| rows.pieces(8 * FRAME_ROWS))
+                .try_for_each(|piece| self.push(next, piece, emit))?;
+        }
+        Ok(())
     }
 
     /// Whether it is plain from the round alone that no row of `frame` will pass.

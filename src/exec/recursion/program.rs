@@ -43,6 +43,8 @@ plan_parts! {
         pub keep: Keep,
         /// What is kept instead, from the start again, once the data breaks a premise.
         pub plain: Option<Keep>,
+        /// Whether the two zeros of a float are one key, as in a `UNION`. No shortcut may merge them.
+        pub merges_zeros: bool,
         /// The most rounds that any plan of the query takes, if that is not limited by its rows.
         pub most_rounds: Option<u64>,
         /// It takes the place of the rounds.
@@ -94,6 +96,14 @@ plan_parts! {
         /// That of an inner join is a later filter instead.
         pub condition: Option<Term>,
         pub band: Option<Band>,
+        /// If it is set, pairs that agree in its one column may become one.
+        pub sums: Option<Sums>,
+    }
+
+    /// Registers that nothing reads but to add them up. Integers wrap, and the weight saturates.
+    pub struct Sums {
+        pub totals: Vec<Register>,
+        pub weight: Option<Register>,
     }
 
     pub struct Link {
@@ -138,12 +148,16 @@ plan_parts! {
         pub least_is_best: bool,
     }
 
-    /// A recursion that follows the edges of the step's one join, and keeps each first arrival.
+    /// A recursion that follows the edges of the step's first join, and keeps each first arrival.
     pub struct Reach {
         pub vertex: Register,
+        /// Whether later stages test the target of each edge, and nothing else.
+        pub has_gate: bool,
         /// The columns that tell the sources apart. All others but the counter are constant.
         pub source: Vec<Register>,
         pub counter: Option<Counter>,
+        /// Whether that is read.
+        pub tells_rounds: bool,
         pub last_round: u32,
         pub yields: Yields,
     }
@@ -170,6 +184,8 @@ plan_parts! {
         pub is_weighted: bool,
         /// What is emitted may be merged so.
         pub merging: Option<Grouping>,
+        /// If it is set, only one best row for each of these keys is emitted.
+        pub best: Option<(Vec<Register>, Measure)>,
         /// Whether the reader may stop early, and so gets each round at once.
         pub is_limited: bool,
         /// Whether rows must wait until no premise can break any more.
@@ -284,7 +300,14 @@ impl Join {
             not_null: Vec::new(),
             condition: None,
             band: None,
+            sums: None,
         }
+    }
+}
+
+impl Sums {
+    pub fn registers(&self) -> impl Iterator<Item = Register> {
+        self.totals.iter().copied().chain(self.weight)
     }
 }
 
@@ -306,6 +329,11 @@ impl Program {
                 true
             };
             is_told_apart
+                && self
+                    .output
+                    .best
+                    .as_ref()
+                    .is_none_or(|(key, _)| key.contains(column))
                 && self.step.results[*at] == **column
                 && self.domains[**column].is_some()
                 && !self.types[**column].is_nested()

@@ -6,14 +6,14 @@ use arrow::array::Int64Array;
 use datafusion::common::Result;
 
 use super::codes::Bound;
+use super::edges::Adjacency;
 use super::frame::{Column, Frame};
 use super::numbering::Numbering;
 use super::output::Emitter;
 use super::pass::Runner;
 use super::program::{Measure, Reach, Register, Yields};
 use super::store::{Rank, ranks_of};
-use super::table::{Index, Table};
-use crate::frontier::{Edges, Graph, Search, Sink};
+use crate::frontier::{Edges, Search, Sink};
 use crate::relation::{Chunk, Payload, Rows, counting_sort};
 use crate::runtime::{Halt, Lease, Outcome};
 use crate::simd::Tier;
@@ -29,16 +29,13 @@ pub fn run(
     output: &Emitter,
 ) -> Result<()> {
     let vertex = bound.codes_of(reach.vertex).expect("a vertex has codes");
-    let table = step.tables().next().expect("a search follows a join");
-    let edges = Adjacency {
-        table,
-        vertices: vertex.values.len() + 1,
-    };
+
+    let edges = Adjacency::new(bound, reach, step);
     let search = Search {
         context: bound.context,
         edges: &edges,
         last_round: reach.last_round,
-        tells_rounds: reach.counter.is_some(),
+        tells_rounds: reach.tells_rounds,
     };
     let counter = reach.counter.as_ref().map(|counter| counter.register);
     let mut carried = bound.program.columns.clone();
@@ -52,7 +49,7 @@ pub fn run(
     };
 
     if let Yields::Best(measure) = &reach.yields {
-        let Some((sources, seeds)) = starts.best_first(measure, edges.vertices)? else {
+        let Some((sources, seeds)) = starts.best_first(measure, edges.vertices())? else {
             return Ok(());
         };
         let mut list = List::new(&starts, &sources, output);
@@ -101,41 +98,6 @@ pub fn run(
     Ok(())
 }
 
-struct Adjacency<'a> {
-    table: &'a Table<'a>,
-    vertices: u32,
-}
-
-fn targets_of(index: &Index) -> &[u32] {
-    index.columns[0].as_ref().map_or(&[], Column::codes)
-}
-
-impl Edges for Adjacency<'_> {
-    fn vertices(&self) -> u32 {
-        self.vertices
-    }
-
-    fn edges(&self) -> usize {
-        self.table.len()
-    }
-
-    fn near(&self, frontier: &[u32]) -> Outcome<Option<Vec<u32>>> {
-        let targets = || match self.table.whole_for(frontier.len())? {
-            Some(_) => Ok(None),
-            None => Result::Ok(Some(targets_of(&self.table.near(frontier)?).to_vec())),
-        };
-        targets().map_err(crate::exec::foreign::halt)
-    }
-
-    fn whole(&self) -> Outcome<Graph<'_>> {
-        let index = self.table.whole().map_err(crate::exec::foreign::halt)?;
-        Ok(Graph {
-            starts: &index.starts,
-            targets: targets_of(index),
-        })
-    }
-}
-
 /// The rows of the start, as sources and their seeds.
 struct Starts<'a> {
     bound: &'a Bound<'a>,
@@ -150,7 +112,7 @@ impl Starts<'_> {
     /// A row for each source, and its seeds; unless there is none.
     fn by_source(&mut self) -> Result<Option<(Frame, Tier)>> {
         let context = self.bound.context;
-        let mut numbering = Numbering::new(self.bound, &self.reach.source)?;
+        let mut numbering = Numbering::new(self.bound, &self.reach.source, false)?;
         let (mut numbers, mut sources, mut chunks) = (Vec::new(), Vec::new(), Vec::new());
         let mut bytes = 0;
         self.start.push(0, self.bound.frame(1), &mut |frame| {
@@ -262,7 +224,12 @@ impl<'a, 'e> List<'a, 'e> {
             self.reach.vertex,
             Column::Codes(next(&mut self.vertices).into()),
         );
-        if let Some(counter) = &self.reach.counter {
+        if let Some(counter) = self
+            .reach
+            .counter
+            .as_ref()
+            .filter(|_| self.reach.tells_rounds)
+        {
             let counters = strict_cast(
                 &Int64Array::from(next(&mut self.counters)),
                 &self.bound.program.types[counter.register],
@@ -283,7 +250,12 @@ impl Sink for List<'_, '_> {
                 _ => self.vertices.extend_from_slice(now),
             }
             self.rows.resize(self.vertices.len(), source);
-            if let Some(counter) = &self.reach.counter {
+            if let Some(counter) = self
+                .reach
+                .counter
+                .as_ref()
+                .filter(|_| self.reach.tells_rounds)
+            {
                 self.counters.resize(
                     self.vertices.len(),
                     counter.first + counter.step * i64::from(round),

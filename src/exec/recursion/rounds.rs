@@ -4,7 +4,6 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use datafusion::common::{DataFusionError, Result};
 use datafusion::logical_expr::execution_props::ExecutionProps;
-use parking_lot::Mutex;
 
 use super::codes::Bound;
 use super::frame::{FRAME_ROWS, Frame};
@@ -60,7 +59,7 @@ struct Rounds<'a, 'e> {
     step: &'a Runner<'a>,
     output: &'a Emitter<'e>,
     grouper: Option<Grouper<'a>>,
-    store: Option<Mutex<Store<'a>>>,
+    store: Option<Store<'a>>,
     /// The steps that each row of the last round took.
     fan_out: usize,
 }
@@ -129,7 +128,7 @@ impl<'a, 'e> Rounds<'a, 'e> {
             ) => {
                 let store = match self.store.take().filter(|_| !is_per_round) {
                     Some(store) => store,
-                    None => Mutex::new(Store::new(self.bound, key)?),
+                    None => Store::new(self.bound, key, &self.bound.program.columns)?,
                 };
                 self.drive(
                     pass,
@@ -141,10 +140,10 @@ impl<'a, 'e> Rounds<'a, 'e> {
                             .as_ref()
                             .map(|measure| ranks_of(self.bound, measure, &frame))
                             .transpose()?;
-                        store.lock().add(frame, ranks)
+                        store.add(frame, ranks)
                     },
                 )?;
-                self.store.insert(store).get_mut().take_news()?
+                self.store.insert(store).take_news()?
             }
             _ => return self.all(pass, from, frames),
         };
@@ -181,13 +180,18 @@ impl<'a, 'e> Rounds<'a, 'e> {
         frames: Vec<Frame>,
         grouper: &Grouper,
     ) -> Result<Vec<Frame>> {
-        Groups::finish(self.drive(
+        let mut parts = self.drive(
             pass,
             from,
             frames,
             || grouper.start(),
             |groups, frame| groups.add(&frame),
-        )?)
+        )?;
+        if parts.is_empty() {
+            parts.push(grouper.start()?);
+        }
+        pass.push_sums(&mut |frame| parts[0].add(&frame))?;
+        Groups::finish(parts)
     }
 
     /// Sends `frames` on from a stage, and folds what comes out into one state for each thread.

@@ -3,6 +3,8 @@
 use arrow::array::{Array, AsArray};
 use arrow::datatypes::Decimal128Type;
 use datafusion::common::Result;
+use itertools::Itertools;
+use parking_lot::Mutex;
 
 use super::codes::Bound;
 use super::frame::{Column, Frame};
@@ -52,7 +54,81 @@ pub fn ranks_of(bound: &Bound, measure: &Measure, frame: &Frame) -> Result<Vec<R
     Ok(ranks)
 }
 
+/// Where keys are many, threads add to it side by side: it is in shards, by the code of one register.
 pub struct Store<'a> {
+    key: &'a [Register],
+    columns: &'a [Register],
+    shards: Vec<Mutex<Shard<'a>>>,
+}
+
+impl<'a> Store<'a> {
+    /// It keeps these `columns` of each row.
+    pub fn new(bound: &Bound<'a>, key: &'a [Register], columns: &'a [Register]) -> Result<Self> {
+        const MANY: u64 = 1 << 24;
+        let sizes = key.iter().map(|&register| {
+            Some(u64::from(
+                bound
+                    .codes_of(register)
+                    .filter(|_| !bound.program.types[register].is_nested())?
+                    .values
+                    .len(),
+            ))
+        });
+        let keys = sizes
+            .into_iter()
+            .try_fold(1u64, |all, size| Some(all.saturating_mul(size?)));
+        let is_split = key.len() > 1
+            && keys >= Some(MANY)
+            && bound.context.threads > 1
+            && !bound.program.output.is_limited;
+        let shards = (0..if is_split {
+            (2 * bound.context.threads).next_power_of_two().min(16)
+        } else {
+            1
+        })
+            .map(|_| Shard::new(bound, key, columns).map(Mutex::new));
+        Ok(Self {
+            key,
+            columns,
+            shards: shards.collect::<Result<_>>()?,
+        })
+    }
+
+    pub fn add(&self, frame: Frame, ranks: Option<Vec<Rank>>) -> Result<()> {
+        if let [only] = &self.shards[..] {
+            return only.lock().add(frame, ranks);
+        }
+        let mut parts = Vec::new();
+        for (shard, number) in self.shards.iter().zip(0..) {
+            let (codes, mut rows) = (frame.get(self.key[0]).codes().iter(), Vec::new());
+            let mask = self.shards.len() as u32 - 1;
+            positions_where(
+                codes.map(|code| code.wrapping_mul(0x9E37_79B9) >> 28 & mask == number),
+                &mut rows,
+            );
+            parts.extend((!rows.is_empty()).then_some((shard, rows)));
+        }
+        while !parts.is_empty() {
+            let free = parts.iter().position(|(shard, _)| !shard.is_locked());
+            let (shard, rows) = parts.swap_remove(free.unwrap_or(0));
+            let ranks = ranks.as_ref().map(|ranks| gathered(ranks, &rows));
+            let part = frame.take(rows, self.columns)?;
+            shard.lock().add(part, ranks)?;
+        }
+        Ok(())
+    }
+
+    /// The rows since the last call that no other has bettered.
+    pub fn take_news(&self) -> Result<Vec<Frame>> {
+        self.shards
+            .iter()
+            .map(|shard| shard.lock().take_news())
+            .flatten_ok()
+            .collect()
+    }
+}
+
+struct Shard<'a> {
     columns: &'a [Register],
     numbering: Numbering<'a>,
     numbers: Vec<usize>,
@@ -64,11 +140,11 @@ pub struct Store<'a> {
     lease: Lease,
 }
 
-impl<'a> Store<'a> {
-    pub fn new(bound: &Bound<'a>, key: &'a [Register]) -> Result<Self> {
+impl<'a> Shard<'a> {
+    fn new(bound: &Bound<'a>, key: &'a [Register], columns: &'a [Register]) -> Result<Self> {
         Ok(Self {
-            columns: &bound.program.columns,
-            numbering: Numbering::new(bound, key)?,
+            columns,
+            numbering: Numbering::new(bound, key, bound.program.merges_zeros)?,
             numbers: Vec::new(),
             best: Vec::new(),
             news: Vec::new(),
@@ -77,7 +153,7 @@ impl<'a> Store<'a> {
         })
     }
 
-    pub fn add(&mut self, frame: Frame, ranks: Option<Vec<Rank>>) -> Result<()> {
+    fn add(&mut self, frame: Frame, ranks: Option<Vec<Rank>>) -> Result<()> {
         let mut rows = self.numbering.number(&frame, &mut self.numbers)?;
         let (mut keys, mut kept_ranks) = (Vec::new(), Vec::new());
         if let Some(ranks) = ranks {
@@ -103,8 +179,7 @@ impl<'a> Store<'a> {
             .resize(self.numbering.bytes() + 16 * self.best.capacity() + self.news_bytes)?)
     }
 
-    /// The rows since the last call that no other has bettered.
-    pub fn take_news(&mut self) -> Result<Vec<Frame>> {
+    fn take_news(&mut self) -> Result<Vec<Frame>> {
         let mut frames = Vec::with_capacity(self.news.len());
         for (frame, keys, ranks) in self.news.drain(..) {
             if keys.is_empty() {

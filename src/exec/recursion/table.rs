@@ -1,7 +1,7 @@
 //! An input of a recursion, sorted by its keys.
 //!
 //! Of a quadtree, each lookup at first decodes only the leaves that its keys touch. Once that has
-//! cost as much as decoding the whole, the whole is sorted.
+//! cost half as much as decoding the whole, the whole is sorted.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -61,8 +61,10 @@ pub struct Table<'a> {
     whole: OnceLock<Arc<Index>>,
     sorting: Mutex<()>,
     is_too_large: AtomicBool,
-    /// The tuples that lookups in the tree have decoded, and their keys.
-    decoded: AtomicUsize,
+    /// About how many rows it has.
+    len: usize,
+    /// What lookups in the tree have cost, in rows of the whole, and their keys.
+    spent: AtomicUsize,
     looked_up: AtomicUsize,
 }
 
@@ -79,6 +81,11 @@ impl<'a> Table<'a> {
                 .then(|| Picker::new(arrays.collect()))
                 .transpose()
         };
+        // Other filters take long to count.
+        let has_label = source
+            .trees()
+            .iter()
+            .any(|own| own.tree.grid().label().is_some());
         Ok(Self {
             bound,
             join,
@@ -94,13 +101,18 @@ impl<'a> Table<'a> {
             whole: OnceLock::new(),
             sorting: Mutex::new(()),
             is_too_large: AtomicBool::new(false),
-            decoded: AtomicUsize::new(0),
+            len: if has_label {
+                source.tuples_for(&Selection::default())
+            } else {
+                source.len()
+            },
+            spent: AtomicUsize::new(0),
             looked_up: AtomicUsize::new(0),
         })
     }
 
     pub fn len(&self) -> usize {
-        self.source.len()
+        self.len
     }
 
     /// The index of all rows, unless it is better to look up so many `keys` in the tree.
@@ -111,10 +123,9 @@ impl<'a> Table<'a> {
             return self.whole().map(Some);
         }
         // A row of an even grid crosses the square root of its leaves.
-        let guess = (64 * self.len()).isqrt();
-        let decoded = self.decoded.load(Relaxed);
-        let for_a_key = (decoded + guess) / (self.looked_up.load(Relaxed) + 1);
-        if decoded + keys * for_a_key < self.len() || self.is_too_large.load(Relaxed) {
+        let (guess, spent) = ((64 * self.len()).isqrt(), self.spent.load(Relaxed));
+        let for_a_key = (spent + guess) / (self.looked_up.load(Relaxed) + 1);
+        if spent + keys * for_a_key < self.len() / 2 || self.is_too_large.load(Relaxed) {
             return Ok(None);
         }
         match self.whole() {
@@ -145,8 +156,8 @@ impl<'a> Table<'a> {
 
     /// An index of the rows that have one of `first_keys`.
     pub fn near(&self, first_keys: &[u32]) -> Result<Index> {
-        /// What a lookup costs beside its tuples.
-        const OVERHEAD: usize = 2048;
+        /// What a lookup costs beside the tuples that it decodes: in all, for each key, and for each row that it finds.
+        const OVERHEADS: [usize; 3] = [2048, 32, 12];
         let context = self.bound.context;
         let mut only: Vec<u32> = first_keys
             .iter()
@@ -159,7 +170,8 @@ impl<'a> Table<'a> {
         let before = context.counters.tuples_decoded.load(Relaxed);
         let rows = self.source.load(context, &self.selection(Some(wanted)))?;
         let decoded = context.counters.tuples_decoded.load(Relaxed) - before;
-        self.decoded.fetch_add(decoded as usize + OVERHEAD, Relaxed);
+        let overhead = OVERHEADS[0] + OVERHEADS[1] * only.len() + OVERHEADS[2] * rows.len();
+        self.spent.fetch_add(decoded as usize + overhead, Relaxed);
         self.looked_up.fetch_add(first_keys.len(), Relaxed);
         let rows = rows.recode(context, |column, codes| match column {
             0 => codes

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions};
 use arrow::compute::{cast, prep_null_mask_filter};
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use datafusion::common::{DFSchema, Result};
-use datafusion::logical_expr::GroupsAccumulator;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::execution_props::ExecutionProps;
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, GroupsAccumulator, Operator, lit};
 use datafusion::physical_expr::aggregate::{LoweredAggregate, LoweredAggregateBuilder};
 use datafusion::physical_expr::{PhysicalExpr, create_physical_expr};
 
@@ -60,7 +61,12 @@ pub struct Compiled {
 impl Compiled {
     pub fn new(term: &Term, bound: &Bound, properties: &ExecutionProps) -> Result<Self> {
         let (arguments, schema) = Arguments::of(term, bound)?;
-        let expr = create_physical_expr(&term.0, &schema, properties, &Default::default())?;
+        let expr = create_physical_expr(
+            &with_durations(&term.0, &schema)?,
+            &schema,
+            properties,
+            &Default::default(),
+        )?;
         Ok(Self { expr, arguments })
     }
 
@@ -101,6 +107,39 @@ impl Compiled {
             }
         })
     }
+}
+
+/// Adds a span of a fixed length to a timestamp as a duration, which needs no calendar.
+fn with_durations(expr: &Expr, schema: &DFSchema) -> Result<Expr> {
+    let duration = |time: &Expr, span: &Expr| {
+        let (DataType::Timestamp(unit, zone), ScalarValue::IntervalMonthDayNano(Some(span))) =
+            (time.get_type(schema).ok()?, span.as_literal()?)
+        else {
+            return None;
+        };
+        let nanoseconds = i64::from(span.days)
+            .checked_mul(86_400_000_000_000)?
+            .checked_add(span.nanoseconds)?;
+        let exact = ScalarValue::DurationNanosecond(Some(nanoseconds));
+        let duration = exact.cast_to(&DataType::Duration(unit)).ok()?;
+        (span.months == 0
+            && (span.days == 0 || zone.is_none())
+            && duration.cast_to(&exact.data_type()).ok()? == exact)
+            .then_some(duration)
+    };
+    let replace = |mut part: Expr| {
+        if let Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: Operator::Plus | Operator::Minus,
+            right,
+        }) = &mut part
+            && let Some(duration) = duration(left, right)
+        {
+            **right = lit(duration);
+        }
+        Ok(Transformed::yes(part))
+    };
+    Ok(expr.clone().transform_up(replace)?.data)
 }
 
 /// With false for NULL.

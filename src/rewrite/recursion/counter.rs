@@ -2,11 +2,13 @@
 
 use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
+use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, Operator};
 
 use super::draft::Draft;
 use crate::exec::recursion::program::{Counter, Stage, Term};
-use crate::rewrite::leaves::position_in;
+use crate::rewrite::leaves::{position_in, quadtree_of};
+use crate::table::encoding::is_exact_key;
 
 pub struct Counting {
     pub column: usize,
@@ -51,7 +53,7 @@ impl Counting {
                 Some(rounds) => {
                     counting.last_round = Some(rounds.min(counting.last_round.unwrap_or(u64::MAX)))
                 }
-                None => counting.is_only_bounded = false,
+                None => counting.is_only_bounded &= counting.bound_in(stage).is_some(),
             }
         }
         let mut others = draft
@@ -64,8 +66,19 @@ impl Counting {
         Some(counting)
     }
 
-    /// The number of rounds whose rows pass `stage`, if it is a bound.
+    /// The number of rounds whose rows pass `stage`, if it is a bound by a constant.
     pub fn rounds_within(&self, stage: &Stage) -> Option<u64> {
+        let (offset, bound) = self.bound_in(stage)?;
+        let span = integer_of(bound.as_literal()?)? - offset - self.counter.first;
+        Some(
+            span.max(0)
+                .unsigned_abs()
+                .div_ceil(self.counter.step.unsigned_abs()),
+        )
+    }
+
+    /// Reads `stage` as `counter + offset < bound`.
+    fn bound_in<'s>(&self, stage: &'s Stage) -> Option<(i64, &'s Expr)> {
         let Stage::Filter(Term(Expr::BinaryExpr(BinaryExpr { left, op, right }))) = stage else {
             return None;
         };
@@ -74,14 +87,9 @@ impl Counting {
             Operator::Gt | Operator::GtEq => (right, left),
             _ => return None,
         };
-        let end = integer_of(bound.as_literal()?)?
-            + i64::from(matches!(op, Operator::LtEq | Operator::GtEq));
-        let span = end - offset_from(own, self.column)? - self.counter.first;
-        Some(
-            span.max(0)
-                .unsigned_abs()
-                .div_ceil(self.counter.step.unsigned_abs()),
-        )
+        let offset = offset_from(own, self.column)?
+            - i64::from(matches!(op, Operator::LtEq | Operator::GtEq));
+        (!Term::registers_of(bound).contains(&self.column)).then_some((offset, bound))
     }
 }
 
@@ -126,6 +134,35 @@ pub fn constant_of(plan: &LogicalPlan, expr: &Expr) -> Option<ScalarValue> {
         _ => {}
     }
     let position = position_in(plan, expr)?;
+    let conditions = match plan {
+        LogicalPlan::Filter(filter) => split_conjunction(&filter.predicate),
+        LogicalPlan::TableScan(scan) if quadtree_of(scan).is_some() => {
+            scan.filters.iter().collect()
+        }
+        _ => Vec::new(),
+    };
+    let value_in = |condition: &Expr| {
+        let Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: Operator::Eq,
+            right,
+        }) = condition
+        else {
+            return None;
+        };
+        let is_exact = |value: &&ScalarValue| {
+            is_exact_key(&value.data_type())
+                && value.data_type() == *plan.schema().field(position).data_type()
+        };
+        right
+            .as_literal()
+            .filter(is_exact)
+            .filter(|_| position_in(plan, left) == Some(position))
+            .cloned()
+    };
+    if let Some(value) = conditions.into_iter().find_map(value_in) {
+        return Some(value);
+    }
     let passed_on = |input: &LogicalPlan| {
         let is_there = position < input.schema().fields().len();
         constant_of(

@@ -15,6 +15,7 @@ use super::trend::{Best, Trend};
 use crate::formula::Fold;
 use crate::rewrite::calls::{Function, function_of, ignores_repeats};
 use crate::rewrite::leaves::position_in;
+use crate::rewrite::properties::can_fail;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Use {
@@ -96,7 +97,7 @@ impl Demand {
             LogicalPlan::Aggregate(aggregate) => asked.aggregate(aggregate, level),
             LogicalPlan::Window(window) => asked.ranking(self, window),
             LogicalPlan::Sort(sort) if sort.fetch == Some(1) => {
-                asked.first_of(self, &sort.expr);
+                asked.first_of(self, &sort.expr, &[]);
                 true
             }
             LogicalPlan::Sort(_) => return Self::everything_of(input),
@@ -250,12 +251,18 @@ impl Asked<'_> {
                     && !params.order_by.is_empty()
                     && params.null_treatment.is_none() =>
                 {
-                    self.order_by(&params.order_by);
+                    self.order_by(&params.order_by, &aggregate.group_expr);
                     params
                         .args
                         .iter()
                         .for_each(|argument| self.read(argument, Use::Witness));
                     continue;
+                }
+                // The weighted calls read it twice, and DataFusion would compute it before the FILTER.
+                _ if params.filter.is_some()
+                    && params.args.iter().any(|own| can_fail(own, self.schema())) =>
+                {
+                    return false;
                 }
                 _ if has_sets => return false,
                 (Function::Count, _) => Use::Presence,
@@ -293,7 +300,7 @@ impl Asked<'_> {
         if !is_row_number || above.uses.last() != Some(&Use::One) {
             return false;
         }
-        self.first_of(above, &call.params.order_by);
+        self.first_of(above, &call.params.order_by, &call.params.partition_by);
         call.params
             .partition_by
             .iter()
@@ -302,7 +309,7 @@ impl Asked<'_> {
     }
 
     /// Notes that of some rows, only the first in an order is read.
-    fn first_of(&mut self, above: &Demand, order: &[SortExpr]) {
+    fn first_of(&mut self, above: &Demand, order: &[SortExpr], partition: &[Expr]) {
         (self.demand.repeats, self.demand.is_limited) = (Repeats::Ignored, false);
         for (own, usage) in self.demand.uses.iter_mut().zip(&above.uses) {
             *own = if *usage == Use::Unread {
@@ -311,11 +318,15 @@ impl Asked<'_> {
                 Use::Witness
             };
         }
-        self.order_by(order);
+        self.order_by(order, partition);
     }
 
-    fn order_by(&mut self, order: &[SortExpr]) {
-        for (key, place) in order.iter().zip(0..) {
+    fn order_by(&mut self, order: &[SortExpr], partition: &[Expr]) {
+        for (key, place) in order
+            .iter()
+            .filter(|key| !partition.contains(&key.expr))
+            .zip(0..)
+        {
             let best = Best {
                 is_least: key.asc,
                 prefers_null: key.nulls_first,

@@ -5,23 +5,22 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field};
 use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DFSchema, JoinType, NullEquality};
+use datafusion::common::{DFSchema, JoinType, NullEquality, ScalarValue};
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{
     Aggregate, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Projection, RecursiveQuery,
-    TableScan,
+    TableScan, lit,
 };
 
 use super::either::with_either_end;
+use super::inputs::{start_of, substituted, with_keys, without_casts};
 use super::route::goes_by_rows_of;
 use crate::exec::Expression;
 use crate::exec::recursion::program::{Grouping, Join, JoinKind, Link, Register, Stage, Term};
-use crate::rewrite::leaves::{
-    is_plain_scan, is_volatile, position_in, provider_of, reads_work_table,
-};
+use crate::rewrite::leaves::{is_volatile, provider_of, reads_work_table};
 use crate::rewrite::node::{Sealed, node_of};
 use crate::rewrite::properties::is_self_contained;
-use crate::table::encoding::{is_exact_key, keeps_keys};
+use crate::table::encoding::{is_exact_key, is_float, keeps_keys};
 
 /// The reason why a recursive query is left to DataFusion.
 pub type Obstacle = &'static str;
@@ -62,7 +61,10 @@ impl Draft {
             stages: Vec::new(),
             results: Vec::new(),
         };
-        draft.results = draft.lower(&query.recursive_term, &query.name)?;
+        draft.results = match query.is_distinct {
+            true => draft.lower_with_repeats(&query.recursive_term, &query.name)?,
+            false => draft.lower(&query.recursive_term, &query.name)?,
+        };
         let has_types = |exprs: &[Expr], schema: &DFSchema| {
             exprs
                 .iter()
@@ -72,7 +74,10 @@ impl Draft {
         match has_types(&draft.starts, draft.inputs[0].schema())
             && has_types(&draft.results, &draft.schema())
         {
-            true => Ok(draft),
+            true => {
+                (0..draft.width()).for_each(|column| _ = draft.read_from_table(column));
+                Ok(draft)
+            }
             false => Err("its start and its step differ in their types"),
         }
     }
@@ -83,12 +88,7 @@ impl Draft {
 
     /// That of terms.
     pub fn schema(&self) -> DFSchema {
-        let field = |(register, data_type): (Register, &DataType)| {
-            Field::new(Expression::column_name(register), data_type.clone(), true)
-        };
-        let fields: Vec<Field> = self.types.iter().enumerate().map(field).collect();
-        DFSchema::from_unqualified_fields(fields.into(), Default::default())
-            .expect("registers have distinct names")
+        schema_of(&self.types)
     }
 
     pub fn register(&mut self, data_type: DataType) -> Register {
@@ -118,6 +118,33 @@ impl Draft {
             term: Term(expr.clone()),
         });
         Ok(into)
+    }
+
+    /// As [`Self::lower`], where repeats are dropped afterwards.
+    fn lower_with_repeats(
+        &mut self,
+        plan: &LogicalPlan,
+        name: &str,
+    ) -> Result<Vec<Expr>, Obstacle> {
+        let (exprs, input) = match plan {
+            LogicalPlan::Projection(projection) => (&projection.expr, &projection.input),
+            LogicalPlan::Aggregate(distinct)
+                if distinct.aggr_expr.is_empty()
+                    && distinct
+                        .schema
+                        .fields()
+                        .iter()
+                        .all(|own| !is_float(own.data_type())) =>
+            {
+                (&distinct.group_expr, &distinct.input)
+            }
+            plan => return self.lower(plan, name),
+        };
+        let columns = self.lower_with_repeats(input, name)?;
+        exprs
+            .iter()
+            .map(|expr| self.term(expr, input.schema(), &columns))
+            .collect()
     }
 
     /// Adds the stages that give the rows of `plan`, and returns its columns.
@@ -265,6 +292,7 @@ impl Draft {
             not_null: Vec::new(),
             condition: condition.map(Term),
             band: None,
+            sums: None,
         }));
         self.inputs.push(input);
         match join.join_type {
@@ -297,7 +325,13 @@ impl Draft {
         let mut results = Vec::new();
         for expr in &aggregate.group_expr {
             let term = self.term(expr, schema, &columns)?;
-            results.push(self.computed(&term)?);
+            // Of the two zeros of a float, this leaves one.
+            let zero = expr
+                .get_type(schema)
+                .ok()
+                .filter(is_float)
+                .and_then(|own| ScalarValue::new_zero(&own).ok());
+            results.push(self.computed(&zero.map_or(term.clone(), |zero| term + lit(zero)))?);
         }
         grouping.key = itertools::Itertools::unique(results.iter().copied()).collect();
         for (call, field) in aggregate
@@ -327,6 +361,7 @@ impl Draft {
         let term = substituted(expr, schema, columns)
             .ok_or(UNPLANNED)?
             .transform_up(|part| {
+                let part = self.without_list_casts(&part).unwrap_or(part);
                 let register = match &part {
                     Expr::ScalarSubquery(subquery) if !reads_work_table(&subquery.subquery) => {
                         self.constant(&part)
@@ -366,7 +401,7 @@ impl Draft {
     }
 
     /// Has the join that reads `from` read it in a wider type too, so that it can keep its codes.
-    fn read_as(&mut self, from: Register, data_type: &DataType) -> Option<Register> {
+    pub fn read_as(&mut self, from: Register, data_type: &DataType) -> Option<Register> {
         let register = self.types.len();
         let ungrouped = self
             .stages
@@ -381,36 +416,17 @@ impl Draft {
                 .column;
             Some((join, column))
         })?;
-        keeps_keys(&self.types[from], data_type)
-            .then(|| join.columns.push(Link { column, register }))?;
+        keeps_keys(&self.types[from], data_type).then_some(())?;
+        if let Some(known) = join
+            .columns
+            .iter()
+            .find(|link| link.column == column && self.types[link.register] == *data_type)
+        {
+            return Some(known.register);
+        }
+        join.columns.push(Link { column, register });
         Some(self.register(data_type.clone()))
     }
-}
-
-/// The input of the start, and its columns over that.
-fn start_of(query: &RecursiveQuery) -> (LogicalPlan, Vec<Expr>) {
-    let is_simple = |expr: &Expr| !expr.is_volatile() && is_plain(expr);
-    let (input, columns) = peeled(&query.static_term, is_simple);
-    // A UNION drops repeats anyway.
-    if let LogicalPlan::Aggregate(distinct) = &input
-        && query.is_distinct
-        && distinct.aggr_expr.is_empty()
-        && distinct.group_expr.iter().all(is_simple)
-        && is_plain_scan(&distinct.input)
-    {
-        let (scan, scanned) = peeled(&distinct.input, is_simple);
-        let over = |exprs: &[Expr], schema, meanings: &[Expr]| {
-            exprs
-                .iter()
-                .map(|expr| substituted(expr, schema, meanings))
-                .collect::<Option<Vec<_>>>()
-        };
-        let keys = over(&distinct.group_expr, distinct.input.schema(), &scanned);
-        if let Some(columns) = keys.and_then(|keys| over(&columns, &distinct.schema, &keys)) {
-            return (scan, columns);
-        }
-    }
-    (input, columns)
 }
 
 fn is_work_table(scan: &TableScan, name: &str) -> bool {
@@ -420,92 +436,12 @@ fn is_work_table(scan: &TableScan, name: &str) -> bool {
         && scan.fetch.is_none()
 }
 
-fn is_plain(expr: &Expr) -> bool {
-    is_self_contained(expr)
-        && !expr
-            .exists(|part| Ok(matches!(part, Expr::ScalarSubquery(_))))
-            .unwrap_or(true)
-}
-
-/// `expr` without the casts around it that leave keys as they are.
-pub fn without_casts<'a>(expr: &'a Expr, schema: &DFSchema) -> &'a Expr {
-    match expr {
-        Expr::Cast(cast)
-            if cast
-                .expr
-                .get_type(schema)
-                .is_ok_and(|from| keeps_keys(&from, cast.field.data_type())) =>
-        {
-            without_casts(&cast.expr, schema)
-        }
-        expr => expr,
-    }
-}
-
-/// `expr` without aliases, and with `columns` in the place of those of `schema`.
-pub fn substituted(expr: &Expr, schema: &DFSchema, columns: &[Expr]) -> Option<Expr> {
-    let replace = |part: Expr| match part {
-        Expr::Column(column) => Ok(Transformed::yes(
-            columns[schema.index_of_column(&column)?].clone(),
-        )),
-        Expr::Alias(alias) => Ok(Transformed::yes(*alias.expr)),
-        part => Ok(Transformed::no(part)),
+/// That of registers of these types.
+pub fn schema_of(types: &[DataType]) -> DFSchema {
+    let field = |(register, data_type): (Register, &DataType)| {
+        Field::new(Expression::column_name(register), data_type.clone(), true)
     };
-    expr.clone().transform_up(replace).ok().map(|new| new.data)
-}
-
-pub fn columns_of(plan: &LogicalPlan) -> Vec<Expr> {
-    plan.schema()
-        .columns()
-        .into_iter()
-        .map(Expr::Column)
-        .collect()
-}
-
-/// What lies under the aliases of `plan` and its projections of `simple` expressions, and its columns over that.
-pub fn peeled(
-    plan: &LogicalPlan,
-    is_simple: impl Fn(&Expr) -> bool + Copy,
-) -> (LogicalPlan, Vec<Expr>) {
-    let under = match plan {
-        LogicalPlan::SubqueryAlias(alias) => Some(peeled(&alias.input, is_simple)),
-        LogicalPlan::Projection(Projection { expr, input, .. }) if expr.iter().all(is_simple) => {
-            let (base, columns) = peeled(input, is_simple);
-            let exprs = expr
-                .iter()
-                .map(|expr| substituted(expr, input.schema(), &columns));
-            exprs.collect::<Option<_>>().map(|exprs| (base, exprs))
-        }
-        _ => None,
-    };
-    under.unwrap_or_else(|| (plan.clone(), columns_of(plan)))
-}
-
-/// A plan that has `exprs`, which are over `plan`, and the position of each.
-pub fn with_columns(plan: LogicalPlan, exprs: Vec<Expr>) -> Option<(LogicalPlan, Vec<usize>)> {
-    if let Some(positions) = exprs.iter().map(|expr| position_in(&plan, expr)).collect() {
-        return Some((plan, positions));
-    }
-    let positions = (0..exprs.len()).collect();
-    let named = exprs
-        .into_iter()
-        .enumerate()
-        .map(|(at, expr)| expr.alias(format!("__qdag_column_{at}")));
-    Some((
-        LogicalPlan::Projection(Projection::try_new(named.collect(), Arc::new(plan)).ok()?),
-        positions,
-    ))
-}
-
-/// A plan that has the columns of `table` and then `keys`, and the position of each.
-fn with_keys(table: &LogicalPlan, keys: Vec<Expr>) -> Option<(LogicalPlan, Vec<usize>)> {
-    let (base, mut exprs) = peeled(table, |expr| {
-        expr.clone().unalias_nested().data.try_as_col().is_some()
-    });
-    let keys: Vec<Expr> = keys
-        .iter()
-        .map(|key| substituted(key, table.schema(), &exprs))
-        .collect::<Option<_>>()?;
-    exprs.extend(keys);
-    with_columns(base, exprs)
+    let fields: Vec<Field> = types.iter().enumerate().map(field).collect();
+    DFSchema::from_unqualified_fields(fields.into(), Default::default())
+        .expect("registers have distinct names")
 }

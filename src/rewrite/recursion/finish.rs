@@ -5,7 +5,8 @@ use datafusion::logical_expr::{Expr, LogicalPlan, lit};
 
 use super::counter::constant_of;
 use super::demand::{Demand, Repeats, Use};
-use super::draft::{Draft, Obstacle, with_columns, without_casts};
+use super::draft::{Draft, Obstacle, schema_of};
+use super::inputs::{with_columns, without_casts};
 use super::paths::Path;
 use super::roles::Roles;
 use crate::exec::recursion::program::{
@@ -13,7 +14,8 @@ use crate::exec::recursion::program::{
     Term, Yields,
 };
 use crate::rewrite::leaves::can_share;
-use crate::table::encoding::is_exact_key;
+use crate::rewrite::properties::can_fail;
+use crate::table::encoding::{is_exact_key, is_float};
 use crate::union_find::UnionFind;
 
 /// A program that has no output yet, and its inputs.
@@ -67,6 +69,7 @@ pub fn program_of(
         step,
         keep: roles.keep.clone(),
         plain: roles.plain.clone(),
+        merges_zeros: roles.merges_zeros,
         most_rounds: roles.most_rounds,
         reach: None,
         output: Output::default(),
@@ -260,6 +263,9 @@ fn reach_of(program: &Program, roles: &Roles) -> Option<Reach> {
     else {
         return None;
     };
+    // It tells its sources apart by their bits.
+    (!program.merges_zeros || key.iter().all(|&column| !is_float(&program.types[column])))
+        .then_some(())?;
     let counting = roles.counting.as_ref();
     let counted = |register: Register| {
         counting.is_some_and(|own| {
@@ -274,13 +280,13 @@ fn reach_of(program: &Program, roles: &Roles) -> Option<Reach> {
         Stage::Compute { into, .. } => counted(*into),
         bound => counting.is_some_and(|own| own.rounds_within(bound).is_some()),
     };
-    let [Stage::Join(join)] = program
+    let stages: Vec<&Stage> = program
         .step
         .stages
         .iter()
         .filter(|stage| !is_of_counter(stage))
-        .collect::<Vec<_>>()[..]
-    else {
+        .collect();
+    let [Stage::Join(join), gate @ ..] = &stages[..] else {
         return None;
     };
     let ([probe], [target], JoinKind::Inner) = (&join.keys[..], &join.columns[..], &join.kind)
@@ -288,6 +294,28 @@ fn reach_of(program: &Program, roles: &Roles) -> Option<Reach> {
         return None;
     };
     let vertex = probe.register;
+    // They are tried on vertices that are not reached, too.
+    let (schema, mut known) = (schema_of(&program.types), vec![target.register]);
+    for stage in gate {
+        known.extend(stage.writes());
+        let cannot_fail = match stage {
+            Stage::Join(join) => join
+                .condition
+                .as_ref()
+                .is_none_or(|Term(own)| !can_fail(own, &schema)),
+            Stage::Filter(Term(own))
+            | Stage::Compute {
+                term: Term(own), ..
+            } => !can_fail(own, &schema),
+            _ => false,
+        };
+        (cannot_fail
+            && stage
+                .reads()
+                .iter()
+                .all(|register| known.contains(register)))
+        .then_some(())?;
+    }
     let is_as_expected = |(&column, &result): (&Register, &Register)| match column == vertex {
         true => result == target.register,
         false => {
@@ -308,6 +336,7 @@ fn reach_of(program: &Program, roles: &Roles) -> Option<Reach> {
     let yields = match measure {
         Some(measure)
             if key.len() == 1
+                && program.plain.is_none()
                 && counting.is_none()
                 && program.domains[measure.register].is_some() =>
         {
@@ -318,6 +347,8 @@ fn reach_of(program: &Program, roles: &Roles) -> Option<Reach> {
     };
     Some(Reach {
         vertex,
+        has_gate: !gate.is_empty(),
+        tells_rounds: false,
         source: key
             .iter()
             .copied()
@@ -348,7 +379,7 @@ pub fn set_output(program: &mut Program, roles: &Roles, demand: &Demand) {
 
     match (&mut program.reach, &mut program.keep) {
         (Some(reach), _) => {
-            reach.counter.take_if(|_| uniform.is_empty());
+            reach.tells_rounds = !uniform.is_empty();
             is_weighted &= reach.yields == Yields::Rows
                 && uniform.is_empty()
                 && matches!(demand.uses[reach.vertex], Use::Unread | Use::Presence);
@@ -375,10 +406,15 @@ pub fn set_output(program: &mut Program, roles: &Roles, demand: &Demand) {
         _ => is_weighted = false,
     }
     if is_weighted && program.reach.is_none() {
-        program.start.stages.push(Stage::Compute {
+        let one = Stage::Compute {
             into: weight,
             term: Term(lit(1i64)),
-        });
+        };
+        program
+            .step
+            .stages
+            .extend((program.keep == Keep::All).then(|| one.clone()));
+        program.start.stages.push(one);
         for registers in [
             &mut program.columns,
             &mut program.start.results,
@@ -400,6 +436,6 @@ pub fn set_output(program: &mut Program, roles: &Roles, demand: &Demand) {
         is_weighted,
         merging,
         is_held,
-        ..program.output
+        ..std::mem::take(&mut program.output)
     };
 }

@@ -3,16 +3,19 @@
 //! The `route` to it says what its readers `demand`. Its step becomes a `draft`, whose start those
 //! may `restrict`. The `roles` of its columns decide which rows are kept, and `finish` makes the program.
 
+mod absorbed;
 mod counter;
 mod demand;
 mod draft;
 mod either;
 mod finish;
+mod inputs;
 mod paths;
 mod restrict;
 mod roles;
 mod route;
 mod step;
+mod sums;
 mod trend;
 mod weights;
 
@@ -24,16 +27,17 @@ use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Projection, lit};
 
 use self::demand::{Demand, Repeats, Use};
-use self::draft::{Draft, Obstacle, columns_of};
+use self::draft::{Draft, Obstacle};
+use self::inputs::columns_of;
 use self::roles::Roles;
 use self::route::Route;
-use super::calls::{Function, function_of};
+
 use super::leaves::is_surely_bounded;
 use super::node::{Remark, Sealed, extension};
 use super::recursion_node::QdagRecursion;
 use super::replacement::as_columns_of;
 use crate::exec::Expression;
-use crate::exec::recursion::program::{Keep, Program, Reach, Term, Yields};
+use crate::exec::recursion::program::{Program, Term};
 
 /// Makes a plan of its own of an input.
 pub type Refine<'a> = &'a dyn Fn(LogicalPlan) -> Result<LogicalPlan>;
@@ -71,7 +75,7 @@ pub fn replace_recursions(
     Ok(plan)
 }
 
-/// What takes the place of a recursive query, or of an aggregate above it that has nothing left to do.
+/// What takes the place of a recursive query, or of a reader above it that has nothing left to do.
 struct Recursion {
     program: Program,
     inputs: Vec<LogicalPlan>,
@@ -105,8 +109,13 @@ impl Recursion {
         program.output.is_limited = asked.is_limited;
         program.reach.take_if(|_| asked.is_limited);
 
-        let (level, columns) = idle_aggregate(route, &program)
-            .unwrap_or_else(|| (route.depth(), (0..draft.width()).collect()));
+        let whole = || (0..draft.width()).collect();
+        let ranking = absorbed::ranking(route, &demands, &program);
+        let (level, columns) = match &ranking {
+            Some(ranking) => (ranking.level, ranking.columns.clone()),
+            None => absorbed::idle_aggregate(route, &program)
+                .unwrap_or_else(|| (route.depth(), whole())),
+        };
         let demand = demands.swap_remove(level);
         let mut uses = vec![Use::Unread; draft.width()];
         for (&column, &usage) in columns
@@ -120,7 +129,27 @@ impl Recursion {
                 Use::Value
             };
         }
-        finish::set_output(&mut program, &roles, &Demand { uses, ..demand });
+        if let Some(absorbed::Ranking { key, measure, .. }) = ranking {
+            key.iter()
+                .chain([&measure.register])
+                .for_each(|&column| uses[column] = Use::Value);
+            program.output.best = Some((key, measure));
+        }
+        let repeats = if program.output.best.is_some() {
+            Repeats::Matter
+        } else {
+            demand.repeats
+        };
+        finish::set_output(
+            &mut program,
+            &roles,
+            &Demand {
+                uses,
+                repeats,
+                ..demand
+            },
+        );
+        sums::add_sums(&mut program);
         Ok(Self {
             program,
             inputs,
@@ -178,6 +207,8 @@ impl Recursion {
             .enumerate()
             .map(value)
             .collect::<Result<_>>()?;
+        // The row number of a ranking.
+        values.resize(original.schema().fields().len(), lit(1u64));
         let mut original = Arc::new(original.clone());
         if let Some(weight) = &weight {
             // The name tells it from that of another recursion under the same aggregate.
@@ -235,58 +266,4 @@ fn stand_in(field: &Field) -> Result<Expr> {
     default
         .map_or_else(|| ScalarValue::try_from(field.data_type()), Ok)
         .map(lit)
-}
-
-/// The level of an aggregate directly above the query that would get one row for each group, and the
-/// CTE's column for each of its own.
-fn idle_aggregate(route: &Route, program: &Program) -> Option<(usize, Vec<usize>)> {
-    let Keep::First {
-        key,
-        measure,
-        is_per_round: false,
-    } = &program.keep
-    else {
-        return None;
-    };
-    (measure.is_none()
-        || matches!(
-            program.reach,
-            Some(Reach {
-                yields: Yields::Best(_),
-                ..
-            })
-        ))
-    .then_some(())?;
-    let level = route.readers.iter().rposition(|(node, _)| {
-        !matches!(
-            node,
-            LogicalPlan::Projection(_) | LogicalPlan::SubqueryAlias(_)
-        )
-    })?;
-    let LogicalPlan::Aggregate(aggregate) = route.node(level) else {
-        return None;
-    };
-    let extremes = aggregate
-        .aggr_expr
-        .iter()
-        .map(|expr| match function_of(expr)? {
-            (Function::Extreme(_), call) if call.params.filter.is_none() => {
-                call.params.args.first()
-            }
-            _ => None,
-        });
-    let exprs = aggregate.group_expr.iter().map(Some).chain(extremes);
-    let columns: Vec<usize> = exprs
-        .map(|expr| route.column_at(level + 1, expr?, route.depth()))
-        .collect::<Option<_>>()?;
-    let groups = &columns[..aggregate.group_expr.len()];
-    let types = aggregate
-        .schema
-        .fields()
-        .iter()
-        .map(|field| field.data_type());
-    let is_idle = !groups.is_empty()
-        && key.iter().all(|column| groups.contains(column))
-        && types.eq(columns.iter().map(|&column| &program.types[column]));
-    is_idle.then_some((level, columns))
 }

@@ -3,11 +3,12 @@
 use arrow::array::Array;
 use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
-use datafusion::logical_expr::{Expr, lit};
+use datafusion::logical_expr::{Expr, ExprSchemable, lit};
 
+use super::counter::constant_of;
 use super::draft::Draft;
 use crate::exec::recursion::program::{Register, Stage, Term};
-use crate::table::encoding::is_exact_key;
+use crate::table::encoding::{is_exact_key, keeps_keys};
 
 pub struct Path {
     pub column: usize,
@@ -56,6 +57,45 @@ impl Path {
     }
 }
 
+impl Draft {
+    /// `expr` with its element cast rather than its list, if it reads a list in another form of the same type.
+    pub fn without_list_casts(&mut self, expr: &Expr) -> Option<Expr> {
+        let schema =
+            matches!(expr, Expr::Cast(_) | Expr::ScalarFunction(_)).then(|| self.schema())?;
+        // What a cast converts, and the type of its items, if both hold the same values.
+        let converted = |expr: &Expr| {
+            let Expr::Cast(cast) = expr else { return None };
+            let (DataType::List(from), DataType::List(to)) =
+                (cast.expr.get_type(&schema).ok()?, cast.field.data_type())
+            else {
+                return None;
+            };
+            keeps_keys(from.data_type(), to.data_type())
+                .then(|| (Expr::clone(&cast.expr), from.data_type().clone()))
+        };
+        match expr {
+            Expr::Cast(outer) => converted(&outer.expr).map(|(list, _)| list).filter(|list| {
+                list.get_type(&schema)
+                    .is_ok_and(|own| own == *outer.field.data_type())
+            }),
+            Expr::ScalarFunction(call) => {
+                let [list, element] =
+                    arguments_of(expr, "ArrayHas").or(arguments_of(expr, "ArrayAppend"))?
+                else {
+                    return None;
+                };
+                let (list, item) = converted(list)?;
+                let element = self.read_as(Term::register_of(element)?, &item)?;
+                call.func
+                    .call(vec![list, Term::column(element)])
+                    .cast_to(&expr.get_type(&schema).ok()?, &self.schema())
+                    .ok()
+            }
+            _ => None,
+        }
+    }
+}
+
 /// A filter that keeps a path from coming to a vertex twice.
 pub struct Guard {
     pub path: Path,
@@ -75,7 +115,7 @@ impl Guard {
             let vertex = draft.results.iter().position(|result| Term::register_of(result) == Some(path.appended))?;
             let forbidden = path.first.iter().filter(|&element| *element != draft.starts[vertex]).map(|element| {
                 let carried = (0..draft.width()).find(|&column| draft.is_carried(column) && draft.starts[column] == *element);
-                element.as_literal().map(|_| element.clone()).or(carried.map(Term::column))
+                constant_of(&draft.inputs[0], element).map(lit).or(carried.map(Term::column))
             });
             Some(Self { forbidden: forbidden.collect::<Option<_>>()?, path, stage, vertex })
         })

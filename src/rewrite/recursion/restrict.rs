@@ -9,7 +9,8 @@ use datafusion::logical_expr::{Expr, Filter, Join, LogicalPlan, LogicalPlanBuild
 use datafusion::prelude::ident;
 
 use super::counter::Counting;
-use super::draft::{Draft, columns_of, substituted};
+use super::draft::Draft;
+use super::inputs::{columns_of, substituted};
 use super::route::{Route, goes_by_rows_of, passed_on};
 use crate::exec::recursion::program::{JoinKind, Link, Stage, Term};
 use crate::rewrite::leaves::{can_share, is_repeatable, is_surely_bounded, position_in};
@@ -150,6 +151,31 @@ fn restrictions_on<'a>(draft: &Draft, route: &Route<'a>) -> Vec<Restriction<'a>>
                 };
                 columns = (0..node.schema().fields().len())
                     .map(|at| key(at).unwrap_or_else(unknown))
+                    .collect();
+                continue;
+            }
+            LogicalPlan::Window(window) => {
+                let is_key = |at: usize| {
+                    window
+                        .window_expr
+                        .iter()
+                        .all(|expr| match expr.clone().unalias_nested().data {
+                            Expr::WindowFunction(call) => call
+                                .params
+                                .partition_by
+                                .iter()
+                                .any(|key| position_in(&window.input, key) == Some(at)),
+                            _ => false,
+                        })
+                };
+                columns = (0..node.schema().fields().len())
+                    .map(|at| {
+                        if is_key(at) {
+                            columns[at].clone()
+                        } else {
+                            unknown()
+                        }
+                    })
                     .collect();
                 continue;
             }

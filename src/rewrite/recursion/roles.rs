@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use arrow::datatypes::DataType;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::functions_aggregate::expr_fn::sum;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, Operator, binary_expr};
@@ -14,7 +15,7 @@ use super::paths::{Guard, arguments_of};
 use super::trend::{Best, Trend, any_number};
 use crate::exec::recursion::program::{Grouping, Keep, Measure, Premise, Register, Stage, Term};
 use crate::rewrite::bands::is_number_like;
-use crate::rewrite::properties::can_fail;
+use crate::rewrite::properties::{fails_itself, is_built_in};
 use crate::table::encoding::{KeyKind, is_exact_key, is_text};
 
 type Columns = BTreeSet<usize>;
@@ -25,6 +26,7 @@ pub struct Roles {
     pub counting: Option<Counting>,
     pub keep: Keep,
     pub plain: Option<Keep>,
+    pub merges_zeros: bool,
     /// What is assumed of each value of the measure. Its term is yet to be set.
     pub of_measure: Option<Premise>,
     pub most_rounds: Option<u64>,
@@ -60,6 +62,7 @@ impl Roles {
         }
         let mut roles = Self::keeping_all(draft, live);
         if is_distinct {
+            roles.merges_zeros = true;
             let key = roles.without_counter(&roles.live);
             roles.keep = Keep::First {
                 key,
@@ -85,6 +88,7 @@ impl Roles {
             counting,
             keep: Keep::All,
             plain: None,
+            merges_zeros: false,
             of_measure: None,
             most_rounds: None,
             totals: Columns::new(),
@@ -390,32 +394,38 @@ fn is_harmless(expr: &Expr, schema: &DFSchema) -> bool {
         "MakeArray",
         "ConcatFunc",
         "ConcatWsFunc",
+        "ReplaceFunc",
     ];
-    match expr {
+    let is_widest = |part: &Expr| matches!(part.get_type(schema), Ok(DataType::Decimal128(38, _)));
+    let is_safe = |part: &Expr| match part {
         Expr::BinaryExpr(BinaryExpr {
-            left,
             op: Operator::StringConcat,
-            right,
-        }) => is_harmless(left, schema) && is_harmless(right, schema),
-        Expr::Cast(cast)
-            if is_text(cast.field.data_type())
-                && cast
-                    .expr
-                    .get_type(schema)
-                    .is_ok_and(|from| from.is_numeric() || is_text(&from)) =>
-        {
-            is_harmless(&cast.expr, schema)
+            ..
+        }) => true,
+        Expr::BinaryExpr(BinaryExpr {
+            op: Operator::Plus | Operator::Minus,
+            ..
+        }) => is_widest(part),
+        Expr::Cast(cast) => {
+            cast.expr
+                .get_type(schema)
+                .is_ok_and(|from| match is_text(cast.field.data_type()) {
+                    true => from.is_numeric(),
+                    false => is_widest(part) && (from.is_decimal() || from.is_integer()),
+                })
         }
-        _ => match joins
-            .iter()
-            .find_map(|function| arguments_of(expr, function))
+        Expr::ScalarFunction(call)
+            if is_built_in(&call.func, "least") || is_built_in(&call.func, "greatest") =>
         {
-            Some(arguments) => arguments
-                .iter()
-                .all(|argument| is_harmless(argument, schema)),
-            None => !can_fail(expr, schema),
-        },
-    }
+            true
+        }
+        part => joins
+            .iter()
+            .any(|function| arguments_of(part, function).is_some()),
+    };
+    !expr
+        .exists(|part| Ok(fails_itself(part, schema) && !is_safe(part)))
+        .unwrap_or(true)
 }
 
 /// What `expr` multiplies a column by, if it does nothing else to it.

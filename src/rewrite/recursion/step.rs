@@ -4,7 +4,8 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable};
 
-use super::draft::{Draft, Obstacle, columns_of, substituted, with_columns};
+use super::draft::{Draft, Obstacle};
+use super::inputs::{columns_of, substituted, with_columns};
 use super::paths::{Path, membership};
 use super::roles::Roles;
 use crate::exec::recursion::program::{
@@ -17,9 +18,6 @@ use crate::table::encoding::{KeyKind, comparison_of, is_exact_key, is_float, val
 impl Draft {
     /// The step, with a result for each live column. The lists that are `paths` stay codes.
     pub fn step(&mut self, roles: &Roles, paths: &[Path]) -> Result<Pass, Obstacle> {
-        for &column in &roles.live {
-            self.read_from_table(column);
-        }
         for mut stage in std::mem::take(&mut self.stages) {
             match &mut stage {
                 Stage::Filter(Term(condition)) => {
@@ -82,7 +80,7 @@ impl Draft {
     }
 
     /// Has a table compute a key for the next round from its own columns, so that it can have codes.
-    fn read_from_table(&mut self, column: usize) -> Option<()> {
+    pub fn read_from_table(&mut self, column: usize) -> Option<()> {
         let (result, schema) = (&self.results[column], self.schema());
         let is_probed = self
             .stages
@@ -124,8 +122,30 @@ impl Draft {
         };
         exprs.push(substituted(result, &schema, &meanings)?);
         self.inputs[join.input] = with_columns(table.clone(), exprs)?.0;
-        self.results[column] = Term::column(link.register);
+        let (computed, register) = (result.clone(), Term::column(link.register));
         join.columns.push(link);
+        let filters = self.stages.iter_mut().filter_map(|stage| {
+            if let Stage::Filter(Term(own)) = stage {
+                Some(own)
+            } else {
+                None
+            }
+        });
+        let replace = |part: Expr| {
+            Ok(if part == computed {
+                Transformed::yes(register.clone())
+            } else {
+                Transformed::no(part)
+            })
+        };
+        // A filter that reads none of the table's columns may come before its join.
+        for expr in self
+            .results
+            .iter_mut()
+            .chain(filters.filter(|_| read.iter().any(|&own| own >= self.starts.len())))
+        {
+            *expr = expr.clone().transform_down(replace).ok()?.data;
+        }
         self.register(self.types[column].clone());
         Some(())
     }

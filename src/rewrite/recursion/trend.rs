@@ -122,8 +122,18 @@ impl<'a> Trend<'a> {
                 };
                 let is_signed = |own: &DataType| own.is_numeric() && !own.is_unsigned_integer();
                 // Rounding could make a value a little better.
-                let is_whole = |own: &DataType| own.is_integer() || own.is_decimal();
-                let is_exact = !self.must_worsen || (is_whole(&from) && is_whole(&data_type));
+                let scale = |own: &DataType| {
+                    if let DataType::Decimal128(_, scale) = own {
+                        Some(*scale)
+                    } else {
+                        own.is_integer().then_some(0)
+                    }
+                };
+                let own = Expr::Column(self.column.clone())
+                    .get_type(self.schema)
+                    .ok()
+                    .and_then(|own| scale(&own));
+                let is_exact = !self.must_worsen || (own.is_some() && scale(&data_type) >= own);
                 is_signed(&from)
                     && is_signed(&data_type)
                     && is_exact

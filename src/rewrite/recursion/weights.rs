@@ -6,11 +6,13 @@ use arrow::datatypes::DataType;
 use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::functions_aggregate::sum::sum_udaf;
 use datafusion::logical_expr::expr::AggregateFunction;
-use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan, Projection, cast};
+
+use datafusion::logical_expr::{
+    Aggregate, Expr, ExprSchemable, LogicalPlan, Projection, cast, when,
+};
 use datafusion::prelude::ident;
 
-use super::draft::columns_of;
+use super::inputs::columns_of;
 use super::route::{Route, with_input};
 use crate::rewrite::calls::{Function, function_of, ignores_repeats, or_zero};
 use crate::rewrite::replacement::as_columns_of;
@@ -59,37 +61,32 @@ pub fn with_weights(
             ident(name)
         };
         let argument = call.params.args.first().ok_or_else(unknown)?;
-        let total = |value: Expr, present: Option<Expr>| {
-            let filter = conjunction(
-                call.params
-                    .filter
-                    .as_deref()
-                    .cloned()
-                    .into_iter()
-                    .chain(present),
-            );
+        let total = |value: Expr| {
             Expr::AggregateFunction(AggregateFunction::new_udf(
                 sum_udaf(),
                 vec![value],
                 false,
-                filter.map(Box::new),
+                call.params.filter.clone(),
                 Vec::new(),
                 None,
             ))
         };
-        let present = argument
-            .as_literal()
-            .is_none_or(|constant| constant.is_null())
-            .then(|| argument.clone().is_not_null());
         // A count that overflows must fail, and a sum of integers would wrap.
-        let count = total(cast(weight.clone(), DataType::Decimal128(38, 0)), present);
+        let wide = cast(weight.clone(), DataType::Decimal128(38, 0));
+        let is_present = argument
+            .as_literal()
+            .is_some_and(|constant| !constant.is_null());
+        let count = total(if is_present {
+            wide
+        } else {
+            when(argument.clone().is_not_null(), wide).end()?
+        });
         let product = || {
             Result::<Expr>::Ok(total(
                 argument.clone()
                     * weight
                         .clone()
                         .cast_to(&argument.get_type(input.schema())?, input.schema())?,
-                None,
             ))
         };
         let is_summed = route

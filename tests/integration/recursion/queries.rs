@@ -69,6 +69,7 @@ impl Generator<'_> {
         };
         let total = self.pick(&[
             "sum(r.cost)",
+            "sum(r.cost + 1)",
             "count(*)",
             "min(r.cost + e.t)",
             "1 + sum(r.cost * 2) % 7",
@@ -226,6 +227,7 @@ impl Generator<'_> {
                 "r.hops + 1 <= #",
                 "# > r.hops",
                 "r.hops < # AND r.hops <> e.t",
+                "r.hops < # AND r.hops < e.t",
             ]);
             conditions.extend(
                 (!ends || self.one_in(2))
@@ -234,7 +236,7 @@ impl Generator<'_> {
             columns.push(("hops", start.into(), step.into()));
         }
         format!(
-            "SELECT {}{} {from} UNION {} SELECT {} FROM {join} WHERE {}",
+            "SELECT {}{} {from} UNION {} SELECT {}{} FROM {join} WHERE {}",
             if self.one_in(8) && !has.path {
                 "DISTINCT "
             } else {
@@ -245,6 +247,11 @@ impl Generator<'_> {
                 .map(|(name, start, _)| format!("{start} AS {name}"))
                 .join(", "),
             if is_distinct { "" } else { "ALL" },
+            if self.one_in(12) && !has.path {
+                "DISTINCT "
+            } else {
+                ""
+            },
             columns
                 .iter()
                 .enumerate()

@@ -155,6 +155,10 @@ async fn sessions(graph: &Graph, rng: &mut Rng, is_limited: bool) -> [SessionCon
             rows(&reference, change).await;
             rows(&subject, change).await;
         }
+        assert_eq!(
+            rows(&subject, "SELECT * FROM e").await,
+            rows(&reference, "SELECT * FROM e").await
+        );
     }
     [reference, subject]
 }
