@@ -51,7 +51,7 @@ pub use table::{LoadProgress, QuadtreeTable};
 /// Sets up a session in one call.
 pub trait QdagExt: sealed::Sealed {
     /// Adds the optimizer rule and its planner, the `qdag.*` settings, `STORED AS QUADTREE`,
-    /// `DELETE` and `UPDATE` for quadtree tables, and `qdag_tables()`. It also repairs the plans
+    /// `DELETE` and `UPDATE` for quadtree tables, `qdag_tables()` and `qdag_graphs()`. It also repairs the plans
     /// that DataFusion is known to answer wrongly; [`QdagContextExt::qdag_sql`] repairs more.
     ///
     /// Call it after `with_config` and `with_query_planner`, which replace what they set.
@@ -71,11 +71,11 @@ pub trait QdagExt: sealed::Sealed {
 
 impl QdagExt for SessionStateBuilder {
     fn with_qdag(mut self) -> Self {
-        let extensions = &mut self
-            .config()
-            .get_or_insert_default()
-            .options_mut()
-            .extensions;
+        let config = self.config().get_or_insert_default();
+        if config.get_extension::<sql::Graphs>().is_none() {
+            config.set_extension(Arc::<sql::Graphs>::default());
+        }
+        let extensions = &mut config.options_mut().extensions;
         if extensions.get::<QdagOptions>().is_none() {
             extensions.insert(QdagOptions::default());
         }
@@ -117,9 +117,9 @@ impl QdagExt for SessionStateBuilder {
             }
         }
         let tables = TableFunction::new("qdag_tables".to_owned(), Arc::new(table::ListTables));
-        self.table_functions()
-            .get_or_insert_default()
-            .insert(tables.name().to_owned(), Arc::new(tables));
+        let graphs = TableFunction::new("qdag_graphs".to_owned(), Arc::new(sql::ListGraphs));
+        let functions = self.table_functions().get_or_insert_default();
+        functions.extend([tables, graphs].map(|own| (own.name().to_owned(), Arc::new(own))));
         self.with_query_planner(planner)
             .with_table_factory("QUADTREE".to_owned(), Arc::new(import::TableFactory))
     }

@@ -42,7 +42,7 @@ pub async fn plan(
     sql: &str,
     values: &HashMap<String, ScalarValue>,
 ) -> Result<(LogicalPlan, Vec<String>)> {
-    let mut parsed = Parsed::new(state, sql)?;
+    let mut parsed = Parsed::new(state, sql).await?;
     let numbered = number_names(&mut parsed.statement);
     let plan = parsed.plan(state).await?;
     // PREPARE keeps its placeholders.

@@ -9,7 +9,7 @@ use datafusion::common::{Result, TableReference, plan_datafusion_err, plan_err};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SQLOptions, SessionContext};
 use datafusion_qdag::command::{
-    Parsed, Setup, execute, interruptibly, parse_size, split, table_name,
+    Parsed, Setup, execute, interruptibly, is_definition, parse_size, split, table_name,
 };
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -109,7 +109,7 @@ impl Session {
         let state = self.context.state();
         let sql = sql.to_owned();
         let names = self.runner.run(find.py(), async move {
-            state.resolve_table_references(&Parsed::new(&state, &sql)?.statement)
+            state.resolve_table_references(&Parsed::new(&state, &sql).await?.statement)
         })?;
         for name in names {
             let frame = find.call1((name.to_quoted_string(),))?;
@@ -193,6 +193,9 @@ async fn run_script(
             );
         }
         allowed.verify_plan(&plan)?;
+        if !may_write && is_definition(&plan) {
+            return plan_err!("DDL not supported: {}", plan.display());
+        }
         let frame = execute(&context, plan).await?;
         last = Some(if writes(frame.logical_plan()) {
             context.read_batches(query::write(frame, &activity).await?)?

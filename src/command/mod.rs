@@ -24,7 +24,7 @@ use arguments::{Arguments, Role, WorkerArguments};
 use session::Session;
 
 pub use crate::planning::{STACK_BYTES, interruptibly, physical_plan};
-pub use crate::sql::{Parsed, execute};
+pub use crate::sql::{Parsed, execute, is_definition};
 pub use arguments::parse_size;
 pub use context::{Setup, table_name};
 pub use progress::Activity;

@@ -68,10 +68,10 @@ impl Session {
         Arc::make_mut(&mut state).mark_start_execution();
         let sql = sql.to_owned();
         let planning = interruptibly(&state, |state| async move {
-            Parsed::new(&state, &sql)?.plan(&state).await
+            Parsed::new(&state, &sql).await?.plan(&state).await
         });
         match planning.await? {
-            plan @ (LogicalPlan::Ddl(_) | LogicalPlan::Statement(_)) => {
+            plan if sql::is_definition(&plan) => {
                 let (state, plan) = sql::execute(&self.context, plan).await?.into_parts();
                 let task = state.task_ctx();
                 self.print(plan, &Arc::new(state), task, &progress).await?;

@@ -12,7 +12,7 @@ use super::session::Session;
 const HELP: &str = "\
 End a statement with a semicolon; it may span lines. Ctrl-C cancels, Ctrl-D leaves.
 
-  \\d              list the tables and their sizes
+  \\d              list the tables with their sizes, and the graphs
   \\d NAME         list a table's columns
   \\timing         show or hide each statement's time
   \\format FORMAT  print results as table, csv or json
@@ -27,7 +27,8 @@ End a statement with a semicolon; it may span lines. Ctrl-C cancels, Ctrl-D leav
 const LIST_TABLES: &str = "\
 SELECT t.table_name, q.row_count, q.memory_bytes, q.key_columns \
 FROM information_schema.tables t LEFT JOIN qdag_tables() q ON t.table_name = q.table_name \
-WHERE t.table_schema <> 'information_schema' ORDER BY 1";
+WHERE t.table_schema <> 'information_schema' \
+UNION ALL SELECT DISTINCT graph_name || ' (property graph)', NULL, NULL, NULL FROM qdag_graphs() ORDER BY 1";
 
 pub async fn run(session: &mut Session) -> Result<()> {
     let external = |error: ReadlineError| DataFusionError::External(Box::new(error));

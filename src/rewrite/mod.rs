@@ -39,5 +39,6 @@ mod wish;
 mod with;
 
 pub use gather::GatherRule;
+pub use node::behind_barrier;
 pub use planner::{QdagPlanner, query_planner};
 pub use rule::{QdagRule, install_rules};

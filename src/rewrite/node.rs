@@ -192,8 +192,12 @@ pub enum Remark {
         inputs: Vec<LogicalPlan>,
         are_shared: bool,
     },
-    /// The projection under it has columns of equal names.
+    /// No filter and no sort goes through it, as when the projection under it has columns of equal names.
     Barrier,
+}
+
+pub fn behind_barrier(plan: LogicalPlan) -> LogicalPlan {
+    Remark::Barrier.on(plan)
 }
 
 impl Remark {

@@ -13,7 +13,7 @@ use super::catalog::Catalog;
 use super::choice::{Decision, decide, decide_for};
 use super::early::{EarlyRule, has_join_under};
 use super::leaves::{provider_of, scans};
-use super::node::{Remark, is_own};
+use super::node::{Note, Remark, is_own, node_of};
 use super::pruning::add_pruning;
 use super::readiness::is_ready;
 use super::recursion::replace_recursions;
@@ -150,7 +150,15 @@ impl Pass<'_> {
     ) -> Result<Transformed<LogicalPlan>> {
         let options = QdagOptions::of(&self.config.options());
         plan.transform_down_with_subqueries(|plan| {
-            if is_own(&plan) {
+            if is_own(&plan)
+                && !matches!(
+                    node_of(&plan),
+                    Some(Note {
+                        remark: Remark::Barrier,
+                        ..
+                    })
+                )
+            {
                 return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
             } else if let Some(query) = self.with_distinct_step(&plan, options.mode)? {
                 return Ok(Transformed::yes(query));

@@ -60,7 +60,7 @@ impl Limits {
 }
 
 #[recursive::recursive]
-fn depth_of(body: &SetExpr) -> usize {
+pub fn depth_of(body: &SetExpr) -> usize {
     match body {
         SetExpr::SetOperation { left, right, .. } => 1 + depth_of(left).max(depth_of(right)),
         _ => 0,

@@ -1,11 +1,14 @@
-//! Statements that DataFusion plans wrongly, where the plan no longer shows what was written.
+//! Statements that DataFusion lacks, and those that it plans wrongly, where the plan no longer shows what was written.
 //!
 //! A statement is parsed, its syntax tree is rewritten into forms that DataFusion knows, and what
 //! needs names and types is mended in the plan, before any rule has changed it.
 
+mod action;
+mod asof;
 mod bags;
 mod chains;
 mod create_table;
+mod graph;
 mod limits;
 mod parse;
 mod recursion;
@@ -13,21 +16,28 @@ mod sample;
 mod syntax;
 mod using;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::execution::{FunctionRegistry, SessionState};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder};
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::Statement;
+use datafusion::sql::sqlparser::ast;
 
+use action::Action;
+use create_table::Storage;
+use graph::{CheckedCost, GraphChange, Misplaced, Patterns, Placer};
+pub use graph::{Graphs, ListGraphs};
 use syntax::Findings;
 
 /// Runs SQL in a context that was built [`with_qdag`](crate::QdagExt::with_qdag).
 pub trait QdagContextExt: crate::sealed::Sealed {
     /// Like [`SessionContext::sql`], but right for the forms that DataFusion plans wrongly or ignores,
-    /// such as `EXCEPT ALL` and `TABLESAMPLE`. The `qdag` command and the Python package run
-    /// statements this way.
+    /// such as `EXCEPT ALL` and `TABLESAMPLE`. It also takes `CREATE PROPERTY GRAPH`, `GRAPH_TABLE`,
+    /// `ASOF JOIN` and `CREATE TABLE ... STORED AS QUADTREE AS`. The `qdag` command and the Python package
+    /// run statements this way.
     ///
     /// ```
     /// use datafusion::execution::SessionStateBuilder;
@@ -49,7 +59,7 @@ pub trait QdagContextExt: crate::sealed::Sealed {
 impl QdagContextExt for SessionContext {
     async fn qdag_sql(&self, sql: &str) -> Result<DataFrame> {
         let state = self.state();
-        let plan = Parsed::new(&state, sql)?.plan(&state).await?;
+        let plan = Parsed::new(&state, sql).await?.plan(&state).await?;
         execute(self, plan).await
     }
 }
@@ -59,43 +69,108 @@ pub struct Parsed {
     /// Its syntax tree.
     pub statement: Statement,
     findings: Findings,
+    has_patterns: bool,
+    storage: Storage,
+    /// It takes the place of the statement.
+    change: Option<GraphChange>,
 }
 
 impl Parsed {
     /// Parses `sql` in the session's dialect.
-    pub fn new(state: &SessionState, sql: &str) -> Result<Self> {
-        parse::with_statement(state, sql, |mut statement| {
-            let findings = syntax::rewrite(&mut statement)?;
-            Ok(Self {
-                statement,
-                findings,
-            })
-        })
+    pub async fn new(state: &SessionState, sql: &str) -> Result<Self> {
+        /// The query of a pattern is nested, and is copied.
+        const STACK_BYTES_FOR_PATTERNS: usize = 4 << 20;
+        let tokens = parse::tokens_of(state, sql)?;
+        let patterns = Patterns::in_statement(state, &tokens).await?;
+        let has_patterns = !patterns.is_empty();
+        parse::on_ample_stack(
+            tokens,
+            usize::from(has_patterns) * STACK_BYTES_FOR_PATTERNS,
+            |mut tokens| {
+                let change = graph::change_in(state, &tokens)?;
+                let storage = Storage::take_from(&mut tokens);
+                let mut statement = if change.is_some() {
+                    Statement::Statement(Box::new(ast::Statement::Query(parse::template(
+                        "SELECT 1",
+                    ))))
+                } else {
+                    let queries = if has_patterns {
+                        patterns.take_out(state, &mut tokens)?
+                    } else {
+                        Vec::new()
+                    };
+                    let mut statement = parse::statement_of(state, tokens)?;
+                    if has_patterns {
+                        let _ = syntax::visit(&mut statement, &mut Placer(&queries));
+                        syntax::visit(&mut statement, &mut Misplaced)
+                            .break_value()
+                            .map_or(Ok(()), Err)?;
+                    }
+                    statement
+                };
+                let findings = syntax::rewrite(&mut statement)?;
+                Ok(Self {
+                    statement,
+                    findings,
+                    has_patterns,
+                    storage,
+                    change,
+                })
+            },
+        )
     }
 
     /// Its logical plan. This changes nothing in the session.
     pub async fn plan(self, state: &SessionState) -> Result<LogicalPlan> {
-        let plan = if self.findings.has_outer_using {
-            let mut state = state.clone();
-            state.register_relation_planner(Arc::new(using::Merger::default()))?;
-            using::without_scaffolding(state.statement_to_plan(self.statement).await?)?
-        } else {
-            state.statement_to_plan(self.statement).await?
-        };
-        recursion::warn_of_truncation(&plan, &self.findings.recursive)?;
-        match self.findings.has_bag_operation {
-            true => bags::with_multiplicities(plan),
-            false => Ok(plan),
+        if let Some(change) = self.change {
+            return Ok(Action::ChangeGraph(change).into_plan());
         }
+        let mut state = Cow::Borrowed(state);
+        if self.has_patterns {
+            state.to_mut().register_udf(CheckedCost::function())?;
+        }
+        if self.findings.has_marked_join {
+            state
+                .to_mut()
+                .register_relation_planner(Arc::new(using::Merger::default()))?;
+        }
+        let mut plan = state.statement_to_plan(self.statement).await?;
+        if self.findings.has_marked_join {
+            plan = using::without_scaffolding(plan)?;
+        }
+        recursion::warn_of_truncation(&plan, &self.findings.recursive)?;
+        if self.findings.has_bag_operation {
+            plan = bags::with_multiplicities(plan)?;
+        }
+        Ok(match (plan, self.storage) {
+            (LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table)), Storage::Quadtree) => {
+                Action::CreateQuadtree(table).into_plan()
+            }
+            (plan, _) => plan,
+        })
     }
+}
+
+/// Whether [`execute`] carries out `plan` itself.
+pub fn is_definition(plan: &LogicalPlan) -> bool {
+    matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Statement(_)) || Action::of(plan).is_some()
 }
 
 /// Carries out a definition or a setting. Any other plan runs when its frame is read.
 pub async fn execute(context: &SessionContext, plan: LogicalPlan) -> Result<DataFrame> {
-    match plan {
-        LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table)) => {
-            create_table::execute(context, table).await
+    match Action::of(&plan) {
+        Some(Action::ChangeGraph(change)) => Graphs::change(&context.state(), change).await?,
+        Some(Action::CreateQuadtree(table)) => create_table::as_quadtree(context, table).await?,
+        None => {
+            return match plan {
+                LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(table)) => {
+                    create_table::execute(context, table).await
+                }
+                plan => context.execute_logical_plan(plan).await,
+            };
         }
-        plan => context.execute_logical_plan(plan).await,
     }
+    context
+        .execute_logical_plan(LogicalPlanBuilder::empty(false).build()?)
+        .await
 }

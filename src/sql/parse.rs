@@ -5,50 +5,67 @@ use datafusion::common::{Result, not_impl_err, plan_datafusion_err};
 use datafusion::execution::SessionState;
 use datafusion::sql::parser::{DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::ast::{Query, Select, SetExpr, TableAlias, TableFactor};
-use datafusion::sql::sqlparser::dialect::{GenericDialect, dialect_from_str};
+use datafusion::sql::sqlparser::dialect::{
+    Dialect as ParserDialect, GenericDialect, dialect_from_str,
+};
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
-use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
+use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
 /// Dropping a tree recurses. This is ample for one level, also in a debug build.
 const STACK_BYTES_PER_LEVEL: usize = 512;
 
-/// Parses one statement and hands it to `take`, on a stack that is large enough to drop it.
-pub fn with_statement<T>(
-    state: &SessionState,
-    sql: &str,
-    take: impl FnOnce(Statement) -> Result<T>,
-) -> Result<T> {
-    let options = &state.config_options().sql_parser;
-    let dialect = dialect_from_str(options.dialect).ok_or_else(|| {
-        plan_datafusion_err!(
-            "the SQL dialect {} is none of {}",
-            options.dialect,
-            Dialect::available()
-        )
-    })?;
-    let tokens = Tokenizer::new(&*dialect, sql)
+pub fn dialect_of(state: &SessionState) -> Result<Box<dyn ParserDialect>> {
+    let name = state.config_options().sql_parser.dialect;
+    dialect_from_str(name).ok_or_else(|| {
+        plan_datafusion_err!("the SQL dialect {name} is none of {}", Dialect::available())
+    })
+}
+
+pub fn tokens_of(state: &SessionState, sql: &str) -> Result<Vec<TokenWithSpan>> {
+    Ok(Tokenizer::new(&*dialect_of(state)?, sql)
         .tokenize_with_location()
-        .map_err(ParserError::from)?;
+        .map_err(ParserError::from)?)
+}
+
+/// Those that are no white space, with their positions.
+pub fn significant(tokens: &[TokenWithSpan]) -> impl Iterator<Item = (usize, &Token)> + Clone {
+    tokens
+        .iter()
+        .map(|own| &own.token)
+        .enumerate()
+        .filter(|(_, token)| !matches!(token, Token::Whitespace(_)))
+}
+
+pub fn is_keyword(token: &Token, keyword: &str) -> bool {
+    matches!(token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case(keyword))
+}
+
+/// Runs `parse` on a stack that is large enough to drop the tree of `tokens`, and has `more` bytes.
+pub fn on_ample_stack<T>(
+    tokens: Vec<TokenWithSpan>,
+    more: usize,
+    parse: impl FnOnce(Vec<TokenWithSpan>) -> T,
+) -> T {
     let levels = tokens
         .iter()
         .filter(|token| may_add_a_level(&token.token))
         .count();
-    let stack_bytes = levels * STACK_BYTES_PER_LEVEL;
-    stacker::maybe_grow(stack_bytes, stack_bytes + (1 << 20), || {
-        let mut statements = DFParserBuilder::new(tokens)
-            .with_dialect(&*dialect)
-            .with_recursion_limit(options.recursion_limit.get())
-            .build()?
-            .parse_statements()?;
-        if statements.len() > 1 {
-            return not_impl_err!("one call runs only a single SQL statement");
-        }
-        take(
-            statements
-                .pop_front()
-                .ok_or_else(|| plan_datafusion_err!("there is no statement in the SQL"))?,
-        )
-    })
+    let stack_bytes = levels * STACK_BYTES_PER_LEVEL + more;
+    stacker::maybe_grow(stack_bytes, stack_bytes + (1 << 20), || parse(tokens))
+}
+
+pub fn statement_of(state: &SessionState, tokens: Vec<TokenWithSpan>) -> Result<Statement> {
+    let mut statements = DFParserBuilder::new(tokens)
+        .with_dialect(&*dialect_of(state)?)
+        .with_recursion_limit(state.config_options().sql_parser.recursion_limit.get())
+        .build()?
+        .parse_statements()?;
+    if statements.len() > 1 {
+        return not_impl_err!("one call runs only a single SQL statement");
+    }
+    statements
+        .pop_front()
+        .ok_or_else(|| plan_datafusion_err!("there is no statement in the SQL"))
 }
 
 /// The parser limits the depth of parentheses, but not that of a chain of operators.

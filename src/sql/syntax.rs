@@ -18,8 +18,8 @@ use super::{sample, using};
 pub struct Findings {
     /// `EXCEPT ALL` or `INTERSECT ALL`.
     pub has_bag_operation: bool,
-    /// An outer join with `USING` or `NATURAL`.
-    pub has_outer_using: bool,
+    /// An outer join with `USING` or `NATURAL`, or an `ASOF JOIN`.
+    pub has_marked_join: bool,
     pub recursive: Vec<RecursiveCte>,
 }
 
@@ -38,7 +38,7 @@ fn flow(outcome: Result<()>) -> Flow {
     outcome.map_or_else(ControlFlow::Break, ControlFlow::Continue)
 }
 
-fn visit(
+pub fn visit(
     statement: &mut Statement,
     visitor: &mut impl VisitorMut<Break = DataFusionError>,
 ) -> Flow {
@@ -106,7 +106,7 @@ impl VisitorMut for Findings {
             .iter()
             .any(|item| matches!(item, SelectItem::Wildcard(_)));
         for tables in &mut select.from {
-            self.has_outer_using |= using::mark(tables, has_wildcard);
+            self.has_marked_join |= using::mark(tables, has_wildcard);
         }
         flow(outcome)
     }

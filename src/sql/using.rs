@@ -25,7 +25,7 @@ use super::parse::{derived, reading, select_of};
 /// The alias that marks a join for [`Merger`], and the start of the table name of a merged column.
 const MERGED: &str = "#using";
 
-/// Marks each join of `tables` whose shared columns may need merging. Returns whether there was one.
+/// Marks each `ASOF JOIN` of `tables`, and each join whose shared columns may need merging. Returns whether there was one.
 pub fn mark(tables: &mut TableWithJoins, has_wildcard: bool) -> bool {
     let mut is_marked = mark_nested(&mut tables.relation, has_wildcard);
     for mut join in std::mem::take(&mut tables.joins) {
@@ -42,8 +42,9 @@ pub fn mark(tables: &mut TableWithJoins, has_wildcard: bool) -> bool {
             constraint,
             ast::JoinConstraint::Using(_) | ast::JoinConstraint::Natural
         );
+        let is_as_of = matches!(join.join_operator, JoinOperator::AsOf { .. });
         tables.joins.push(join);
-        if shares && (may_be_padded || is_marked) {
+        if is_as_of || (shares && (may_be_padded || is_marked)) {
             is_marked = true;
             let alias = TableAlias {
                 explicit: true,
@@ -117,20 +118,42 @@ impl RelationPlanner for Merger {
         relation: TableFactor,
         context: &mut dyn RelationPlannerContext,
     ) -> Result<RelationPlanning> {
-        let table_with_joins = match relation {
+        let mut table_with_joins = match relation {
             TableFactor::NestedJoin {
                 table_with_joins,
                 alias: Some(alias),
             } if alias.name.value == MERGED => table_with_joins,
             other => return Ok(RelationPlanning::Original(Box::new(other))),
         };
+        let mut match_condition = None;
+        if let Some(last) = table_with_joins.joins.last_mut()
+            && let JoinOperator::AsOf {
+                match_condition: condition,
+                constraint,
+            } = last.join_operator.clone()
+        {
+            let constraint = match constraint {
+                ast::JoinConstraint::None => {
+                    ast::JoinConstraint::On(ast::Expr::value(ast::Value::Boolean(true)))
+                }
+                constraint => constraint,
+            };
+            (match_condition, last.join_operator) =
+                (Some(condition), JoinOperator::Left(constraint));
+        }
         let plan = match context.plan(TableFactor::NestedJoin {
             table_with_joins,
             alias: None,
         })? {
             LogicalPlan::Join(join) => {
                 let table = format!("{MERGED}{}", self.joins.fetch_add(1, Relaxed) + 1);
-                with_merged_columns(join, &TableReference::bare(table))?
+                let condition = match_condition
+                    .map(|condition| context.sql_to_expr(condition, &join.schema))
+                    .transpose()?;
+                let nearest = condition
+                    .map(|condition| super::asof::nearest(&join, &condition))
+                    .transpose()?;
+                with_merged_columns(join, nearest, &TableReference::bare(table))?
             }
             plan => plan,
         };
@@ -147,19 +170,24 @@ fn is_merged(column: &Column) -> bool {
         .is_some_and(|table| table.table().starts_with(MERGED))
 }
 
-fn with_merged_columns(join: Join, table: &TableReference) -> Result<LogicalPlan> {
+/// Of the `rows` that take the place of `join`, or else of its own.
+fn with_merged_columns(
+    join: Join,
+    rows: Option<LogicalPlan>,
+    table: &TableReference,
+) -> Result<LogicalPlan> {
     let pair = |(left, right): &(Expr, Expr)| {
         Some([left.try_as_col()?.clone(), right.try_as_col()?.clone()])
     };
     let is_wrong = |[left, right]: &[Column; 2]| match join.join_type {
-        _ if is_merged(left) || is_merged(right) => true,
+        _ if rows.is_some() || is_merged(left) || is_merged(right) => true,
         JoinType::Inner => false,
         JoinType::Left => right < left,
         _ => true,
     };
     let shared: Vec<[Column; 2]> = join.on.iter().filter_map(pair).filter(is_wrong).collect();
     if shared.is_empty() {
-        return Ok(LogicalPlan::Join(join));
+        return Ok(rows.unwrap_or(LogicalPlan::Join(join)));
     }
     let mut exprs = Vec::new();
     let mut namesakes = Vec::new();
@@ -178,7 +206,7 @@ fn with_merged_columns(join: Join, table: &TableReference) -> Result<LogicalPlan
         }
         exprs.push(Expr::Column(column));
     }
-    let rows = Projection::try_new(exprs, Arc::new(LogicalPlan::Join(join)))?;
+    let rows = Projection::try_new(exprs, Arc::new(rows.unwrap_or(LogicalPlan::Join(join))))?;
     // DataFusion takes columns for one only if a USING names them. `without_scaffolding` removes this join.
     Ok(LogicalPlan::Join(Join {
         schema: Arc::clone(&rows.schema),

@@ -8,11 +8,13 @@ use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::{DFSchema, Result, Statistics, not_impl_err};
 use datafusion::dataframe::DataFrame;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::dml::InsertOp;
 use datafusion::logical_expr::expr_rewriter::unnormalize_col;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType, lit};
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::execute_stream;
 use datafusion::physical_plan::filter::FilterExecBuilder;
 
 use super::blocking::off_runtime;
@@ -97,10 +99,27 @@ impl QuadtreeTable {
     }
 
     async fn of_frame(columns: Columns, frame: DataFrame) -> Result<Self> {
-        let resources = Resources::of(&frame.task_ctx());
+        let task = frame.task_ctx();
+        Self::of_stream(columns, frame.execute_stream().await?, &task).await
+    }
+
+    pub(crate) async fn of_plan(
+        plan: Arc<dyn ExecutionPlan>,
+        task: Arc<TaskContext>,
+    ) -> Result<Self> {
+        let columns = Columns::new(plan.schema(), None)?;
+        Self::of_stream(columns, execute_stream(plan, Arc::clone(&task))?, &task).await
+    }
+
+    async fn of_stream(
+        columns: Columns,
+        batches: SendableRecordBatchStream,
+        task: &TaskContext,
+    ) -> Result<Self> {
+        let resources = Resources::of(task);
         let _stop = resources.stop_on_drop();
         let rows = Builder::new(Arc::new(columns), resources)
-            .with_stream(frame.execute_stream().await?)
+            .with_stream(batches)
             .await?;
         Ok(Self::new(
             Snapshot::of(off_runtime(move || rows.finish()).await?),

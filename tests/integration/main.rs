@@ -14,6 +14,7 @@ mod command;
 mod contracts;
 mod damage;
 mod dictionaries;
+mod graphs;
 mod import;
 mod memory;
 mod operator;

@@ -252,11 +252,11 @@ async fn explain_says_why_a_recursion_is_left_to_datafusion() {
 #[tokio::test]
 async fn the_recipes_of_the_manual_give_the_rows_that_it_shows() {
     let (context, mut checked) = (session(), 0);
-    let mut blocks = include_str!("../../../docs/recipes.md")
-        .split("```")
-        .skip(1)
-        .step_by(2)
-        .peekable();
+    let pages = concat!(
+        include_str!("../../../docs/recipes.md"),
+        include_str!("../../../docs/graphs.md")
+    );
+    let mut blocks = pages.split("```").skip(1).step_by(2).peekable();
     while let Some(block) = blocks.next() {
         let shown = blocks.next_if(|next| next.starts_with("text\n"));
         let shown: Vec<String> = shown
@@ -291,4 +291,76 @@ async fn the_recipes_of_the_manual_give_the_rows_that_it_shows() {
         checked += usize::from(!shown.is_empty());
     }
     assert!(checked >= 8);
+}
+
+#[tokio::test]
+async fn usual_spellings_of_a_route_follow_one_path() {
+    let context = session();
+    rows(&context, "CREATE TABLE e(a INT, b INT, w INT) AS VALUES (1, 2, 5), (2, 3, 1), (3, 2, 1), (1, 3, 9), (3, 1, 2)").await;
+    rows(&context, "CREATE VIEW named AS SELECT arrow_cast(a, 'Utf8View') a, arrow_cast(b, 'Utf8View') b, w FROM e").await;
+    for (start, next, join) in [
+        ("1, 0, [1]", "b", "e ON a = v"),
+        ("'1', 0, ['1']", "b", "named ON a = v"),
+        ("b, w, [a, b] FROM e WHERE a = 1", "b", "e ON a = v"),
+        (
+            "a, 0, [a] FROM e",
+            "CASE WHEN a = v THEN b ELSE a END",
+            "e ON a = v OR b = v",
+        ),
+    ] {
+        let step = format!(
+            "SELECT {next} n, c + w, array_append(p, {next}) FROM r JOIN {join} WHERE NOT array_has(p, {next})"
+        );
+        let sql = format!(
+            "WITH RECURSIVE r(v, c, p) AS (SELECT {start} UNION ALL {step}) SELECT DISTINCT ON (v) v, c, p[-1] FROM r ORDER BY v, c"
+        );
+        assert_has(
+            &checked_plan(&context, "auto", &sql).await,
+            &["follows one of the paths in p; keeps the least c for each (v)"],
+        );
+    }
+}
+
+#[tokio::test]
+async fn no_shortcut_minds_nulls_zeros_filters_or_rounding() {
+    let context = session();
+    rows(&context, "CREATE TABLE e(a BIGINT, b BIGINT, w DECIMAL(10, 1)) AS VALUES (1, 2, 1.9), (2, 3, 0), (3, 2, 0), (1, 4, 0), (4, 3, 1.5)").await;
+    let zeros = "r(v, s) AS (VALUES (1, 0e0), (1, -0e0), (4, -0e0) UNION ALL SELECT v + 1, s FROM r WHERE v < 2)";
+    for query in [
+        "r(v, s) AS (VALUES (1, NULL), (2, 5) UNION SELECT b, s FROM r JOIN e ON v = a) SELECT s FROM r ORDER BY s DESC LIMIT 1",
+        "r(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM r WHERE n < 2) SELECT count(20 / n) FILTER (WHERE n <> 0), avg(10 / n) FILTER (WHERE n <> 0) FROM r",
+        &format!("{zeros} SELECT s::TEXT, count(*) FROM r GROUP BY 1"),
+        &format!("{zeros} SELECT DISTINCT 1 / s FROM r"),
+        &format!("{zeros} SELECT DISTINCT v, s FROM r"),
+        "r(v, s) AS (VALUES (2, 0e0), (1, -0e0) UNION SELECT b, s FROM r JOIN e ON v = a) SELECT * FROM r WHERE v = 4",
+        "r(v, c, p) AS (SELECT 1, 0::DECIMAL(10, 1), [1] UNION ALL SELECT b, c::BIGINT + w, p || b FROM r JOIN e ON v = a WHERE NOT array_has(p, b)) SELECT v, min(c) FROM r GROUP BY v",
+    ] {
+        assert_has(
+            &checked_plan(&context, "auto", &format!("WITH RECURSIVE {query}")).await,
+            &["QdagRecursionExec"],
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn many_pairs_are_kept_by_several_threads() {
+    let context = session();
+    add_quadtree(&context, "e", random_edges(4, 6000, 5400));
+    let pairs = format!(
+        "SELECT src origin, dst id, 1 cost FROM e UNION SELECT origin, dst, greatest(cost, dst % 5) {STEP} WHERE dst <> origin"
+    );
+    for reader in [
+        "DISTINCT origin, id FROM r",
+        "origin, id, min(cost) FROM r GROUP BY 1, 2",
+    ] {
+        assert_has(
+            &checked_plan(
+                &context,
+                "auto",
+                &format!("WITH RECURSIVE r AS ({pairs}) SELECT {reader}"),
+            )
+            .await,
+            &["for each (origin, id)]"],
+        );
+    }
 }
