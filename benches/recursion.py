@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """Times reach, distances, components and PageRank in SQL, beside igraph and SciPy with their graphs built beforehand.
 
-Needs `cargo build --release`, and `pip install igraph numpy pyarrow scipy`. A road-like grid is added to the given graphs.
+Needs `cargo build --release`, and `pip install igraph numpy pyarrow scipy`.
+A road-like grid is added to the given graphs.
 Make an R-MAT graph with `cargo bench -- rmat 20000000 FILE.parquet`.
 """
 
@@ -18,10 +19,11 @@ import igraph
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from command import must_run
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
+
+from command import must_run
 
 RUNS = 3
 PAGERANK_ROUNDS = 20
@@ -101,7 +103,8 @@ def whole_graph(edges: Edges) -> dict[str, Task]:
     )
     return {
         "components": Task(
-            f"WITH RECURSIVE r AS ({linked}) SELECT count(*) FROM (SELECT id, min(other) m FROM r GROUP BY id) WHERE id = m",
+            f"WITH RECURSIVE r AS ({linked}) "
+            "SELECT count(*) FROM (SELECT id, min(other) m FROM r GROUP BY id) WHERE id = m",
             lambda: float(csgraph.connected_components(matrix, connection="strong")[0] - isolated),
             lambda: float(len(graph.connected_components(mode="weak")) - isolated),
         ),
@@ -115,7 +118,7 @@ def whole_graph(edges: Edges) -> dict[str, Task]:
 
 
 def timed(function: Callable[[], float | None]) -> tuple[float, float | None]:
-    seconds = []
+    seconds: list[float] = []
     while len(seconds) < RUNS and sum(seconds) < 2:
         start = time.perf_counter()
         answer = function()
