@@ -16,8 +16,8 @@ use datafusion::sql::sqlparser::tokenizer::Location;
 use itertools::Itertools;
 use parking_lot::RwLock;
 
-use super::cursor::Name;
 use super::definition::{GraphChange, TableDefinition};
+use super::name::Name;
 use super::tables::{Column, Graph, Table};
 
 /// An extension of the session's configuration.

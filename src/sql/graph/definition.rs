@@ -4,7 +4,8 @@ use datafusion::common::{Result, TableReference};
 use datafusion::sql::sqlparser::ast::{Expr, ObjectName};
 use datafusion::sql::sqlparser::tokenizer::Token;
 
-use super::cursor::{Cursor, Name, error_at};
+use super::cursor::Cursor;
+use super::name::{Name, error_at};
 
 /// Makes a reference of a name, with its catalog and its schema.
 pub type Qualify<'a> = &'a dyn Fn(ObjectName) -> Result<TableReference>;

@@ -21,6 +21,12 @@ pub struct Identity {
 }
 
 impl Graph {
+    pub fn of_kind(&self, is_edge: bool) -> Tables {
+        (0..self.0.len())
+            .filter(|&table| self.0[table].is_of_edges() == is_edge)
+            .collect()
+    }
+
     /// The types that hold the keys of all these tables. Without such, a key is one text.
     fn key_types(&self, tables: &Tables) -> Option<Vec<DataType>> {
         let own_types = |&table: &usize| match &self.0[table].key[..] {

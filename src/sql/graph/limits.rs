@@ -6,7 +6,7 @@ use datafusion::common::{DataFusionError, Result};
 use datafusion::sql::sqlparser::ast::{Expr, Query, SetExpr, VisitMut, VisitorMut};
 use datafusion::sql::sqlparser::tokenizer::Location;
 
-use super::cursor::error_at;
+use super::name::error_at;
 use crate::sql::{chains, limits::depth_of};
 
 pub struct Limit(usize, &'static str);

@@ -8,12 +8,13 @@ use datafusion::common::Result;
 use datafusion::sql::sqlparser::ast::{self, Expr};
 use itertools::Itertools;
 
-use super::cursor::error_at;
 use super::identity::{Identity, Tables, Trace};
+use super::name::error_at;
 use super::pattern::{Mode, Search};
 use super::relations::{Relations, Wanted};
 use super::steps::{Occurrence, Route, Step, flattened, occurrences};
-use super::terms::{Outcome, Target, Term, Terms};
+use super::term::{Outcome, Target, Term};
+use super::terms::Terms;
 use super::text::{Marker, Sql, Writer};
 use super::totals::{CheckedCost, sum_type};
 use super::walk::{Bound, Progress, Walk, plus};

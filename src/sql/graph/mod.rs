@@ -9,27 +9,29 @@ mod definition;
 mod identity;
 mod limits;
 mod lowering;
+mod name;
 mod pattern;
+mod placing;
 mod query;
+mod reader;
 mod relations;
 mod repetition;
 mod search;
 mod steps;
 mod tables;
+mod term;
 mod terms;
 mod text;
 mod totals;
 mod walk;
 
 use std::collections::HashMap;
-use std::ops::{ControlFlow, Range};
+use std::ops::Range;
 
-use datafusion::common::{DataFusionError, Result, TableReference, plan_datafusion_err};
+use datafusion::common::{Result, TableReference};
 use datafusion::execution::SessionState;
 use datafusion::sql::planner::object_name_to_table_reference;
-use datafusion::sql::sqlparser::ast::{
-    Expr, ObjectName, Query, TableAlias, TableFactor, VisitMut, VisitorMut,
-};
+use datafusion::sql::sqlparser::ast::{ObjectName, Query};
 use datafusion::sql::sqlparser::dialect::Dialect;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
@@ -38,6 +40,7 @@ pub use catalog::{Graphs, ListGraphs};
 use cursor::Cursor;
 pub use definition::GraphChange;
 use pattern::Pattern;
+pub use placing::{Misplaced, Placer};
 use tables::Graph;
 use terms::Surroundings;
 use text::Marker;
@@ -178,68 +181,4 @@ impl Patterns {
         }
         Ok(queries)
     }
-}
-
-/// Puts each of the queries in the place of its numbered name.
-pub struct Placer<'a>(pub &'a [Query]);
-
-impl VisitorMut for Placer<'_> {
-    type Break = DataFusionError;
-
-    fn post_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<Self::Break> {
-        if let TableFactor::Table {
-            name,
-            alias,
-            sample,
-            ..
-        } = table
-            && let Some(number) = Marker::Pattern.in_name(name)
-        {
-            *table = TableFactor::Derived {
-                lateral: false,
-                subquery: Box::new(self.0[number].clone()),
-                alias: alias.take().or_else(|| {
-                    (self.0.len() == 1).then(|| TableAlias {
-                        explicit: true,
-                        name: "graph_table".into(),
-                        columns: Vec::new(),
-                        at: None,
-                    })
-                }),
-                sample: sample.take(),
-            };
-        }
-        ControlFlow::Continue(())
-    }
-}
-
-/// Refuses a pattern that stands anywhere but for a table that is read.
-pub struct Misplaced;
-
-impl VisitorMut for Misplaced {
-    type Break = DataFusionError;
-
-    fn pre_visit_relation(&mut self, name: &mut ObjectName) -> ControlFlow<Self::Break> {
-        Self::unless(Marker::Pattern.in_name(name).is_none())
-    }
-
-    fn pre_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<Self::Break> {
-        Self::unless(Marker::Pattern.in_expr(expr).is_none())
-    }
-}
-
-impl Misplaced {
-    fn unless(is_fine: bool) -> ControlFlow<DataFusionError> {
-        if is_fine {
-            ControlFlow::Continue(())
-        } else {
-            ControlFlow::Break(plan_datafusion_err!(
-                "GRAPH_TABLE can stand only in a FROM clause"
-            ))
-        }
-    }
-}
-
-fn put_in(queries: &[Query], node: &mut impl VisitMut) {
-    let _ = node.visit(&mut Placer(queries));
 }

@@ -4,8 +4,9 @@ use datafusion::common::Result;
 use datafusion::sql::sqlparser::ast::{BinaryOperator, Expr, Ident};
 use datafusion::sql::sqlparser::tokenizer::{Location, Span, Token};
 
-use super::cursor::{Cursor, Name, error_at};
+use super::cursor::Cursor;
 use super::limits;
+use super::name::{Name, error_at};
 
 pub struct Pattern {
     pub paths: Vec<Path>,

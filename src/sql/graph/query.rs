@@ -6,12 +6,13 @@ use datafusion::sql::sqlparser::ast::{BinaryOperator, Expr, Ident, Query, Select
 use datafusion::sql::sqlparser::tokenizer::Location;
 use itertools::Itertools;
 
-use super::cursor::{Name, error_at};
 use super::lowering::Lowering;
+use super::name::{Name, error_at};
 use super::pattern::{Mode, Pattern, Search, Selection, UNNAMED};
 use super::steps::{Declarations, Route, Step, occurrences, read_terms, reverse};
 use super::tables::Graph;
-use super::terms::{Reference, Surroundings, Target, Term, Terms};
+use super::term::{Reference, Target, Term};
+use super::terms::{Surroundings, Terms};
 use super::text::{Marker, Writer, quoted};
 use super::walk::Walk;
 

@@ -8,7 +8,8 @@ use itertools::Itertools;
 use super::identity::{Identity, Tables};
 use super::steps::Occurrence;
 use super::tables::{Column, End, Graph, Table};
-use super::terms::{Target, Terms};
+use super::term::Target;
+use super::terms::Terms;
 use super::text::{Sql, Writer};
 use crate::table::encoding::keeps_keys;
 

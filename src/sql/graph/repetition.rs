@@ -3,13 +3,13 @@
 use datafusion::common::Result;
 use itertools::Itertools;
 
-use super::cursor::error_at;
 use super::identity::{Identity, Tables, Trace};
 use super::lowering::Lowering;
+use super::name::error_at;
 use super::pattern::{Mode, Quantifier, Search};
 use super::steps::{Group, Route, Step};
 use super::tables::Graph;
-use super::terms::{Outcome, Target, Term};
+use super::term::{Outcome, Target, Term};
 use super::text::Sql;
 use super::totals::Fold;
 use super::walk::{Walk, constant, plus, select_list, shared_columns};

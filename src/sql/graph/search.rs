@@ -7,7 +7,7 @@ use super::identity::Identity;
 use super::lowering::Lowering;
 use super::pattern::Search;
 use super::steps::{Occurrence, Route};
-use super::terms::Target;
+use super::term::Target;
 use super::text::Sql;
 use super::walk::{Walk, constant};
 

@@ -3,32 +3,12 @@
 use datafusion::common::Result;
 use datafusion::sql::sqlparser::tokenizer::Location;
 
-use super::cursor::{Name, error_at};
 use super::identity::Tables;
+use super::name::{Name, error_at};
 use super::pattern::{Direction, Element, Mode, Part, Quantifier, Search, Sequence};
 use super::tables::Graph;
-use super::terms::{Term, Terms};
-
-pub struct Variable {
-    pub name: Option<String>,
-    pub is_edge: bool,
-    /// The repetition that it is part of.
-    pub group: Option<usize>,
-    /// Those that its labels allow, unless it has none. They decide its properties.
-    labelled: Option<Tables>,
-    /// Those that also fit its neighbours. They decide the types of its properties.
-    pub possible: Tables,
-    /// The path of each of its occurrences.
-    pub paths: Vec<usize>,
-}
-
-impl Variable {
-    pub fn tables(&self, graph: &Graph) -> Tables {
-        self.labelled
-            .clone()
-            .unwrap_or_else(|| graph.of_kind(self.is_edge))
-    }
-}
+use super::term::{Term, Variable};
+use super::terms::Terms;
 
 pub struct Route {
     pub number: usize,
@@ -65,12 +45,6 @@ pub struct Group {
 }
 
 impl Graph {
-    pub fn of_kind(&self, is_edge: bool) -> Tables {
-        (0..self.0.len())
-            .filter(|&table| self.0[table].is_of_edges() == is_edge)
-            .collect()
-    }
-
     /// The table of the vertex at which an edge is entered, for `end` 0, or left.
     pub fn end_of(&self, (table, is_backwards): (usize, bool), end: usize) -> usize {
         self.0[table].ends[end ^ usize::from(is_backwards)].vertex

@@ -7,8 +7,8 @@ use datafusion::logical_expr::ExprSchemable;
 use datafusion::sql::sqlparser::ast::{Expr, ExprWithAlias};
 use itertools::Itertools;
 
-use super::cursor::{Name, error_at};
 use super::definition::{Properties, TableDefinition};
+use super::name::{Name, error_at};
 use super::text::quoted;
 
 /// The tables of vertices come first.

@@ -1,6 +1,5 @@
-//! Functions of a path, and aggregates that run along one.
+//! Values that are added up along a path.
 
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use arrow::array::{Array, AsArray};
@@ -9,16 +8,12 @@ use datafusion::common::{Result, exec_err};
 use datafusion::logical_expr::{
     ColumnarValue, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
-use datafusion::sql::sqlparser::ast::{
-    self, DuplicateTreatment, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArguments,
-    Spanned, Value,
-};
 use datafusion::sql::sqlparser::tokenizer::Location;
 
-use super::cursor::error_at;
 use super::identity::empty_list;
-use super::terms::{Outcome, Reader, Target, Term};
-use super::text::{Marker, Sql, Writer};
+use super::name::error_at;
+use super::term::Term;
+use super::text::{Sql, Writer};
 
 /// A value that each round of a repetition adds to.
 pub struct Total {
@@ -85,170 +80,6 @@ pub fn sum_type(types: &[DataType], place: Location) -> Result<DataType> {
             .filter_map(scale)
             .max()
             .map_or(DataType::Int64, |scale| DataType::Decimal128(38, scale))),
-    }
-}
-
-impl Reader<'_, '_> {
-    /// What stands for a call of `name`, if it reads a path, or `may_aggregate` and does so along one.
-    pub fn along_path(
-        &mut self,
-        name: &str,
-        call: &Function,
-        may_aggregate: bool,
-    ) -> Result<Option<Expr>> {
-        let FunctionArguments::List(list) = &call.args else {
-            return Ok(None);
-        };
-        let plain = |argument: &FunctionArg| {
-            if let FunctionArg::Unnamed(FunctionArgExpr::Expr(expr)) = argument {
-                Some(expr.clone())
-            } else {
-                None
-            }
-        };
-        let (arguments, place): (Vec<Expr>, _) = (
-            list.args.iter().filter_map(plain).collect(),
-            call.name.span().start,
-        );
-        if let ("path_length" | "vertices", [Expr::Identifier(path)]) = (name, &arguments[..]) {
-            let (path, known) = (self.terms.name(path), &self.terms.path_names);
-            let number = known
-                .iter()
-                .position(|own| own.as_ref() == Some(&path.text));
-            let number = number.ok_or_else(|| {
-                path.unknown("path variable", known.iter().flatten().map(String::as_str))
-            })?;
-            let outcome = if name == "vertices" {
-                Outcome::Vertices(number)
-            } else {
-                Outcome::Length(number)
-            };
-            return Ok(Some(self.refer(
-                Target::Outcome(outcome),
-                DataType::Int64,
-                place,
-            )));
-        } else if !may_aggregate
-            || !(name == "listagg"
-                || self
-                    .terms
-                    .around
-                    .state
-                    .aggregate_functions()
-                    .contains_key(name))
-        {
-            return Ok(None);
-        }
-        let Some(group) = arguments
-            .first()
-            .and_then(|first| self.repetition_in(first))
-        else {
-            return Err(error_at(
-                place,
-                format_args!(
-                    "{name} in a pattern runs along one path, so it must read a variable that is repeated"
-                ),
-            ));
-        };
-        let is_distinct = list.duplicate_treatment == Some(DuplicateTreatment::Distinct);
-        let is_plain = call.filter.is_none()
-            && call.over.is_none()
-            && call.within_group.is_empty()
-            && list.clauses.is_empty();
-        let argument = match &arguments[0] {
-            Expr::Identifier(_) if name == "count" && !is_distinct => {
-                Expr::value(Value::Boolean(true))
-            }
-            argument => argument.clone(),
-        };
-        let (text, folds): (_, &[Fold]) = match (name, is_distinct, arguments.len()) {
-            ("sum", false, 1) => ("CASE WHEN $1 > 0 THEN $0 END", &[Fold::Sum, Fold::Count]),
-            ("avg", false, 1) => (
-                "CASE WHEN $1 > 0 THEN CAST($0 AS DOUBLE) / $1 END",
-                &[Fold::Sum, Fold::Count],
-            ),
-            ("count", false, 1) => ("$0", &[Fold::Count]),
-            ("count", true, 1) => (
-                "CAST(array_length(array_distinct(array_append($0, NULL))) AS BIGINT) - 1",
-                &[Fold::List],
-            ),
-            ("min", _, 1) => ("$0", &[Fold::Least]),
-            ("max", _, 1) => ("$0", &[Fold::Greatest]),
-            ("array_agg", false, 1) => ("$0", &[Fold::List]),
-            ("array_agg", true, 1) => ("array_distinct($0)", &[Fold::List]),
-            ("string_agg" | "listagg", false, 1) => ("array_to_string($0, '')", &[Fold::List]),
-            ("string_agg" | "listagg", false, 2) => ("array_to_string($0, $1)", &[Fold::List]),
-            _ => ("", &[]),
-        };
-        if folds.is_empty() || !is_plain {
-            return Err(error_at(
-                place,
-                format_args!(
-                    "this call of {name} cannot run along a path; a plain sum, count, avg, min, max, array_agg or string_agg can"
-                ),
-            ));
-        }
-        let mut parts: Vec<Expr> = folds
-            .iter()
-            .map(|&fold| self.total(group, fold, argument.clone(), place))
-            .collect::<Result<_>>()?;
-        parts.extend_from_slice(&arguments[1..]);
-        let mut whole = Writer::parse_expr(text)?;
-        let _ = ast::visit_expressions_mut(&mut whole, |part| {
-            Marker::Hole
-                .in_expr(part)
-                .into_iter()
-                .for_each(|hole| *part = parts[hole].clone());
-            ControlFlow::<()>::Continue(())
-        });
-        Ok(Some(whole))
-    }
-
-    /// The values of `argument` in each round.
-    pub fn list(&mut self, group: usize, argument: Expr, place: Location) -> Result<Expr> {
-        self.total(group, Fold::List, argument, place)
-    }
-
-    fn total(&mut self, group: usize, fold: Fold, argument: Expr, place: Location) -> Result<Expr> {
-        let argument = self.terms.read(argument, Some(group))?;
-        let own = self.terms.type_of(&argument, place)?;
-        let data_type = if fold == Fold::Sum {
-            sum_type(&[own], place)?
-        } else {
-            crate::table::encoding::value_type(&own).clone()
-        };
-        let result = match fold {
-            Fold::Count => DataType::Int64,
-            Fold::List => DataType::new_list(data_type.clone(), true),
-            _ => data_type.clone(),
-        };
-        self.terms.totals.push(Total {
-            group,
-            fold,
-            argument,
-            data_type,
-        });
-        Ok(self.refer(
-            Target::Outcome(Outcome::Total(self.terms.totals.len() - 1)),
-            result,
-            place,
-        ))
-    }
-
-    /// The repetition of the first variable that `expr` reads from outside it.
-    fn repetition_in(&self, expr: &Expr) -> Option<usize> {
-        let found = ast::visit_expressions(expr, |part| {
-            let owner = match part {
-                Expr::Identifier(owner) => Some(owner),
-                Expr::CompoundIdentifier(names) => names.first(),
-                _ => None,
-            };
-            let group = owner.and_then(|owner| self.terms.variables[self.variable(owner)?].group);
-            group
-                .filter(|&group| Some(group) != self.inside)
-                .map_or(ControlFlow::Continue(()), ControlFlow::Break)
-        });
-        found.break_value()
     }
 }
 

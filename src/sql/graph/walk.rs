@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use itertools::Itertools;
 
 use super::identity::{Identity, Trace};
-use super::terms::Outcome;
+use super::term::Outcome;
 use super::text::{Sql, Writer};
 
 #[derive(Clone, Default)]
