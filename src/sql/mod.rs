@@ -152,6 +152,7 @@ impl Parsed {
 }
 
 /// Whether [`execute`] carries out `plan` itself.
+#[cfg(feature = "cli")]
 pub fn is_definition(plan: &LogicalPlan) -> bool {
     matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Statement(_)) || Action::of(plan).is_some()
 }

@@ -66,6 +66,7 @@ plan_parts! {
         Has { into: Register, path: Register, element: Register, term: Term },
         Filter(Term),
         /// Leaves one of so many `tasks` its part of the rows, by a code.
+        #[cfg_attr(not(feature = "distributed"), expect(dead_code))]
         Share { register: Register, task: u32, tasks: u32 },
         Require(Premise),
         Join(Join),
