@@ -193,6 +193,14 @@ pub fn unique_column(plan: &LogicalPlan) -> Option<usize> {
     }
 }
 
+pub fn columns_of(plan: &LogicalPlan) -> Vec<Expr> {
+    plan.schema()
+        .columns()
+        .into_iter()
+        .map(Expr::Column)
+        .collect()
+}
+
 /// The position among the columns of `plan` of an expression that is one of them.
 pub fn position_in(plan: &LogicalPlan, expr: &Expr) -> Option<usize> {
     match expr {

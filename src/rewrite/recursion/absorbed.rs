@@ -3,11 +3,11 @@
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::demand::{Demand, Repeats, Use};
-use super::inputs::columns_of;
 use super::route::Route;
 use crate::exec::recursion::program::{Keep, Measure, Program, Reach, Register, Yields};
 use crate::rewrite::bands::is_number_like;
 use crate::rewrite::calls::{Function, function_of};
+use crate::rewrite::leaves::columns_of;
 use crate::table::encoding::is_exact_key;
 
 /// A window of whose rows only those with `row_number() = 1` are read.

@@ -10,7 +10,7 @@ use datafusion::logical_expr::{
 };
 use datafusion::prelude::ident;
 
-use crate::rewrite::leaves::is_repeatable;
+use crate::rewrite::leaves::{columns_of, is_repeatable};
 use crate::rewrite::properties::can_fail;
 use crate::table::encoding::is_exact_key;
 
@@ -33,7 +33,7 @@ pub fn with_either_end(join: &Join, side: usize) -> Option<LogicalPlan> {
         .enumerate()
         .find_map(|(at, condition)| Some((at, ends_of(condition, work, table)?)))?;
     conditions.remove(at);
-    let columns = |plan: &LogicalPlan| plan.schema().columns().into_iter().map(Expr::Column);
+
     // A union drops qualifiers.
     let names: Vec<String> = (0..table.schema().fields().len())
         .map(|at| format!("__qdag_column_{at}"))
@@ -43,7 +43,8 @@ pub fn with_either_end(join: &Join, side: usize) -> Option<LogicalPlan> {
             .iter()
             .map(|earlier| binary_expr(earlier.clone(), Operator::IsDistinctFrom, end.clone()));
         let is_listed = conjunction(is_new.chain([end.clone().is_not_null()]))?;
-        let named = columns(table)
+        let named = columns_of(table)
+            .into_iter()
             .zip(&names)
             .map(|(column, name)| column.alias(name))
             .chain([end.clone().alias(END)]);

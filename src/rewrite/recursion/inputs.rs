@@ -6,7 +6,7 @@ use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Projection, RecursiveQuery};
 
-use crate::rewrite::leaves::{is_plain_scan, position_in};
+use crate::rewrite::leaves::{columns_of, is_plain_scan, position_in};
 use crate::rewrite::properties::is_self_contained;
 use crate::table::encoding::keeps_keys;
 
@@ -68,14 +68,6 @@ pub fn substituted(expr: &Expr, schema: &DFSchema, columns: &[Expr]) -> Option<E
         part => Ok(Transformed::no(part)),
     };
     expr.clone().transform_up(replace).ok().map(|new| new.data)
-}
-
-pub fn columns_of(plan: &LogicalPlan) -> Vec<Expr> {
-    plan.schema()
-        .columns()
-        .into_iter()
-        .map(Expr::Column)
-        .collect()
 }
 
 /// What lies under the aliases of `plan` and its projections of `simple` expressions, and its columns over that.

@@ -28,11 +28,10 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Projection, lit
 
 use self::demand::{Demand, Repeats, Use};
 use self::draft::{Draft, Obstacle};
-use self::inputs::columns_of;
 use self::roles::Roles;
 use self::route::Route;
 
-use super::leaves::is_surely_bounded;
+use super::leaves::{columns_of, is_surely_bounded};
 use super::node::{Remark, Sealed, extension};
 use super::recursion_node::QdagRecursion;
 use super::replacement::as_columns_of;

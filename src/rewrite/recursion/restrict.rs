@@ -10,10 +10,12 @@ use datafusion::prelude::ident;
 
 use super::counter::Counting;
 use super::draft::Draft;
-use super::inputs::{columns_of, substituted};
+use super::inputs::substituted;
 use super::route::{Route, goes_by_rows_of, passed_on};
 use crate::exec::recursion::program::{JoinKind, Link, Stage, Term};
-use crate::rewrite::leaves::{can_share, is_repeatable, is_surely_bounded, position_in};
+use crate::rewrite::leaves::{
+    can_share, columns_of, is_repeatable, is_surely_bounded, position_in,
+};
 use crate::rewrite::properties::{can_fail, is_self_contained};
 
 /// What the readers need of a row to read it.

@@ -5,13 +5,14 @@ use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable};
 
 use super::draft::{Draft, Obstacle};
-use super::inputs::{columns_of, substituted, with_columns};
+use super::inputs::{substituted, with_columns};
 use super::paths::{Path, membership};
 use super::roles::Roles;
 use crate::exec::recursion::program::{
     Band, Join, JoinKind, Link, Pass, Premise, Register, Stage, Term,
 };
 use crate::quadtree::Comparison;
+use crate::rewrite::leaves::columns_of;
 use crate::rewrite::properties::can_fail;
 use crate::table::encoding::{KeyKind, comparison_of, is_exact_key, is_float, value_type};
 

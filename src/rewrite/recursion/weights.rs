@@ -12,9 +12,9 @@ use datafusion::logical_expr::{
 };
 use datafusion::prelude::ident;
 
-use super::inputs::columns_of;
 use super::route::{Route, with_input};
 use crate::rewrite::calls::{Function, function_of, ignores_repeats, or_zero};
+use crate::rewrite::leaves::columns_of;
 use crate::rewrite::replacement::as_columns_of;
 
 /// The aggregate at level `top` of `route`, over `rows` in the place of the node at level `bottom`.

@@ -11,6 +11,7 @@ use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
 use super::catalog::Catalog;
 use super::choice::{Decision, decide};
+use super::leaves::columns_of;
 use crate::options::{Mode, QdagOptions};
 
 pub fn reshape(
@@ -65,14 +66,6 @@ fn without_unread_joins(
 fn projection(input: LogicalPlan, columns: impl IntoIterator<Item = Expr>) -> Option<LogicalPlan> {
     let projection = Projection::try_new(columns.into_iter().collect(), input.into());
     projection.ok().map(LogicalPlan::Projection)
-}
-
-fn columns_of(plan: &LogicalPlan) -> Vec<Expr> {
-    plan.schema()
-        .columns()
-        .into_iter()
-        .map(Expr::Column)
-        .collect()
 }
 
 /// `columns`, the first of which take the names in `schema`.
