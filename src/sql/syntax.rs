@@ -34,7 +34,7 @@ pub fn rewrite(statement: &mut Statement) -> Result<Findings> {
 
 type Flow = ControlFlow<DataFusionError>;
 
-fn flow(outcome: Result<()>) -> Flow {
+pub fn flow(outcome: Result<()>) -> Flow {
     outcome.map_or_else(ControlFlow::Break, ControlFlow::Continue)
 }
 

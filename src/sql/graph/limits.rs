@@ -7,7 +7,7 @@ use datafusion::sql::sqlparser::ast::{Expr, Query, SetExpr, VisitMut, VisitorMut
 use datafusion::sql::sqlparser::tokenizer::Location;
 
 use super::name::error_at;
-use crate::sql::{chains, limits::depth_of};
+use crate::sql::{chains, limits::depth_of, syntax::flow};
 
 pub struct Limit(usize, &'static str);
 
@@ -35,9 +35,6 @@ impl Limit {
 /// An expression is copied for each use, which recurses.
 pub fn check_depth(expr: &mut Expr, place: Location) -> Result<()> {
     struct Depth(usize, Location);
-    fn flow(outcome: Result<()>) -> ControlFlow<DataFusionError> {
-        outcome.map_or_else(ControlFlow::Break, ControlFlow::Continue)
-    }
     impl VisitorMut for Depth {
         type Break = DataFusionError;
 

@@ -204,7 +204,7 @@ fn terms_along<'t>(route: &'t Route, terms: &'t Terms) -> impl Iterator<Item = &
             terms
                 .totals
                 .iter()
-                .filter(|total| total.group == group.number)
+                .filter(|total| total.group == group.quantifier.number)
                 .map(|total| &total.argument),
         )
     });

@@ -111,7 +111,7 @@ impl Lowering<'_> {
             .totals
             .iter()
             .enumerate()
-            .filter(|(_, total)| total.group == group.number);
+            .filter(|(_, total)| total.group == group.quantifier.number);
         walk.progress.totals = totals
             .map(|(number, total)| (number, total.first(&mut self.writer)))
             .collect();

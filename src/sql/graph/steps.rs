@@ -38,7 +38,6 @@ pub struct Occurrence {
 }
 
 pub struct Group {
-    pub number: usize,
     pub quantifier: Quantifier,
     pub steps: Vec<Step>,
     pub conditions: Vec<Term>,
@@ -182,12 +181,8 @@ impl Declarations<'_> {
                     Step::Edge(self.element(element, Some(*direction), path, group)?)
                 }
                 &Part::Repeated(ref repeated, quantifier) => {
-                    let (number, steps) = (
-                        quantifier.number,
-                        self.steps(repeated, path, Some(quantifier.number))?,
-                    );
+                    let steps = self.steps(repeated, path, Some(quantifier.number))?;
                     Step::Repeated(Group {
-                        number,
                         quantifier,
                         steps,
                         conditions: Vec::new(),
@@ -322,7 +317,8 @@ pub fn read_terms(
                     .transpose()?;
             }
             (Step::Repeated(own), Part::Repeated(repeated, _)) => {
-                own.conditions = read_terms(&mut own.steps, repeated, Some(own.number), terms)?
+                own.conditions =
+                    read_terms(&mut own.steps, repeated, Some(own.quantifier.number), terms)?
             }
             _ => unreachable!("each part has its step"),
         }
