@@ -1,3 +1,4 @@
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::physical_plan::{ExecutionPlan, collect, displayable};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion_qdag::{QdagExt, QuadtreeTable};
+use parking_lot::Mutex;
 
 pub const MODES: [&str; 4] = ["off", "auto", "always", "paper"];
 
@@ -245,4 +247,34 @@ pub fn cliques(size: usize) -> String {
         tables.join(", "),
         equalities.join(" AND ")
     )
+}
+
+/// The seeds for about `default` queries, `each` to a seed. `QDAG_TEST_QUERIES` sets another number, and
+/// `QDAG_TEST_SEED` the first seed.
+pub fn seeds(default: u64, each: u64) -> Range<u64> {
+    let number = |name: &str, default: u64| {
+        std::env::var(name).map_or(default, |text| text.parse().unwrap())
+    };
+    let first = number("QDAG_TEST_SEED", 0);
+    first..first + number("QDAG_TEST_QUERIES", default).div_ceil(each)
+}
+
+/// Checks each seed on one of two threads with large stacks.
+pub fn for_each_seed(seeds: Range<u64>, check: impl AsyncFn(u64) + Sync) {
+    let seeds = Mutex::new(seeds);
+    let work = || {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap();
+        std::iter::from_fn(|| seeds.lock().next()).for_each(|seed| runtime.block_on(check(seed)));
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..2 {
+            std::thread::Builder::new()
+                .stack_size(64 << 20)
+                .spawn_scoped(scope, work)
+                .unwrap();
+        }
+    });
 }

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 use itertools::Itertools;
+use parking_lot::Mutex;
 
 use super::model::{Graph, Path, Pattern};
 use super::{script, try_script};
@@ -182,48 +183,29 @@ async fn check(
 
 #[test]
 fn random_patterns_match_an_enumeration_of_all_paths() {
-    let number = |name: &str, default: u64| {
-        std::env::var(name).map_or(default, |text| text.parse().unwrap())
-    };
-    let (first, graphs) = (
-        number("QDAG_TEST_SEED", 0),
-        number("QDAG_TEST_QUERIES", 200).div_ceil(PATTERNS_PER_GRAPH),
-    );
-    let work = async move || {
-        let (mut differences, mut not_empty) = (Vec::new(), 0);
-        for seed in first..first + graphs {
-            let (mut rng, context) = (Rng::with_seed(seed), session());
-            let graph = Graph::new(&mut rng);
-            script(&context, &graph.script).await;
-            for _ in 0..PATTERNS_PER_GRAPH {
-                let Some((difference, has_rows)) = check(&context, &graph, &mut rng).await else {
-                    continue;
-                };
-                differences
-                    .extend(difference.map(|difference| format!("seed {seed}, {difference}")));
-                not_empty += u64::from(has_rows);
-            }
+    let seeds = seeds(200, PATTERNS_PER_GRAPH);
+    let patterns = (seeds.end - seeds.start) * PATTERNS_PER_GRAPH;
+    let tally = Mutex::new((Vec::new(), 0));
+    for_each_seed(seeds, async |seed| {
+        let (mut rng, context) = (Rng::with_seed(seed), session());
+        let graph = Graph::new(&mut rng);
+        script(&context, &graph.script).await;
+        for _ in 0..PATTERNS_PER_GRAPH {
+            let Some((difference, has_rows)) = check(&context, &graph, &mut rng).await else {
+                continue;
+            };
+            let (differences, not_empty) = &mut *tally.lock();
+            differences.extend(difference.map(|difference| format!("seed {seed}, {difference}")));
+            *not_empty += u64::from(has_rows);
         }
-        differences.sort_by_key(String::len);
-        assert!(
-            differences.is_empty(),
-            "{} differences:\n{}",
-            differences.len(),
-            differences[..differences.len().min(20)].join("\n")
-        );
-        assert!(
-            2 * not_empty > graphs * PATTERNS_PER_GRAPH,
-            "only {not_empty} have a match"
-        );
-    };
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .unwrap();
-    std::thread::Builder::new()
-        .stack_size(64 << 20)
-        .spawn(move || runtime.block_on(work()))
-        .unwrap()
-        .join()
-        .unwrap();
+    });
+    let (mut differences, not_empty) = tally.into_inner();
+    differences.sort_by_key(String::len);
+    assert!(
+        differences.is_empty(),
+        "{} differences:\n{}",
+        differences.len(),
+        differences[..differences.len().min(20)].join("\n")
+    );
+    assert!(2 * not_empty > patterns, "only {not_empty} have a match");
 }

@@ -10,8 +10,6 @@ mod tables;
 mod tally;
 mod ways;
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
 use datafusion::arrow::util::pretty::pretty_format_batches_with_schema;
 use fastrand::Rng;
 use parking_lot::Mutex;
@@ -117,32 +115,9 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
 
 /// Checks about `default` queries.
 fn check(kind: Kind, size: Size, default: u64) {
-    let number = |name: &str, default: u64| {
-        std::env::var(name).map_or(default, |text| text.parse().unwrap())
-    };
-    let (first, schemas) = (
-        number("QDAG_TEST_SEED", 0),
-        number("QDAG_TEST_QUERIES", default).div_ceil(QUERIES_PER_SCHEMA),
-    );
-    let seeds: Vec<u64> = (first..first + schemas).collect();
-    let next = AtomicUsize::new(0);
     let tally = Mutex::new(Tally::default());
-    let work = || {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .unwrap();
-        while let Some(&seed) = seeds.get(next.fetch_add(1, Relaxed)) {
-            runtime.block_on(check_schema(seed, kind, size, &tally));
-        }
-    };
-    std::thread::scope(|scope| {
-        for _ in 0..2 {
-            std::thread::Builder::new()
-                .stack_size(64 << 20)
-                .spawn_scoped(scope, work)
-                .unwrap();
-        }
+    for_each_seed(seeds(default, QUERIES_PER_SCHEMA), async |seed| {
+        check_schema(seed, kind, size, &tally).await
     });
     tally.into_inner().judge();
 }

@@ -3,7 +3,6 @@
 //! `QDAG_TEST_QUERIES` sets their number, and `QDAG_TEST_SEED` the first graph's seed.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use datafusion::error::Result;
@@ -218,36 +217,9 @@ async fn check_graph(seed: u64, tally: &Mutex<Tally>) {
 
 #[test]
 fn random_recursions_match_mode_off() {
-    let number = |name: &str, default: u64| {
-        std::env::var(name).map_or(default, |text| text.parse().unwrap())
-    };
-    let (first, queries) = (
-        number("QDAG_TEST_SEED", 0),
-        number("QDAG_TEST_QUERIES", 1200),
-    );
-    let (next, end) = (
-        AtomicU64::new(first),
-        first + queries.div_ceil(QUERIES_PER_GRAPH),
-    );
     let tally = Mutex::new(Tally::default());
-    let work = || {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()
-            .unwrap();
-        for seed in
-            std::iter::repeat_with(|| next.fetch_add(1, Relaxed)).take_while(|&seed| seed < end)
-        {
-            runtime.block_on(check_graph(seed, &tally));
-        }
-    };
-    std::thread::scope(|scope| {
-        for _ in 0..2 {
-            std::thread::Builder::new()
-                .stack_size(64 << 20)
-                .spawn_scoped(scope, work)
-                .unwrap();
-        }
+    for_each_seed(seeds(1200, QUERIES_PER_GRAPH), async |seed| {
+        check_graph(seed, &tally).await
     });
     let Tally {
         compared,
