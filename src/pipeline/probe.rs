@@ -13,7 +13,7 @@ pub struct Probe {
     pub index: Arc<Index>,
     /// The variables that the index is sorted by, all of which the frame has.
     keys: Vec<Var>,
-    /// For each key after the first, by row: where the rows that equal it up to that key end.
+    /// For each key that is searched, by row: where the rows that equal it up to that key end.
     run_ends: Vec<Vec<u32>>,
     limits: Vec<Limit>,
     /// For the limits on a second column.
@@ -37,7 +37,7 @@ impl Probe {
         keys: Vec<Var>,
         limits: Vec<Limit>,
     ) -> Outcome<Self> {
-        let _lease = context.lease(4 * index.len() * keys.len().saturating_sub(1))?;
+        let _lease = context.lease(4 * index.len() * (keys.len() - index.looked_up))?;
         let run_ends = |columns: usize| {
             let (is_new, mut ends, mut end) = (
                 index.changes(&keys[..columns]),
@@ -51,7 +51,7 @@ impl Probe {
             ends
         };
         Ok(Self {
-            run_ends: (2..=keys.len()).map(run_ends).collect(),
+            run_ends: (index.looked_up + 1..=keys.len()).map(run_ends).collect(),
             index,
             keys,
             limits,
@@ -122,7 +122,7 @@ impl Probe {
         tuples.clear();
         starts.clear();
         ends.clear();
-        match self.keys.first() {
+        match self.keys[..index.looked_up].first() {
             Some(&first) => {
                 gather(&index.starts, &frame.slots[first], starts);
                 gather(&index.starts[1..], &frame.slots[first], ends);
@@ -136,7 +136,7 @@ impl Probe {
         for (&key, run_ends) in self
             .keys
             .iter()
-            .skip(1)
+            .skip(index.looked_up)
             .zip(&self.run_ends)
             .filter(|_| index.len() > 0)
         {

@@ -13,7 +13,7 @@ pub const NULL_KEY: i64 = i64::MIN;
 
 /// How a table is to be sorted.
 pub struct Sorting<'a> {
-    /// The first is looked up directly, and the others by search.
+    /// The first may be looked up directly. The others are searched.
     pub keys: Vec<Var>,
     /// What the rows of equal keys ascend in.
     pub ascending: Ascending<'a>,
@@ -32,8 +32,10 @@ pub enum Ascending<'a> {
 /// Rows with NULL in the band that it ascends in are left out.
 pub struct Index {
     pub vars: Vec<Var>,
-    /// Where the rows of each code of the first key start. With no key, all rows are one range.
+    /// Where the rows of each code of the first key start. With no key, or if that is searched, all rows are one range.
     pub starts: Vec<u32>,
+    /// How many keys `starts` answers: one or none.
+    pub looked_up: usize,
     pub columns: Vec<Vec<u32>>,
     pub bands: Vec<Vec<i64>>,
     pub weights: Option<Vec<u64>>,
@@ -42,7 +44,7 @@ pub struct Index {
 }
 
 impl Index {
-    /// `size` is the number of codes of the first key.
+    /// `size` is the number of codes of the first key, or zero to have that searched too.
     pub fn build(
         context: &Context,
         table: &Factor<Annotated>,
@@ -118,6 +120,7 @@ impl Index {
         let mut index = Self {
             vars: table.vars.clone(),
             starts,
+            looked_up: usize::from(size > 0),
             columns,
             bands,
             weights,

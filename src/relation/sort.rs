@@ -177,6 +177,7 @@ pub fn positions_by_key(context: &Context, rows: &Rows, size: u32) -> Outcome<Ti
 
 /// The positions of `rows` by their first `keys` columns, then by `band`, then by the others. They
 /// are grouped by the first key, which is below `size`. Without a key, they are one group.
+/// With a `size` of zero, all rows are one group.
 pub fn sorted_positions(
     context: &Context,
     rows: &Rows,
@@ -184,14 +185,15 @@ pub fn sorted_positions(
     band: Option<&[i64]>,
     size: u32,
 ) -> Outcome<Tier> {
-    let mut tier = match keys {
+    let looked_up = usize::from(keys > 0 && size > 0);
+    let mut tier = match looked_up {
         0 => Tier {
             starts: vec![0, rows.len() as u32],
             values: (0..rows.len() as u32).collect(),
         },
         _ => positions_by_key(context, rows, size)?,
     };
-    let columns: Vec<Vec<u32>> = (keys.min(1)..rows.arity)
+    let columns: Vec<Vec<u32>> = (looked_up..rows.arity)
         .map(|column| rows.column(column))
         .collect();
     let mut order: Vec<SortKey> = columns
@@ -199,7 +201,7 @@ pub fn sorted_positions(
         .map(|column| SortKey::Codes(column))
         .collect();
     if let Some(band) = band {
-        order.insert(keys.saturating_sub(1), SortKey::Keys(band));
+        order.insert(keys - looked_up, SortKey::Keys(band));
     }
     if !order.is_empty() {
         sort_rows(context, &mut tier, |positions| {

@@ -15,6 +15,9 @@ use crate::quadtree::Comparison;
 use crate::relation::{Annotated, Ascending, BandKeys, Index, NULL_KEY, Sorting};
 use crate::runtime::Outcome;
 
+/// Filling the entries of so many codes takes about as long as the searches for one row.
+const CODES_PER_ROW: usize = 64;
+
 impl Builder<'_> {
     /// Indexes a table by the variables that are bound, or by `scanned_by`. The conditions that
     /// its order can answer are taken from `pending`.
@@ -69,13 +72,26 @@ impl Builder<'_> {
             ascending,
             bands: self.band_columns(number),
         };
+        // Where few rows are left of large tables, an array by code would cost more than all else.
+        let most_rows = self
+            .feed
+            .tables
+            .iter()
+            .map(|own| own.rows.rows.len())
+            .max()
+            .unwrap_or(0);
+        let pays = |&size: &u32| {
+            size as usize <= CODES_PER_ROW * most_rows
+                || scanned_by.is_some()
+                || bands.best.is_some()
+        };
+        let size = keys
+            .first()
+            .map(|&var| sizes[var])
+            .filter(pays)
+            .unwrap_or(0);
         let index = Arc::new(Index::build(
-            context,
-            table,
-            &sorting,
-            keys.first().map_or(0, |&var| sizes[var]),
-            semirings,
-            self.cache,
+            context, table, &sorting, size, semirings, self.cache,
         )?);
         self.indexes[number] = Some(Arc::clone(&index));
 
