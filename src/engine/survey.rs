@@ -15,6 +15,9 @@ use crate::search::Progress;
 /// hundredth of the cost of reading them.
 const TUPLES_PER_CELL: usize = 512;
 
+/// Semi-joins from a small table are taken to leave no more than this many tuples to read for each of its own.
+const REACH: usize = 16;
+
 /// The part of `cell` in which `block` may have tuples, unless there is none.
 pub fn survey(engine: &Engine, block: &Block<RangeSet>, mut cell: Cell) -> Outcome<Option<Cell>> {
     let is_large =
@@ -34,7 +37,10 @@ pub fn survey(engine: &Engine, block: &Block<RangeSet>, mut cell: Cell) -> Outco
     }
     let (vars, sizes, mut tuples) = (lifted.vars.clone(), lifted.sizes.clone(), lifted.tuples());
     let mut reached = Descent::height_for(sizes.iter().copied().max().unwrap_or(0));
-    while let Some(level) = (1..reached).find(|&level| is_cheap(&lifted, &cell, level, tuples)) {
+    let smallest = engine.sources.iter().map(Source::len).min().unwrap_or(0);
+    while let Some(level) =
+        (1..reached).find(|&level| is_cheap(&lifted, &cell, level, tuples.min(REACH * smallest)))
+    {
         let mut walk = Walk::new(
             context,
             Walks::alone(lifted.pack(context, Yield::Cells { level })?),
