@@ -6,7 +6,7 @@ use std::sync::Arc;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, Result};
-use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Projection, Union};
+use datafusion::logical_expr::{Aggregate, Expr, LogicalPlan, Operator, Projection, Union};
 use itertools::Itertools;
 
 use super::draft::{Merge, merged_name, part_column, part_name};
@@ -184,12 +184,25 @@ pub fn as_columns_of(
     })
 }
 
-/// DataFusion may prove a CASE free of NULLs in the logical plan but not in the physical one, and then rejects an aggregate over it.
+/// DataFusion may prove a CASE or an `IS TRUE` free of NULLs in the logical plan but not in the physical one, and then rejects an aggregate over it.
 fn with_nullable_cases(mut projection: Projection) -> Result<Projection> {
+    let is_doubted = |part: &Expr| match part {
+        Expr::BinaryExpr(binary) => matches!(
+            binary.op,
+            Operator::IsDistinctFrom | Operator::IsNotDistinctFrom
+        ),
+        part => matches!(
+            part,
+            Expr::Case(_)
+                | Expr::IsTrue(_)
+                | Expr::IsNotTrue(_)
+                | Expr::IsFalse(_)
+                | Expr::IsNotFalse(_)
+        ),
+    };
     let mut fields = Vec::new();
     for (expr, (table, field)) in projection.expr.iter().zip(projection.schema.iter()) {
-        let is_nullable =
-            field.is_nullable() || expr.exists(|part| Ok(matches!(part, Expr::Case(_))))?;
+        let is_nullable = field.is_nullable() || expr.exists(|part| Ok(is_doubted(part)))?;
         fields.push((
             table.cloned(),
             Arc::new(field.as_ref().clone().with_nullable(is_nullable)),
