@@ -9,6 +9,8 @@ mod distinct;
 mod filters;
 mod join_keys;
 mod namesakes;
+mod operands;
+mod orderings;
 mod padding;
 mod schemas;
 mod simplify;
@@ -37,13 +39,14 @@ type Rewritten = Result<Transformed<LogicalPlan>>;
 /// Takes the place of one call of DataFusion's rule.
 type Guard = fn(LogicalPlan, Stock) -> Rewritten;
 
-const GUARDS: [(&str, Guard); 8] = [
+const GUARDS: [(&str, Guard); 9] = [
     ("rewrite_set_comparison", schemas::guard),
     ("simplify_expressions", simplify::guard),
     ("decorrelate_predicate_subquery", subquery::guard_predicates),
     ("scalar_subquery_to_join", subquery::guard_scalars),
     ("decorrelate_lateral_join", subquery::guard_lateral_join),
     ("extract_equijoin_predicate", join_keys::guard_extraction),
+    ("eliminate_duplicated_expr", orderings::guard),
     ("eliminate_cross_join", join_keys::guard_reordering),
     ("push_down_filter", filters::guard),
 ];

@@ -42,7 +42,7 @@ fn reveal(part: Expr) -> Result<Transformed<Expr>> {
 }
 
 /// Rewrites a node's expressions, and keeps the names of its columns.
-fn rewrite_exprs(
+pub fn rewrite_exprs(
     plan: LogicalPlan,
     rewrite: &dyn Fn(Expr) -> Result<Transformed<Expr>>,
 ) -> Rewritten {
