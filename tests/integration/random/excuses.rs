@@ -9,7 +9,8 @@ pub enum Excuse {
     /// The operator reads an input that fails, and a hash join skips it.
     SkippedInput,
     /// Stock DataFusion differs from mode `off`, by a fault that is repaired and that the generator
-    /// did not foresee. The answer is that of mode `off`, also on memory tables in one partition.
+    /// did not foresee. The answer is that of mode `off` on memory tables in one partition, and on
+    /// these tables if it has the memory.
     StockIsWrong,
     /// The query lacks memory, and fails in mode `off` too.
     NoMemoryInAnyMode,
@@ -38,8 +39,8 @@ pub struct Mismatch<'a> {
     pub found: Result<Answer, String>,
     pub in_mode_off: Result<Answer, String>,
     pub corrected: Option<Answer>,
-    /// The reference's error when it reads all its inputs.
-    pub error_in_any_input: Option<String>,
+    /// The reference's errors when it reads all its inputs.
+    pub errors_in_any_input: Vec<String>,
 }
 
 impl Mismatch<'_> {
@@ -54,9 +55,9 @@ impl Mismatch<'_> {
             Some(Excuse::NoMemoryInAnyMode)
         } else if is_as_in_mode_off && error.is_some() && !self.plan.contains("QdagJoin") {
             Some(Excuse::FailsWithoutOperator)
-        } else if error.is_some() && error == self.error_in_any_input.as_ref() {
+        } else if error.is_some_and(|error| self.errors_in_any_input.contains(error)) {
             Some(Excuse::SkippedInput)
-        } else if is_as_in_mode_off
+        } else if (is_as_in_mode_off || (is_limited && Answer::lacks_memory(&self.in_mode_off)))
             && error.is_none()
             && self.found.as_ref().ok() == self.corrected.as_ref()
         {

@@ -77,9 +77,9 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
             .map(|(rows, _)| rows.concat())
             .unwrap_or_default();
         let in_mode_off = sessions.attempt("off", sql).await;
-        let error_in_any_input = match found {
-            Ok(_) => None,
-            Err(_) => sessions.error_in_any_input(&query).await,
+        let errors_in_any_input = match found {
+            Ok(_) => Vec::new(),
+            Err(_) => sessions.errors_in_any_input(&query).await,
         };
         let mismatch = Mismatch {
             way,
@@ -88,7 +88,7 @@ async fn check_schema(seed: u64, kind: Kind, size: Size, tally: &Mutex<Tally>) {
             found,
             in_mode_off: in_mode_off.map(|(answer, _)| answer),
             corrected: sessions.corrected_answer(&query).await,
-            error_in_any_input,
+            errors_in_any_input,
         };
         if let Some(excuse) = mismatch.excuse() {
             println!(

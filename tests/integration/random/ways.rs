@@ -334,20 +334,22 @@ impl Sessions {
         answer.ok().flatten()
     }
 
-    /// The error of the reference with sort-merge joins, which read all their inputs as the operator does.
-    pub async fn error_in_any_input(&self, query: &Query) -> Option<String> {
-        let reference = self.reference(query);
-        let setting = "datafusion.optimizer.prefer_hash_join";
-        set(reference, setting, false);
-        set(reference, "datafusion.execution.target_partitions", 2);
-        let plan = self.way.plan(reference, &query.sql).await;
-        set(reference, setting, true);
-        set(reference, "datafusion.execution.target_partitions", 1);
-        // A sort-merge join panics on some filters.
-        let rows = AssertUnwindSafe(collect(plan.ok()?, reference.task_ctx()))
-            .catch_unwind()
-            .await;
-        rows.ok()?.err().map(|error| error.to_string())
+    /// The errors of the parts of the reference's plan, each run by itself. Its joins skip an input where another is empty.
+    pub async fn errors_in_any_input(&self, query: &Query) -> Vec<String> {
+        let (reference, mut errors) = (self.reference(query), Vec::new());
+        let mut waiting = Vec::from_iter(Way::Direct.plan(reference, &query.sql).await);
+        while let Some(part) = waiting.pop() {
+            waiting.extend(part.children().into_iter().cloned());
+            let rows = async { collect(reset_plan_states(part)?, reference.task_ctx()).await };
+            let outcome = AssertUnwindSafe(rows).catch_unwind().await;
+            errors.extend(
+                outcome
+                    .ok()
+                    .and_then(Result::err)
+                    .map(|error| error.to_string()),
+            );
+        }
+        errors
     }
 
     /// The answer in a mode, and the plan's text. A panic or a run without end is an error, so

@@ -3,6 +3,20 @@
 use super::registry::REGISTRY;
 use super::{COMPARISONS, Generator};
 
+/// DataFusion sorts the two zeros apart, and which of them is the least product depends on the order of the rows.
+fn ordered_total(sql: &str) -> &'static str {
+    let call = sql
+        .split(" f0")
+        .next()
+        .and_then(|before| before.rsplit(", ").next());
+    match call.is_some_and(|call| {
+        (call.starts_with("min(") || call.starts_with("max(")) && call.contains(" * ")
+    }) {
+        true => "f0 + 0",
+        false => "f0",
+    }
+}
+
 impl Generator {
     /// A condition for HAVING.
     pub fn having(&mut self, tables: &[String]) -> String {
@@ -49,11 +63,12 @@ impl Generator {
         let direction = self.any(&["", " DESC", " DESC NULLS LAST", " NULLS FIRST"]);
         let count = self.rng.u8(1..4);
         let keys = keys.join(", ");
+        let total = ordered_total(&sql);
         // All keys are in it, so no two groups tie.
         let order = match self.rng.u8(..8) {
             0 => format!("ORDER BY {keys}{direction}"),
             1 => format!("ORDER BY f0 IS NULL{direction}, {keys}"),
-            _ => format!("ORDER BY f0{direction}, {keys}"),
+            _ => format!("ORDER BY {total}{direction}, {keys}"),
         };
         match self.rng.u8(..12) {
             0 | 1 => format!(
@@ -88,15 +103,16 @@ impl Generator {
             _ => "count(*)",
         };
         // Groups that tie have one rank.
+        let by_total = format!("ORDER BY {} DESC", ordered_total(sql));
         let order = if function == "rank()" && !self.family.has_nans && self.rng.bool() {
-            "ORDER BY f0 DESC"
+            &by_total
         } else {
             order
         };
         let window = format!("OVER ({partition}{order})");
         let beside = match self.rng.u8(..8) {
             0 => format!(", count(f0) {window} known"),
-            1 | 2 if order != "ORDER BY f0 DESC" => format!(", {any_window} {window} known"),
+            1 | 2 if order != by_total => format!(", {any_window} {window} known"),
             _ => String::new(),
         };
         let test = match self.rng.u8(..10) {
