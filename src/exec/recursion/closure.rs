@@ -38,6 +38,7 @@ impl QdagRecursionExec {
                 is_per_round: false,
             },
             plain: None,
+            goal: None,
             merges_zeros: true,
             most_rounds: None,
             reach: Some(Reach {

@@ -10,6 +10,7 @@ mod edges;
 mod frame;
 mod groups;
 mod lookup;
+mod meeting;
 mod numbering;
 mod operator;
 mod output;

@@ -49,6 +49,7 @@ plan_parts! {
         pub most_rounds: Option<u64>,
         /// It takes the place of the rounds.
         pub reach: Option<Reach>,
+        pub goal: Option<Goal>,
         pub output: Output,
     }
 
@@ -161,6 +162,16 @@ plan_parts! {
         pub tells_rounds: bool,
         pub last_round: u32,
         pub yields: Yields,
+    }
+
+    /// Only the first arrivals at some vertices are read. The step's first join follows edges.
+    pub struct Goal {
+        /// Its one key is the vertex, and its input has those that are wanted.
+        pub wanted: Join,
+        /// The column of that first join that becomes the vertex.
+        pub target: usize,
+        /// The columns that tell the sources apart.
+        pub source: Vec<Register>,
     }
 
     pub struct Counter {
@@ -345,7 +356,10 @@ impl Program {
             .enumerate()
             .find(is_source)
             .filter(|_| !self.output.is_limited)?;
-        let mut part = self.clone();
+        let mut part = Self {
+            goal: None,
+            ..self.clone()
+        };
         part.start.stages.push(Stage::Share {
             register: self.start.results[at],
             task,
@@ -354,13 +368,14 @@ impl Program {
         Some(part)
     }
 
-    /// The start's, and then the step's.
+    /// The start's, the step's, and then the goal's.
     pub fn joins(&self) -> impl Iterator<Item = &Join> {
         self.start
             .stages
             .iter()
             .chain(&self.step.stages)
             .filter_map(Stage::as_join)
+            .chain(self.goal.as_ref().map(|goal| &goal.wanted))
     }
 }
 

@@ -11,8 +11,8 @@ use super::groups::{Grouper, Groups};
 use super::output::Emitter;
 use super::pass::Runner;
 use super::program::Keep;
-use super::reach;
 use super::store::{Store, ranks_of};
+use super::{meeting, reach};
 use crate::runtime::{Halt, Lease};
 
 /// Runs a program to its end. `failure` is that of an input of the step.
@@ -40,6 +40,11 @@ pub fn run(
     // Until a row has left, DataFusion's plan can take over if an index does not fit.
     step.tables()
         .try_for_each(|table| table.whole_for(0).map(drop))?;
+    if let Some(goal) = &program.goal
+        && meeting::answers(bound, goal, start, step, output)?
+    {
+        return Ok(());
+    }
     if let Some(reach) = &program.reach {
         return reach::run(bound, reach, start, step, output);
     }

@@ -154,25 +154,29 @@ impl<'a> Table<'a> {
         Ok(self.whole.get_or_init(|| index))
     }
 
-    /// An index of the rows that have one of `first_keys`.
-    pub fn near(&self, first_keys: &[u32]) -> Result<Index> {
+    /// The rows that have one of `keys` at a `position` of the layout, and those keys in order.
+    pub fn rows_near(&self, position: usize, keys: &[u32]) -> Result<(Rows, Vec<u32>)> {
         /// What a lookup costs beside the tuples that it decodes: in all, for each key, and for each row that it finds.
         const OVERHEADS: [usize; 3] = [2048, 32, 12];
         let context = self.bound.context;
-        let mut only: Vec<u32> = first_keys
-            .iter()
-            .copied()
-            .filter(|&key| key < u32::MAX)
-            .collect();
+        let mut only: Vec<u32> = keys.iter().copied().filter(|&key| key < u32::MAX).collect();
         only.sort_unstable();
         only.dedup();
         let wanted = only.iter().map(|&key| key..key + 1).collect();
         let before = context.counters.tuples_decoded.load(Relaxed);
-        let rows = self.source.load(context, &self.selection(Some(wanted)))?;
+        let rows = self
+            .source
+            .load(context, &self.selection(Some((position, wanted))))?;
         let decoded = context.counters.tuples_decoded.load(Relaxed) - before;
         let overhead = OVERHEADS[0] + OVERHEADS[1] * only.len() + OVERHEADS[2] * rows.len();
         self.spent.fetch_add(decoded as usize + overhead, Relaxed);
-        self.looked_up.fetch_add(first_keys.len(), Relaxed);
+        self.looked_up.fetch_add(keys.len(), Relaxed);
+        Ok((rows, only))
+    }
+
+    /// An index of the rows that have one of `first_keys`.
+    pub fn near(&self, first_keys: &[u32]) -> Result<Index> {
+        let (context, (rows, only)) = (self.bound.context, self.rows_near(0, first_keys)?);
         let rows = rows.recode(context, |column, codes| match column {
             0 => codes
                 .iter()
@@ -183,8 +187,8 @@ impl<'a> Table<'a> {
         self.sort(rows, only.len() as u32, Some(only))
     }
 
-    /// The rows that can match at all, and whose first key is `wanted`.
-    fn selection(&self, mut wanted: Option<RangeSet>) -> Selection {
+    /// The rows that can match at all, and have a `wanted` code at one position.
+    fn selection(&self, mut wanted: Option<(usize, RangeSet)>) -> Selection {
         let (join, mut selection) = (self.join, Selection::default());
         let is_required = |position: usize| {
             let mut links = join.columns.iter().zip(&self.layout.positions);
@@ -195,7 +199,7 @@ impl<'a> Table<'a> {
             let (codes, is_key) = (&self.bound.codes[domain], position < join.keys.len());
             let skips_nulls = (is_key && !join.matches_nulls) || is_required(position);
             let allowed = RangeSet::from(0..codes.values.len() + u32::from(!skips_nulls));
-            if let Some(wanted) = wanted.take() {
+            if let Some((_, wanted)) = wanted.take_if(|(own, _)| *own == position) {
                 selection
                     .region
                     .sets

@@ -72,6 +72,7 @@ pub fn program_of(
         merges_zeros: roles.merges_zeros,
         most_rounds: roles.most_rounds,
         reach: None,
+        goal: None,
         output: Output::default(),
     };
     program.reach = reach_of(&program, roles);

@@ -9,6 +9,7 @@ mod demand;
 mod draft;
 mod either;
 mod finish;
+mod goal;
 mod inputs;
 mod paths;
 mod restrict;
@@ -92,7 +93,8 @@ impl Recursion {
         for (level, &(node, side)) in route.readers.iter().enumerate() {
             demands.push(demands[level].through(node, side, level));
         }
-        let restrictions = restrict::restrict(&mut draft, route);
+        let restrictions = restrict::restrictions_on(&draft, route);
+        let shortcuts = restrict::restrict(&mut draft, &restrictions);
         let names: Vec<&String> = route
             .query
             .schema
@@ -102,8 +104,8 @@ impl Recursion {
             .collect();
         let asked = &demands[route.depth()];
         let roles = Roles::assign(&mut draft, asked, route.query.is_distinct, &names);
-        let (mut program, inputs) = finish::program_of(&route.query.name, &draft, &roles)?;
-        program.shortcuts.splice(..0, restrictions);
+        let (mut program, mut inputs) = finish::program_of(&route.query.name, &draft, &roles)?;
+        program.shortcuts.splice(..0, shortcuts);
         // A reader that stops early gets the rows round by round.
         program.output.is_limited = asked.is_limited;
         program.reach.take_if(|_| asked.is_limited);
@@ -149,6 +151,18 @@ impl Recursion {
             },
         );
         sums::add_sums(&mut program);
+        let wanted = |column: usize| {
+            restrictions
+                .iter()
+                .find_map(|own| own.values_for(column, &program.types[column]))
+        };
+        program.goal = goal::goal_of(&program, &mut inputs, wanted);
+        program.shortcuts.extend(
+            program
+                .goal
+                .iter()
+                .map(|_| "meets in the middle".to_owned()),
+        );
         Ok(Self {
             program,
             inputs,

@@ -2,15 +2,18 @@
 
 use std::sync::Arc;
 
-use datafusion::common::JoinType;
+use arrow::datatypes::DataType;
 use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{JoinType, NullEquality};
 use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{Expr, Filter, Join, LogicalPlan, LogicalPlanBuilder, Operator};
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, ExprSchemable, Filter, Join, LogicalPlan, LogicalPlanBuilder, Operator,
+};
 use datafusion::prelude::ident;
 
 use super::counter::Counting;
 use super::draft::Draft;
-use super::inputs::substituted;
+use super::inputs::{substituted, with_keys};
 use super::route::{Route, goes_by_rows_of, passed_on};
 use crate::exec::recursion::program::{JoinKind, Link, Stage, Term};
 use crate::rewrite::leaves::{
@@ -19,7 +22,7 @@ use crate::rewrite::leaves::{
 use crate::rewrite::properties::{can_fail, is_self_contained};
 
 /// What the readers need of a row to read it.
-struct Restriction<'a> {
+pub struct Restriction<'a> {
     /// Over the registers of the CTE's columns. It is a condition, unless it must be `among` some values.
     expr: Expr,
     among: Option<Among<'a>>,
@@ -37,6 +40,34 @@ impl Restriction<'_> {
         Term::registers_of(&self.expr)
             .into_iter()
             .all(|column| draft.is_carried(column))
+    }
+
+    /// A plan with a column of the values that it allows for `column`, if those are likely to be few.
+    pub fn values_for(&self, column: usize, data_type: &DataType) -> Option<(LogicalPlan, usize)> {
+        let is_it = |expr: &Expr| Term::register_of(expr) == Some(column);
+        let (plan, value) = match (&self.expr, &self.among) {
+            (own, Some(Among { join, other, key }))
+                if is_it(own)
+                    && self.narrowness() > 1
+                    && join.null_equality == NullEquality::NullEqualsNothing =>
+            {
+                (LogicalPlan::clone(other), *key)
+            }
+            (
+                Expr::BinaryExpr(BinaryExpr {
+                    left,
+                    op: Operator::Eq,
+                    right,
+                }),
+                None,
+            ) if is_it(left) && right.as_literal().is_some() => {
+                (LogicalPlanBuilder::empty(true).build().ok()?, &**right)
+            }
+            _ => return None,
+        };
+        (value.get_type(plan.schema()).ok()? == *data_type).then_some(())?;
+        let (plan, positions) = with_keys(&plan, vec![value.clone()])?;
+        Some((plan, *positions.last()?))
     }
 
     /// The higher, the fewer values it is likely to allow.
@@ -59,8 +90,7 @@ impl Restriction<'_> {
 }
 
 /// Moves into the start what can be said there. Returns the shortcuts that this makes.
-pub fn restrict(draft: &mut Draft, route: &Route) -> Vec<String> {
-    let restrictions = restrictions_on(draft, route);
+pub fn restrict(draft: &mut Draft, restrictions: &[Restriction]) -> Vec<String> {
     let narrowness = |draft: &Draft| {
         restrictions
             .iter()
@@ -77,7 +107,7 @@ pub fn restrict(draft: &mut Draft, route: &Route) -> Vec<String> {
         shortcuts.push("follows its edges backwards".to_owned());
     }
     let mut is_restricted = false;
-    for restriction in &restrictions {
+    for restriction in restrictions {
         if restriction.applies_to(draft)
             && let Some(start) = restricted_start(draft, restriction)
         {
@@ -88,7 +118,7 @@ pub fn restrict(draft: &mut Draft, route: &Route) -> Vec<String> {
     shortcuts
 }
 
-fn restrictions_on<'a>(draft: &Draft, route: &Route<'a>) -> Vec<Restriction<'a>> {
+pub fn restrictions_on<'a>(draft: &Draft, route: &Route<'a>) -> Vec<Restriction<'a>> {
     // A column of a reader that is not one of the CTE's.
     let unknown = || ident("unknown");
     let mut columns: Vec<Expr> = (0..draft.width()).map(Term::column).collect();

@@ -2,5 +2,6 @@
 
 mod cases;
 mod graphs;
+mod meeting;
 mod queries;
 mod random;

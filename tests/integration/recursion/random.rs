@@ -18,7 +18,7 @@ use crate::support::*;
 const QUERIES_PER_GRAPH: u64 = 20;
 
 /// What a plan may say, with the least share of the queries, in thousandths, that must.
-const COVERED: [(&str, usize); 11] = [
+const COVERED: [(&str, usize); 12] = [
     ("QdagRecursionExec", 950),
     ("searches the graph", 30),
     ("keeps the first", 100),
@@ -28,6 +28,7 @@ const COVERED: [(&str, usize); 11] = [
     ("starts from what is asked", 30),
     ("follows its edges backwards", 1),
     ("follows one of the paths", 5),
+    ("meets in the middle", 5),
     ("search input", 10),
     ("group", 40),
 ];
