@@ -382,7 +382,7 @@ impl Reader<'_, '_> {
             argument => argument.clone(),
         };
         let (text, folds): (_, &[Fold]) = match (name, is_distinct, arguments.len()) {
-            ("sum", false, 1) => ("CASE WHEN $1 > 0 THEN $0 END", &[Fold::Sum, Fold::Count]),
+            ("sum", false, 1) => ("CASE WHEN $1 > 0 THEN $0 END", &[Fold::Sum, Fold::Presence]),
             ("avg", false, 1) => (
                 "CASE WHEN $1 > 0 THEN CAST($0 AS DOUBLE) / $1 END",
                 &[Fold::Sum, Fold::Count],
@@ -438,7 +438,7 @@ impl Reader<'_, '_> {
             crate::table::encoding::value_type(&own).clone()
         };
         let result = match fold {
-            Fold::Count => DataType::Int64,
+            Fold::Count | Fold::Presence => DataType::Int64,
             Fold::List => DataType::new_list(data_type.clone(), true),
             _ => data_type.clone(),
         };

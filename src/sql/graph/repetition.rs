@@ -7,7 +7,7 @@ use super::identity::{Identity, Tables, Trace};
 use super::lowering::Lowering;
 use super::name::error_at;
 use super::pattern::{Mode, Quantifier, Search};
-use super::steps::{Group, Route, Step};
+use super::steps::{Group, Route, Step, occurrences};
 use super::tables::Graph;
 use super::term::{Outcome, Target, Term};
 use super::text::Sql;
@@ -25,6 +25,10 @@ struct Rounds {
     avoids_cycles: bool,
     /// Whether only the shortest ways to each vertex go on.
     keeps_shortest: bool,
+}
+
+fn costs(steps: &[Step]) -> impl Iterator<Item = &Term> {
+    occurrences(steps).filter_map(|own| own.cost.as_ref())
 }
 
 impl Group {
@@ -112,7 +116,17 @@ impl Lowering<'_> {
             .iter()
             .enumerate()
             .filter(|(_, total)| total.group == group.quantifier.number);
+        // The path's only cost, which is never NULL, need not be added up a second time.
+        let cost = costs(&route.steps)
+            .exactly_one()
+            .ok()
+            .and(costs(&group.steps).next());
+        let (of_cost, totals): (Vec<_>, Vec<_>) = totals.partition(|(_, total)| {
+            (total.fold == Fold::Sum || (total.fold == Fold::Presence && least > 0))
+                && cost.is_some_and(|cost| self.terms.are_equal(cost, &total.argument))
+        });
         walk.progress.totals = totals
+            .into_iter()
             .map(|(number, total)| (number, total.first(&mut self.writer)))
             .collect();
         let mut done = if group.is_written_out() {
@@ -150,6 +164,17 @@ impl Lowering<'_> {
                     keeps_shortest,
                 },
             )?;
+        }
+        for (number, total) in of_cost {
+            let sum = walk
+                .progress
+                .cost
+                .clone()
+                .filter(|_| total.fold == Fold::Sum);
+            walk.outcomes.insert(
+                Outcome::Total(number),
+                sum.unwrap_or_else(|| "1".to_owned()),
+            );
         }
         for (number, total) in std::mem::take(&mut walk.progress.totals) {
             let is_backwards = route.is_reversed && self.terms.totals[number].fold == Fold::List;

@@ -13,6 +13,7 @@ use datafusion::sql::sqlparser::tokenizer::Location;
 use super::name::{Name, error_at};
 use super::tables::{Graph, type_of};
 use super::term::{Reference, Target, Term, Variable};
+use super::text::Marker;
 use super::totals::Total;
 use crate::table::encoding::{is_text, value_type};
 
@@ -104,6 +105,30 @@ impl Terms<'_> {
         term.references
             .iter()
             .map(|&reference| &self.references[reference].target)
+    }
+
+    /// Whether two terms always have the same value.
+    pub fn are_equal(&self, a: &Term, b: &Term) -> bool {
+        let with_first_references = |term: &Term| {
+            let mut expr = term.expr.clone();
+            let _ = ast::visit_expressions_mut(&mut expr, |part| {
+                let target = Marker::Reference
+                    .in_expr(part)
+                    .map(|at| &self.references[at].target);
+                if let Some(first) = self
+                    .references
+                    .iter()
+                    .position(|own| Some(&own.target) == target)
+                {
+                    *part = Marker::Reference.expr(first);
+                }
+                ControlFlow::<()>::Continue(())
+            });
+            expr
+        };
+        !a.must_wait
+            && self.targets(a).eq(self.targets(b))
+            && with_first_references(a) == with_first_references(b)
     }
 
     /// That of a value that is added up along a path, and so needs one before any parameter is bound.

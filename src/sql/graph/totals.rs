@@ -28,6 +28,8 @@ pub struct Total {
 pub enum Fold {
     Sum,
     Count,
+    /// A count of which it only matters whether it is zero.
+    Presence,
     Least,
     Greatest,
     List,
@@ -37,7 +39,7 @@ impl Total {
     pub fn first(&self, writer: &mut Writer) -> Sql {
         match self.fold {
             Fold::Sum => writer.cast("0", &self.data_type),
-            Fold::Count => "0".to_owned(),
+            Fold::Count | Fold::Presence => "0".to_owned(),
             Fold::Least | Fold::Greatest => writer.cast("NULL", &self.data_type),
             Fold::List => empty_list(&self.data_type, writer),
         }
@@ -47,7 +49,9 @@ impl Total {
         let value = writer.cast(argument, &self.data_type);
         match self.fold {
             Fold::Sum => format!("{total} + coalesce({value}, {})", self.first(writer)),
-            Fold::Count => format!("{total} + CAST({argument} IS NOT NULL AS BIGINT)"),
+            Fold::Count | Fold::Presence => {
+                format!("{total} + CAST({argument} IS NOT NULL AS BIGINT)")
+            }
             Fold::Least => format!("least({total}, {value})"),
             Fold::Greatest => format!("greatest({total}, {value})"),
             Fold::List => format!("array_append({total}, {value})"),
