@@ -120,6 +120,9 @@ impl QdagExt for SessionStateBuilder {
         let graphs = TableFunction::new("qdag_graphs".to_owned(), Arc::new(sql::ListGraphs));
         let functions = self.table_functions().get_or_insert_default();
         functions.extend([tables, graphs].map(|own| (own.name().to_owned(), Arc::new(own))));
+        self.scalar_functions()
+            .get_or_insert_default()
+            .push(sql::CheckedCost::function());
         self.with_query_planner(planner)
             .with_table_factory("QUADTREE".to_owned(), Arc::new(import::TableFactory))
     }

@@ -20,7 +20,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::execution::{FunctionRegistry, SessionState};
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, LogicalPlanBuilder};
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::Statement;
@@ -28,8 +28,8 @@ use datafusion::sql::sqlparser::ast;
 
 use action::Action;
 use create_table::Storage;
-use graph::{CheckedCost, GraphChange, Misplaced, Patterns, Placer};
-pub use graph::{Graphs, ListGraphs};
+pub use graph::{CheckedCost, Graphs, ListGraphs};
+use graph::{GraphChange, Misplaced, Patterns, Placer};
 use syntax::Findings;
 
 /// Runs SQL in a context that was built [`with_qdag`](crate::QdagExt::with_qdag).
@@ -69,7 +69,6 @@ pub struct Parsed {
     /// Its syntax tree.
     pub statement: Statement,
     findings: Findings,
-    has_patterns: bool,
     storage: Storage,
     /// It takes the place of the statement.
     change: Option<GraphChange>,
@@ -112,7 +111,6 @@ impl Parsed {
                 Ok(Self {
                     statement,
                     findings,
-                    has_patterns,
                     storage,
                     change,
                 })
@@ -126,9 +124,6 @@ impl Parsed {
             return Ok(Action::ChangeGraph(change).into_plan());
         }
         let mut state = Cow::Borrowed(state);
-        if self.has_patterns {
-            state.to_mut().register_udf(CheckedCost::function())?;
-        }
         if self.findings.has_marked_join {
             state
                 .to_mut()
