@@ -16,6 +16,7 @@ class Session:
         memory_limit: str | None,
         threads: int | None,
         workers: list[str],
+        tls_root: str | None,
         instance_credentials: bool,
         display: Display,
     ) -> None: ...

@@ -77,17 +77,20 @@ def connect(
     memory_limit: int | str | None = None,
     threads: int | None = None,
     workers: str | Sequence[str] = (),
+    tls_root: str | os.PathLike[str] | None = None,
     instance_credentials: bool = False,
 ) -> Session:
     """Starts a session.
 
     `memory_limit` is in bytes, or a size such as "4G". `workers` are the URLs of `qdag worker`
-    processes. With `instance_credentials`, `s3://` may ask a metadata service for credentials.
+    processes, and `tls_root` is the file of the certificate that those with `https://` must come from.
+    With `instance_credentials`, `s3://` may ask a metadata service for credentials.
     """
     if threads is not None and threads < 1:
         raise ValueError(f"threads must be at least 1, not {threads}")
     limit = None if memory_limit is None else str(memory_limit)
-    return Session(_native.Session(limit, threads, _as_list(workers), instance_credentials, Display()))
+    root = None if tls_root is None else os.path.expanduser(tls_root)
+    return Session(_native.Session(limit, threads, _as_list(workers), root, instance_credentials, Display()))
 
 
 def sql(context: Context, query: str, parameters: Parameters | None = None) -> Result:

@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
@@ -39,9 +40,11 @@ impl Session {
 impl Session {
     #[new]
     fn new(
+        py: Python,
         memory_limit: Option<&str>,
         threads: Option<NonZeroUsize>,
         workers: Vec<String>,
+        tls_root: Option<PathBuf>,
         instance_credentials: bool,
         display: Py<PyAny>,
     ) -> PyResult<Self> {
@@ -50,16 +53,16 @@ impl Session {
             .transpose()
             .map_err(|cause| PyValueError::new_err(format!("memory_limit: {cause}")))?;
         let runner = Arc::new(Runner::new(threads, display)?);
-        let _entered = runner.runtime.enter();
-        let context = Setup {
+        let setup = Setup {
             memory_limit,
             threads,
             workers,
+            tls_root,
             instance_credentials,
             is_interruptible: true,
-        }
-        .context(&runner.loads)
-        .map_err(exception)?;
+        };
+        let loads = Arc::clone(&runner.loads);
+        let context = runner.run(py, async move { setup.context(&loads) })?;
         Ok(Self {
             default_schema: DefaultSchema::install(&context).map_err(exception)?,
             context,

@@ -48,6 +48,10 @@ pub struct Arguments {
     #[arg(long, value_name = "http://HOST:PORT,...", value_delimiter = ',')]
     pub workers: Vec<String>,
 
+    /// The PEM certificate that those of https:// workers must come from
+    #[arg(long, value_name = "FILE", requires = "workers")]
+    pub tls_root: Option<PathBuf>,
+
     /// Lets s3:// ask this machine's or container's metadata service for credentials
     #[arg(long)]
     pub instance_credentials: bool,
@@ -72,7 +76,15 @@ pub struct WorkerArguments {
     #[arg(long, value_name = "DIR")]
     pub data_dir: PathBuf,
 
-    /// The threads to work on [default: one for each core]
+    /// Speaks TLS, with the PEM certificate chain in this file
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// The certificate's private key, in PEM form
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+
+    /// The threads that a task works on [default: one for each core]
     #[arg(long)]
     pub threads: Option<NonZeroUsize>,
 

@@ -4,14 +4,16 @@ use datafusion::common::Result;
 use datafusion::execution::SessionStateBuilder;
 
 use super::arguments::WorkerArguments;
+use super::context::Setup;
 
 #[cfg(feature = "distributed")]
 mod enabled {
     use crate::distributed::{Cluster, ClusterExt, Worker};
     use datafusion::common::{config_datafusion_err, exec_datafusion_err};
 
-    use super::{Result, SessionStateBuilder, WorkerArguments};
+    use super::{Result, SessionStateBuilder, Setup, WorkerArguments};
     use crate::command::output::note;
+    use crate::table::file_error;
 
     /// A token is never an argument, as other users can see those.
     fn token() -> Result<Option<String>> {
@@ -26,15 +28,18 @@ mod enabled {
             .transpose()
     }
 
-    pub fn connect(
-        builder: SessionStateBuilder,
-        workers: &[String],
-    ) -> Result<SessionStateBuilder> {
-        let cluster = token()?
-            .iter()
-            .try_fold(Cluster::new(workers)?, |cluster, token| {
-                cluster.with_token(token)
-            })?;
+    fn read(path: &std::path::Path) -> Result<Vec<u8>> {
+        std::fs::read(path).map_err(|error| file_error("read", path, error))
+    }
+
+    pub fn connect(builder: SessionStateBuilder, setup: &Setup) -> Result<SessionStateBuilder> {
+        let mut cluster = Cluster::new(&setup.workers)?;
+        if let Some(token) = token()? {
+            cluster = cluster.with_token(&token)?;
+        }
+        if let Some(path) = &setup.tls_root {
+            cluster = cluster.with_trusted_root(read(path)?)?;
+        }
         Ok(builder.with_qdag_cluster(cluster))
     }
 
@@ -52,6 +57,9 @@ mod enabled {
             .memory_limit
             .into_iter()
             .fold(worker, Worker::with_memory_limit);
+        if let (Some(certificate), Some(key)) = (&arguments.tls_cert, &arguments.tls_key) {
+            worker = worker.with_tls(read(certificate)?, read(key)?)?;
+        }
         let address = arguments.listen;
         worker
             .check_address(address)
@@ -68,7 +76,7 @@ mod enabled {
 
 #[cfg(not(feature = "distributed"))]
 mod enabled {
-    use super::{Result, SessionStateBuilder, WorkerArguments};
+    use super::{Result, SessionStateBuilder, Setup, WorkerArguments};
 
     fn missing<T>() -> Result<T> {
         datafusion::common::not_impl_err!(
@@ -76,7 +84,7 @@ mod enabled {
         )
     }
 
-    pub fn connect(_: SessionStateBuilder, _: &[String]) -> Result<SessionStateBuilder> {
+    pub fn connect(_: SessionStateBuilder, _: &Setup) -> Result<SessionStateBuilder> {
         missing()
     }
 

@@ -1,6 +1,7 @@
 //! The session that the command and the Python package run statements in.
 
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use datafusion::common::Result;
@@ -21,6 +22,8 @@ pub struct Setup {
     pub threads: Option<NonZeroUsize>,
     /// Their URLs.
     pub workers: Vec<String>,
+    /// The file of the certificate that theirs must come from.
+    pub tls_root: Option<PathBuf>,
     /// Whether a metadata service may be asked for credentials.
     pub instance_credentials: bool,
     /// Whether Ctrl-C cancels a statement, and does not end the process.
@@ -48,10 +51,10 @@ impl Setup {
             .with_config(config)
             .with_runtime_env(runtime.build_arc()?)
             .with_default_features();
-        let builder = if self.workers.is_empty() {
+        let builder = if self.workers.is_empty() && self.tls_root.is_none() {
             builder.with_qdag()
         } else {
-            cluster::connect(builder, &self.workers)?
+            cluster::connect(builder, self)?
         };
         Ok(SessionContext::from(builder.build()).enable_url_table())
     }

@@ -49,10 +49,8 @@ pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
         ..
     })) = &arguments.role
     {
-        // Counting runs on blocking threads, one for each task.
-        runtime
-            .worker_threads(threads.get())
-            .max_blocking_threads(threads.get());
+        // Counting runs on blocking threads. They have no limit, or a query would wait for another's end.
+        runtime.worker_threads(threads.get());
     }
     let outcome = runtime
         .enable_all()

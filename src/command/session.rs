@@ -35,6 +35,7 @@ impl Session {
             memory_limit: arguments.memory_limit,
             threads: None,
             workers: arguments.workers.clone(),
+            tls_root: arguments.tls_root.clone(),
             instance_credentials: arguments.instance_credentials,
             is_interruptible,
         };

@@ -1,112 +1,120 @@
-//! Connections to workers, whose errors say which worker failed.
+//! What `datafusion-distributed` takes for a connection to one worker.
+//!
+//! It sends a task's plan and asks for its rows in two calls, in either order. Here they meet, and the
+//! task runs on any worker; the one that was named is only preferred.
 
-use std::sync::Arc;
-use std::time::Duration;
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
 
 use arrow::array::RecordBatch;
 use async_trait::async_trait;
+use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
-use datafusion_distributed::grpc::{BoxCloneSyncChannel, create_worker_client};
 use datafusion_distributed::{
     ChannelResolver, CoordinatorToWorkerMsg, ExecuteTaskRequest, GetWorkerInfoRequest,
-    GetWorkerInfoResponse, SetPlanRequest, WorkerChannel, WorkerToCoordinatorMsg,
+    GetWorkerInfoResponse, SetPlanRequest, TaskKey, WorkerChannel, WorkerToCoordinatorMsg,
 };
-use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt};
+use futures::stream::{self, BoxStream};
+use futures::{FutureExt, StreamExt};
+use parking_lot::Mutex;
+use tokio::sync::{SetOnce, mpsc};
 use tonic::codegen::http::HeaderMap;
-use tonic::transport::Channel;
-use tonic::{Code, Status};
 use url::Url;
 
-/// A worker that does not answer for this long is taken to be lost.
-const PATIENCE: Duration = Duration::from_secs(10);
+use super::link::{Failure, Link};
+use super::seats::Seats;
+use super::task::{Demand, Task};
 
-/// Connects anew each time, so that a restarted worker is found, and pings, so that a
-/// frozen or unreachable one ends the query and does not hang it.
-pub struct Connector;
+#[derive(Clone)]
+pub struct Dispatcher {
+    links: Arc<[Arc<Link>]>,
+    /// Those that are running, by the key of their first task.
+    stages: Arc<Mutex<HashMap<TaskKey, Weak<Stage>>>>,
+    preferred: usize,
+}
+
+struct Stage {
+    seats: Seats,
+    tasks: Mutex<HashMap<usize, Arc<SetOnce<Task>>>>,
+}
+
+impl Dispatcher {
+    pub fn new(links: impl Iterator<Item = Link>) -> Self {
+        Self {
+            links: links.map(Arc::new).collect(),
+            stages: Arc::default(),
+            preferred: 0,
+        }
+    }
+
+    fn find(&self, key: TaskKey) -> (Arc<Stage>, Arc<SetOnce<Task>>) {
+        let (mut stages, first) = (
+            self.stages.lock(),
+            TaskKey {
+                task_number: 0,
+                ..key
+            },
+        );
+        let stage = stages
+            .get(&first)
+            .and_then(Weak::upgrade)
+            .unwrap_or_else(|| {
+                let stage = Arc::new(Stage {
+                    seats: Seats::new(Arc::clone(&self.links)),
+                    tasks: Mutex::default(),
+                });
+                stages.retain(|_, other| other.strong_count() > 0);
+                stages.insert(first, Arc::downgrade(&stage));
+                stage
+            });
+        let task = Arc::clone(stage.tasks.lock().entry(key.task_number).or_default());
+        (stage, task)
+    }
+}
 
 #[async_trait]
-impl ChannelResolver for Connector {
+impl ChannelResolver for Dispatcher {
     async fn get_worker_client_for_url(&self, url: &Url) -> Result<Box<dyn WorkerChannel>> {
-        let unreachable = |error: &(dyn std::error::Error + 'static)| {
-            exec_datafusion_err!(
-                "cannot reach the worker at {url}: {}",
-                causes(error).last().unwrap_or(error)
-            )
-        };
-        let endpoint =
-            Channel::from_shared(url.to_string()).map_err(|error| unreachable(&error))?;
-        let endpoint = endpoint
-            .connect_timeout(PATIENCE)
-            .http2_keep_alive_interval(PATIENCE / 5)
-            .keep_alive_timeout(PATIENCE)
-            .keep_alive_while_idle(true);
-        let channel = endpoint
-            .http2_adaptive_window(true)
-            .connect()
-            .await
-            .map_err(|error| unreachable(&error))?;
-        Ok(Box::new(Connection {
-            client: create_worker_client(BoxCloneSyncChannel::new(channel)),
-            url: url.clone(),
+        let preferred = self.links.iter().position(|link| link.url == *url);
+        Ok(Box::new(Self {
+            preferred: preferred
+                .ok_or_else(|| exec_datafusion_err!("{url} is no worker of the cluster"))?,
+            ..self.clone()
         }))
     }
 }
 
-/// An error and those behind it.
-fn causes<'a>(
-    error: &'a (dyn std::error::Error + 'static),
-) -> impl Iterator<Item = &'a (dyn std::error::Error + 'static)> {
-    std::iter::successors(Some(error), |error| error.source())
-}
-
-/// Names the worker in an error of the transport. The errors of its tasks pass as they are.
-fn explain(url: &Url, error: DataFusionError) -> DataFusionError {
-    let status = causes(&error).find_map(|cause| cause.downcast_ref::<Status>());
-    match status {
-        Some(status) if status.code() == Code::Unauthenticated => {
-            exec_datafusion_err!("{url}: {}", status.message())
-        }
-        Some(status) => exec_datafusion_err!(
-            "lost the worker at {url}, which may have stopped or been silent for {PATIENCE:?}: {}",
-            status.message()
-        ),
-        None => error,
-    }
-}
-
-struct Connection {
-    client: Box<dyn WorkerChannel>,
-    url: Url,
-}
-
-impl Connection {
-    fn explained<T: 'static>(
-        &self,
-        stream: BoxStream<'static, Result<T>>,
-    ) -> BoxStream<'static, Result<T>> {
-        let url = self.url.clone();
-        stream.map_err(move |error| explain(&url, error)).boxed()
-    }
-}
-
 #[async_trait]
-impl WorkerChannel for Connection {
+impl WorkerChannel for Dispatcher {
     async fn coordinator_channel(
         &mut self,
         headers: HeaderMap,
-        request: SetPlanRequest,
+        plan: SetPlanRequest,
         messages: BoxStream<'static, CoordinatorToWorkerMsg>,
-        metrics: ExecutionPlanMetricsSet,
+        plan_metrics: ExecutionPlanMetricsSet,
         context: &Arc<TaskContext>,
     ) -> Result<BoxStream<'static, Result<WorkerToCoordinatorMsg>>> {
-        let replies = self
-            .client
-            .coordinator_channel(headers, request, messages, metrics, context)
-            .await;
-        Ok(self.explained(replies.map_err(|error| explain(&self.url, error))?))
+        let (stage, task) = self.find(plan.task_key);
+        task.set(Task {
+            headers,
+            plan,
+            plan_metrics,
+            context: Arc::clone(context),
+            latest: Mutex::default(),
+        })
+        .map_err(|_| exec_datafusion_err!("a plan on workers cannot run twice at once"))?;
+        let metrics = async move {
+            // They end with the query.
+            messages.count().await;
+            drop(stage);
+            WorkerToCoordinatorMsg::TaskMetrics(task.wait().await.metrics().await)
+        };
+        Ok(stream::iter([WorkerToCoordinatorMsg::LoadInfoEos])
+            .chain(stream::once(metrics))
+            .map(Ok)
+            .boxed())
     }
 
     async fn execute_task(
@@ -114,26 +122,53 @@ impl WorkerChannel for Connection {
         headers: HeaderMap,
         request: ExecuteTaskRequest,
         metrics: ExecutionPlanMetricsSet,
-        context: &Arc<TaskContext>,
+        _: &Arc<TaskContext>,
     ) -> Result<Vec<BoxStream<'static, Result<RecordBatch>>>> {
-        let partitions = self
-            .client
-            .execute_task(headers, request, metrics, context)
-            .await;
-        let partitions = partitions.map_err(|error| explain(&self.url, error))?;
-        Ok(partitions
-            .into_iter()
-            .map(|batches| self.explained(batches))
-            .collect())
+        let ((stage, task), preferred) = (self.find(request.task_key), self.preferred);
+        let (partitions, receivers): (Vec<_>, Vec<_>) = (request.target_partition_start
+            ..request.target_partition_end)
+            .map(|_| mpsc::channel(1))
+            .unzip();
+        let demand = Demand {
+            headers,
+            request,
+            metrics,
+            partitions,
+        };
+        // It is cancelled when the last partition is dropped.
+        let run = SpawnedTask::spawn(async move {
+            task.wait()
+                .await
+                .run(&stage.seats, preferred, &demand)
+                .await
+        });
+        let outcome = async {
+            let joined = run.join().await;
+            joined
+                .unwrap_or_else(|error| Err(DataFusionError::ExecutionJoin(Box::new(error))))
+                .map_err(Arc::new)
+        };
+        let outcome = outcome.boxed().shared();
+        let rows_of = |mut batches: mpsc::Receiver<RecordBatch>| {
+            let failure = stream::once(outcome.clone())
+                .filter_map(|outcome| std::future::ready(outcome.err()));
+            stream::poll_fn(move |context| batches.poll_recv(context))
+                .map(Ok)
+                .chain(failure.map(|error| Err(DataFusionError::Shared(error))))
+                .boxed()
+        };
+        Ok(receivers.into_iter().map(rows_of).collect())
     }
 
     async fn get_worker_info(
         &mut self,
         request: GetWorkerInfoRequest,
     ) -> Result<GetWorkerInfoResponse> {
-        self.client
-            .get_worker_info(request)
-            .await
-            .map_err(|error| explain(&self.url, error))
+        let link = &self.links[self.preferred];
+        let answer = async { link.ask(link.client()?.get_worker_info(request)).await };
+        answer.await.map_err(|failure| match failure {
+            Failure::Lost(cause) => exec_datafusion_err!("{cause}"),
+            Failure::Final(error) => error,
+        })
     }
 }

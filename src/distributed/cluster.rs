@@ -12,8 +12,10 @@ use tonic::codegen::http::{HeaderMap, HeaderName};
 use url::Url;
 
 use super::QdagCodec;
-use super::channel::Connector;
+use super::channel::Dispatcher;
+use super::link::Link;
 use super::spread::SpreadRule;
+use super::tls::{TrustedRoot, is_in_the_clear};
 use super::token::{HEADER, Token};
 use crate::QdagExt;
 
@@ -22,20 +24,23 @@ use crate::QdagExt;
 pub struct Cluster {
     workers: Vec<Url>,
     token: Option<Token>,
+    root: Option<TrustedRoot>,
 }
 
 impl Cluster {
-    /// Takes each worker's address as `http://HOST:PORT`.
+    /// Takes each worker's address as `http://HOST:PORT`, or with `https://` for TLS.
     pub fn new(workers: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
         let parse = |text: &str| {
             let url = Url::parse(text).ok().filter(|url| {
-                url.scheme() == "http"
+                matches!(url.scheme(), "http" | "https")
                     && url.path() == "/"
                     && url.username().is_empty()
                     && url.password().is_none()
             });
             url.ok_or_else(|| {
-                config_datafusion_err!("a worker's address must be http://HOST:PORT, not '{text}'")
+                config_datafusion_err!(
+                    "a worker's address must be http://HOST:PORT or https://HOST:PORT, not '{text}'"
+                )
             })
         };
         let workers: Vec<Url> = workers
@@ -48,8 +53,23 @@ impl Cluster {
             Ok(Self {
                 workers,
                 token: None,
+                root: None,
             })
         }
+    }
+
+    /// Accepts an `https://` worker only if its certificate is for its host, and comes from one of the
+    /// certificates in `pem`. No other root is trusted.
+    pub fn with_trusted_root(self, pem: impl AsRef<[u8]>) -> Result<Self> {
+        if self.workers.iter().all(|url| url.scheme() != "https") {
+            return config_err!(
+                "a trusted root is given, but no worker's address starts with https://"
+            );
+        }
+        Ok(Self {
+            root: Some(TrustedRoot::new(pem.as_ref())?),
+            ..self
+        })
     }
 
     /// Sends this token to the workers with every request.
@@ -74,6 +94,20 @@ impl ClusterExt for SessionStateBuilder {
         fn stay_here(_: DesiredTaskCountEvent) -> Option<Result<DesiredTaskCountEventResponse>> {
             Some(Ok(DesiredTaskCountEventResponse::maximum(1)))
         }
+        for url in cluster
+            .workers
+            .iter()
+            .filter(|url| cluster.token.is_some() && is_in_the_clear(url))
+        {
+            log::warn!(
+                "the token goes to {url} unencrypted; give the worker a certificate, and use https://"
+            );
+        }
+        let links = cluster
+            .workers
+            .iter()
+            .map(|url| Link::new(url.clone(), cluster.root.clone()));
+        let dispatcher = Dispatcher::new(links);
         let headers: HeaderMap = cluster
             .token
             .iter()
@@ -92,7 +126,7 @@ impl ClusterExt for SessionStateBuilder {
             }))
             .with_distributed_planner()
             .with_distributed_worker_resolver(Addresses(cluster.workers))
-            .with_distributed_channel_resolver(Connector)
+            .with_distributed_channel_resolver(dispatcher)
             .with_distributed_user_codec(QdagCodec::new())
             .with_distributed_desired_task_count_handler(stay_here)
             .with_distributed_passthrough_headers(headers)

@@ -16,8 +16,12 @@ mod channel;
 mod cluster;
 mod codec;
 mod files;
+mod link;
+mod seats;
 mod spread;
 mod stage;
+mod task;
+mod tls;
 mod token;
 mod worker;
 

@@ -13,6 +13,7 @@ use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
 use datafusion::physical_plan::analyze::AnalyzeExec;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion::physical_plan::projection::ProjectionExec;
@@ -56,7 +57,7 @@ impl PhysicalOptimizerRule for SpreadRule {
         if plan.exists(|plan| Ok(plan.boundedness().is_unbounded()))? {
             return Ok(plan);
         }
-        let spread = spread(plan, tasks)?;
+        let spread = spread(plan, tasks, false)?;
         let is_scattered =
             spread.transformed && spread.data.output_partitioning().partition_count() > 1;
         Ok(if is_scattered {
@@ -69,42 +70,33 @@ impl PhysicalOptimizerRule for SpreadRule {
 
 /// A stage runs once. So nothing is spread in a recursive query, nor on the left of a nested-loop
 /// join, which runs again if it is short of memory.
-fn spread(plan: PhysicalPlan, tasks: usize) -> Result<Transformed<PhysicalPlan>> {
-    plan.transform_down(|plan| {
-        if plan.is_network_boundary()
-            || plan.is::<DistributedExec>()
-            || plan.is::<RecursiveQueryExec>()
-        {
-            return Ok(Transformed::new(plan, false, TreeNodeRecursion::Jump));
-        }
-        if let Some(join) = plan.downcast_ref::<NestedLoopJoinExec>() {
-            let mut sides = [None, Some(spread(Arc::clone(join.right()), tasks)?)].into_iter();
-            let joined = plan.map_children(|side| {
-                Ok(sides
-                    .next()
-                    .flatten()
-                    .unwrap_or_else(|| Transformed::no(side)))
-            })?;
-            return Ok(Transformed::new(
-                joined.data,
-                joined.transformed,
-                TreeNodeRecursion::Jump,
-            ));
-        }
-        let Some(stage) = divide(&plan, tasks)? else {
-            return Ok(Transformed::no(plan));
-        };
-        let stage = Arc::new(QdagTaskExec::new(stage, Reporter::default()));
-        let gathered: PhysicalPlan = Arc::new(CoalescePartitionsExec::new(Arc::new(
-            NetworkCoalesceExec::try_new(stage, tasks, 1)?,
-        )));
-        let whole = if is_whole_count(&plan) {
-            Arc::new(SumCountsExec { input: gathered })
-        } else {
-            gathered
-        };
-        Ok(Transformed::new(whole, true, TreeNodeRecursion::Jump))
-    })
+#[recursive::recursive]
+fn spread(
+    plan: PhysicalPlan,
+    tasks: usize,
+    may_be_cut_short: bool,
+) -> Result<Transformed<PhysicalPlan>> {
+    if plan.is_network_boundary() || plan.is::<DistributedExec>() || plan.is::<RecursiveQueryExec>()
+    {
+        return Ok(Transformed::no(plan));
+    }
+    let may_be_cut_short = plan.pipeline_behavior() != EmissionType::Final
+        && (may_be_cut_short || plan.fetch().is_some());
+    let Some(stage) = divide(&plan, tasks)? else {
+        let mut is_run_again = plan.is::<NestedLoopJoinExec>();
+        return plan.map_children(|child| match std::mem::take(&mut is_run_again) {
+            true => Ok(Transformed::no(child)),
+            false => spread(child, tasks, may_be_cut_short),
+        });
+    };
+    let stage = QdagTaskExec::new(stage, Reporter::default()).cut_short(may_be_cut_short);
+    let gathered = NetworkCoalesceExec::try_new(Arc::new(stage), tasks, 1)?;
+    let gathered: PhysicalPlan = Arc::new(CoalescePartitionsExec::new(Arc::new(gathered)));
+    Ok(Transformed::yes(if is_whole_count(&plan) {
+        Arc::new(SumCountsExec { input: gathered })
+    } else {
+        gathered
+    }))
 }
 
 /// `plan` with a variant of its leaf for each task, if it is a join or scan of files under
@@ -136,16 +128,22 @@ fn divide(plan: &PhysicalPlan, tasks: usize) -> Result<Option<PhysicalPlan>> {
             .transpose();
     }
     if let Some(recursion) = plan.downcast_ref::<QdagRecursionExec>() {
+        // A goal only saves work, and its input, the last, is no file.
+        let inputs = &recursion.inputs
+            [..recursion.inputs.len() - usize::from(recursion.program.goal.is_some())];
         let part = |task| {
             let program = Arc::new(recursion.program.share(task as u32, tasks as u32)?);
             Some(Arc::new(QdagRecursionExec::with_inputs(
                 program,
-                recursion.inputs.clone(),
+                inputs.to_vec(),
                 plan.schema(),
             )) as PhysicalPlan)
         };
         let parts: Option<Vec<PhysicalPlan>> = (0..tasks).map(part).collect();
-        return parts.filter(|_| can_carry(plan)).map(leaf).transpose();
+        return parts
+            .filter(|parts| can_carry(&parts[0]))
+            .map(leaf)
+            .transpose();
     }
     if let Some(exec) = plan.downcast_ref::<QuadtreeScanExec>().filter(|exec| {
         exec.scan.snapshot.file().is_some() && exec.limit.is_none() && can_carry(plan)

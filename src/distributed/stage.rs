@@ -43,6 +43,8 @@ impl fmt::Debug for Reporter {
 #[derive(Debug)]
 pub struct QdagTaskExec {
     input: PhysicalPlan,
+    /// Whether a LIMIT may want only its first rows, which must then not be held back.
+    pub may_be_cut_short: bool,
     reporter: Reporter,
     unfinished: Arc<AtomicUsize>,
 }
@@ -52,7 +54,15 @@ impl QdagTaskExec {
         Self {
             unfinished: Arc::new(input.output_partitioning().partition_count().into()),
             input,
+            may_be_cut_short: false,
             reporter,
+        }
+    }
+
+    pub fn cut_short(self, may_be_cut_short: bool) -> Self {
+        Self {
+            may_be_cut_short,
+            ..self
         }
     }
 }
@@ -67,10 +77,8 @@ impl ExecutionPlan for QdagTaskExec {
     passes_through!("QdagTaskExec");
 
     fn with_new_children(self: Arc<Self>, mut children: Vec<PhysicalPlan>) -> Result<PhysicalPlan> {
-        Ok(Arc::new(Self::new(
-            children.swap_remove(0),
-            self.reporter.clone(),
-        )))
+        let task = Self::new(children.swap_remove(0), self.reporter.clone());
+        Ok(Arc::new(task.cut_short(self.may_be_cut_short)))
     }
 
     fn execute(

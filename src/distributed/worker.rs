@@ -25,6 +25,7 @@ use tonic::{Request, Status};
 
 use super::QdagCodec;
 use super::stage::{QdagTaskExec, Reporter};
+use super::tls::server_with;
 use super::token::{HEADER, Token};
 use crate::exec::QdagJoinExec;
 use crate::exec::recursion::QdagRecursionExec;
@@ -47,6 +48,8 @@ use crate::table::QuadtreeScanExec;
 pub struct Worker {
     codec: QdagCodec,
     token: Option<Token>,
+    /// One that speaks TLS.
+    secure: Option<Server>,
     threads: Option<usize>,
     memory_limit: Option<usize>,
 }
@@ -57,6 +60,7 @@ impl Worker {
         Ok(Self {
             codec: QdagCodec::with_data_dir(data_dir)?,
             token: None,
+            secure: None,
             threads: None,
             memory_limit: None,
         })
@@ -66,6 +70,14 @@ impl Worker {
     pub fn with_token(self, token: &str) -> Result<Self> {
         Ok(Self {
             token: Some(Token::new(token)?),
+            ..self
+        })
+    }
+
+    /// Speaks only TLS, with this certificate chain and its private key, both in PEM form.
+    pub fn with_tls(self, certificate: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Result<Self> {
+        Ok(Self {
+            secure: Some(server_with(certificate.as_ref(), key.as_ref())?),
             ..self
         })
     }
@@ -110,6 +122,7 @@ impl Worker {
         let Self {
             codec,
             token,
+            secure,
             threads,
             memory_limit,
         } = self;
@@ -125,9 +138,15 @@ impl Worker {
         runtime
             .object_store_registry
             .deregister_store(ObjectStoreUrl::local_filesystem().as_ref())?;
+        let scheme = if secure.is_some() { "https" } else { "http" };
         codec
             .reporter
-            .say(&format!("listening on http://{address}"));
+            .say(&format!("listening on {scheme}://{address}"));
+        if secure.is_none() && !address.ip().to_canonical().is_loopback() {
+            log::warn!(
+                "the token and the rows cross the network unencrypted; give the worker a certificate"
+            );
+        }
 
         let session = move |query: WorkerQueryContext| {
             let mut builder = query
@@ -160,7 +179,9 @@ impl Worker {
             .with_runtime_env(runtime)
             .into_worker_server();
         // Pings end the tasks of a coordinator that has vanished.
-        let mut server = Server::builder().http2_keepalive_interval(Some(Duration::from_secs(20)));
+        let mut server = secure
+            .unwrap_or_else(Server::builder)
+            .http2_keepalive_interval(Some(Duration::from_secs(20)));
         let served = server
             .add_service(InterceptedService::new(service, authorize))
             .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)));

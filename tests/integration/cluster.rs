@@ -15,34 +15,33 @@ use crate::command::{outcome, qdag};
 use crate::sql_files::run_file;
 use crate::support::*;
 
-struct Worker {
-    process: Child,
+pub struct Worker {
+    pub process: Child,
     log: Lines<BufReader<ChildStderr>>,
-    url: String,
+    pub url: String,
 }
 
 impl Worker {
     fn start(folder: &Path, token: Option<&str>) -> Self {
-        let mut command = qdag(
-            folder,
-            &["worker", "--listen", "127.0.0.1:0", "--data-dir", "."],
-        );
+        Self::start_with(folder, token, &["--listen", "127.0.0.1:0"])
+    }
+
+    pub fn start_with(folder: &Path, token: Option<&str>, flags: &[&str]) -> Self {
+        let mut command = qdag(folder, &[&["worker", "--data-dir", "."], flags].concat());
         let mut process = command
             .envs(token.map(|token| ("QDAG_TOKEN", token)))
             .spawn()
             .unwrap();
         let mut log = BufReader::new(process.stderr.take().unwrap()).lines();
-        let url = log
-            .next()
-            .unwrap()
-            .unwrap()
+        let first = log.next().unwrap().unwrap();
+        let url = first
             .strip_prefix("listening on ")
-            .unwrap()
+            .expect(&first)
             .to_owned();
         Self { process, log, url }
     }
 
-    fn wait_for(&mut self, word: &str) -> String {
+    pub fn wait_for(&mut self, word: &str) -> String {
         self.log
             .by_ref()
             .map(Result::unwrap)
@@ -51,7 +50,7 @@ impl Worker {
     }
 
     /// Stops the worker, and returns the rest of its log.
-    fn stop(mut self) -> Vec<String> {
+    pub fn stop(mut self) -> Vec<String> {
         self.process.kill().unwrap();
         self.log.by_ref().map(Result::unwrap).collect()
     }
@@ -63,16 +62,16 @@ impl Drop for Worker {
     }
 }
 
-fn cluster_of(workers: &[Worker]) -> Cluster {
+pub fn cluster_of(workers: &[Worker]) -> Cluster {
     Cluster::new(workers.iter().map(|worker| &worker.url)).unwrap()
 }
 
-fn coordinator(cluster: Cluster) -> SessionContext {
+pub fn coordinator(cluster: Cluster) -> SessionContext {
     builder().with_qdag_cluster(cluster).build().into()
 }
 
 /// Saves `edges` as `e.qdag` in `folder`.
-async fn save(edges: datafusion::arrow::array::RecordBatch, folder: &Path) {
+pub async fn save(edges: datafusion::arrow::array::RecordBatch, folder: &Path) {
     let context = session();
     add_plain(&context, "m", edges);
     rows(
@@ -82,7 +81,7 @@ async fn save(edges: datafusion::arrow::array::RecordBatch, folder: &Path) {
     .await;
 }
 
-async fn with_table(context: SessionContext, folder: &Path) -> SessionContext {
+pub async fn with_table(context: SessionContext, folder: &Path) -> SessionContext {
     rows(
         &context,
         &format!(
@@ -133,12 +132,14 @@ async fn the_sources_of_a_recursion_are_shared_among_the_workers() {
     set(&alone, "qdag.mode", "off");
     let step = "FROM r JOIN e ON e.src = r.id";
     let closure = format!("SELECT src origin, dst id FROM e UNION SELECT origin, dst {step}");
+    let barred = format!("{closure} WHERE origin <> dst");
     let walks = format!(
         "SELECT src origin, dst id, 1 hops FROM e UNION ALL SELECT origin, dst, hops + 1 {step} WHERE hops < 4"
     );
     for (body, reader) in [
         (&closure, "* FROM r"),
         (&closure, "count(*) FROM r"),
+        (&barred, "origin FROM r WHERE id = 5"),
         (&walks, "origin, id, min(hops) FROM r GROUP BY 1, 2"),
         (&walks, "origin, count(*), sum(id) FROM r GROUP BY 1"),
     ] {
@@ -208,63 +209,6 @@ async fn each_worker_does_a_part_of_the_work() {
         .concat(),
         &["QdagJoinExec", "row_steps"],
     );
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_worker_lost_in_mid_query_is_an_error() {
-    let folder = tempfile::tempdir().unwrap();
-    save(random_edges(4, 400, 150_000), folder.path()).await;
-    for select in ["count(*)", "sum(e0_1.src)"] {
-        let mut workers = [(); 2].map(|()| Worker::start(folder.path(), None));
-        let context = with_table(coordinator(cluster_of(&workers)), folder.path()).await;
-        let endless = context.clone();
-        let query = tokio::spawn(async move {
-            run(&endless, &format!("SELECT {select} {}", cliques(8)))
-                .await
-                .map(|(rows, _)| rows)
-        });
-        tokio::task::block_in_place(|| workers[1].wait_for("started"));
-        workers[1].process.kill().unwrap();
-        workers[1].process.wait().unwrap();
-        assert_has(
-            &query.await.unwrap().unwrap_err().to_string(),
-            &["the worker at", &workers[1].url],
-        );
-        assert_has(
-            &error_of(&context, "SELECT count(*) FROM e WHERE src < 9").await,
-            &["cannot reach the worker at", &workers[1].url],
-        );
-    }
-}
-
-#[cfg(unix)]
-#[tokio::test(flavor = "multi_thread")]
-async fn a_frozen_worker_is_an_error_and_no_hang() {
-    let folder = tempfile::tempdir().unwrap();
-    save(random_edges(4, 400, 150_000), folder.path()).await;
-    let mut workers = [(); 2].map(|()| Worker::start(folder.path(), None));
-    let context = with_table(coordinator(cluster_of(&workers)), folder.path()).await;
-    let start = |sql: String| {
-        let context = context.clone();
-        tokio::spawn(async move { run(&context, &sql).await.map(|(rows, _)| rows) })
-    };
-    let begun_before = start(format!("SELECT count(*) {}", cliques(8)));
-    tokio::task::block_in_place(|| workers[1].wait_for("started"));
-    let freeze = format!("kill -STOP {}", workers[1].process.id());
-    assert!(
-        std::process::Command::new("sh")
-            .args(["-c", &freeze])
-            .status()
-            .unwrap()
-            .success()
-    );
-    let begun_after = start(format!("SELECT count(*) {TRIANGLES}"));
-    for query in [begun_before, begun_after] {
-        assert_has(
-            &query.await.unwrap().unwrap_err().to_string(),
-            &["lost the worker at", &workers[1].url],
-        );
-    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -14,6 +14,8 @@ mod command;
 mod contracts;
 mod damage;
 mod dictionaries;
+#[cfg(all(unix, feature = "cli", feature = "distributed"))]
+mod failover;
 mod graphs;
 mod import;
 mod memory;
