@@ -1,4 +1,4 @@
-//! Loads any bytes as a text file. The first byte chooses the options and the column list.
+//! Loads any bytes as a file to import. The first byte chooses the options, the column list and the extension.
 
 #![no_main]
 
@@ -23,13 +23,17 @@ const COLUMNS: [&str; 4] = [
     "(a DOUBLE, b DATE NOT NULL, c DECIMAL(9, 2))",
 ];
 
+const EXTENSIONS: [&str; 8] = ["", "", "gr", "mtx", "graph", "jsonl", "nt", "nq"];
+
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [choice, bytes @ ..] = input else { return };
     let (options, columns) = (
         OPTIONS[usize::from(choice % 8)],
         COLUMNS[usize::from(choice / 8 % 4)],
     );
-    let path = HARNESS.file_with(bytes);
+    let plain = HARNESS.file_with(bytes);
+    let path = plain.with_extension(EXTENSIONS[usize::from(choice / 32)]);
+    std::fs::rename(plain, &path).unwrap();
     let sql = format!(
         "CREATE OR REPLACE EXTERNAL TABLE t {columns} STORED AS QUADTREE LOCATION '{}' {options}",
         path.display()

@@ -29,68 +29,97 @@ fn exact_integer(field: &[u8]) -> Option<i64> {
     }
 }
 
-/// Integers until a value is not one; from then on, text.
-pub enum ColumnBuilder {
+enum Values {
     Integers(Vec<i64>, NullBufferBuilder),
     Text(StringViewBuilder),
 }
 
+/// Integers until a value is not one; from then on, text.
+pub struct ColumnBuilder {
+    values: Values,
+    /// Of the text since the last chunk.
+    pub text_bytes: usize,
+    /// Whether the format has said of a value that it is a string.
+    pub has_strings: bool,
+    /// Whether a chunk that was taken has any but NULL.
+    pub has_values: bool,
+}
+
 impl ColumnBuilder {
     pub fn new() -> Self {
-        Self::Integers(Vec::new(), NullBufferBuilder::new(0))
+        Self {
+            values: Values::Integers(Vec::new(), NullBufferBuilder::new(0)),
+            text_bytes: 0,
+            has_strings: false,
+            has_values: false,
+        }
     }
 
     pub fn is_text(&self) -> bool {
-        matches!(self, Self::Text(_))
+        matches!(self.values, Values::Text(_))
     }
 
     /// Appends a value, or NULL for an empty one.
     #[inline]
     pub fn push(&mut self, field: &[u8]) {
-        match self {
-            Self::Integers(values, nulls) => match exact_integer(field) {
-                None if !field.is_empty() => {
-                    self.make_text();
-                    self.push(field);
-                }
+        match &mut self.values {
+            Values::Integers(values, nulls) => match exact_integer(field) {
+                None if !field.is_empty() => self.push_text(&String::from_utf8_lossy(field)),
                 value => {
                     values.push(value.unwrap_or(0));
                     nulls.append(value.is_some());
                 }
             },
-            Self::Text(text) if field.is_empty() => text.append_null(),
-            Self::Text(text) => text.append_value(String::from_utf8_lossy(field)),
+            Values::Text(text) if field.is_empty() => text.append_null(),
+            Values::Text(_) => self.push_text(&String::from_utf8_lossy(field)),
         }
     }
 
     #[inline]
     pub fn push_integer(&mut self, value: i64) {
-        match self {
-            Self::Integers(values, nulls) => {
+        match &mut self.values {
+            Values::Integers(values, nulls) => {
                 values.push(value);
                 nulls.append_non_null();
             }
-            Self::Text(text) => text.append_value(value.to_string()),
+            Values::Text(text) => text.append_value(value.to_string()),
         }
     }
 
-    pub fn make_text(&mut self) {
-        if let Self::Integers(values, nulls) = self {
-            let mut text = StringViewBuilder::with_capacity(values.len());
-            values.iter().enumerate().for_each(|(row, value)| {
-                text.append_option(nulls.is_valid(row).then(|| value.to_string()))
-            });
-            *self = Self::Text(text);
+    /// Appends a value that is neither a number nor NULL, whatever it looks like.
+    pub fn push_string(&mut self, value: &str) {
+        self.has_strings = true;
+        self.push_text(value);
+    }
+
+    #[inline]
+    fn push_text(&mut self, value: &str) {
+        self.text_bytes += value.len();
+        match &mut self.values {
+            Values::Text(text) => text.append_value(value),
+            Values::Integers(values, nulls) => {
+                let mut text = StringViewBuilder::with_capacity(values.len());
+                values.iter().enumerate().for_each(|(row, value)| {
+                    text.append_option(nulls.is_valid(row).then(|| value.to_string()))
+                });
+                text.append_value(value);
+                self.values = Values::Text(text);
+            }
         }
     }
 
-    pub fn finish(self) -> ArrayRef {
-        match self {
-            Self::Integers(values, mut nulls) => {
+    /// The values since the last chunk.
+    pub fn take_chunk(&mut self) -> ArrayRef {
+        let chunk: ArrayRef = match &mut self.values {
+            Values::Integers(values, nulls) => {
+                let values = std::mem::replace(values, Vec::with_capacity(values.len()));
                 Arc::new(Int64Array::new(values.into(), nulls.finish()))
             }
-            Self::Text(mut text) => Arc::new(text.finish()),
-        }
+            Values::Text(text) => Arc::new(text.finish()),
+        };
+        self.text_bytes = 0;
+        self.has_values |= chunk.null_count() < chunk.len();
+        chunk
     }
 }
 

@@ -1,104 +1,167 @@
 //! Giving a text column the type that it was declared with.
 
-use std::sync::Arc;
+use std::ops::ControlFlow;
 
 use arrow::array::{Array, ArrayRef, StringViewArray};
 use arrow::compute::cast;
-use arrow::datatypes::DataType;
+use arrow::datatypes::{DataType, Field};
 
-use super::column::as_text;
-use super::fault::{BadValue, excerpt};
+use super::chunks::Text;
+use super::column::{as_text, without_escaped_nulls};
+use super::conversion::Conversion;
+use super::fault::{BadValue, Cell, Place};
 use super::number::{Number, is_missing};
-use super::reading::{Guess, Style};
-use super::time::{self, DateFormat};
+use super::reading::{Calendar, Style};
+use super::table::Table;
+use super::time::DateFormat;
 use crate::table::encoding::KeyKind;
 
-/// `array` is of integers or of text. Text stays as it was written.
-pub fn convert(array: &ArrayRef, data_type: &DataType, style: Style) -> Result<ArrayRef, BadValue> {
-    if data_type.is_integer() && *array.data_type() == DataType::Int64 {
-        let converted = cast(array, data_type)?;
-        if converted.null_count() == array.null_count() {
-            return Ok(converted);
-        }
-    }
-    let text = as_text(array)?;
-    let is_typed = data_type.is_numeric() || KeyKind::of(data_type) == Some(KeyKind::Word);
-    let is_absent = |value: &str| is_typed && (value == "\\N" || is_missing(value));
-    let misfit = |converted: &ArrayRef| {
-        (0..text.len()).find(|&row| {
-            converted.is_null(row) && text.is_valid(row) && !is_absent(text.value(row))
-        })
+/// Text stays as it was written.
+#[derive(Clone)]
+pub struct Declared {
+    pub data_type: DataType,
+    decimal: u8,
+    /// For times that Arrow does not read by itself.
+    moments: Option<Box<Conversion>>,
+}
+
+/// Whether marks for a missing value mean NULL.
+fn is_typed(data_type: &DataType) -> bool {
+    data_type.is_numeric() || KeyKind::of(data_type) == Some(KeyKind::Word)
+}
+
+/// Settles what only the whole column can: its decimal separator, or the order of its dates.
+pub fn survey(
+    table: &Table,
+    column: usize,
+    data_type: &DataType,
+    style: Style,
+) -> Result<Conversion, BadValue> {
+    let text = Text {
+        chunks: &table.chunks,
+        columns: &[column],
+        has_escapes: true,
     };
-    let present: StringViewArray = text
-        .iter()
-        .map(|value| value.filter(|value| !is_typed || *value != "\\N"))
-        .collect();
-    let is_moment = matches!(
+    let mut declared = Declared {
+        data_type: data_type.clone(),
+        decimal: b'.',
+        moments: None,
+    };
+    let is_misread = |first, part: &StringViewArray| {
+        Ok(misfit(part, &cast(part, data_type)?, first)
+            .map_or(ControlFlow::Continue(()), ControlFlow::Break))
+    };
+    if data_type.is_numeric() && table.columns[column].is_text() {
+        declared.decimal = style.numbers(text, |_| true)?.decimal;
+    } else if matches!(
         data_type,
         DataType::Date32 | DataType::Date64 | DataType::Timestamp(..)
-    );
-    let mut converted = cast(
-        &if data_type.is_numeric() {
-            plain_numbers(&present, data_type, style)?
-        } else {
-            present.clone()
-        },
-        data_type,
-    )?;
-    if is_moment && (style.settings.date_format.is_some() || misfit(&converted).is_some()) {
-        let reading = match (&style.settings.date_format, style.moments(&present)) {
-            (Some(DateFormat::Serial), Guess { reading, .. }) if !reading.fits() => {
-                style.serials(&present)
-            }
-            (
-                _,
-                Guess {
-                    doubt: Some(doubt), ..
-                },
-            ) => return Err(doubt),
-            (_, Guess { reading, .. }) => reading,
-        };
-        if let Some(&row) = reading.misfits.first() {
-            return Err(refusal(&text, row, data_type));
+    ) && (style.settings.date_format.is_some() || text.visit_parts(is_misread)?.is_some())
+    {
+        let mut moments = style.moments(text)?;
+        if matches!(style.settings.date_format, Some(DateFormat::Serial)) && !moments.reading.fits()
+        {
+            moments = style.moments_with(text, Calendar::Serial)?;
         }
-        converted = cast(&time::array_of(&reading.values), data_type)?;
+        if let Some(bad) = moments.doubt.or(moments
+            .reading
+            .first_misfit
+            .map(|cell| refusal(&cell, data_type)))
+        {
+            return Err(bad);
+        }
+        declared.moments = Some(Box::new(Conversion::Moments(
+            moments.calendar,
+            moments.span.data_type(),
+        )));
     }
-    misfit(&converted).map_or(Ok(Arc::clone(&converted)), |row| {
-        Err(refusal(&text, row, data_type))
+    Ok(Conversion::Declared(declared))
+}
+
+impl Declared {
+    /// `array` is of integers or of text, and starts at `first`.
+    pub fn convert(
+        &self,
+        array: &ArrayRef,
+        first: Place,
+        style: Style,
+    ) -> Result<ArrayRef, BadValue> {
+        let data_type = &self.data_type;
+        if data_type.is_integer() && *array.data_type() == DataType::Int64 {
+            let converted = cast(array, data_type)?;
+            if converted.null_count() == array.null_count() {
+                return Ok(converted);
+            }
+        }
+        let present = if is_typed(data_type) {
+            without_escaped_nulls(ArrayRef::clone(array))
+        } else {
+            ArrayRef::clone(array)
+        };
+        let text = as_text(&present)?;
+        let converted = match &self.moments {
+            Some(moments) => cast(&moments.apply(present, first, style)?, data_type)?,
+            None if data_type.is_numeric() => cast(&self.plain_numbers(&text, style), data_type)?,
+            None => cast(&text, data_type)?,
+        };
+        misfit(&text, &converted, first)
+            .map_or(Ok(converted), |cell| Err(refusal(&cell, data_type)))
+    }
+
+    /// The numbers as Arrow reads them. Other values are left as they are.
+    fn plain_numbers(&self, text: &StringViewArray, style: Style) -> StringViewArray {
+        let plain = |number: Number| {
+            number
+                .whole()
+                .filter(|_| self.data_type.is_integer())
+                .map_or(number.plain, |whole| whole.to_string())
+        };
+        text.iter()
+            .map(|value| {
+                value.map(|value| {
+                    style
+                        .number(value, self.decimal)
+                        .map_or_else(|| value.to_owned(), plain)
+                })
+            })
+            .collect()
+    }
+}
+
+/// The first value that was lost in converting `text`.
+fn misfit(text: &StringViewArray, converted: &ArrayRef, first: Place) -> Option<Cell> {
+    let is_lost = |&row: &usize| {
+        converted.is_null(row)
+            && text.is_valid(row)
+            && !(is_typed(converted.data_type()) && is_missing(text.value(row)))
+    };
+    (0..text.len()).find(is_lost).map(|row| {
+        Cell::new(
+            Place {
+                row: first.row + row,
+                ..first
+            },
+            text.value(row),
+        )
     })
 }
 
-fn refusal(text: &StringViewArray, row: usize, data_type: &DataType) -> BadValue {
-    BadValue {
-        row,
-        cause: format!(
-            "{} is not a value of type {data_type}",
-            excerpt(text.value(row).as_bytes())
-        ),
-    }
+fn refusal(cell: &Cell, data_type: &DataType) -> BadValue {
+    cell.blame(|value| format!("{value} is not a value of type {data_type}"))
 }
 
-/// The numbers as Arrow reads them. Other values are left as they are.
-fn plain_numbers(
-    text: &StringViewArray,
-    data_type: &DataType,
-    style: Style,
-) -> Result<StringViewArray, BadValue> {
-    let numbers = style
-        .numbers(text, |_| true)?
-        .reading
-        .values
-        .into_iter()
-        .chain(std::iter::repeat(None));
-    let plain = |number: Number| {
-        number
-            .whole()
-            .filter(|_| data_type.is_integer())
-            .map_or(number.plain, |whole| whole.to_string())
-    };
-    Ok(text
-        .iter()
-        .zip(numbers)
-        .map(|(value, number)| number.map(plain).or(value.map(str::to_owned)))
-        .collect())
+pub fn check_nulls(array: ArrayRef, field: &Field, first: Place) -> Result<ArrayRef, BadValue> {
+    match (!field.is_nullable())
+        .then(|| (0..array.len()).find(|&row| array.is_null(row)))
+        .flatten()
+    {
+        Some(row) => Err(BadValue {
+            place: Some(Place {
+                row: first.row + row,
+                ..first
+            }),
+            cause: "which is NOT NULL, a value is missing".to_owned(),
+        }),
+        None => Ok(array),
+    }
 }

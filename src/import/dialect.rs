@@ -191,6 +191,29 @@ pub fn usual_width(records: &[Record]) -> (usize, usize) {
         .unwrap_or((0, 0))
 }
 
+/// Whether some row has `delimiter` only between quotes, as `1,"a;b"` has `;`.
+fn tears_quotes(sample: &[Line], delimiter: Delimiter, settings: &Settings) -> bool {
+    let is_torn = |line: &Line| {
+        let parts: Vec<&[u8]> = line
+            .text
+            .split(|&byte| Some(byte) == settings.quote)
+            .collect();
+        let has_delimiter = |first: usize| {
+            parts
+                .iter()
+                .skip(first)
+                .step_by(2)
+                .any(|part| delimiter.find(part).is_some())
+        };
+        // A quote after a digit, as in `5";6"`, opens nothing.
+        let opens = parts[0].last().is_some_and(|last| b",;|\t ".contains(last));
+        opens && parts.len() % 2 == 1 && has_delimiter(1) && !has_delimiter(0)
+    };
+    sample
+        .iter()
+        .any(|line| !settings.is_comment(&line.text) && is_torn(line))
+}
+
 /// The delimiter that splits the most lines into equally many fields.
 pub fn guess_delimiter(sample: &[Line], settings: &Settings) -> Delimiter {
     // On a tie, prefer the byte that is the least likely to occur inside a value.
@@ -228,6 +251,7 @@ pub fn guess_delimiter(sample: &[Line], settings: &Settings) -> Delimiter {
             .last()
             .is_some_and(|record| record.fields().all(is_plain));
         is_split.then_some((
+            !tears_quotes(sample, delimiter, settings),
             agreeing * 100 / body.max(1),
             all_numbers,
             std::cmp::Reverse(rank),
@@ -235,6 +259,8 @@ pub fn guess_delimiter(sample: &[Line], settings: &Settings) -> Delimiter {
         ))
     });
     scored
-        .max_by_key(|&(agreement, all_numbers, rank, _)| (agreement, all_numbers, rank))
-        .map_or(Delimiter::Byte(b','), |best| best.3)
+        .max_by_key(|&(is_whole, agreement, all_numbers, rank, _)| {
+            (is_whole, agreement, all_numbers, rank)
+        })
+        .map_or(Delimiter::Byte(b','), |best| best.4)
 }

@@ -7,23 +7,26 @@ use std::sync::Arc;
 use arrow::datatypes::{Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
-use datafusion::common::{Result, exec_datafusion_err, plan_err};
+use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::CreateExternalTable;
 
+use super::arrow::read_arrow;
+use super::load::read_text;
 use super::parquet::read_parquet;
-use super::settings::{Settings, TEXT_OPTIONS};
-use super::source::Source;
-use super::text;
+use super::refusal::{is_arrow, is_parquet};
+use super::settings::TEXT_OPTIONS;
+use super::source::{Source, shown};
 use crate::table::file;
 use crate::table::{
-    Builder, Columns, Home, LoadProgress, MAGIC, Options, QuadtreeTable, Resources, Snapshot,
-    file_error, off_runtime,
+    Builder, Columns, Home, MAGIC, Options, QuadtreeTable, Resources, Snapshot, file_error,
+    off_runtime,
 };
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Format {
     Qdag,
     Parquet,
+    Arrow,
     Text,
 }
 
@@ -32,7 +35,7 @@ impl Format {
     fn of(files: &[Source]) -> Result<Self> {
         let first = match files {
             [only] if file::has_extension(Path::new(&only.name)) => return Ok(Self::Qdag),
-            [first, ..] if !files.iter().any(|file| file.name.ends_with(".parquet")) => first,
+            [first, ..] if !files.iter().any(Source::is_named_parquet) => first,
             _ => return Ok(Self::Parquet),
         };
         Ok(
@@ -41,11 +44,8 @@ impl Format {
                 .map_err(|error| file_error("open", Path::new(&first.name), error))?[..]
             {
                 start if start == MAGIC => Self::Qdag,
-                [b'P', b'A', b'R', b'1', next, ..]
-                    if next.is_ascii_control() && !next.is_ascii_whitespace() =>
-                {
-                    Self::Parquet
-                }
+                start if is_parquet(start) => Self::Parquet,
+                start if is_arrow(start) => Self::Arrow,
                 _ => Self::Text,
             },
         )
@@ -77,7 +77,7 @@ impl TableProviderFactory for TableFactory {
         for location in &command.locations {
             let found = Source::list(state.runtime_env(), location).await?;
             if found.is_empty() && command.locations.len() > 1 {
-                return plan_err!("no file was found at '{location}'");
+                return plan_err!("no file was found at '{}'", shown(location));
             }
             files.extend(found);
         }
@@ -96,46 +96,21 @@ impl TableProviderFactory for TableFactory {
                     off_runtime(move || open(&files, declared, &options)).await?,
                 ));
             }
-            Format::Text => read_text(state, files, declared, options, resources).await?,
+            Format::Text => {
+                off_runtime(move || read_text(&files, declared, &options, &resources)).await?
+            }
+            Format::Arrow => {
+                off_runtime(move || read_arrow(&files, declared, &options, &resources)).await?
+            }
             Format::Parquet => read_parquet(state, command, declared, &options, resources).await?,
         };
-        let snapshot = Snapshot::of(off_runtime(move || rows.finish()).await?);
+        let spool = rows.resources().spool();
+        let snapshot = Snapshot::of(off_runtime(move || rows.finish_in(spool)).await?);
         Ok(Arc::new(QuadtreeTable::new(
             snapshot,
-            Home::Imported(command.locations.join(", ")),
+            Home::Imported(shown(&command.locations.join(", "))),
         )))
     }
-}
-
-async fn read_text(
-    state: &dyn Session,
-    files: Vec<Source>,
-    declared: Option<SchemaRef>,
-    options: Options,
-    resources: Resources,
-) -> Result<Builder> {
-    let (settings, progress) = (
-        Settings::parse(&options)?,
-        state
-            .config()
-            .get_extension::<LoadProgress>()
-            .unwrap_or_default(),
-    );
-    off_runtime(move || {
-        let proceed = |rows| {
-            progress.add_read(rows);
-            resources.proceed(0).is_ok()
-        };
-        let names: Vec<String> = files.iter().map(|file| file.name.clone()).collect();
-        let read = text::read(&files, declared, &settings, proceed);
-        let (batch, warnings) =
-            read.map_err(|fault| exec_datafusion_err!("{}", fault.describe(&names)))?;
-        for warning in warnings {
-            log::warn!("{}", warning.describe(&names));
-        }
-        Builder::new(options.columns(batch.schema())?, resources).with_batches(vec![batch])
-    })
-    .await
 }
 
 /// Opens a `.qdag` file. With a column list, a local one that is missing is created empty. One in an

@@ -1,6 +1,7 @@
 //! What is wrong or doubtful in a text file, and where.
 
 use arrow::error::ArrowError;
+use datafusion::common::DataFusionError;
 
 #[derive(Debug)]
 pub struct Fault {
@@ -43,16 +44,62 @@ impl Fault {
     }
 }
 
-/// A fault in the value of a row.
-pub struct BadValue {
+impl From<DataFusionError> for Fault {
+    fn from(error: DataFusionError) -> Self {
+        Self::of_file(error.message())
+    }
+}
+
+/// A value's place in a table.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    pub column: usize,
     pub row: usize,
+}
+
+/// A value that a message may be about.
+#[derive(Clone)]
+pub struct Cell {
+    pub place: Place,
+    pub value: String,
+}
+
+impl Cell {
+    pub fn new(place: Place, value: &str) -> Self {
+        Self {
+            place,
+            value: value.to_owned(),
+        }
+    }
+
+    /// `cause` is given the value, quoted.
+    pub fn blame(&self, cause: impl FnOnce(String) -> String) -> BadValue {
+        BadValue {
+            place: Some(self.place),
+            cause: cause(excerpt(self.value.as_bytes())),
+        }
+    }
+}
+
+/// A fault in a value, or in getting at it.
+pub struct BadValue {
+    pub place: Option<Place>,
     pub cause: String,
+}
+
+impl From<DataFusionError> for BadValue {
+    fn from(error: DataFusionError) -> Self {
+        Self {
+            place: None,
+            cause: error.message().into_owned(),
+        }
+    }
 }
 
 impl From<ArrowError> for BadValue {
     fn from(error: ArrowError) -> Self {
         Self {
-            row: 0,
+            place: None,
             cause: error.to_string(),
         }
     }

@@ -324,7 +324,7 @@ pub fn names_of(header: &Record) -> Vec<String> {
     header.fields().map(unique).collect()
 }
 
-fn plain_name(field: &str) -> String {
+pub fn plain_name(field: &str) -> String {
     /// What follows the colon in the headers of LDBC and Neo4j.
     const TYPES: &[&str] = &[
         "id", "label", "type", "string", "int", "long", "float", "double", "boolean", "date",

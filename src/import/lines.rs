@@ -1,12 +1,13 @@
-//! A text file as numbered lines of UTF-8, whatever its compression, encoding and line endings.
+//! A text file as numbered lines of UTF-8, whatever its encoding and line endings.
 
 use std::collections::VecDeque;
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{self, BufRead, BufReader, Read};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::fault::Fault;
+use super::unpack::peek;
 
 /// The longest line, and the longest quoted field.
 pub const MAX_LINE_BYTES: usize = 4 << 20;
@@ -39,31 +40,12 @@ pub struct Lines {
     ahead: VecDeque<Line>,
 }
 
-/// The first bytes of `reader`, and a reader that still yields them.
-fn peek(mut reader: Box<dyn Read + Send>) -> io::Result<(Vec<u8>, Box<dyn Read + Send>)> {
-    let mut start = Vec::new();
-    reader.by_ref().take(64).read_to_end(&mut start)?;
-    Ok((start.clone(), Box::new(Cursor::new(start).chain(reader))))
-}
-
 impl Lines {
     pub fn new(
         source: Box<dyn Read + Send>,
         encoding: Option<&'static Encoding>,
     ) -> io::Result<Self> {
-        let (start, reader) = peek(source)?;
-        let (start, mut reader) = peek(match start[..] {
-            [0x1F, 0x8B, ..] => Box::new(flate2::read::MultiGzDecoder::new(reader)),
-            [0x28, 0xB5, 0x2F, 0xFD, ..] | [0x50..=0x5F, 0x2A, 0x4D, 0x18, ..] => {
-                Box::new(zstd::Decoder::new(reader)?)
-            }
-            _ => reader,
-        })?;
-        if let Some(kind) = unsupported_kind(&start) {
-            return Err(io::Error::other(format!(
-                "it is {kind}, which is not read; convert it to text or Parquet"
-            )));
-        }
+        let (start, mut reader) = peek(source, 64)?;
         let mark = Encoding::for_bom(&start);
         reader.read_exact(&mut [0; 3][..mark.map_or(0, |(_, length)| length)])?;
         let zeros_at = |parity: usize| {
@@ -110,9 +92,16 @@ impl Lines {
     }
 
     /// The next lines, without reading past them: as long as they are `wanted`, up to about a megabyte.
-    pub fn sample(&mut self, mut wanted: impl FnMut(&Line) -> bool) -> Result<Vec<Line>, Fault> {
+    /// Also whether they are all.
+    pub fn sample(
+        &mut self,
+        mut wanted: impl FnMut(&Line) -> bool,
+    ) -> Result<(Vec<Line>, bool), Fault> {
         let (mut line, mut bytes, mut sample) = (Line::default(), 0, Vec::new());
-        while bytes < 1 << 20 && self.read_fresh(&mut line)? {
+        while bytes < 1 << 20 {
+            if !self.read_fresh(&mut line)? {
+                return Ok((sample, true));
+            }
             bytes += line.text.len();
             self.ahead.push_back(line.clone());
             if !wanted(&line) {
@@ -120,15 +109,15 @@ impl Lines {
             }
             sample.push(line.clone());
         }
-        Ok(sample)
+        Ok((sample, false))
     }
 
-    /// Reads past the lines at hand that `take` takes, and returns how many. It gets a line's number and
+    /// Reads past the lines at hand that `take` takes. It gets a line's number and
     /// the text from there on, and returns the length of the line with its ending. The line must be ASCII.
     #[inline]
-    pub fn read_while(&mut self, mut take: impl FnMut(u64, &[u8]) -> Option<usize>) -> usize {
+    pub fn read_while(&mut self, mut take: impl FnMut(u64, &[u8]) -> Option<usize>) {
         if !self.ahead.is_empty() {
-            return 0;
+            return;
         }
         let (text, mut length, mut count) = (self.reader.buffer(), 0, 0);
         while let Some(taken) = take(self.number + count + 1, &text[length..]) {
@@ -136,7 +125,6 @@ impl Lines {
         }
         self.reader.consume(length);
         self.number += count;
-        count as usize
     }
 
     /// Reads the next line into `line`. Returns false at the end.
@@ -250,15 +238,4 @@ impl Lines {
 fn is_western(text: &[u8]) -> bool {
     text.split(u8::is_ascii)
         .all(|run| run.is_empty() || (run.len() < 4 && std::str::from_utf8(run).is_err()))
-}
-
-fn unsupported_kind(start: &[u8]) -> Option<&'static str> {
-    match start {
-        [b'P', b'K', 3, 4, ..] => Some("a zip archive or an Excel workbook"),
-        [0xD0, 0xCF, 0x11, 0xE0, ..] => Some("an Excel workbook"),
-        [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => Some("compressed with bzip2"),
-        [0xFD, b'7', b'z', b'X', b'Z', ..] => Some("compressed with xz"),
-        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => Some("UTF-32"),
-        _ => None,
-    }
 }

@@ -58,6 +58,38 @@ impl Matrix {
         }
     }
 
+    /// The matrix of a file that is named as one, if its first record can be the size line of the others.
+    pub fn without_banner(records: &[Record]) -> Option<Self> {
+        let number = |record: &Record, index| {
+            std::str::from_utf8(record.field(index))
+                .ok()?
+                .parse::<usize>()
+                .ok()
+        };
+        let (size, entries) = records.split_first().filter(|(size, _)| size.len() == 3)?;
+        let [rows, columns, count] = [number(size, 0)?, number(size, 1)?, number(size, 2)?];
+        let is_within = |entry: &Record| {
+            number(entry, 0).is_some_and(|row| row <= rows)
+                && number(entry, 1).is_some_and(|column| column <= columns)
+        };
+        let width = entries.first().map_or(2, Record::len);
+        let is_size = match entries {
+            [] => count == 0,
+            _ => {
+                width == 2
+                    || (width == 3
+                        && (count >= entries.len() || rows == columns)
+                        && entries.iter().all(is_within))
+            }
+        };
+        is_size.then_some(Self {
+            symmetry: Symmetry::General,
+            width,
+            promise: (size.line, 0),
+            seen: 0,
+        })
+    }
+
     /// Reads the size line, which is the first of `records`.
     pub fn layout(&mut self, records: &[Record]) -> Result<Layout, Fault> {
         let size = records

@@ -4,14 +4,10 @@ use super::delimiter::Delimiter;
 use super::dialect::{Record, guess_delimiter, sample_records};
 use super::fault::Fault;
 use super::header::{Layout, commented_header, names_of};
-use super::lines::Lines;
 use super::matrix::Matrix;
 use super::number::is_number;
 use super::settings::Settings;
-
-/// How many rows the guesses rest on, and how many lines are searched for them.
-const SAMPLE_ROWS: usize = 200;
-const SAMPLE_LINES: usize = 20_000;
+use super::syntax::Sample;
 
 pub struct Opening {
     pub delimiter: Delimiter,
@@ -31,18 +27,12 @@ pub struct Precedent<'a> {
 impl Opening {
     /// The width is zero if there is no row and no header.
     pub fn read(
-        lines: &mut Lines,
+        whole: &Sample,
         settings: &Settings,
         declared: &[&str],
         precedent: Option<Precedent>,
     ) -> Result<Self, Fault> {
-        let (mut count, mut rows) = (0, 0);
-        let sample = lines.sample(|line| {
-            count += 1;
-            rows +=
-                usize::from(!line.text.trim_ascii().is_empty() && !settings.is_comment(&line.text));
-            rows <= SAMPLE_ROWS && count <= SAMPLE_LINES
-        })?;
+        let sample = &whole.lines;
         let banner = sample.first().cloned().unwrap_or_default();
         // Excel's way to name the delimiter.
         let named = if let [b's', b'e', b'p', b'=', byte] = banner.text[..] {
@@ -52,7 +42,12 @@ impl Opening {
         };
         let (sample, mut matrix) = (
             &sample[usize::from(named.is_some())..],
-            Matrix::of_banner(&banner)?,
+            Matrix::of_banner(
+                sample
+                    .iter()
+                    .find(|line| !line.text.trim_ascii().is_empty())
+                    .unwrap_or(&banner),
+            )?,
         );
         let known = settings
             .delimiter
@@ -62,6 +57,9 @@ impl Opening {
             .or(precedent.as_ref().map(|own| own.delimiter))
             .unwrap_or_else(|| guess_delimiter(sample, settings));
         let records = sample_records(sample, delimiter, settings);
+        if matrix.is_none() && whole.extension == "mtx" && !settings.is_delimited() {
+            matrix = Matrix::without_banner(&records);
+        }
         let mut layout = match (&mut matrix, precedent) {
             (Some(matrix), _) => matrix.layout(&records)?,
             (None, Some(precedent)) => precedent.layout(&records, settings, declared)?,

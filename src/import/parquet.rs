@@ -1,5 +1,6 @@
 //! Reading Parquet files, folders and patterns as a stock external table does.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -12,13 +13,22 @@ use datafusion::common::{
 use datafusion::datasource::file_format::parquet::ParquetFormatFactory;
 use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::listing_table_factory::ListingTableFactory;
-use datafusion::execution::SessionState;
+use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion::physical_plan::execute_stream;
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::ObjectStoreExt;
+use object_store::memory::InMemory;
+use object_store::path::Path as ObjectPath;
 
 use super::header::match_names;
-use crate::table::{Builder, LoadProgress, Options, Resources};
+use super::source::{Source, WILDCARDS, shown};
+use crate::table::file::local_path;
+use crate::table::{Builder, LoadProgress, Options, Resources, off_runtime};
+
+const COPIES: &str = "memory://copies/";
 
 pub async fn read_parquet(
     session: &dyn Session,
@@ -38,7 +48,7 @@ pub async fn read_parquet(
     rows.map_err(|error| {
         exec_datafusion_err!(
             "cannot read {} as Parquet: {}",
-            command.locations.join(", "),
+            shown(&command.locations.join(", ")),
             error.strip_backtrace()
         )
     })
@@ -58,9 +68,27 @@ async fn read(
     if state.get_file_format_factory("parquet").is_none() {
         state.register_file_format(Arc::new(ParquetFormatFactory::new()), false)?;
     }
-    let mut tables = Vec::new();
+    let (mut tables, mut states) = (Vec::new(), Vec::new());
     for location in &command.locations {
-        tables.push(stock_table(&state, command, location).await?);
+        let (files, shown) = (files_at(&state, location).await?, shown(location));
+        let (state, location) = match local_path(location) {
+            // DataFusion matches a pattern only against the names of files.
+            Some(path)
+                if path.exists()
+                    || !path
+                        .parent()
+                        .is_some_and(|folder| folder.to_string_lossy().contains(WILDCARDS)) =>
+            {
+                (Cow::Borrowed(&state), location.clone())
+            }
+            _ if files.is_empty() => return plan_err!("no file was found at '{shown}'"),
+            _ => (
+                Cow::Owned(with_copies(&state, files, &resources).await?),
+                COPIES.to_owned(),
+            ),
+        };
+        tables.push(stock_table(&state, command, &location).await?);
+        states.push(state);
     }
     let Some(first) = tables.first() else {
         return plan_err!("no location was given");
@@ -75,7 +103,8 @@ async fn read(
         .get_extension::<LoadProgress>()
         .unwrap_or_default();
     let mut rows = Builder::new(options.columns(Arc::clone(&schema))?, resources);
-    for (table, location) in tables.iter().zip(&command.locations) {
+    for (table, state, location) in itertools::izip!(&tables, &states, &command.locations) {
+        let location = shown(location);
         let own = table.schema();
         let positions: Option<Vec<usize>> = found
             .fields()
@@ -90,7 +119,10 @@ async fn read(
             );
         };
         let sources: Vec<usize> = wanted.iter().map(|&column| positions[column]).collect();
-        let batches = execute_stream(table.scan(&state, None, &[], None).await?, state.task_ctx())?;
+        let batches = execute_stream(
+            table.scan(&**state, None, &[], None).await?,
+            state.task_ctx(),
+        )?;
         let batches = batches.inspect_ok(|batch| progress.add_read(batch.num_rows()));
         rows = rows
             .with_stream(
@@ -99,6 +131,70 @@ async fn read(
             .await?;
     }
     Ok(rows)
+}
+
+/// The Parquet files of a location. As for a stock table, those of a folder are in it or in its partitions.
+async fn files_at(state: &SessionState, location: &str) -> Result<Vec<Source>> {
+    let (mut files, location) = (
+        Source::list(state.runtime_env(), location).await?,
+        shown(location),
+    );
+    if files.iter().any(Source::is_named_parquet) {
+        files.retain(Source::is_named_parquet);
+    }
+    let is_shallow = !location.contains(WILDCARDS)
+        && state
+            .config_options()
+            .execution
+            .listing_table_ignore_subdirectory;
+    let deeper: Vec<Source> = files
+        .extract_if(.., |file| {
+            is_shallow && file.folders.iter().any(|folder| !folder.contains('='))
+        })
+        .collect();
+    if let Some(file) = deeper.first() {
+        log::warn!(
+            "{} is in a subfolder, and is not read; to read all, name {}/**/*.parquet",
+            file.name,
+            location.trim_end_matches('/')
+        );
+    }
+    Ok(files)
+}
+
+/// A session that has copies of `files` at [`COPIES`]. A stock table reads those, so it meets no
+/// pattern, marker or signature, and needs no ranges of a server.
+async fn with_copies(
+    state: &SessionState,
+    files: Vec<Source>,
+    resources: &Resources,
+) -> Result<SessionState> {
+    const AT_ONCE: usize = 8;
+    let copy = |(number, file): (usize, Source)| {
+        let partitions = file.folders.iter().filter(|folder| folder.contains('='));
+        let path = format!(
+            "{}{number}.parquet",
+            partitions
+                .map(|folder| format!("{folder}/"))
+                .collect::<String>()
+        );
+        let resources = resources.clone();
+        off_runtime(move || Ok((path, file.copy(&resources)?)))
+    };
+    let (mut copies, store) = (
+        stream::iter(files).enumerate().map(copy).buffered(AT_ONCE),
+        InMemory::new(),
+    );
+    while let Some((path, bytes)) = copies.try_next().await? {
+        store.put(&ObjectPath::parse(path)?, bytes.into()).await?;
+    }
+    let runtime = RuntimeEnvBuilder::new()
+        .with_memory_pool(Arc::clone(&state.runtime_env().memory_pool))
+        .build_arc()?;
+    runtime.register_object_store(ObjectStoreUrl::parse(COPIES)?.as_ref(), Arc::new(store));
+    Ok(SessionStateBuilder::new_from_existing(state.clone())
+        .with_runtime_env(runtime)
+        .build())
 }
 
 async fn stock_table(
@@ -123,12 +219,12 @@ async fn stock_table(
     };
     let table = ListingTableFactory::new().create(state, &stock).await?;
     if table.schema().fields().is_empty() {
-        return plan_err!("no Parquet file with columns was found at '{location}'");
+        return plan_err!("no Parquet file with columns was found");
     }
     Ok(table)
 }
 
-fn names(schema: &Schema) -> Vec<&str> {
+pub fn names(schema: &Schema) -> Vec<&str> {
     schema
         .fields()
         .iter()
@@ -166,7 +262,7 @@ fn declared_sources(table: &Arc<dyn TableProvider>, declared: &SchemaRef) -> Res
     match_names(&names(&schema), partitions, declared).or_else(|cause| plan_err!("{cause}"))
 }
 
-fn conform(batch: &RecordBatch, sources: &[usize], schema: &SchemaRef) -> Result<RecordBatch> {
+pub fn conform(batch: &RecordBatch, sources: &[usize], schema: &SchemaRef) -> Result<RecordBatch> {
     let strict = CastOptions {
         safe: false,
         ..CastOptions::default()

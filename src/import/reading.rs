@@ -1,71 +1,93 @@
-//! Reading all values of a text column as numbers or as times, with the options that say how.
+//! Trying all values of a text column as numbers or as times, with the options that say how.
 
-use arrow::array::StringViewArray;
-
-use super::fault::{BadValue, excerpt};
-use super::number::{Number, is_missing};
+use super::chunks::Text;
+use super::fault::{BadValue, Cell, Place};
+use super::number::{Number, is_error_cell, is_missing};
 use super::settings::Settings;
-use super::time::{DateFormat, Moment, Order, TimeReader, of_serial};
+use super::time::{DateFormat, Moment, Order, Precision, Span, TimeReader, of_serial};
 
-/// A column as values of one kind. A mark for a missing value is `None`, and so is what does not fit.
-pub struct Reading<T> {
-    pub values: Vec<Option<T>>,
+/// How well a column reads as values of one kind. A mark for a missing value counts for nothing.
+#[derive(Default)]
+pub struct Reading {
     pub fitting: usize,
-    /// The rows that do not fit. Reading stops once they are clearly most.
-    pub misfits: Vec<usize>,
+    /// Reading stops once they are clearly most.
+    pub misfits: usize,
+    pub first_misfit: Option<Cell>,
+    /// The first that a spreadsheet wrote where a formula failed.
+    pub first_error: Option<Cell>,
 }
 
-impl<T> Reading<T> {
-    pub fn of(text: &StringViewArray, mut parse: impl FnMut(&str) -> Option<T>) -> Self {
+impl Reading {
+    pub fn of(text: Text, mut fits: impl FnMut(Place, &str) -> bool) -> Result<Self, BadValue> {
         const ENOUGH: usize = 64;
-        let mut reading = Self {
-            values: Vec::new(),
-            fitting: 0,
-            misfits: Vec::new(),
-        };
-        for (row, value) in text.iter().enumerate() {
-            let parsed = value.and_then(&mut parse);
-            reading.fitting += usize::from(parsed.is_some());
-            if parsed.is_none() && value.is_some_and(|value| !is_missing(value)) {
-                reading.misfits.push(row);
-                if reading.misfits.len() > ENOUGH + reading.fitting {
-                    break;
-                }
+        let mut reading = Self::default();
+        text.find(|place, value| {
+            if fits(place, value) {
+                reading.fitting += 1;
+            } else if is_error_cell(value.as_bytes()) {
+                note(&mut reading.first_error, place, value);
+            } else if !is_missing(value) {
+                reading.misfits += 1;
+                note(&mut reading.first_misfit, place, value);
             }
-            reading.values.push(parsed);
-        }
-        reading
+            reading.misfits > ENOUGH + reading.fitting
+        })?;
+        Ok(reading)
     }
 
     pub fn fits(&self) -> bool {
-        self.misfits.is_empty()
+        self.misfits == 0
     }
 
-    /// The first row in which two readings that both fit differ.
-    fn differs(&self, other: &Self) -> Option<usize>
-    where
-        T: PartialEq,
-    {
-        self.values
-            .iter()
-            .zip(&other.values)
-            .position(|(ours, theirs)| ours != theirs)
-            .filter(|_| self.fits() && other.fits())
-    }
-
-    fn better(self, other: Self) -> Self {
-        if (other.fits(), other.fitting) > (self.fits(), self.fitting) {
-            other
-        } else {
-            self
-        }
+    fn is_better_than(&self, other: &Self) -> bool {
+        (self.fits(), self.fitting) > (other.fits(), other.fitting)
     }
 }
 
-/// A reading, and a value that another would read otherwise.
-pub struct Guess<T> {
-    pub reading: Reading<T>,
+/// Keeps the first.
+fn note(first: &mut Option<Cell>, place: Place, value: &str) {
+    first.get_or_insert_with(|| Cell::new(place, value));
+}
+
+/// A column as numbers.
+#[derive(Default)]
+pub struct Numbers {
+    pub reading: Reading,
+    pub decimal: u8,
+    /// A value that the other separator would read otherwise.
     pub doubt: Option<BadValue>,
+    /// Whether any is other than NaN.
+    pub has_value: bool,
+    /// Whether any is written with a fraction or an exponent, or as a word.
+    pub has_fraction: bool,
+    pub exceeds_signed: bool,
+    pub exceeds_unsigned: bool,
+    /// The first in another currency than those before.
+    pub foreign: Option<Cell>,
+    /// The first whole one that a float may alter: of those written as integers, and of all.
+    pub long_integer: Option<Cell>,
+    pub long_whole: Option<Cell>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Calendar {
+    /// The option's pattern comes first, if there is one.
+    Written(Order),
+    Serial,
+}
+
+pub type MomentReader<'a> = Box<dyn FnMut(&str) -> Option<Moment> + 'a>;
+
+/// A column as dates and timestamps.
+pub struct Moments {
+    pub reading: Reading,
+    pub calendar: Calendar,
+    /// A value that the other order would read otherwise. The reading is then not to be used.
+    pub doubt: Option<BadValue>,
+    pub span: Span,
+    /// The first time without a zone, and the first with one.
+    pub local: Option<Cell>,
+    pub zoned: Option<Cell>,
 }
 
 /// How the values of one file are read.
@@ -74,88 +96,198 @@ pub struct Style<'a> {
     pub settings: &'a Settings,
     /// The byte between fields, if it is one.
     pub delimiter: Option<u8>,
+    /// A number is then one, wherever it stands.
+    pub is_json: bool,
 }
 
-impl Style<'_> {
-    /// The numbers that `keeps` accepts. It is an error if a comma may as well mark decimals as thousands.
-    pub fn numbers(
+impl<'a> Style<'a> {
+    pub fn number(self, value: &str, decimal: u8) -> Option<Number> {
+        let value = self
+            .settings
+            .unit
+            .as_deref()
+            .and_then(|unit| value.strip_suffix(unit).or(value.strip_prefix(unit)))
+            .unwrap_or(value);
+        Number::parse(value, decimal.into())
+    }
+
+    pub fn float(self, value: &str, decimal: u8) -> Option<f64> {
+        let is_plain = decimal == b'.' && self.settings.unit.is_none();
+        is_plain
+            .then(|| value.parse().ok())
+            .flatten()
+            .or_else(|| Some(self.number(value, decimal)?.float()))
+    }
+
+    pub fn numbers_with(
         self,
-        text: &StringViewArray,
-        keeps: impl Fn(&Number) -> bool,
-    ) -> Result<Guess<Number>, BadValue> {
-        let unit = self.settings.unit.as_deref().unwrap_or_default();
-        let with = |decimal: u8| {
-            Reading::of(text, |value| {
-                let value = value
-                    .strip_suffix(unit)
-                    .or(value.strip_prefix(unit))
-                    .unwrap_or(value);
-                Number::parse(value, decimal.into()).filter(&keeps)
-            })
-        };
-        let reading = with(self.settings.decimal_separator.unwrap_or(b'.'));
-        let has_comma = || text.iter().flatten().any(|value| value.contains(','));
+        text: Text,
+        decimal: u8,
+        keeps: &impl Fn(&Number) -> bool,
+    ) -> Result<Numbers, BadValue> {
+        const LONG: u128 = 10u128.pow(15);
+        let (mut numbers, mut currency) = (
+            Numbers {
+                decimal,
+                ..Numbers::default()
+            },
+            None,
+        );
+        let reading = Reading::of(text, |place, value| {
+            let Some(number) = self.number(value, decimal).filter(keeps) else {
+                return false;
+            };
+            numbers.has_value = numbers.has_value || !number.float().is_nan();
+            numbers.has_fraction |= !number.is_integer;
+            if number
+                .currency
+                .is_some_and(|own| *currency.get_or_insert(own) != own)
+            {
+                note(&mut numbers.foreign, place, value);
+            }
+            let is_settled = numbers.exceeds_signed
+                && numbers.exceeds_unsigned
+                && number.float().abs() < LONG as f64;
+            let whole = if is_settled { None } else { number.whole() };
+            numbers.exceeds_signed |= whole.is_none_or(|whole| i64::try_from(whole).is_err());
+            numbers.exceeds_unsigned |= whole.is_none_or(|whole| u64::try_from(whole).is_err());
+            if whole.is_some_and(|whole| whole.unsigned_abs() >= LONG) {
+                note(&mut numbers.long_whole, place, value);
+                if number.is_integer {
+                    note(&mut numbers.long_integer, place, value);
+                }
+            }
+            true
+        })?;
+        Ok(Numbers { reading, ..numbers })
+    }
+
+    /// The numbers that `keeps` accepts. It is an error if a comma may as well mark decimals as thousands.
+    pub fn numbers(self, text: Text, keeps: impl Fn(&Number) -> bool) -> Result<Numbers, BadValue> {
+        let first = self.numbers_with(
+            text,
+            self.settings.decimal_separator.unwrap_or(b'.'),
+            &keeps,
+        )?;
         if self.settings.decimal_separator.is_some()
-            || (reading.fits() && self.delimiter != Some(b';') && !has_comma())
+            || self.is_json
+            || (first.reading.fits()
+                && self.delimiter != Some(b';')
+                && !text.any(|value| value.contains(','))?)
         {
-            return Ok(Guess {
-                reading,
-                doubt: None,
-            });
+            return Ok(first);
         }
-        let other = with(b',');
-        let doubt = reading.differs(&other).map(|row| {
-            let (value, is_comma) = (excerpt(text.value(row).as_bytes()), text.value(row).contains(','));
-            let (mark, taken) = if is_comma { ("comma", "thousands") } else { ("point", "decimals") };
-            let cause = format!("cannot tell whether the {mark} in {value} marks decimals or thousands");
+        let other = self.numbers_with(text, b',', &keeps)?;
+        let differing = match first.reading.fits() && other.reading.fits() {
+            true => text.find(|_, value| {
+                self.number(value, b'.').filter(&keeps) != self.number(value, b',').filter(&keeps)
+            })?,
+            false => None,
+        };
+        let doubt = differing.map(|cell| {
+            let is_comma = cell.value.contains(',');
+            let (mark, taken) = if is_comma {
+                ("comma", "thousands")
+            } else {
+                ("point", "decimals")
+            };
+            let cause = |value| {
+                format!("cannot tell whether the {mark} in {value} marks decimals or thousands")
+            };
             match is_comma && self.delimiter != Some(b',') {
-                true => Err(BadValue { row, cause: format!("{cause}; set the option 'decimal_separator'") }),
-                false => Ok(BadValue { row, cause: format!("{cause}, and took it for {taken}; the option 'decimal_separator' settles it") }),
+                true => Err(cell.blame(|value| {
+                    format!("{}; set the option 'decimal_separator'", cause(value))
+                })),
+                false => Ok(cell.blame(|value| {
+                    format!(
+                        "{}, and took it for {taken}; the option 'decimal_separator' settles it",
+                        cause(value)
+                    )
+                })),
             }
         });
-        Ok(Guess {
+        let better = if other.reading.is_better_than(&first.reading) {
+            other
+        } else {
+            first
+        };
+        Ok(Numbers {
             doubt: doubt.transpose()?,
-            reading: reading.better(other),
+            ..better
         })
     }
 
-    /// The dates and timestamps. In doubt, the reading is not to be used.
-    pub fn moments(self, text: &StringViewArray) -> Guess<Moment> {
-        if let Some(DateFormat::Pattern(pattern)) = &self.settings.date_format {
-            return Guess {
-                reading: Reading::of(text, TimeReader::with(pattern)),
-                doubt: None,
-            };
-        }
-        let with = |order: Order| {
-            let mut reader = TimeReader::new(order);
-            Reading::of(text, |value| reader.read(value))
-        };
-        let reading = with(Order::DayFirst);
-        // Only a date that starts with a number of one or two digits has an order.
-        let has_order = |value: &str| value.find(['/', '-']).is_some_and(|at| at <= 2);
-        if !text.iter().flatten().any(has_order) {
-            return Guess {
-                reading,
-                doubt: None,
-            };
-        }
-        let other = with(Order::MonthFirst);
-        let doubt = reading.differs(&other).map(|row| {
-            let (value, mark) = (text.value(row), if text.value(row).contains('/') { '/' } else { '-' });
-            let year = if value.split([mark, ' ']).nth(2).is_some_and(|year| year.len() == 2) { 'y' } else { 'Y' };
-            let formats = format!("'%d{mark}%m{mark}%{year}' or '%m{mark}%d{mark}%{year}'");
-            BadValue { row, cause: format!("cannot tell whether the day or the month comes first in {}; set the option 'date_format' to {formats}", excerpt(value.as_bytes())) }
-        });
-        Guess {
-            reading: reading.better(other),
-            doubt,
+    pub fn moment_reader(self, calendar: Calendar) -> MomentReader<'a> {
+        match (calendar, &self.settings.date_format) {
+            (Calendar::Serial, _) => Box::new(|value| {
+                of_serial(
+                    Number::parse(value, '.')
+                        .or_else(|| Number::parse(value, ','))?
+                        .float(),
+                )
+            }),
+            (_, Some(DateFormat::Pattern(pattern))) => Box::new(TimeReader::with(pattern)),
+            (Calendar::Written(order), _) => {
+                let mut reader = TimeReader::new(order);
+                Box::new(move |value| reader.read(value))
+            }
         }
     }
 
-    /// The moments that the numbers of a column are to a spreadsheet.
-    pub fn serials(self, text: &StringViewArray) -> Reading<Moment> {
-        let parse = |value: &str| Number::parse(value, '.').or_else(|| Number::parse(value, ','));
-        Reading::of(text, |value| of_serial(parse(value)?.float()))
+    pub fn moments_with(self, text: Text, calendar: Calendar) -> Result<Moments, BadValue> {
+        let (mut read, mut span, mut local, mut zoned) =
+            (self.moment_reader(calendar), Span::default(), None, None);
+        let reading = Reading::of(text, |place, value| {
+            read(value)
+                .inspect(|&moment| {
+                    span.add(moment);
+                    match moment.precision {
+                        Precision::Local => note(&mut local, place, value),
+                        Precision::Utc => note(&mut zoned, place, value),
+                        Precision::Date => {}
+                    }
+                })
+                .is_some()
+        })?;
+        Ok(Moments {
+            reading,
+            calendar,
+            doubt: None,
+            span,
+            local,
+            zoned,
+        })
+    }
+
+    pub fn moments(self, text: Text) -> Result<Moments, BadValue> {
+        let calendars = [Order::DayFirst, Order::MonthFirst].map(Calendar::Written);
+        let first = self.moments_with(text, calendars[0])?;
+        // Only a date that starts with a number of one or two digits has an order.
+        let has_order = |value: &str| value.bytes().take(3).any(|byte| b"/-".contains(&byte));
+        if matches!(self.settings.date_format, Some(DateFormat::Pattern(_)))
+            || (first.reading.fits() && !text.any(has_order)?)
+        {
+            return Ok(first);
+        }
+        let (other, [mut day_first, mut month_first]) = (
+            self.moments_with(text, calendars[1])?,
+            calendars.map(|own| self.moment_reader(own)),
+        );
+        let differing = match first.reading.fits() && other.reading.fits() {
+            true => text.find(|_, value| day_first(value) != month_first(value))?,
+            false => None,
+        };
+        let doubt = differing.map(|cell| {
+            let mark = if cell.value.contains('/') { '/' } else { '-' };
+            let year = if cell.value.split([mark, ' ']).nth(2).is_some_and(|year| year.len() == 2) { 'y' } else { 'Y' };
+            let formats = format!("'%d{mark}%m{mark}%{year}' or '%m{mark}%d{mark}%{year}'");
+            cell.blame(|value| format!("cannot tell whether the day or the month comes first in {value}; set the option 'date_format' to {formats}"))
+        });
+        let better = if other.reading.is_better_than(&first.reading) {
+            other
+        } else {
+            first
+        };
+        Ok(Moments { doubt, ..better })
     }
 }

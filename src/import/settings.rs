@@ -9,6 +9,7 @@ use crate::table::Options;
 
 pub const TEXT_OPTIONS: &[&str] = &[
     "keys",
+    "member",
     "delimiter",
     "has_header",
     "header_rows",
@@ -25,6 +26,8 @@ pub const TEXT_OPTIONS: &[&str] = &[
 
 /// What the user has said about a file. The rest is guessed.
 pub struct Settings {
+    /// Of an archive.
+    pub member: Option<String>,
     pub delimiter: Option<Delimiter>,
     pub has_header: Option<bool>,
     /// At least one. The first has the names.
@@ -69,6 +72,7 @@ impl Settings {
             })
         };
         Ok(Self {
+            member: options.get("member").map(str::to_owned),
             delimiter: option(
                 options,
                 "delimiter",
@@ -117,6 +121,11 @@ impl Settings {
                 |value| Encoding::for_label_no_replacement(value.as_bytes()),
             )?,
         })
+    }
+
+    /// Whether the user has said how the rows are laid out, so that no other format is looked for.
+    pub fn is_delimited(&self) -> bool {
+        self.delimiter.is_some() || self.skip_rows.is_some()
     }
 
     pub fn is_comment(&self, line: &[u8]) -> bool {

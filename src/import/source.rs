@@ -1,5 +1,6 @@
 //! The files that a location names, on disk or in an object store.
 
+use std::future::ready;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,17 +12,58 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use object_store::path::Path as ObjectPath;
-use object_store::{ObjectStore, ObjectStoreExt};
+use object_store::{GetOptions, GetResult, ObjectMeta, ObjectStore, ObjectStoreExt};
 use tokio::runtime::Handle;
+use url::{Position, Url};
 
 use crate::table::file::local_path;
-use crate::table::{file_error, off_runtime};
+use crate::table::{Resources, Spool, file_error, off_runtime};
 
-const WILDCARDS: [char; 3] = ['*', '?', '['];
+pub const WILDCARDS: [char; 3] = ['*', '?', '['];
+
+/// Marks the request for an object that is read from start to end, so that its length is not needed.
+#[derive(Clone)]
+pub struct WholeRead {
+    /// The path and the query of a URL that has one, as they were written. A store that understands this asks for them.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code))]
+    pub signed: Option<String>,
+}
+
+impl WholeRead {
+    async fn get(
+        &self,
+        store: &dyn ObjectStore,
+        path: &ObjectPath,
+    ) -> object_store::Result<GetResult> {
+        let mut options = GetOptions::default();
+        options.extensions.insert(self.clone());
+        store.get_opts(path, options).await
+    }
+}
+
+/// `text` without the query strings of the web addresses in it, which may be secret.
+pub fn shown(text: &str) -> String {
+    let (mut kept, mut rest) = (String::new(), text);
+    while let Some(start) = ["http://", "https://"]
+        .iter()
+        .filter_map(|scheme| rest.find(scheme))
+        .min()
+    {
+        let length = rest[start..].find(|own: char| own.is_whitespace() || own == '"');
+        let (url, after) = rest.split_at(length.map_or(rest.len(), |length| start + length));
+        let end = url.trim_end_matches(['\'', ',', ':', ';']).len();
+        let query = url[start..end].find('?').map_or(end, |query| start + query);
+        kept.extend([&url[..query], &url[end..]]);
+        rest = after;
+    }
+    kept + rest
+}
 
 pub struct Source {
     /// For messages.
     pub name: String,
+    /// Those between it and the folder that was named.
+    pub folders: Vec<String>,
     place: Place,
     /// The names and values in the folders such as `kind=a` that it was found under.
     pub partitions: Vec<(String, String)>,
@@ -29,7 +71,7 @@ pub struct Source {
 
 enum Place {
     Local(PathBuf),
-    Remote(Arc<dyn ObjectStore>, ObjectPath, Handle),
+    Remote(Arc<dyn ObjectStore>, ObjectPath, WholeRead, Handle),
 }
 
 impl Source {
@@ -37,7 +79,7 @@ impl Source {
     /// such as `_SUCCESS` and hidden files are left out. A single local file need not exist.
     pub async fn list(runtime: &RuntimeEnv, location: &str) -> Result<Vec<Self>> {
         let failure =
-            |cause: &dyn std::fmt::Display| file_error("open", Path::new(location), cause);
+            |cause: &dyn std::fmt::Display| file_error("open", Path::new(&shown(location)), cause);
         let mut found = match local_path(location) {
             Some(path) => off_runtime(move || Ok(list_local(&path)))
                 .await?
@@ -73,6 +115,7 @@ impl Source {
         };
         Some(Self {
             name,
+            folders: below.iter().map(|&folder| folder.to_owned()).collect(),
             place,
             partitions: below
                 .iter()
@@ -80,6 +123,10 @@ impl Source {
                 .map(partition)
                 .collect(),
         })
+    }
+
+    pub fn is_named_parquet(&self) -> bool {
+        self.name.ends_with(".parquet")
     }
 
     pub fn local_path(&self) -> Option<&Path> {
@@ -94,8 +141,8 @@ impl Source {
     pub fn open(&self) -> io::Result<Box<dyn Read + Send>> {
         Ok(match &self.place {
             Place::Local(path) => Box::new(std::fs::File::open(path)?),
-            Place::Remote(store, path, runtime) => {
-                let chunks = runtime.block_on(store.get(path))?.into_stream();
+            Place::Remote(store, path, read, runtime) => {
+                let chunks = runtime.block_on(read.get(&**store, path))?.into_stream();
                 Box::new(Download {
                     chunks,
                     chunk: Bytes::new(),
@@ -103,6 +150,12 @@ impl Source {
                 })
             }
         })
+    }
+
+    /// All its bytes, mapped from a temporary file if they are many. This blocks.
+    pub fn copy(&self, resources: &Resources) -> Result<Bytes> {
+        let copy = || spooled(self.open()?, resources)?.into_bytes();
+        copy().map_err(|error| file_error("read", Path::new(&self.name), error))
     }
 
     /// Its first bytes, or none of a pipe, which can be read only once.
@@ -115,6 +168,15 @@ impl Source {
         }
         Ok(start)
     }
+}
+
+/// The rest of `bytes`, unless the load is cancelled.
+pub fn spooled(mut bytes: impl Read, resources: &Resources) -> io::Result<Spool> {
+    let mut spool = resources.spool_on_disk();
+    while io::copy(&mut bytes.by_ref().take(1 << 20), &mut spool)? > 0 {
+        resources.proceed(0)?;
+    }
+    Ok(spool)
 }
 
 fn list_local(path: &Path) -> io::Result<Vec<Source>> {
@@ -163,19 +225,51 @@ fn list_local(path: &Path) -> io::Result<Vec<Source>> {
 async fn list_remote(runtime: &RuntimeEnv, location: &str) -> Result<Vec<Source>> {
     let url = ListingTableUrl::parse(location)?;
     let (store, path) = (runtime.object_store(&url)?, url.prefix());
-    let place =
-        |path: &ObjectPath| Place::Remote(Arc::clone(&store), path.clone(), Handle::current());
+    let address: &Url = url.as_ref();
+    let is_web = matches!(address.scheme(), "http" | "https");
+    // Elsewhere, `?` is a wildcard.
+    let path = &match address.query().filter(|_| !is_web) {
+        Some(rest) => ObjectPath::from_url_path(format!("{}?{rest}", address.path()))?,
+        None => path.clone(),
+    };
+    let read = WholeRead {
+        signed: (is_web && address.query().is_some())
+            .then(|| address[Position::BeforePath..Position::AfterQuery].to_owned()),
+    };
+    let place = |path: &ObjectPath| {
+        Place::Remote(
+            Arc::clone(&store),
+            path.clone(),
+            read.clone(),
+            Handle::current(),
+        )
+    };
     let (is_pattern, mut missing) = (path.as_ref().contains(WILDCARDS), None);
-    if !is_pattern && !url.is_collection() {
-        match store.head(path).await {
-            Ok(_) => {
+    if read.signed.is_some() || (!is_pattern && !url.is_collection()) {
+        // Many servers refuse HEAD, and a signature is only for GET.
+        let is_file = match is_web {
+            true => read.get(&*store, path).await.map(|_| true),
+            false => match store.head(path).await {
+                // It may mark a folder of its name.
+                Ok(object) if object.size == 0 => Ok(store
+                    .list(Some(path))
+                    .all(|own| ready(own.is_ok_and(|own| own.size == 0)))
+                    .await),
+                found => found.map(|_| true),
+            },
+        };
+        match is_file {
+            Ok(true) => {
                 return Ok(Vec::from_iter(Source::found(
-                    location.to_owned(),
+                    shown(location),
                     place(path),
                     std::iter::empty(),
                 )));
             }
-            Err(error @ object_store::Error::NotFound { .. }) => missing = Some(error),
+            Ok(false) => {}
+            Err(error @ object_store::Error::NotFound { .. }) if read.signed.is_none() => {
+                missing = Some(error)
+            }
             Err(error) => return Err(error.into()),
         }
     }
@@ -201,8 +295,11 @@ async fn list_remote(runtime: &RuntimeEnv, location: &str) -> Result<Vec<Source>
         (Ok(objects), _) if !objects.is_empty() => objects,
         (_, Some(error)) | (Err(error), None) => return Err(error.into()),
     };
+    // An object without bytes marks a folder.
+    let is_marker = |object: &ObjectMeta| object.size == 0;
     let matching = objects
         .iter()
+        .filter(|object| !is_marker(object))
         .map(|object| &object.location)
         .filter(|path| {
             pattern

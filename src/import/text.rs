@@ -1,8 +1,5 @@
 //! Reading delimited files and Matrix Market files, row by row.
 
-use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
-
 use super::column::ColumnBuilder;
 use super::delimiter::Delimiter;
 use super::dialect::Record;
@@ -12,135 +9,94 @@ use super::integers::IntegerRow;
 use super::lines::{Line, Lines};
 use super::number::{is_error_cell, is_missing, is_number};
 use super::opening::{Opening, Precedent};
-use super::reading::Style;
 use super::settings::Settings;
-use super::source::Source;
+use super::syntax::Sample;
 use super::table::Table;
 
-const ROWS_PER_REPORT: usize = 1 << 16;
+/// What the delimited files of one table share.
+pub struct Delimited<'a> {
+    settings: &'a Settings,
+    declared: &'a [&'a str],
+    /// That of the first file with rows.
+    pub delimiter: Option<Delimiter>,
+    skipped: Option<Skipped>,
+}
 
-/// Reads `files` as one table, and returns it with the warnings about it. `proceed` is told of each
-/// further batch of rows, and may stop the read.
-pub fn read(
-    files: &[Source],
-    declared: Option<SchemaRef>,
-    settings: &Settings,
-    mut proceed: impl FnMut(usize) -> bool,
-) -> Result<(RecordBatch, Vec<Fault>), Fault> {
-    let names: Vec<&str> = declared
-        .iter()
-        .flat_map(|schema| schema.fields())
-        .map(|field| field.name().as_str())
-        .collect();
-    let partitions = |file: &Source| {
-        file.partitions
-            .iter()
-            .map(|(name, _)| name.clone())
-            .collect::<Vec<_>>()
-    };
-    let (mut read, mut skipped) = (None::<(Table, Delimiter)>, None);
-    for (index, file) in files.iter().enumerate() {
-        let mut read_file = || {
-            let mut lines = file
-                .open()
-                .and_then(|bytes| Lines::new(bytes, settings.encoding))
-                .map_err(Fault::of_file)?;
-            lines.skip(settings.skip_rows.unwrap_or(0))?;
-            let precedent = read.as_ref().map(|(table, delimiter)| Precedent {
-                delimiter: *delimiter,
-                width: table.width(),
-                names: table.names.as_deref(),
-            });
-            let mut opening = Opening::read(&mut lines, settings, &names, precedent)?;
-            if opening.layout.width == 0 {
-                // Its rows, if it has any, begin too late or cannot be split.
-                let mut nothing = Table::new(0, None, Vec::new());
-                return FileReader {
-                    settings,
-                    opening: &mut opening,
-                    table: &mut nothing,
-                    file: (index, file),
-                    skipped: &mut skipped,
-                }
-                .read(lines, &mut proceed);
-            }
-            let (table, _) = read.get_or_insert_with(|| {
-                (
-                    Table::new(
-                        opening.layout.width,
-                        opening.layout.names.clone(),
-                        partitions(file),
-                    ),
-                    opening.delimiter,
-                )
-            });
-            if table.partitions != partitions(file) || table.width() != opening.layout.width {
-                return Err(Fault::of_file(
-                    "its columns, or the partitions in its path, are not those of the first file",
-                ));
-            }
-            FileReader {
-                settings,
-                opening: &mut opening,
-                table,
-                file: (index, file),
-                skipped: &mut skipped,
-            }
-            .read(lines, &mut proceed)
-        };
-        read_file().map_err(|fault| fault.in_file(index))?;
-    }
-    let width = if names.is_empty() { 2 } else { names.len() };
-    let (mut table, delimiter) =
-        read.unwrap_or_else(|| (Table::new(width, None, Vec::new()), Delimiter::Byte(b',')));
-    if let Some(Skipped {
-        file,
-        line,
-        is_tight,
-    }) = skipped
-    {
-        let (text, remedy) = (
-            excerpt(&line.text),
-            "set the option 'comment' to '#%' or to ''",
-        );
-        if is_tight && table.columns[0].is_text() {
-            return Err(Fault::at(
-                line.number,
-                format!("cannot tell whether {text} is a comment or a row; {remedy}"),
-            )
-            .in_file(file));
-        }
-        table.warnings.push(
-            Fault::at(
-                line.number,
-                format!(
-                    "{text} was skipped as a comment, though it has the fields of a row; {remedy}"
-                ),
-            )
-            .in_file(file),
-        );
-    }
-    if let Some(names) = table.names.as_ref().filter(|names| {
-        table.rows == 0
-            && settings.has_header.is_none()
-            && !names.iter().any(|name| is_column_word(name))
-    }) {
-        table.warnings.push(Fault::of_file(format!(
-            "its only line, {}, was taken for a header; the option 'has_header' settles it",
-            names.join(", ")
-        )));
-    }
-    table.finish(
-        declared,
-        Style {
+impl<'a> Delimited<'a> {
+    pub fn new(settings: &'a Settings, declared: &'a [&'a str]) -> Self {
+        Self {
             settings,
-            delimiter: if let Delimiter::Byte(byte) = delimiter {
-                Some(byte)
-            } else {
-                None
-            },
-        },
-    )
+            declared,
+            delimiter: None,
+            skipped: None,
+        }
+    }
+
+    pub fn read(
+        &mut self,
+        file: usize,
+        lines: Lines,
+        sample: &Sample,
+        table: &mut Table,
+    ) -> Result<(), Fault> {
+        let precedent = self.delimiter.map(|delimiter| Precedent {
+            delimiter,
+            width: table.width(),
+            names: table.names.as_deref(),
+        });
+        let opening = &mut Opening::read(sample, self.settings, self.declared, precedent)?;
+        // Otherwise its rows, if it has any, begin too late or cannot be split.
+        if opening.layout.width > 0 {
+            table.lay_out(opening.layout.width, opening.layout.names.clone())?;
+            self.delimiter.get_or_insert(opening.delimiter);
+        }
+        FileReader {
+            settings: self.settings,
+            opening,
+            table,
+            file,
+            skipped: &mut self.skipped,
+        }
+        .read(lines)
+    }
+
+    /// Reports the doubts that only all rows can settle.
+    pub fn finish(self, table: &mut Table) -> Result<(), Fault> {
+        if let Some(Skipped {
+            file,
+            line,
+            is_tight,
+        }) = self.skipped
+        {
+            let (text, remedy) = (
+                excerpt(&line.text),
+                "set the option 'comment' to '#%' or to ''",
+            );
+            if is_tight && table.columns[0].is_text() {
+                let cause = format!("cannot tell whether {text} is a comment or a row; {remedy}");
+                return Err(Fault::at(line.number, cause).in_file(file));
+            }
+            let cause = format!(
+                "{text} was skipped as a comment, though it has the fields of a row; {remedy}"
+            );
+            table
+                .warnings
+                .push(Fault::at(line.number, cause).in_file(file));
+        }
+        let is_doubtful = |names: &&Vec<String>| {
+            table.rows == 0
+                && self.settings.has_header.is_none()
+                && !names.iter().any(|name| is_column_word(name))
+        };
+        if let Some(names) = table.names.as_ref().filter(is_doubtful) {
+            let cause = format!(
+                "its only line, {}, was taken for a header; the option 'has_header' settles it",
+                names.join(", ")
+            );
+            table.warnings.push(Fault::of_file(cause));
+        }
+        Ok(())
+    }
 }
 
 /// The first comment that would also make a row.
@@ -155,20 +111,16 @@ struct FileReader<'a> {
     settings: &'a Settings,
     opening: &'a mut Opening,
     table: &'a mut Table,
-    file: (usize, &'a Source),
+    file: usize,
     skipped: &'a mut Option<Skipped>,
 }
 
 impl FileReader<'_> {
-    fn read(
-        mut self,
-        mut lines: Lines,
-        proceed: &mut impl FnMut(usize) -> bool,
-    ) -> Result<(), Fault> {
-        let (mut line, mut record, mut unreported) = (Line::default(), Record::default(), 0);
+    fn read(mut self, mut lines: Lines) -> Result<(), Fault> {
+        let (mut line, mut record) = (Line::default(), Record::default());
         let (settings, delimiter, rows_before) =
             (self.settings, self.opening.delimiter, self.table.rows);
-        let mut integers = IntegerRow::new(self.table.columns.len(), delimiter, settings)
+        let mut integers = IntegerRow::new(self.opening.layout.width, delimiter, settings)
             .filter(|_| self.opening.matrix.is_none() && self.table.partitions.is_empty());
         while lines.read(&mut line)? {
             if !settings.is_comment(&line.text)
@@ -181,18 +133,13 @@ impl FileReader<'_> {
             }
             integers.take_if(|_| self.table.columns.iter().any(ColumnBuilder::is_text));
             if let Some(row) = integers.as_mut().filter(|_| self.table.rows > rows_before) {
-                unreported += lines.read_while(|number, text| {
+                lines.read_while(|number, text| {
                     let length = row.read(text)?;
-                    self.table.push_integers(self.file.0, number, &row.values);
+                    self.table.push_integers(number, &row.values);
                     Some(length)
                 });
             }
-            unreported += 1;
-            if unreported >= ROWS_PER_REPORT && !proceed(std::mem::take(&mut unreported)) {
-                return Err(Fault::of_file("the load was cancelled"));
-            }
         }
-        proceed(unreported);
         self.opening
             .matrix
             .as_ref()
@@ -260,7 +207,7 @@ impl FileReader<'_> {
             && !names_of(&record).iter().all(|name| is_column_word(name))
         {
             *self.skipped = Some(Skipped {
-                file: self.file.0,
+                file: self.file,
                 line: line.clone(),
                 is_tight,
             });
@@ -280,28 +227,24 @@ impl FileReader<'_> {
             self.check_not_header(record)?;
         }
         match &mut self.opening.matrix {
+            _ if self.opening.layout.width == 0 => Ok(()),
             Some(matrix) => matrix
                 .rows(record)
-                .for_each(|row| self.add_row(record.line, |column| &row[column])),
+                .try_for_each(|row| self.add_row(record.line, |column| &row[column])),
             None => self.add_row(record.line, |column| record.field(column)),
         }
-        Ok(())
     }
 
     #[inline]
-    fn add_row<'r>(&mut self, line: u64, field: impl Fn(usize) -> &'r [u8]) {
-        let (width, (index, file), null) = (
-            self.opening.layout.width,
-            self.file,
-            self.settings.null_value.as_deref(),
-        );
-        self.table
-            .push(index, line, |column| match column.checked_sub(width) {
-                Some(partition) => file.partitions[partition].1.as_bytes(),
-                None => Some(field(column))
+    fn add_row<'r>(&mut self, line: u64, field: impl Fn(usize) -> &'r [u8]) -> Result<(), Fault> {
+        let null = self.settings.null_value.as_deref();
+        self.table.push(line, |column, builder| {
+            builder.push(
+                Some(field(column))
                     .filter(|value| null != Some(value))
                     .unwrap_or_default(),
-            });
+            )
+        })
     }
 
     /// Allows empty fields and a comment after the last column, and no value for an unnamed last column.

@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use arrow::array::{ArrayRef, Date32Array, TimestampMicrosecondArray, TimestampNanosecondArray};
-use arrow::datatypes::Date32Type;
+use arrow::datatypes::{DataType, Date32Type, TimeUnit};
 use chrono::format::{Item, Parsed, StrftimeItems, parse_and_remainder};
 use chrono::{NaiveDate, NaiveDateTime, NaiveTime, TimeDelta, Timelike};
 
@@ -218,44 +218,56 @@ pub fn of_serial(days: f64) -> Option<Moment> {
     })
 }
 
-/// Dates if all are, and else timestamps, in UTC if any has a zone. They count microseconds unless that would lose digits.
-pub fn array_of(moments: &[Option<Moment>]) -> ArrayRef {
-    let (all, times) = (
-        || moments.iter().flatten(),
-        || {
-            moments
-                .iter()
-                .map(|moment| moment.map(|own| own.time.and_utc()))
-        },
-    );
-    let precision = all()
-        .map(|moment| moment.precision)
-        .max()
-        .unwrap_or(Precision::Date);
-    let zone = (precision == Precision::Utc).then_some("+00:00");
-    if precision == Precision::Date {
-        Arc::new(
-            times()
-                .map(|time| time.map(|own| Date32Type::from_naive_date(own.date_naive())))
-                .collect::<Date32Array>(),
-        )
-    } else if all().any(|own| own.time.nanosecond() % 1000 > 0)
-        && times()
-            .flatten()
-            .all(|time| time.timestamp_nanos_opt().is_some())
-    {
-        Arc::new(
-            times()
+/// What the moments of a column need of its type.
+#[derive(Clone, Copy, Default)]
+pub struct Span {
+    precision: Option<Precision>,
+    has_nanoseconds: bool,
+    exceeds_nanoseconds: bool,
+}
+
+impl Span {
+    pub fn add(&mut self, moment: Moment) {
+        self.precision = self.precision.max(Some(moment.precision));
+        self.has_nanoseconds |= !moment.time.nanosecond().is_multiple_of(1000);
+        self.exceeds_nanoseconds |= moment.time.and_utc().timestamp_nanos_opt().is_none();
+    }
+
+    /// Dates if all are, and else timestamps, in UTC if any has a zone. They count microseconds unless that would lose digits.
+    pub fn data_type(self) -> DataType {
+        let unit = if self.has_nanoseconds && !self.exceeds_nanoseconds {
+            TimeUnit::Nanosecond
+        } else {
+            TimeUnit::Microsecond
+        };
+        match self.precision {
+            Some(Precision::Utc) => DataType::Timestamp(unit, Some("+00:00".into())),
+            Some(Precision::Local) => DataType::Timestamp(unit, None),
+            _ => DataType::Date32,
+        }
+    }
+}
+
+/// `data_type` is that of their span.
+pub fn array_of(moments: impl Iterator<Item = Option<Moment>>, data_type: &DataType) -> ArrayRef {
+    let times = moments.map(|moment| moment.map(|own| own.time.and_utc()));
+    match data_type {
+        DataType::Timestamp(TimeUnit::Nanosecond, zone) => Arc::new(
+            times
                 .map(|time| time?.timestamp_nanos_opt())
                 .collect::<TimestampNanosecondArray>()
-                .with_timezone_opt(zone),
-        )
-    } else {
-        Arc::new(
-            times()
+                .with_timezone_opt(zone.clone()),
+        ),
+        DataType::Timestamp(_, zone) => Arc::new(
+            times
                 .map(|time| Some(time?.timestamp_micros()))
                 .collect::<TimestampMicrosecondArray>()
-                .with_timezone_opt(zone),
-        )
+                .with_timezone_opt(zone.clone()),
+        ),
+        _ => Arc::new(
+            times
+                .map(|time| Some(Date32Type::from_naive_date(time?.date_naive())))
+                .collect::<Date32Array>(),
+        ),
     }
 }

@@ -6,41 +6,83 @@ use arrow::ipc::{
     root_as_message,
 };
 
-/// Checks that every message lies within the stream, that its schema has only types that exist,
-/// and that each batch has the buffers of that schema. None is compressed, so no length in the
-/// stream can cause a large allocation.
+/// Checks a stream of our own. None is compressed, so no length in it can cause a large allocation.
 pub fn check_stream(mut stream: &[u8]) -> Option<()> {
-    let mut fields: Option<Vec<ipc::Field>> = None;
-    loop {
-        let (length, rest) = stream.strip_prefix(&[0xFF; 4])?.split_first_chunk()?;
-        let (metadata, rest) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
-        if metadata.is_empty() {
-            return rest.is_empty().then_some(());
+    let mut checker = Checker {
+        fields: None,
+        is_foreign: false,
+    };
+    while stream != Checker::END {
+        stream = &stream[checker.message(stream)?..];
+    }
+    Some(())
+}
+
+/// Checks the messages of one stream or file, in order.
+pub struct Checker<'a> {
+    fields: Option<Vec<ipc::Field<'a>>>,
+    /// Whether another program wrote them. They may then be compressed, and add to a dictionary.
+    is_foreign: bool,
+}
+
+impl<'a> Checker<'a> {
+    /// What follows the last message.
+    pub const END: [u8; 8] = [0xFF, 0xFF, 0xFF, 0xFF, 0, 0, 0, 0];
+
+    pub fn foreign() -> Self {
+        Self {
+            fields: None,
+            is_foreign: true,
         }
+    }
+
+    /// Checks that it is the first, and has only types that exist.
+    pub fn schema(&mut self, schema: ipc::Schema<'a>) -> Option<()> {
+        let own: Vec<ipc::Field> = schema.fields()?.iter().collect();
+        let is_sound = schema.endianness() == Endianness::Little
+            && own.iter().all(|own| check_field(own).is_some());
+        (is_sound && self.fields.replace(own).is_none()).then_some(())
+    }
+
+    /// The length of the message that `bytes` start with, if it lies within them and has the buffers of the schema.
+    pub fn message(&mut self, bytes: &'a [u8]) -> Option<usize> {
+        let (length, rest) = bytes.strip_prefix(&[0xFF; 4])?.split_first_chunk()?;
+        let (metadata, rest) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
         let message = root_as_message(metadata)
             .ok()
             .filter(|message| message.version() == MetadataVersion::V5)?;
-        let body = usize::try_from(message.bodyLength()).ok()?;
-        stream = rest.get(body..)?;
+        let (body, rest) = rest.split_at_checked(usize::try_from(message.bodyLength()).ok()?)?;
         if let Some(schema) = message.header_as_schema() {
-            let own: Vec<ipc::Field> = schema.fields()?.iter().collect();
-            let is_sound = schema.endianness() == Endianness::Little
-                && own.iter().all(|own| check_field(own).is_some());
-            (is_sound && fields.replace(own).is_none()).then_some(())?;
+            self.schema(schema)?;
         } else if let Some(dictionary) = message.header_as_dictionary_batch() {
-            let field = find_dictionary(fields.as_ref()?, dictionary.id())
-                .filter(|_| !dictionary.isDelta())?;
+            let field = find_dictionary(self.fields.as_ref()?, dictionary.id())
+                .filter(|_| self.is_foreign || !dictionary.isDelta())?;
             let DataType::Dictionary(_, values) = data_type(field) else {
                 return None;
             };
-            Batch::new(dictionary.data()?, body)?.check(&values)?;
+            Batch::new(dictionary.data()?, body, self.is_foreign)?.check(&values)?;
         } else {
-            let mut batch = Batch::new(message.header_as_record_batch()?, body)?;
-            fields
+            let mut batch = Batch::new(message.header_as_record_batch()?, body, self.is_foreign)?;
+            self.fields
                 .as_ref()?
                 .iter()
                 .try_for_each(|&field| batch.check(&data_type(field)))?;
         }
+        Some(bytes.len() - rest.len())
+    }
+}
+
+/// The length that a compressed buffer states, if any codec could reach it.
+fn decompressed_length(buffer: &[u8]) -> Option<usize> {
+    const GREATEST_RATIO: usize = 1 << 15;
+    let Some((stated, rest)) = buffer.split_first_chunk() else {
+        return buffer.is_empty().then_some(0);
+    };
+    match i64::from_le_bytes(*stated) {
+        -1 => Some(rest.len()),
+        stated => usize::try_from(stated)
+            .ok()
+            .filter(|length| length / GREATEST_RATIO <= rest.len()),
     }
 }
 
@@ -136,7 +178,8 @@ struct Batch {
 }
 
 impl Batch {
-    fn new(batch: ipc::RecordBatch, body: usize) -> Option<Self> {
+    fn new(batch: ipc::RecordBatch, body: &[u8], may_be_compressed: bool) -> Option<Self> {
+        let is_compressed = batch.compression().is_some();
         let count = |number: i64| u32::try_from(number).ok().map(|number| number as usize);
         let nodes = batch
             .nodes()?
@@ -147,9 +190,16 @@ impl Batch {
                 usize::try_from(buffer.offset()).ok()?,
                 usize::try_from(buffer.length()).ok()?,
             );
-            (offset % 8 == 0 && offset.checked_add(length)? <= body).then_some(length)
+            let bytes = body
+                .get(offset..offset.checked_add(length)?)
+                .filter(|_| offset % 8 == 0)?;
+            if is_compressed {
+                decompressed_length(bytes)
+            } else {
+                Some(length)
+            }
         });
-        batch.compression().is_none().then_some(Self {
+        (may_be_compressed || !is_compressed).then_some(Self {
             nodes: nodes.collect::<Option<Vec<_>>>()?.into_iter(),
             buffer_lengths: lengths.collect::<Option<Vec<_>>>()?.into_iter(),
             text_buffer_counts: batch

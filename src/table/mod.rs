@@ -44,11 +44,12 @@ mod stored;
 mod version;
 
 pub use blocking::off_runtime;
-pub use build::{Builder, Resources, Sparse};
+pub use build::{Batch, Builder, Resources, Shelf, Sparse};
 pub use columns::{Columns, MAX_KEYS};
 pub use copy::CopyFormat;
 pub use edit_rule::{EditRule, is_edited_by_query};
 pub use expansion::{Expansion, rows_per_batch};
+pub use ipc_check::Checker;
 pub use listing::ListTables;
 pub use options::Options;
 pub use part::file_error;
@@ -59,6 +60,7 @@ pub use reads::Reads;
 pub use scan::{LayerScan, Scan};
 pub use scan_exec::QuadtreeScanExec;
 pub use snapshot::Snapshot;
+pub use spool::{Spool, SpoolReader};
 pub use state::Home;
 #[cfg(feature = "distributed")]
 pub use version::FileVersion;

@@ -82,6 +82,42 @@ impl Spool {
     }
 }
 
+/// Reads a spool's bytes as those of a file.
+pub struct SpoolReader {
+    spool: Spool,
+    position: u64,
+}
+
+impl From<Spool> for SpoolReader {
+    fn from(spool: Spool) -> Self {
+        Self { spool, position: 0 }
+    }
+}
+
+impl Read for SpoolReader {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let start = self.position.min(self.spool.len());
+        let bytes = self
+            .spool
+            .read(start..self.spool.len().min(start + out.len() as u64))?;
+        out[..bytes.len()].copy_from_slice(&bytes);
+        self.position += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+}
+
+impl Seek for SpoolReader {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let position = match to {
+            SeekFrom::Start(position) => Some(position),
+            SeekFrom::End(step) => self.spool.len().checked_add_signed(step),
+            SeekFrom::Current(step) => self.position.checked_add_signed(step),
+        };
+        self.position = position.ok_or(io::ErrorKind::InvalidInput)?;
+        Ok(self.position)
+    }
+}
+
 impl Write for Spool {
     #[inline]
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {

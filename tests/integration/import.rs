@@ -2,12 +2,25 @@
 
 use std::io::Write;
 
+use datafusion::prelude::SessionContext;
+
 use crate::support::*;
 
 /// The table as its columns and then its rows, or the error.
 pub async fn load_with(bytes: &[u8], columns: &str, options: &str) -> Result<String, String> {
-    let (context, folder) = (session(), tempfile::tempdir().unwrap());
-    let path = folder.path().join("input.txt");
+    load_as(&session(), "input.txt", bytes, columns, options).await
+}
+
+/// Likewise, from a file of this `name`.
+pub async fn load_as(
+    context: &SessionContext,
+    name: &str,
+    bytes: &[u8],
+    columns: &str,
+    options: &str,
+) -> Result<String, String> {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join(name);
     std::fs::write(&path, bytes).unwrap();
     let options = if options.is_empty() {
         String::new()
@@ -15,7 +28,7 @@ pub async fn load_with(bytes: &[u8], columns: &str, options: &str) -> Result<Str
         format!("OPTIONS ({options})")
     };
     let sql = format!(
-        "CREATE EXTERNAL TABLE t {columns} STORED AS QUADTREE LOCATION '{}' {options}",
+        "CREATE OR REPLACE EXTERNAL TABLE t {columns} STORED AS QUADTREE LOCATION '{}' {options}",
         path.display()
     );
     context.sql(&sql).await.map_err(|error| error.to_string())?;

@@ -16,6 +16,7 @@ mod damage;
 mod dictionaries;
 #[cfg(all(unix, feature = "cli", feature = "distributed"))]
 mod failover;
+mod formats;
 mod graphs;
 mod import;
 mod memory;

@@ -25,7 +25,7 @@ pub use design::Sparse;
 use external::External;
 use input::{Input, Rows};
 pub use resources::Resources;
-use shelf::{Batch, Shelf};
+pub use shelf::{Batch, Shelf};
 use sizes::{RowSizes, blocks};
 
 use super::columns::Columns;

@@ -17,6 +17,8 @@ use crate::table::spool::Spool;
 #[derive(Clone, Debug, Default)]
 pub struct Resources {
     limit: Option<Arc<Limit>>,
+    /// Absent if there are no temporary files.
+    disk: Option<Arc<DiskManager>>,
     /// Absent for all cores.
     threads: Option<usize>,
     cancelled: Arc<AtomicBool>,
@@ -27,7 +29,6 @@ pub struct Resources {
 struct Limit {
     pool: Arc<dyn MemoryPool>,
     reservation: MemoryReservation,
-    disk: Arc<DiskManager>,
 }
 
 impl Resources {
@@ -43,14 +44,11 @@ impl Resources {
             let reservation = MemoryConsumer::new("QuadtreeBuilder")
                 .with_can_spill(true)
                 .register(&pool);
-            Arc::new(Limit {
-                pool,
-                reservation,
-                disk,
-            })
+            Arc::new(Limit { pool, reservation })
         };
         Self {
             limit: can_spill.then(limit),
+            disk: Some(disk).filter(|disk| disk.tmp_files_enabled()),
             threads: Some(task.session_config().target_partitions().max(1)),
             cancelled: Arc::default(),
             progress: task.session_config().get_extension().unwrap_or_default(),
@@ -103,7 +101,7 @@ impl Resources {
     }
 
     /// The bytes of the rows that are copied, written or read at a time.
-    pub(super) fn block_bytes(&self) -> usize {
+    pub fn block_bytes(&self) -> usize {
         const LEAST: usize = 1 << 18;
         const MOST: usize = 1 << 26;
         match self.limit.as_ref().map(|limit| limit.pool.memory_limit()) {
@@ -113,7 +111,18 @@ impl Resources {
     }
 
     pub fn spool(&self) -> Spool {
-        Spool::new(self.limit.as_ref().map(|limit| Arc::clone(&limit.disk)))
+        Spool::new(self.disk.clone().filter(|_| self.can_spill()))
+    }
+
+    /// One that moves to a file also without a memory limit.
+    pub fn spool_on_disk(&self) -> Spool {
+        Spool::new(self.disk.clone())
+    }
+
+    /// Notes that `rows` have been read from a file, and fails if the build has been cancelled.
+    pub fn proceed_reading(&self, rows: usize) -> Result<()> {
+        self.progress.add_read(rows);
+        self.proceed(0)
     }
 }
 
