@@ -13,6 +13,7 @@ mod session;
 mod shell;
 mod stores;
 mod warnings;
+mod web;
 
 use std::ffi::OsString;
 use std::io::{ErrorKind, IsTerminal, Read};

@@ -1,6 +1,7 @@
 //! The object stores for `http://`, `https://` and `s3://`, each made when it is first named.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use datafusion::common::{Result, plan_err};
 use datafusion::execution::object_store::{DefaultObjectStoreRegistry, ObjectStoreRegistry};
@@ -8,6 +9,8 @@ use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::http::HttpBuilder;
 use object_store::{ClientOptions, ObjectStore, RetryConfig};
 use url::{Position, Url};
+
+use super::web::Web;
 
 #[derive(Debug)]
 pub struct Stores {
@@ -25,20 +28,21 @@ impl Stores {
 
     fn connect(&self, url: &Url) -> Result<Arc<dyn ObjectStore>> {
         let origin = &url[..Position::BeforePath];
+        /// A request that stalls is made a second time.
+        const STALL: Duration = Duration::from_secs(20);
         let retry = RetryConfig {
             max_retries: 4,
+            retry_timeout: STALL * 3 / 2,
             ..RetryConfig::default()
         };
         Ok(match url.scheme() {
             "http" | "https" => {
-                // The timeout is for a whole download, however large.
-                let client = ClientOptions::new()
-                    .with_allow_http(url.scheme() == "http")
-                    .with_timeout_disabled();
+                let client = ClientOptions::new().with_allow_http(url.scheme() == "http");
                 Arc::new(
                     HttpBuilder::new()
                         .with_url(origin)
                         .with_client_options(client)
+                        .with_http_connector(Web { stall: STALL })
                         .with_retry(retry)
                         .build()?,
                 )
@@ -46,6 +50,7 @@ impl Stores {
             "s3" | "s3a" => {
                 let builder = AmazonS3Builder::from_env()
                     .with_url(origin)
+                    .with_http_connector(Web { stall: STALL })
                     .with_retry(retry);
                 Arc::new(s3_settings(builder, self.instance_credentials).build()?)
             }

@@ -11,21 +11,28 @@ use crate::support::*;
 /// A path of three edges: in parts with markers between them, and as a `.qdag` file.
 async fn files() -> Vec<(&'static str, Vec<u8>)> {
     let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("e.qdag");
-    rows(
-        &session(),
-        &format!(
-            "COPY (SELECT value src, value + 1 dst FROM range(1, 4)) TO '{}'",
-            path.display()
-        ),
-    )
-    .await;
+    let saved = async |name: &str| {
+        let path = folder.path().join(name);
+        rows(
+            &session(),
+            &format!(
+                "COPY (SELECT value src, value + 1 dst FROM range(1, 4)) TO '{}'",
+                path.display()
+            ),
+        )
+        .await;
+        std::fs::read(path).unwrap()
+    };
+    let parquet = saved("e.parquet").await;
     vec![
-        ("e.qdag", std::fs::read(path).unwrap()),
+        ("e.qdag", saved("e.qdag").await),
         ("e.txt", "1 2\n2 3\n3 4\n".into()),
         ("parts/0.csv", "src,dst\n1,2\n2,3\n".into()),
         ("parts/1.csv", "src,dst\n3,4\n".into()),
         ("parts/_SUCCESS", Vec::new()),
+        ("e.parquet", parquet.clone()),
+        ("hive/_SUCCESS", Vec::new()),
+        ("hive/k=a/0.parquet", parquet),
         ("parts/.0.csv.crc", vec![0; 9]),
     ]
 }
@@ -34,7 +41,17 @@ async fn assert_all_load(context: &SessionContext, root: &str) {
     let create = |name: &str| {
         format!("CREATE OR REPLACE EXTERNAL TABLE t STORED AS QUADTREE LOCATION '{root}/{name}'")
     };
-    for name in ["e.qdag", "e.txt", "parts", "parts/", "parts/*.csv"] {
+    for name in [
+        "e.qdag",
+        "e.txt",
+        "parts",
+        "parts/",
+        "parts/*.csv",
+        "parts/?.csv",
+        "e.parquet",
+        "hive/",
+        "hive/*/*.parquet",
+    ] {
         rows(context, &create(name)).await;
         assert_eq!(
             rows(context, "SELECT src, dst FROM t").await,
@@ -51,7 +68,9 @@ async fn assert_all_load(context: &SessionContext, root: &str) {
 #[tokio::test]
 async fn a_folder_or_pattern_of_text_files_is_one_table() {
     let folder = tempfile::tempdir().unwrap();
-    std::fs::create_dir(folder.path().join("parts")).unwrap();
+    for name in ["parts", "hive/k=a"] {
+        std::fs::create_dir_all(folder.path().join(name)).unwrap();
+    }
     for (name, bytes) in files().await {
         std::fs::write(folder.path().join(name), bytes).unwrap();
     }
@@ -63,6 +82,9 @@ async fn files_load_through_a_registered_store() {
     let (context, store) = (session(), InMemory::new());
     for (name, bytes) in files().await {
         store.put(&name.into(), bytes.into()).await.unwrap();
+    }
+    for marker in ["hive/k=a", "parts", "parts/sub_$folder$"] {
+        store.put(&marker.into(), Vec::new().into()).await.unwrap();
     }
     context.register_object_store(&"memory://bucket".parse().unwrap(), Arc::new(store));
     assert_all_load(&context, "memory://bucket").await;
@@ -86,7 +108,8 @@ mod served {
     use super::*;
     use crate::command::{outcome, qdag};
 
-    /// Serves `files` below `/bucket` on loopback. Returns its URL, and the head of each request.
+    /// Serves `files` below `/bucket` on loopback, and below `/signed` only to a GET with the key, without a length.
+    /// Returns its URL, and the head of each request.
     fn serve(files: Vec<(&'static str, Vec<u8>)>) -> (String, Receiver<String>) {
         let (listener, (sender, requests)) = (TcpListener::bind("127.0.0.1:0").unwrap(), channel());
         let url = format!("http://{}", listener.local_addr().unwrap());
@@ -97,23 +120,58 @@ mod served {
                     .take_while(|line| !line.is_empty())
                     .collect::<Vec<_>>()
                     .join("\n");
-                let file = files
-                    .iter()
-                    .find(|(name, _)| head.contains(&format!(" /bucket/{name} ")));
+                let file = files.iter().find(|(name, _)| {
+                    head.contains(&format!(" /bucket/{name} "))
+                        || head.starts_with(&format!("GET /signed/{name}?key=se%2Fcret "))
+                });
                 let (status, body) =
                     file.map_or(("404 Not Found", &[][..]), |(_, bytes)| ("200 OK", bytes));
                 let headers = "Connection: close\r\nETag: \"1\"\r\nLast-Modified: Thu, 01 Jan 2026 00:00:00 GMT";
-                let mut reply = format!(
-                    "HTTP/1.1 {status}\r\nContent-Length: {}\r\n{headers}\r\n\r\n",
-                    body.len()
-                )
-                .into_bytes();
+                let length = if head.contains(" /signed/") {
+                    String::new()
+                } else {
+                    format!("Content-Length: {}\r\n", body.len())
+                };
+                let mut reply =
+                    format!("HTTP/1.1 {status}\r\n{length}{headers}\r\n\r\n").into_bytes();
                 reply.extend(body.iter().filter(|_| head.starts_with("GET")));
                 let _ = sender.send(head);
                 let _ = stream.write_all(&reply);
             }
         });
         (url, requests)
+    }
+
+    #[tokio::test]
+    async fn a_signature_is_sent_and_never_shown() {
+        let (url, _requests) = serve(files().await);
+        let run =
+            |arguments: &[&str]| outcome(qdag(".".as_ref(), arguments).args(["--format", "csv"]));
+        for name in ["e.txt", "e.parquet", "e.qdag"] {
+            let location = format!("{url}/signed/{name}?key=se%2Fcret");
+            let table = format!("e={location}");
+            let sum = (Some(0), "s\n9\n".into(), String::new());
+            assert_eq!(
+                run(&["--table", &table, "-c", "SELECT sum(dst) s FROM e"]),
+                sum
+            );
+            assert_eq!(
+                run(&["-c", &format!("SELECT sum(dst) s FROM '{location}'")]),
+                sum
+            );
+            let (status, output, _) = run(&[
+                "-c",
+                &format!("SELECT src + 1 FROM '{location}'; EXPLAIN FROM '{location}'"),
+            ]);
+            assert!(status == Some(0) && !output.contains("cret"), "{output}");
+            for (status, _, errors) in [
+                run(&["--table", &format!("{table}s"), "-c", "SELECT 1"]),
+                run(&["--table", &table, "-c", "INSERT INTO e VALUES (1, 2)"]),
+                run(&["-c", &format!("SELECT nothing FROM '{location}'")]),
+            ] {
+                assert!(status == Some(1) && !errors.contains("cret"), "{errors}");
+            }
+        }
     }
 
     #[tokio::test]
