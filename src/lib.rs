@@ -79,6 +79,7 @@ impl QdagExt for SessionStateBuilder {
         if extensions.get::<QdagOptions>().is_none() {
             extensions.insert(QdagOptions::default());
         }
+        repair::install_early(&mut self);
         let planner = rewrite::query_planner(self.query_planner().take());
         let rules = &mut self.optimizer().get_or_insert_with(Optimizer::new).rules;
         repair::install(rules);

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+import uuid
 from collections.abc import Mapping, Sequence
 
 Parameters = Sequence[object] | Mapping[str, object]
@@ -28,6 +29,8 @@ def encode(value: object) -> Encoded:
             return "Boolean", str(value)
         case str():
             return "Utf8", value
+        case uuid.UUID():
+            return "Utf8", str(value)
         case float():
             return "Float64", repr(float(value))
         case decimal.Decimal() if value.is_finite():

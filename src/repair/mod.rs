@@ -20,16 +20,19 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
+use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+use datafusion::optimizer::{AnalyzerRule, ApplyOrder, OptimizerConfig, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 use crate::planning::check_awaited;
 use changes::ChangeRule;
 use namesakes::GatedPushdown;
+use operands::Operands;
 use padding::PaddingRule;
 
 pub use casts::rounds;
+pub use operands::parse_uuid;
 pub use schemas::with_schemas_updated;
 
 type Rule = Arc<dyn OptimizerRule + Send + Sync>;
@@ -67,7 +70,22 @@ pub fn install(rules: &mut Vec<Rule>) {
     }
 }
 
-/// Likewise, to those of a physical optimizer.
+/// Adds the repair of operands to a session, unless it is there.
+pub fn install_early(builder: &mut SessionStateBuilder) {
+    let rules = &mut builder.analyzer().get_or_insert_default().rules;
+    if rules
+        .iter()
+        .all(|rule| rule.name() != AnalyzerRule::name(&Operands))
+    {
+        rules.insert(0, Arc::new(Operands));
+        builder
+            .expr_planners()
+            .get_or_insert_default()
+            .push(Arc::new(Operands));
+    }
+}
+
+/// Adds the repairs to a physical optimizer's rules, unless they are there.
 pub fn install_physical(rules: &mut Vec<PhysicalRule>) {
     if rules.iter().any(|rule| rule.name() == PaddingRule.name()) {
         return;

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use datafusion::common::{DataFusionError, Result, not_impl_err};
+use datafusion::common::{DataFusionError, Result, not_impl_err, plan_err};
 use datafusion::sql::parser::{CopyToSource, Statement};
 use datafusion::sql::sqlparser::ast::{
     self, AssignmentTarget, Expr, GroupByExpr, GroupByWithModifier, Query, Select, SelectFlavor,
@@ -12,6 +12,8 @@ use datafusion::sql::sqlparser::ast::{
 use super::limits::Limits;
 use super::recursion::{self, RecursiveCte};
 use super::{sample, using};
+use crate::import::shown;
+use crate::repair::parse_uuid;
 
 /// What is left to do once the statement has a plan.
 #[derive(Default)]
@@ -111,9 +113,38 @@ impl VisitorMut for Findings {
         flow(outcome)
     }
 
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> Flow {
+        flow(rewrite_uuid(expr))
+    }
+
     fn post_visit_table_factor(&mut self, table: &mut TableFactor) -> Flow {
+        hide_signature(table);
         flow(check_table(table).and_then(|()| sample::rewrite(table)))
     }
+}
+
+/// DataFusion has no type UUID. A literal becomes its text, which compares with text and with sixteen bytes.
+fn rewrite_uuid(expr: &mut Expr) -> Result<()> {
+    let value = match expr {
+        Expr::TypedString(typed) if typed.data_type == ast::DataType::Uuid => &typed.value,
+        Expr::Cast {
+            data_type: ast::DataType::Uuid,
+            expr: operand,
+            ..
+        } => match &**operand {
+            Expr::Value(value) => value,
+            _ => return not_impl_err!("only a literal or a parameter can be cast to UUID"),
+        },
+        _ => return Ok(()),
+    };
+    *expr = Expr::value(match value.value.clone() {
+        ast::Value::SingleQuotedString(text) if parse_uuid(&text).is_some() => {
+            ast::Value::SingleQuotedString(text.to_lowercase())
+        }
+        own @ (ast::Value::Null | ast::Value::Placeholder(_)) => own,
+        other => return plan_err!("{other} is not a UUID"),
+    });
+    Ok(())
 }
 
 fn rewrite_select(select: &mut Select) -> Result<()> {
@@ -199,6 +230,29 @@ fn check_update(update: &Update) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// A table's name becomes part of the names of computed columns, and that of a URL may have a secret.
+fn hide_signature(table: &mut TableFactor) {
+    if let TableFactor::Table {
+        name,
+        alias: alias @ None,
+        ..
+    } = table
+        && let Some(url) = name
+            .0
+            .last()
+            .and_then(|part| part.as_ident())
+            .filter(|own| own.quote_style.is_some())
+        && shown(&url.value) != url.value
+    {
+        *alias = Some(ast::TableAlias {
+            explicit: true,
+            name: ast::Ident::with_quote('"', shown(&url.value)),
+            columns: Vec::new(),
+            at: None,
+        });
+    }
 }
 
 fn check_table(table: &TableFactor) -> Result<()> {
