@@ -10,6 +10,7 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 
 use super::cluster;
+use super::paths::context_with_paths;
 use super::stores::Stores;
 use crate::planning::Interruptible;
 use crate::{LoadProgress, QdagExt};
@@ -56,7 +57,7 @@ impl Setup {
         } else {
             cluster::connect(builder, self)?
         };
-        Ok(SessionContext::from(builder.build()).enable_url_table())
+        Ok(context_with_paths(builder.build()))
     }
 }
 

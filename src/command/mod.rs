@@ -7,6 +7,7 @@ mod arguments;
 mod cluster;
 mod context;
 mod output;
+mod paths;
 mod progress;
 mod script;
 mod session;
