@@ -1,6 +1,7 @@
 //! DataFusion's errors as Python's exceptions.
 
 use datafusion::error::DataFusionError;
+use datafusion_qdag::command::describe;
 use pyo3::{PyErr, import_exception};
 
 import_exception!(datafusion_qdag, PlanError);
@@ -11,7 +12,7 @@ pub fn exception(error: DataFusionError) -> PyErr {
     use DataFusionError::{
         Configuration, NotImplemented, Plan, ResourcesExhausted, SQL, SchemaError,
     };
-    let text = error.strip_backtrace();
+    let text = describe(&error);
     match error.find_root() {
         SQL(..) | Plan(_) | SchemaError(..) | NotImplemented(_) | Configuration(_) => {
             PlanError::new_err(text)

@@ -14,7 +14,7 @@ use super::output::Format;
 #[derive(Parser)]
 #[command(name = "qdag", version, args_conflicts_with_subcommands = true)]
 pub struct Arguments {
-    /// Loads an edge list, CSV, Parquet or .qdag file, a folder or a URL as a quadtree table
+    /// Loads a text, Parquet, Arrow or .qdag file, an archive, a folder or a URL as a quadtree table
     #[arg(long = "table", value_name = "NAME=PATH", value_parser = parse_table)]
     pub tables: Vec<(String, String)>,
 
@@ -31,6 +31,10 @@ pub struct Arguments {
     /// Runs the statements in this file
     #[arg(short, long)]
     pub file: Option<PathBuf>,
+
+    /// Runs the statements in this file first, once the tables are loaded
+    #[arg(long, value_name = "FILE")]
+    pub init: Option<PathBuf>,
 
     /// How to print results
     #[arg(long, value_enum, default_value = "table")]

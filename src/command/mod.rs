@@ -5,7 +5,10 @@
 mod allocator;
 mod arguments;
 mod cluster;
+mod completion;
 mod context;
+mod csv;
+mod messages;
 mod output;
 mod paths;
 mod progress;
@@ -18,17 +21,20 @@ mod web;
 
 use std::ffi::OsString;
 use std::io::{ErrorKind, IsTerminal, Read};
+use std::path::Path;
 
 use clap::Parser;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 
+use crate::table::file_error;
 use arguments::{Arguments, Role, WorkerArguments};
-use session::Session;
+use session::{Session, Shown};
 
 pub use crate::planning::{STACK_BYTES, interruptibly, physical_plan};
 pub use crate::sql::{Parsed, execute, is_definition};
 pub use arguments::parse_size;
 pub use context::{Setup, table_name};
+pub use messages::describe;
 pub use progress::Activity;
 pub use script::split;
 pub use warnings::on_warning;
@@ -82,11 +88,13 @@ async fn run(arguments: Arguments) -> Result<()> {
     for (name, location) in &arguments.tables {
         session.load(name, location).await?;
     }
+    if let Some(path) = &arguments.init {
+        let outcome = session.run(&read_script(path)?, Shown::OnlyQueries).await;
+        outcome.map_err(|error| error.context(format!("in {}", path.display())))?;
+    }
     let sql = match (&arguments.command, &arguments.file) {
         (Some(sql), _) => sql.clone(),
-        (_, Some(path)) => std::fs::read(path)
-            .map(decode)
-            .map_err(|error| exec_datafusion_err!("cannot read {}: {error}", path.display()))??,
+        (_, Some(path)) => read_script(path)?,
         _ if is_shell => return shell::run(&mut session).await,
         _ => {
             let mut bytes = Vec::new();
@@ -94,10 +102,11 @@ async fn run(arguments: Arguments) -> Result<()> {
             decode(bytes)?
         }
     };
-    for statement in script::split(&sql).statements {
-        session.execute(statement).await?;
-    }
-    Ok(())
+    session.run(&sql, Shown::Whole).await
+}
+
+fn read_script(path: &Path) -> Result<String> {
+    decode(std::fs::read(path).map_err(|error| file_error("read", path, error))?)
 }
 
 /// A script as text. Windows editors mark UTF-8 and UTF-16 with a byte-order mark.
@@ -118,5 +127,5 @@ fn is_closed_pipe(error: &DataFusionError) -> bool {
 }
 
 fn report(error: &DataFusionError) {
-    output::note(&format!("error: {}\n", error.strip_backtrace()));
+    output::note(&format!("error: {}\n", describe(error)));
 }

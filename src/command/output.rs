@@ -6,10 +6,12 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch, StringArray};
 use arrow::datatypes::SchemaRef;
+use datafusion::arrow::json;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::arrow::util::pretty::pretty_format_batches_with_options;
-use datafusion::arrow::{csv, json};
 use datafusion::common::Result;
+
+use super::csv;
 
 /// A table's columns are sized to fit this many rows; a longer result starts another table.
 const ROWS_PER_TABLE: usize = 10_000;
@@ -92,6 +94,9 @@ pub struct Printer {
     /// The rows of the next table.
     held: Vec<RecordBatch>,
     has_printed: bool,
+    /// The rows so far, and the most that are shown.
+    rows: usize,
+    most_rows: Option<usize>,
     /// A pipe or a file gets the data exactly.
     is_for_terminal: bool,
 }
@@ -103,16 +108,30 @@ impl Printer {
             schema,
             held: Vec::new(),
             has_printed: false,
+            rows: 0,
+            most_rows: None,
             is_for_terminal: std::io::stdout().is_terminal(),
+        }
+    }
+
+    /// A longer table shows only its first `most_rows`, and its length.
+    pub fn shortened_to(self, most_rows: Option<usize>) -> Self {
+        Self {
+            most_rows: most_rows.filter(|_| self.format == Format::Table),
+            ..self
         }
     }
 
     /// The text that is ready once `batch` has arrived.
     pub fn add(&mut self, batch: RecordBatch) -> Result<Vec<u8>> {
-        if batch.num_rows() == 0 {
+        let wanted = self
+            .most_rows
+            .map_or(usize::MAX, |most| most.saturating_sub(self.rows));
+        self.rows += batch.num_rows();
+        if wanted.min(batch.num_rows()) == 0 {
             return Ok(Vec::new());
         }
-        self.held.push(batch);
+        self.held.push(batch.slice(0, wanted.min(batch.num_rows())));
         let is_ready = self.format != Format::Table
             || self.held.iter().map(RecordBatch::num_rows).sum::<usize>() >= ROWS_PER_TABLE;
         if is_ready {
@@ -131,11 +150,19 @@ impl Printer {
             self.held
                 .push(RecordBatch::new_empty(SchemaRef::clone(&self.schema)));
         }
-        if self.held.is_empty() {
-            Ok(Vec::new())
+        let mut text = if self.held.is_empty() {
+            Vec::new()
         } else {
-            self.render()
+            self.render()?
+        };
+        if let Some(most) = self.most_rows.filter(|most| self.rows > *most) {
+            writeln!(
+                text,
+                "{} rows, of which the first {most} are shown; \\rows all shows all.",
+                self.rows
+            )?;
         }
+        Ok(text)
     }
 
     fn render(&mut self) -> Result<Vec<u8>> {
@@ -154,10 +181,7 @@ impl Printer {
                     &FormatOptions::new().with_null("NULL")
                 )?
             )?,
-            Format::Csv => csv::WriterBuilder::new()
-                .with_header(is_first)
-                .build(&mut text)
-                .write(&nested_as_text(&batches[0])?)?,
+            Format::Csv => csv::write(&batches[0], is_first, &mut text)?,
             Format::Json => {
                 let mut writer = json::WriterBuilder::new()
                     .with_explicit_nulls(true)
@@ -194,45 +218,6 @@ fn escaped_cells(batch: &RecordBatch) -> Result<RecordBatch> {
         columns.push((escaped(field.name(), hex_escape), Arc::new(cells)));
     }
     Ok(RecordBatch::try_from_iter(columns)?)
-}
-
-/// CSV has no lists, structs or maps, so they are written as a table shows them.
-fn nested_as_text(batch: &RecordBatch) -> Result<RecordBatch> {
-    let options = FormatOptions::new().with_null("NULL");
-    let flat = |column: &ArrayRef| -> Result<ArrayRef> {
-        if !column.data_type().is_nested() {
-            return Ok(Arc::clone(column));
-        }
-        let (formatter, nulls) = (
-            ArrayFormatter::try_new(column, &options)?,
-            column.logical_nulls(),
-        );
-        let text = |row| {
-            nulls
-                .as_ref()
-                .is_none_or(|nulls| nulls.is_valid(row))
-                .then(|| formatter.value(row).try_to_string())
-                .transpose()
-        };
-        Ok(Arc::new(
-            (0..column.len())
-                .map(text)
-                .collect::<Result<StringArray, _>>()?,
-        ))
-    };
-    let columns = batch
-        .columns()
-        .iter()
-        .map(flat)
-        .collect::<Result<Vec<_>>>()?;
-    Ok(RecordBatch::try_from_iter(
-        batch
-            .schema_ref()
-            .fields()
-            .iter()
-            .map(|field| field.name())
-            .zip(columns),
-    )?)
 }
 
 #[cfg(test)]
@@ -284,6 +269,32 @@ mod tests {
             json.contains(r#"{"n\u0007":"\u001b[2J\r\u007f\u009bé"}"#),
             "{json}"
         );
+    }
+
+    #[test]
+    fn a_long_table_is_shortened_and_says_its_length() {
+        let batch = RecordBatch::try_from_iter([(
+            "n",
+            Arc::new(StringArray::from(vec!["x"; 3])) as ArrayRef,
+        )])
+        .unwrap();
+        for (format, most, rows, has_note) in [
+            (Format::Table, 4, 4, true),
+            (Format::Table, 9, 9, false),
+            (Format::Csv, 4, 9, false),
+        ] {
+            let mut printer = Printer::new(format, batch.schema()).shortened_to(Some(most));
+            let mut text: Vec<u8> = (0..3)
+                .flat_map(|_| printer.add(batch.clone()).unwrap())
+                .collect();
+            text.extend(printer.finish().unwrap());
+            let text = String::from_utf8(text).unwrap();
+            assert_eq!(
+                (text.matches('x').count(), text.contains("9 rows")),
+                (rows, has_note),
+                "{text}"
+            );
+        }
     }
 
     #[test]

@@ -14,7 +14,9 @@ use super::arguments::Arguments;
 use super::context::{Setup, table_name};
 use super::output::{self, Format, Printer};
 use super::progress::Progress;
+use super::script;
 use crate::LoadProgress;
+use crate::import;
 use crate::planning::{interruptibly, physical_plan};
 use crate::sql::{self, Parsed};
 
@@ -26,6 +28,17 @@ pub struct Session {
     loads: Arc<LoadProgress>,
     pub format: Format,
     pub timing: bool,
+    /// A table of more rows than this is shortened.
+    pub most_rows: Option<usize>,
+}
+
+/// How much of their results statements print.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Shown {
+    Whole,
+    Shortened,
+    /// No count of written rows, and no time.
+    OnlyQueries,
 }
 
 impl Session {
@@ -46,6 +59,7 @@ impl Session {
             loads,
             format: arguments.format,
             timing: arguments.timing,
+            most_rows: None,
         })
     }
 
@@ -62,7 +76,19 @@ impl Session {
             .map(drop)
     }
 
-    pub async fn execute(&mut self, sql: &str) -> Result<()> {
+    pub fn context(&self) -> &SessionContext {
+        &self.context
+    }
+
+    /// Runs statements until one fails.
+    pub async fn run(&mut self, script: &str, shown: Shown) -> Result<()> {
+        for statement in script::split(script).statements {
+            self.execute(statement, shown).await?;
+        }
+        Ok(())
+    }
+
+    async fn execute(&mut self, sql: &str, shown: Shown) -> Result<()> {
         let (start, progress) = (Instant::now(), Progress::start(&self.loads));
         let copy = || (Arc::new(self.context.state()), self.context.task_ctx());
         let (mut state, task) = self.copies.take().unwrap_or_else(copy);
@@ -75,16 +101,17 @@ impl Session {
             plan if sql::is_definition(&plan) => {
                 let (state, plan) = sql::execute(&self.context, plan).await?.into_parts();
                 let task = state.task_ctx();
-                self.print(plan, &Arc::new(state), task, &progress).await?;
+                self.print(plan, &Arc::new(state), task, &progress, shown)
+                    .await?;
             }
             plan => {
-                self.print(plan, &state, Arc::clone(&task), &progress)
+                self.print(plan, &state, Arc::clone(&task), &progress, shown)
                     .await?;
                 self.copies = Some((state, task));
             }
         }
         drop(progress);
-        if self.timing {
+        if self.timing && shown != Shown::OnlyQueries {
             output::note(&format!("Elapsed {:.6} s\n", start.elapsed().as_secs_f64()));
         }
         Ok(())
@@ -96,20 +123,28 @@ impl Session {
         state: &Arc<SessionState>,
         task: Arc<TaskContext>,
         progress: &Progress,
+        shown: Shown,
     ) -> Result<()> {
         if plan.schema().fields().is_empty() {
             return Ok(());
         }
         let is_write = matches!(plan, LogicalPlan::Dml(_) | LogicalPlan::Copy(_));
+        let is_plan = matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_));
         let plan = physical_plan(state, plan).await?;
         progress.watch(&plan);
-        let mut printer = Printer::new(self.format, plan.schema());
+        let mut printer = Printer::new(self.format, plan.schema())
+            .shortened_to(self.most_rows.filter(|_| shown == Shown::Shortened));
         let mut batches = execute_stream(Arc::clone(&plan), task)?;
         let show = |text: Vec<u8>| {
-            if !text.is_empty() {
+            if is_write && shown == Shown::OnlyQueries {
+                return Ok(());
+            } else if !text.is_empty() {
                 progress.before_output();
             }
-            output::print(&text)
+            match is_plan {
+                true => output::print(import::shown(&String::from_utf8_lossy(&text)).as_bytes()),
+                false => output::print(&text),
+            }
         };
         while let Some(batch) = batches.try_next().await? {
             show(printer.add(batch)?)?;

@@ -1,21 +1,26 @@
 //! The interactive shell.
 
+use std::io::IsTerminal;
+
 use clap::ValueEnum;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
-use rustyline::DefaultEditor;
 use rustyline::error::ReadlineError;
+use rustyline::history::DefaultHistory;
+use rustyline::{CompletionType, Config, Editor};
 
+use super::completion::Completion;
 use super::output::{self, Format};
 use super::script;
-use super::session::Session;
+use super::session::{Session, Shown};
 
 const HELP: &str = "\
-End a statement with a semicolon; it may span lines. Ctrl-C cancels, Ctrl-D leaves.
+End a statement with a semicolon; it may span lines. Tab completes, Ctrl-C cancels, Ctrl-D leaves.
 
   \\d              list the tables with their sizes, and the graphs
   \\d NAME         list a table's columns
   \\timing         show or hide each statement's time
   \\format FORMAT  print results as table, csv or json
+  \\rows N|all     shorten a table of more than N rows
   \\?              show this help
   \\q              leave
 
@@ -23,6 +28,8 @@ End a statement with a semicolon; it may span lines. Ctrl-C cancels, Ctrl-D leav
   COPY e TO 'e.qdag' STORED AS QUADTREE;
   SET qdag.mode = 'auto';  -- or 'always', 'paper', 'off'
 ";
+
+const ROWS_SHOWN: usize = 40;
 
 const LIST_TABLES: &str = "\
 SELECT t.table_name, q.row_count, q.memory_bytes, q.key_columns \
@@ -32,7 +39,11 @@ UNION ALL SELECT DISTINCT graph_name || ' (property graph)', NULL, NULL, NULL FR
 
 pub async fn run(session: &mut Session) -> Result<()> {
     let external = |error: ReadlineError| DataFusionError::External(Box::new(error));
-    let mut editor = DefaultEditor::new().map_err(external)?;
+    let config = Config::builder()
+        .completion_type(CompletionType::List)
+        .build();
+    let mut editor = Editor::<Completion, DefaultHistory>::with_config(config).map_err(external)?;
+    session.most_rows = std::io::stdout().is_terminal().then_some(ROWS_SHOWN);
     // A history that cannot be read or written is no reason to refuse a session.
     let history = std::env::home_dir().map(|home| home.join(".qdag_history"));
     let _ = history.as_ref().map(|path| editor.load_history(path));
@@ -40,6 +51,9 @@ pub async fn run(session: &mut Session) -> Result<()> {
 
     let mut text = String::new();
     loop {
+        if text.is_empty() {
+            editor.set_helper(Some(Completion::of(session.context()).await));
+        }
         let line = match tokio::task::block_in_place(|| {
             editor.readline(if text.is_empty() { "qdag> " } else { "   -> " })
         }) {
@@ -82,6 +96,7 @@ enum Command<'a> {
     Describe(&'a str),
     Timing,
     Format(&'a str),
+    Rows(&'a str),
     Unknown,
 }
 
@@ -98,6 +113,7 @@ impl<'a> Command<'a> {
             ["\\q" | ".quit" | ".exit" | "quit" | "exit"] => Self::Quit,
             ["\\d" | "\\dt" | ".tables"] => Self::Tables,
             ["\\d", name] => Self::Describe(name),
+            ["\\rows", count] => Self::Rows(count),
             ["\\timing"] => Self::Timing,
             ["\\format", name] => Self::Format(name),
             [word, ..] if word.starts_with(['\\', '.']) => Self::Unknown,
@@ -108,14 +124,22 @@ impl<'a> Command<'a> {
 
 async fn obey(session: &mut Session, command: Option<Command<'_>>, entry: &str) -> Result<()> {
     match command {
-        None => {
-            for statement in script::split(entry).statements {
-                session.execute(statement).await?;
-            }
-        }
+        None => session.run(entry, Shown::Shortened).await?,
         Some(Command::Help) => output::print(HELP.as_bytes())?,
-        Some(Command::Tables) => session.execute(LIST_TABLES).await?,
-        Some(Command::Describe(name)) => session.execute(&format!("DESCRIBE {name}")).await?,
+        Some(Command::Tables) => session.run(LIST_TABLES, Shown::Whole).await?,
+        Some(Command::Describe(name)) => {
+            session
+                .run(&format!("DESCRIBE {name}"), Shown::Whole)
+                .await?
+        }
+        Some(Command::Rows("all")) => session.most_rows = None,
+        Some(Command::Rows(count)) => {
+            let count = count.parse().ok().filter(|count| *count > 0);
+            session.most_rows =
+                Some(count.ok_or_else(|| {
+                    exec_datafusion_err!("\\rows takes a positive number, or all")
+                })?);
+        }
         Some(Command::Timing) => {
             session.timing = !session.timing;
             output::print(if session.timing {

@@ -12,6 +12,8 @@ mod cluster;
 #[cfg(feature = "cli")]
 mod command;
 mod contracts;
+#[cfg(feature = "cli")]
+mod conveniences;
 mod damage;
 mod dictionaries;
 #[cfg(all(unix, feature = "cli", feature = "distributed"))]
