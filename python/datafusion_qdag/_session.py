@@ -6,12 +6,19 @@ from typing import Protocol
 
 from . import _native
 from ._display import Display
+from ._frames import exportable
 from ._parameters import Parameters, encode_all
 from ._result import Result, Table
 
 
 class Frame(Protocol):
     def __arrow_c_stream__(self) -> object: ...
+
+
+class LazyFrame(Protocol):
+    """That of Polars."""
+
+    def collect_schema(self) -> object: ...
 
 
 class Context(Protocol):
@@ -35,7 +42,7 @@ class Session:
     def register(
         self,
         name: str,
-        data: Frame | str | os.PathLike[str],
+        data: Frame | LazyFrame | str | os.PathLike[str],
         *,
         keys: str | Sequence[str] | None = None,
         quadtree: bool = True,
@@ -53,12 +60,12 @@ class Session:
             given = {option: str(value) for option, value in (options or {}).items()}
             given |= {} if names is None else {"keys": ",".join(names)}
             self._native.register_path(name, os.path.expanduser(data), quadtree, given)
-        elif not hasattr(data, "__arrow_c_stream__"):
+        elif not hasattr(frame := exportable(data), "__arrow_c_stream__"):
             raise TypeError(f"expected a path or a frame with __arrow_c_stream__, not {type(data).__name__}")
         elif options:
             raise ValueError("options are for files, not frames")
         else:
-            self._native.register_frame(name, data, quadtree, names)
+            self._native.register_frame(name, frame, quadtree, names)
 
     def sql(self, query: str, parameters: Parameters | None = None) -> Result:
         """Plans a query, or runs a statement that changes something.

@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow::array::{RecordBatch, RecordBatchOptions, RecordBatchReader};
-use arrow::datatypes::{Field, Schema};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Field, Schema};
 use arrow::ffi_stream::ArrowArrayStreamReader;
 use arrow_pyarrow::FromPyArrow;
 use datafusion::catalog::TableProvider;
@@ -34,7 +35,7 @@ pub fn read_frame(frame: &Bound<PyAny>, context: &SessionContext) -> PyResult<Ta
         .collect();
     let schema = Arc::new(Schema::new(
         kept.iter()
-            .map(|&column| given.field(column).clone())
+            .map(|&column| with_wide_keys(given.field(column)))
             .collect::<Vec<_>>(),
     ));
     let mut batches = Vec::new();
@@ -43,8 +44,9 @@ pub fn read_frame(frame: &Bound<PyAny>, context: &SessionContext) -> PyResult<Ta
         let own = batch.and_then(|batch| {
             let columns = kept
                 .iter()
-                .map(|&column| Arc::clone(batch.column(column)))
-                .collect();
+                .zip(schema.fields())
+                .map(|(&column, field)| cast(batch.column(column), field.data_type()))
+                .collect::<Result<_, _>>()?;
             RecordBatch::try_new_with_options(
                 Arc::clone(&schema),
                 columns,
@@ -69,6 +71,19 @@ pub fn read_frame(frame: &Bound<PyAny>, context: &SessionContext) -> PyResult<Ta
     Ok(Arc::new(
         MemTable::try_new(schema, partitions).map_err(exception)?,
     ))
+}
+
+/// A category's keys are as narrow as its own values allow, and would overflow where two columns meet.
+fn with_wide_keys(field: &Field) -> Field {
+    match field.data_type() {
+        DataType::Dictionary(keys, values) if keys.primitive_width() < Some(4) => {
+            field.clone().with_data_type(DataType::Dictionary(
+                Box::new(DataType::Int32),
+                values.clone(),
+            ))
+        }
+        _ => field.clone(),
+    }
 }
 
 pub async fn build(

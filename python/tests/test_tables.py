@@ -1,4 +1,5 @@
 import gc
+import uuid
 
 import datafusion
 import datafusion_qdag as qdag
@@ -123,3 +124,45 @@ def test_column_types_survive(session):
     )
     session.register("t", frame)
     pandas.testing.assert_frame_equal(session.sql("SELECT * FROM t ORDER BY name").to_pandas(), frame)
+
+
+def test_categories_are_ids_like_any_others():
+    edges = [(f"n{i}", end) for i in range(100) for end in (f"n{i + 1}", f"a{i}", f"b{i}")]
+    queries = [
+        "WITH RECURSIVE r AS (SELECT src id FROM e WHERE src = 'n0' UNION SELECT dst FROM r JOIN e ON src = id) FROM r",
+        "SELECT src FROM e UNION SELECT dst FROM e",
+        "SELECT CASE WHEN dst < 'b' THEN src ELSE dst END, min(dst) FROM e GROUP BY 1",
+        "SELECT a.src, count(DISTINCT b.dst) FROM e a JOIN e b ON a.dst = b.src GROUP BY 1",
+    ]
+    answers = []
+    for dtype, quadtree in [(object, False), ("category", False), ("category", True)]:
+        session = qdag.connect()
+        session.register("e", pandas.DataFrame(edges, columns=["src", "dst"]).astype(dtype), quadtree=quadtree)
+        answers.append([sorted(session.sql(query).to_polars().rows()) for query in queries])
+    assert len(answers[0][0]) == 301
+    assert answers[0] == answers[1] == answers[2]
+
+
+def test_polars_frames_may_be_lazy_empty_or_of_nothing():
+    session = qdag.connect()
+    for frame, rows in [
+        (polars.DataFrame({"src": [1], "note": [None], "notes": [[None]]}), 1),
+        (polars.LazyFrame({"src": [1, 2]}), 2),
+        (polars.DataFrame({"src": [], "dst": []}), 0),
+        (polars.DataFrame(schema={"src": polars.Int64, "kind": polars.Categorical}), 0),
+    ]:
+        session.register("e", frame)
+        assert session.sql("SELECT count(*) FROM e").to_polars().item() == rows
+    with pytest.raises(TypeError, match="'odd'"):
+        session.register("e", polars.DataFrame({"odd": [object()]}))
+
+
+def test_a_uuid_is_a_parameter_for_bytes_and_for_text():
+    ids = [uuid.UUID(int=number << 100) for number in range(3)]
+    session = qdag.connect()
+    session.register(
+        "t", pyarrow.table({"id": pyarrow.array([own.bytes for own in ids], pyarrow.uuid()), "s": list(map(str, ids))})
+    )
+    session.sql("INSERT INTO t VALUES ($1, $1)", [ids[1]])
+    query = "SELECT count(*) FROM t WHERE id = $1 AND s = $1 AND id IN ($1, $2)"
+    assert session.sql(query, ids[1:]).to_polars().item() == 2
