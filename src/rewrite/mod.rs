@@ -35,6 +35,7 @@ mod recursion_node;
 mod replacement;
 mod reshape;
 mod rule;
+mod sharing;
 mod wish;
 mod with;
 

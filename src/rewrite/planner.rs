@@ -25,6 +25,7 @@ use super::limit::{note_limit, session_for_one_batch};
 use super::node::{Note, QdagJoin, Remark, Sealed, extension, is_own, node_of};
 use super::recursion_node::QdagRecursion;
 use super::rule::rewrite_with_files;
+use super::sharing::with_shared_parts;
 use super::with::{With, WithScan};
 use crate::engine::Strategy;
 use crate::exec::recursion::QdagRecursionExec;
@@ -339,7 +340,12 @@ impl QdagQueryPlanner {
         {
             plan = rewrite_with_files(plan, state).await?;
         }
-        let plan = open(plan, session)?;
+        let mut plan = open(plan, session)?;
+        // Rows that are kept cannot spill.
+        let mode = QdagOptions::of(session.config_options()).mode;
+        if IS_A_PART.try_get().is_err() && mode != Mode::Off && !is_limited(session) {
+            plan = with_shared_parts(plan)?;
+        }
         let plan = PinnedVersions::of(session).of_memory_tables(plan).await?;
         match &self.other {
             Some(other) => other.create_physical_plan(&as_scans(plan)?, session).await,

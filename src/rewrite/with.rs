@@ -1,4 +1,4 @@
-//! The logical nodes by which the operators of a union share an input.
+//! The logical nodes by which the operators of a union, or other parts of a plan, share an input.
 //!
 //! A subplan that runs twice can give other rows, as a sum of floats or a `DISTINCT ON` does. The
 //! operators' parts would then not fit together.
@@ -9,8 +9,8 @@ use std::fmt;
 use datafusion::common::{DFSchemaRef, Result};
 use datafusion::logical_expr::{Expr, LogicalPlan, UserDefinedLogicalNodeCore};
 
-/// The rows of its first input, in which a [`WithScan`] stands for each of the others. It occurs
-/// only within a sealed node.
+/// The rows of its first input, in which a [`WithScan`] stands for each of the others. No
+/// optimizer rule sees it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
 pub struct With(pub Vec<LogicalPlan>);
 

@@ -241,3 +241,22 @@ async fn floats_of_several_tables_are_groups_of_the_operator() {
         &["float_to_bits", "QdagJoinExec: COUNT"],
     );
 }
+
+#[tokio::test]
+async fn a_cte_that_is_read_twice_is_computed_once() {
+    let context = session();
+    add_quadtree(&context, "e", random_edges(1, 60, 900));
+    let pairs = "c AS (SELECT a.src x, b.dst y, count(*) n FROM e a JOIN e b ON a.dst = b.src GROUP BY 1, 2)";
+    let reached = "RECURSIVE c AS (SELECT src x, dst y, 1 n FROM e UNION SELECT x, dst, n FROM c JOIN e ON y = src)";
+    for (cte, part) in [
+        (pairs, "QdagJoinExec: COUNT"),
+        (reached, "QdagRecursionExec"),
+    ] {
+        let sql = format!("WITH {cte} SELECT x, y, n FROM c UNION ALL SELECT y, x, n * 2 FROM c");
+        let plan = checked_plan(&context, "auto", &sql).await;
+        assert!(
+            plan.matches(part).count() == 1 && plan.matches("QdagWithScanExec").count() == 2,
+            "{plan}"
+        );
+    }
+}
