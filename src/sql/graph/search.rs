@@ -51,6 +51,10 @@ impl Lowering<'_> {
                     .iter()
                     .any(|target| target.variables().contains(variable))
         });
+        // The cost decides, and a length that is read is among the outcomes.
+        if walk.progress.cost.is_some() {
+            walk.progress.length = "0".to_owned();
+        }
         self.keep_best(&mut walk, route.search, Vec::new());
 
         let mut equalities = Vec::new();
