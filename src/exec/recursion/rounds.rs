@@ -10,7 +10,7 @@ use super::frame::{FRAME_ROWS, Frame};
 use super::groups::{Grouper, Groups};
 use super::output::Emitter;
 use super::pass::Runner;
-use super::program::Keep;
+use super::program::{Keep, Register};
 use super::store::{Store, ranks_of};
 use super::{meeting, reach};
 use crate::runtime::{Halt, Lease};
@@ -48,7 +48,10 @@ pub fn run(
     if let Some(reach) = &program.reach {
         return reach::run(bound, reach, start, step, output);
     }
-    let run = |keep| Rounds::new(bound, keep, step, output, properties)?.run(start);
+    let run = |keep| {
+        let keep = with_short_key(bound, keep, start)?;
+        Rounds::new(bound, &keep, step, output, properties)?.run(start)
+    };
     match (run(&program.keep), &program.plain) {
         (Err(_), Some(plain)) if is_premise_broken.load(Relaxed) => {
             output.start_again();
@@ -56,6 +59,45 @@ pub fn run(
         }
         (outcome, _) => outcome,
     }
+}
+
+/// `keep` without the codes in its key that the step carries, and in which all rows of a small start agree, as the source of one search does.
+fn with_short_key(bound: &Bound, keep: &Keep, start: &Runner) -> Result<Keep> {
+    let (program, mut keep) = (bound.program, keep.clone());
+    if let Keep::First { key, .. } = &mut keep
+        && start.tables().all(|table| table.len() <= FRAME_ROWS)
+    {
+        let is_carried = |column: &&Register| {
+            program
+                .columns
+                .iter()
+                .zip(&program.step.results)
+                .any(|pair| pair == (*column, *column))
+        };
+        let has_codes = |column: &&Register| {
+            program.domains[**column].is_some() && !program.types[**column].is_nested()
+        };
+        let mut constants: Vec<(Register, Option<u32>)> = key
+            .iter()
+            .filter(is_carried)
+            .filter(has_codes)
+            .map(|&column| (column, None))
+            .collect();
+        if !constants.is_empty() {
+            start.push(0, bound.frame(1), &mut |frame| {
+                constants.retain_mut(|(column, first)| {
+                    frame
+                        .get(*column)
+                        .codes()
+                        .iter()
+                        .all(|&code| *first.get_or_insert(code) == code)
+                });
+                Ok(())
+            })?;
+        }
+        key.retain(|column| constants.iter().all(|(own, _)| own != column));
+    }
+    Ok(keep)
 }
 
 struct Rounds<'a, 'e> {
