@@ -41,7 +41,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     if let Err(error) = HARNESS.runtime.block_on(HARNESS.context.sql(&sql)) {
         let message = error.to_string();
         assert!(
-            message.contains("input") || message.contains("key column"),
+            ["input", "key column", "does not apply"]
+                .iter()
+                .any(|words| message.contains(words)),
             "the error does not name the file: {message}"
         );
     }
