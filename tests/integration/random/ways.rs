@@ -334,10 +334,16 @@ impl Sessions {
         answer.ok().flatten()
     }
 
-    /// The errors of the parts of the reference's plan, each run by itself. Its joins skip an input where another is empty.
+    /// The errors of the parts of the reference's plan, each run by itself. Its joins skip an input where another is
+    /// empty, and its filters move ahead of a join's condition; so the plan in which they stay as written is tried too.
     pub async fn errors_in_any_input(&self, query: &Query) -> Vec<String> {
-        let (reference, mut errors) = (self.reference(query), Vec::new());
-        let mut waiting = Vec::from_iter(Way::Direct.plan(reference, &query.sql).await);
+        let (reference, mut errors, mut waiting) = (self.reference(query), Vec::new(), Vec::new());
+        let as_written = SessionContext::from(reference.state());
+        as_written.remove_optimizer_rule("push_down_filter");
+        as_written.remove_optimizer_rule("eliminate_outer_join");
+        for context in [reference, &as_written] {
+            waiting.extend(Way::Direct.plan(context, &query.sql).await);
+        }
         while let Some(part) = waiting.pop() {
             waiting.extend(part.children().into_iter().cloned());
             let rows = async { collect(reset_plan_states(part)?, reference.task_ctx()).await };
