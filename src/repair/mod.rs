@@ -3,6 +3,7 @@
 //! Each optimizer rule keeps its name and place, behind a guard that sees a node first. None runs
 //! during `PREPARE`, so a prepared statement gets the plan that its text would.
 
+mod aggregates;
 mod casts;
 mod changes;
 mod distinct;
@@ -10,7 +11,6 @@ mod filters;
 mod join_keys;
 mod namesakes;
 mod operands;
-mod orderings;
 mod padding;
 mod schemas;
 mod simplify;
@@ -49,7 +49,7 @@ const GUARDS: [(&str, Guard); 9] = [
     ("scalar_subquery_to_join", subquery::guard_scalars),
     ("decorrelate_lateral_join", subquery::guard_lateral_join),
     ("extract_equijoin_predicate", join_keys::guard_extraction),
-    ("eliminate_duplicated_expr", orderings::guard),
+    ("eliminate_duplicated_expr", aggregates::guard),
     ("eliminate_cross_join", join_keys::guard_reordering),
     ("push_down_filter", filters::guard),
 ];
