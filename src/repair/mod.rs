@@ -6,6 +6,7 @@
 mod aggregates;
 mod casts;
 mod changes;
+mod dictionary_keys;
 mod distinct;
 mod filters;
 mod join_keys;
@@ -96,6 +97,7 @@ pub fn install_physical(rules: &mut Vec<PhysicalRule>) {
         }
     }
     rules.insert(0, Arc::new(PaddingRule));
+    rules.insert(0, Arc::new(dictionary_keys::DictionaryKeysRule));
     rules.push(Arc::new(distinct::DistinctRule));
 }
 

@@ -54,3 +54,27 @@ async fn few_values_or_all_of_them_are_matched_as_stock_does() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_dictionary_of_integers_joins_with_a_parquet_file() {
+    let (context, folder) = (session(), tempfile::tempdir().unwrap());
+    let path = format!("{}/d.parquet", folder.path().display());
+    rows(
+        &context,
+        "CREATE TABLE d AS SELECT arrow_cast(value, 'Dictionary(UInt16, Int64)') k FROM range(5)",
+    )
+    .await;
+    rows(&context, &format!("COPY d TO '{path}'")).await;
+    rows(
+        &context,
+        &format!("CREATE EXTERNAL TABLE p STORED AS PARQUET LOCATION '{path}'"),
+    )
+    .await;
+    for mode in MODES {
+        set(&context, "qdag.mode", mode);
+        assert_eq!(
+            rows(&context, "SELECT count(*) FROM d JOIN p ON d.k = p.k").await,
+            ["5"]
+        );
+    }
+}
