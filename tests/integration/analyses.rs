@@ -172,6 +172,27 @@ async fn groups_are_pruned_by_the_sizes_that_they_are_joined_with() {
     }
 }
 
+/// DataFusion makes such semi-joins of inner joins, before the sizes of files are known.
+#[tokio::test]
+async fn groups_are_pruned_by_sizes_that_only_a_semi_join_reads() {
+    let context = with_points().await;
+    let with = "WITH sizes AS (SELECT y, count(*) n FROM t GROUP BY 1), \
+                pairs AS (SELECT a.y a, b.y b, count(*) n FROM t a JOIN t b ON a.src = b.src GROUP BY 1, 2)";
+    let on = "q.y = b AND c.n >= 0.5 * q.n";
+    for from in [
+        format!("pairs c LEFT SEMI JOIN sizes q ON {on}"),
+        format!("sizes q RIGHT SEMI JOIN pairs c ON {on}"),
+        format!("pairs c WHERE EXISTS (SELECT 1 FROM sizes q WHERE {on})"),
+    ] {
+        let plan = checked_plan(&context, "auto", &format!("{with} SELECT * FROM {from}")).await;
+        assert_has(&plan, &["keeps=["]);
+        assert!(!plan.contains("HashJoinExec"), "{plan}");
+    }
+    // A size has many groups, and comes once.
+    let sizes = format!("{with} SELECT * FROM sizes q LEFT SEMI JOIN pairs c ON {on}");
+    checked_plan(&context, "auto", &sizes).await;
+}
+
 /// `PAIRS` has groups of one row and of two, and `f` a negative zero.
 async fn with_baskets() -> SessionContext {
     let context = session();

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::common::{JoinType, NullEquality};
 use datafusion::logical_expr::{
-    Aggregate, Expr, Filter, Join, JoinConstraint, LogicalPlan, Projection, cast,
+    Aggregate, Expr, Filter, Join, JoinConstraint, LogicalPlan, Projection, build_join_schema, cast,
 };
 use datafusion::prelude::ident;
 
@@ -31,11 +31,18 @@ struct Beside<'a> {
 /// The same rows as `join` has, from a chain of projections and filters over an aggregate. `names` counts the names that are taken.
 #[recursive::recursive]
 pub fn moved_down(join: &Join, names: &mut usize) -> Option<LogicalPlan> {
-    let ([(left, right)], JoinType::Inner) = (&join.on[..], join.join_type) else {
+    let [(left, right)] = &join.on[..] else {
         return None;
     };
+    // A group has one match at most, so a semi-join of the groups is an inner join with fewer columns.
+    let mut sides_with_groups = match join.join_type {
+        JoinType::Inner => 0..2,
+        JoinType::LeftSemi => 0..1,
+        JoinType::RightSemi => 1..2,
+        _ => return None,
+    };
     let sides = [(&join.left, left), (&join.right, right)];
-    (0..2).find_map(|first| {
+    sides_with_groups.find_map(|first| {
         let ((groups, group), (plan, key)) = (sides[first], sides[1 - first]);
         let unique =
             unique_column(plan).filter(|&unique| position_in(plan, key) == Some(unique))?;
@@ -56,14 +63,19 @@ pub fn moved_down(join: &Join, names: &mut usize) -> Option<LogicalPlan> {
         let computes_fallibly = spine(&widened).any(|node| {
             matches!(node, LogicalPlan::Projection(own) if own.expr.iter().any(|expr| can_fail(&expr.clone().unalias(), own.input.schema())))
         });
+        let both = build_join_schema(join.left.schema(), join.right.schema(), &JoinType::Inner).ok()?;
         let mut columns =
-            Some(columns_of(&widened)).filter(|own| own.len() == join.schema.fields().len())?;
+            Some(columns_of(&widened)).filter(|own| own.len() == both.fields().len())?;
         columns.rotate_right(first * width);
-        let joined = projection(widened, named(columns, &join.schema))?;
-        match &join.filter {
-            Some(filter) if has_filter && (computes_fallibly || can_fail(filter, &join.schema)) => None,
-            Some(filter) => filtered(joined, filter),
-            None => Some(joined),
+        let joined = projection(widened, named(columns, &both))?;
+        let matches = match &join.filter {
+            Some(filter) if has_filter && (computes_fallibly || can_fail(filter, &both)) => return None,
+            Some(filter) => filtered(joined, filter)?,
+            None => joined,
+        };
+        match join.join_type {
+            JoinType::Inner => Some(matches),
+            _ => projection(matches, columns_of(groups)),
         }
     })
 }

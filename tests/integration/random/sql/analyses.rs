@@ -83,9 +83,16 @@ impl Generator {
             " WHERE p.norm < q.norm",
             " WHERE 4 / common > p.size",
         ]);
-        let sql = format!(
-            "SELECT x k0, y k1, common / (p.norm * q.norm + 1) f0, q.size FROM {joined} JOIN {sizes} q ON q.id = y{test}"
-        );
+        let sql = if self.one_in(3) {
+            let test = test.replace("WHERE", "AND");
+            format!(
+                "SELECT x k0, y k1, common / (p.norm + 1) f0 FROM {joined} LEFT SEMI JOIN {sizes} q ON q.id = y{test}"
+            )
+        } else {
+            format!(
+                "SELECT x k0, y k1, common / (p.norm * q.norm + 1) f0, q.size FROM {joined} JOIN {sizes} q ON q.id = y{test}"
+            )
+        };
         self.over_groups(sql, &["k0".to_owned(), "k1".to_owned()])
     }
 
