@@ -12,7 +12,7 @@ use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::prelude::DataFrame;
-use datafusion_qdag::command::physical_plan;
+use datafusion_qdag::command::{physical_plan, shown};
 use futures::{StreamExt, TryStreamExt};
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
@@ -122,19 +122,22 @@ impl Query {
         self.run(py, move |frame, activity| async move {
             let (plan, task) = planned(frame).await?;
             if !analyze {
-                return Ok(DisplayableExecutionPlan::new(plan.as_ref())
-                    .indent(true)
-                    .to_string());
+                return Ok(text_of(&DisplayableExecutionPlan::new(plan.as_ref())));
             }
             activity.watch(&plan);
             execute_stream(Arc::clone(&plan), task)?
                 .try_for_each(async |_| Ok(()))
                 .await?;
-            Ok(DisplayableExecutionPlan::with_metrics(plan.as_ref())
-                .indent(true)
-                .to_string())
+            Ok(text_of(&DisplayableExecutionPlan::with_metrics(
+                plan.as_ref(),
+            )))
         })
     }
+}
+
+/// A table may be named by a signed URL.
+fn text_of(plan: &DisplayableExecutionPlan) -> String {
+    shown(&plan.indent(true).to_string())
 }
 
 async fn planned(frame: DataFrame) -> Result<(Arc<dyn ExecutionPlan>, Arc<TaskContext>)> {

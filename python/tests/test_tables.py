@@ -1,4 +1,7 @@
+import functools
 import gc
+import http.server
+import threading
 import uuid
 
 import datafusion
@@ -166,3 +169,16 @@ def test_a_uuid_is_a_parameter_for_bytes_and_for_text():
     session.sql("INSERT INTO t VALUES ($1, $1)", [ids[1]])
     query = "SELECT count(*) FROM t WHERE id = $1 AND s = $1 AND id IN ($1, $2)"
     assert session.sql(query, ids[1:]).to_polars().item() == 2
+
+
+def test_a_plan_does_not_show_the_signature_of_a_url(session, tmp_path):
+    (tmp_path / "e.txt").write_text("1 2\n2 3\n1 3\n")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        e = f"'http://127.0.0.1:{server.server_port}/e.txt?key=secret'"
+        result = session.sql(TRIANGLES.replace(" e ", f" {e} "))
+        server.shutdown()
+    assert values(result) == [(1,)]
+    for plan in result.explain(), result.explain(analyze=True):
+        assert "e.txt" in plan and "secret" not in plan

@@ -98,9 +98,10 @@ pub struct WorkerArguments {
 }
 
 fn parse_table(text: &str) -> Result<(String, String), &'static str> {
+    // A URL without a name before it may have `=` in its query string.
     let parts = text
         .split_once('=')
-        .filter(|(name, path)| !name.is_empty() && !path.is_empty());
+        .filter(|(name, path)| !name.is_empty() && !name.contains("://") && !path.is_empty());
     parts
         .map(|(name, path)| (name.to_owned(), path.to_owned()))
         .ok_or("expected NAME=PATH, such as e=edges.txt")

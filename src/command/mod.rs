@@ -30,6 +30,7 @@ use crate::table::file_error;
 use arguments::{Arguments, Role, WorkerArguments};
 use session::{Session, Shown};
 
+pub use crate::import::shown;
 pub use crate::planning::{STACK_BYTES, interruptibly, physical_plan};
 pub use crate::sql::{Parsed, execute, is_definition};
 pub use arguments::parse_size;
@@ -42,7 +43,15 @@ pub use warnings::on_warning;
 /// Runs the command, and returns its exit code. It must be all that the process does, as it may
 /// start the process again.
 pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
-    let arguments = Arguments::parse_from(arguments);
+    let arguments = match Arguments::try_parse_from(arguments) {
+        Ok(arguments) => arguments,
+        // It quotes the argument, which may be a signed URL.
+        Err(error) if error.use_stderr() => {
+            output::note(&shown(&error.to_string()));
+            return 2;
+        }
+        Err(help) => help.exit(),
+    };
     let limit = match &arguments.role {
         Some(Role::Worker(worker)) => worker.memory_limit,
         None => arguments.memory_limit,

@@ -171,6 +171,9 @@ mod served {
             ] {
                 assert!(status == Some(1) && !errors.contains("cret"), "{errors}");
             }
+            for (status, _, errors) in [run(&["--table", &location]), run(&[&location])] {
+                assert!(status == Some(2) && !errors.contains("cret"), "{errors}");
+            }
         }
     }
 
