@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
-"""Times counts, listings and whole questions in qdag, DuckDB and stock DataFusion, and compares the answers.
+"""Times counts, listings, questions and recursion in qdag, DuckDB and stock DataFusion, and compares the answers.
 
-Needs `cargo build --release` and `pip install duckdb matplotlib`. Tables are loaded before the
-clock starts. A time is the median of five runs, or one run if that takes over a second.
+Needs `cargo build --release` and `pip install duckdb matplotlib`. Each query runs on tables that are loaded before the
+clock starts, and on Parquet files in place. A time is the median of five runs, or one run if that takes over a second.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import tempfile
 import threading
 import time
 from pathlib import Path
+from typing import Literal
 
 import duckdb
 
@@ -26,7 +27,7 @@ QUERIES = {
         "open wedges": pattern("ab bc", condition="WHERE NOT EXISTS (SELECT 1 FROM e WHERE src = {a} AND dst = {c})"),
         "3-paths": pattern("ab bc cd"),
     },
-    # The operator has no such aggregate, so it hands over every row.
+    # Without groups, such an aggregate stays in DataFusion, which is handed every row.
     "listings": {
         "triangle rows": pattern("ab bc ac", "bit_xor({a} + {b} * {c})"),
     },
@@ -47,6 +48,19 @@ QUERIES = {
         "cheapest two steps": """SELECT sum(id + cost) FROM (
             SELECT a.src id, min(a.amount + b.amount) cost FROM paid a JOIN paid b ON b.src = a.dst GROUP BY 1)""",
     },
+    "recursion": {
+        "reach": """WITH RECURSIVE r AS (
+                SELECT min(src) id FROM friends UNION SELECT dst FROM r JOIN friends ON src = id)
+            SELECT sum(id) FROM r""",
+        "distances up to six": """WITH RECURSIVE r AS (
+                SELECT min(src) id, 0 hops FROM friends UNION
+                SELECT dst, hops + 1 FROM r JOIN friends ON src = id WHERE hops < 6)
+            SELECT sum(id * hops) FROM (SELECT id, min(hops) hops FROM r GROUP BY 1)""",
+        "cheapest four steps": """WITH RECURSIVE r AS (
+                SELECT dst id, amount total, 1 steps FROM paid WHERE src = (SELECT min(src) FROM paid)
+                UNION SELECT dst, total + amount, steps + 1 FROM r JOIN paid ON src = id WHERE steps < 4)
+            SELECT sum(id + total) FROM (SELECT id, min(total) total FROM r GROUP BY 1)""",
+    },
 }
 # By table: its rows, given the edges `e`.
 TABLES = {
@@ -57,9 +71,17 @@ TABLES = {
 }
 UNIFORM = "SELECT hash(2 * i) % 262144 AS src, hash(2 * i + 1) % 262144 AS dst FROM range(1048576) t(i)"
 RUNS = 5
+# By the operator's kind of table: the timings that it is compared with.
+PEERS = {
+    "Quadtrees": ["DuckDB", "DataFusion"],
+    "Memory tables": ["DuckDB", "DataFusion"],
+    "Parquet in place": ["DuckDB on Parquet", "DataFusion on Parquet"],
+}
 
 # The seconds and the answer. Without an answer, the seconds are a lower bound.
 Timing = tuple[float, str | None]
+# By kind of table, graph and query: the better peer's time over the operator's.
+Ratios = dict[tuple[str, str, str], float]
 
 
 def save_tables(source: Path | None, folder: Path) -> dict[str, Path]:
@@ -76,11 +98,11 @@ def save_tables(source: Path | None, folder: Path) -> dict[str, Path]:
     return files
 
 
-def time_duckdb(files: dict[str, Path], sql: str, cap: float) -> Timing:
+def time_duckdb(files: dict[str, Path], kind: Literal["TABLE", "VIEW"], sql: str, cap: float) -> Timing:
     database = duckdb.connect(config={"memory_limit": "12GB", "temp_directory": ""})
     database.execute("SET enable_progress_bar = false")
     for table, file in files.items():
-        database.execute(f"CREATE TABLE {table} AS FROM '{file}'")
+        database.execute(f"CREATE {kind} {table} AS FROM '{file}'")
     seconds: list[float] = []
     while len(seconds) < RUNS and max(seconds, default=0) < 1:
         alarm, start = threading.Timer(cap, database.interrupt), time.perf_counter()
@@ -102,59 +124,89 @@ def time_command(setup: list[str], sql: str, cap: float) -> Timing:
     return (statistics.median(run.seconds[len(setup) :]), run.answer) if run else (cap, None)
 
 
-def time_all(files: dict[str, Path], sql: str, cap: float) -> list[Timing]:
-    """DuckDB, stock DataFusion, the operator on memory tables, and the operator on quadtrees."""
-    plain = [f"CREATE TABLE {table} AS SELECT * FROM '{file}'" for table, file in files.items()]
-    trees = [f"CREATE EXTERNAL TABLE {table} STORED AS QUADTREE LOCATION '{file}'" for table, file in files.items()]
-    setups = [[*plain, "SET qdag.mode = 'off'"], plain, trees]
-    return [time_duckdb(files, sql, cap), *(time_command(setup, sql, cap) for setup in setups)]
+def time_all(files: dict[str, Path], sql: str, cap: float) -> dict[str, Timing]:
+    """By the name of an engine and its kind of table."""
+
+    def created(statement: str) -> list[str]:
+        return [statement.format(table, file) for table, file in files.items()]
+
+    memory = created("CREATE TABLE {} AS SELECT * FROM '{}'")
+    parquet = created("CREATE EXTERNAL TABLE {} STORED AS PARQUET LOCATION '{}'")
+    trees = created("CREATE EXTERNAL TABLE {} STORED AS QUADTREE LOCATION '{}'")
+    off = "SET qdag.mode = 'off'"
+    return {
+        "DuckDB": time_duckdb(files, "TABLE", sql, cap),
+        "DataFusion": time_command([*memory, off], sql, cap),
+        "Quadtrees": time_command(trees, sql, cap),
+        "Memory tables": time_command(memory, sql, cap),
+        "DuckDB on Parquet": time_duckdb(files, "VIEW", sql, cap),
+        "DataFusion on Parquet": time_command([*parquet, off], sql, cap),
+        "Parquet in place": time_command(parquet, sql, cap),
+    }
 
 
-def plot(ratios: dict[str, dict[str, float]], path: Path) -> None:
+def plot(ratios: Ratios, graphs: list[str], path: Path) -> None:
     from matplotlib import pyplot
 
-    figure, axes = pyplot.subplots(figsize=(8, 4), layout="constrained")
-    for (graph, by_query), marker in zip(ratios.items(), "osD^v<>p" * len(ratios), strict=False):
-        axes.plot(list(by_query.values()), list(by_query), marker, label=graph)
-    axes.axvline(1, color="gray")
-    axes.set(xscale="log", xlabel="times faster than the better of DuckDB and stock DataFusion")
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.invert_yaxis()
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right upper")
+    queries = [query for of_kind in QUERIES.values() for query in of_kind]
+    figure, panels = pyplot.subplots(1, len(PEERS), figsize=(10, 4.5), sharex=True, sharey=True, layout="constrained")
+    for axes, tables in zip(panels, PEERS, strict=True):
+        for graph, marker in zip(graphs, "osD^v<>p" * len(graphs), strict=False):
+            axes.plot([ratios[tables, graph, query] for query in queries], queries, marker, label=graph)
+        axes.axvline(1, color="gray")
+        axes.set(xscale="log", title=tables)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.grid(alpha=0.3)
+    panels[0].invert_yaxis()
+    figure.supxlabel("times faster than the better of DuckDB and stock DataFusion", fontsize="medium")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(graphs))
     figure.savefig(path)
+
+
+def print_row(cells: list[str]) -> None:
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def print_heading(titles: list[str]) -> None:
+    print_row(titles)
+    print("|---" * len(titles) + "|")
+
+
+def summarise(ratios: Ratios, graphs: list[str]) -> None:
+    print_heading(["Geometric mean and range", *PEERS])
+    for kind, queries in QUERIES.items():
+        columns = [[ratios[tables, graph, query] for graph in graphs for query in queries] for tables in PEERS]
+        cells = [f"{statistics.geometric_mean(own):.1f} ({min(own):.1f} to {max(own):.1f})" for own in columns]
+        print_row([kind, *cells])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("edge_lists", nargs="*", type=Path, help="such as SNAP's; a uniform graph is always added")
-    parser.add_argument("--cap", type=float, default=5, help="the seconds that a query is given")
+    parser.add_argument("--cap", type=float, default=10, help="the seconds that a query is given")
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
 
-    ratios: dict[str, dict[str, float]] = {}
-    print("| Graph | Query | DuckDB | DataFusion | qdag, plain | qdag | Ratio |\n|---|---|--:|--:|--:|--:|--:|")
+    ratios: Ratios = {}
+    graphs = {source.name.partition(".")[0]: source for source in arguments.edge_lists} | {"uniform": None}
     with tempfile.TemporaryDirectory() as folder:
-        for source in [*arguments.edge_lists, None]:
-            name = source.name.partition(".")[0] if source else "uniform"
+        for graph, source in graphs.items():
             files = save_tables(source, Path(folder))
             for query, sql in (item for of_kind in QUERIES.values() for item in of_kind.items()):
-                timings = time_all(
-                    {table: files[table] for table in files if f"FROM {table} " in sql}, sql, arguments.cap
-                )
-                if len({answer for _, answer in timings if answer is not None}) > 1:
-                    raise SystemExit(f"the answers differ: {name}, {query}: {timings}")
-                ratio = min(timings[0][0], timings[1][0]) / timings[3][0]
-                ratios.setdefault(name, {})[query] = ratio
-                cells = [f"{'>' if answer is None else ''}{seconds * 1e3:,.1f}" for seconds, answer in timings]
-                print("|", " | ".join([name, query, *cells, f"{ratio:.1f}"]), "|", flush=True)
+                read = {table: file for table, file in files.items() if f"FROM {table} " in sql}
+                timings = time_all(read, sql, arguments.cap)
+                if len({answer for _, answer in timings.values() if answer is not None}) > 1:
+                    raise SystemExit(f"the answers differ: {graph}, {query}: {timings}")
+                if not ratios:
+                    print_heading(["Graph", "Query, ms", *timings])
+                for tables, peers in PEERS.items():
+                    ratios[tables, graph, query] = min(timings[peer][0] for peer in peers) / timings[tables][0]
+                cells = [f"{'>' if answer is None else ''}{seconds * 1e3:,.1f}" for seconds, answer in timings.values()]
+                print_row([graph, query, *cells])
     print()
-    for kind, queries in QUERIES.items():
-        of_kind = [by_query[query] for by_query in ratios.values() for query in queries]
-        mean = statistics.geometric_mean(of_kind)
-        print(f"{kind}: geometric mean {mean:.1f}, from {min(of_kind):.1f} to {max(of_kind):.1f}")
+    summarise(ratios, list(graphs))
     if arguments.plot:
-        plot(ratios, arguments.plot)
+        plot(ratios, list(graphs), arguments.plot)
 
 
 if __name__ == "__main__":
