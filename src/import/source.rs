@@ -25,7 +25,6 @@ pub const WILDCARDS: [char; 3] = ['*', '?', '['];
 #[derive(Clone)]
 pub struct WholeRead {
     /// The path and the query of a URL that has one, as they were written. A store that understands this asks for them.
-    #[cfg_attr(not(feature = "cli"), expect(dead_code))]
     pub signed: Option<String>,
 }
 
