@@ -10,6 +10,7 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{JoinType, Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::aggregates::AggregateExec;
@@ -71,7 +72,13 @@ fn has_false_properties(plan: &PhysicalPlan) -> bool {
         Some(JoinType::Full) => &[0, 1],
         _ => &[],
     };
-    let has_constants = |side: &PhysicalPlan| !side.equivalence_properties().constants().is_empty();
+    // The literal of a filter stays among the constants when its column is dropped, and no NULL changes it.
+    let has_constants = |side: &PhysicalPlan| {
+        let constants = side.equivalence_properties().constants();
+        constants
+            .iter()
+            .any(|own| !collect_columns(&own.expr).is_empty())
+    };
     padded
         .iter()
         .any(|&side| has_constants(plan.children()[side]))

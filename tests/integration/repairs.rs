@@ -310,3 +310,16 @@ fn a_recursive_step_that_is_truncated_gets_a_warning() {
         assert_eq!(warnings(start, step), "");
     }
 }
+
+/// The repair forgets the partitioning too, which costs the aggregate above it a second pass.
+#[tokio::test]
+async fn an_outer_join_is_repaired_only_if_it_pads_a_constant_column() {
+    let context = session();
+    add_plain(&context, "e", random_edges(1, 20, 100));
+    set(&context, "qdag.mode", "off");
+    for (column, is_constant) in [("b.dst", true), ("b.src", false)] {
+        let sql = format!("SELECT {column} FROM e a LEFT JOIN e b ON b.src = a.dst AND b.dst = 3");
+        let plan = plan_of(&context, &sql).await;
+        assert_eq!(plan.contains("QdagPaddedExec"), is_constant, "{plan}");
+    }
+}
