@@ -9,7 +9,9 @@ mod changes;
 mod dictionary_keys;
 mod distinct;
 mod filters;
+mod gates;
 mod join_keys;
+mod merge_joins;
 mod namesakes;
 mod operands;
 mod padding;
@@ -28,7 +30,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 use crate::planning::check_awaited;
 use changes::ChangeRule;
-use namesakes::GatedPushdown;
+use gates::GatedPushdown;
 use operands::Operands;
 use padding::PaddingRule;
 
@@ -92,9 +94,15 @@ pub fn install_physical(rules: &mut Vec<PhysicalRule>) {
         return;
     }
     for rule in rules.iter_mut() {
-        if matches!(rule.name(), "FilterPushdown" | "FilterPushdown(Post)") {
-            *rule = Arc::new(GatedPushdown(Arc::clone(rule)));
-        }
+        let open_columns = match rule.name() {
+            "FilterPushdown" | "FilterPushdown(Post)" => namesakes::safe_columns,
+            "ProjectionPushdown" => merge_joins::open_columns,
+            _ => continue,
+        };
+        *rule = Arc::new(GatedPushdown {
+            stock: Arc::clone(rule),
+            open_columns,
+        });
     }
     rules.insert(0, Arc::new(PaddingRule));
     rules.insert(0, Arc::new(dictionary_keys::DictionaryKeysRule));

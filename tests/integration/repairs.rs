@@ -323,3 +323,33 @@ async fn an_outer_join_is_repaired_only_if_it_pads_a_constant_column() {
         assert_eq!(plan.contains("QdagPaddedExec"), is_constant, "{plan}");
     }
 }
+
+#[tokio::test]
+async fn the_filter_of_a_sort_merge_join_reads_columns_that_are_not_selected() {
+    let context = session();
+    set(&context, "datafusion.optimizer.prefer_hash_join", false);
+    set(&context, "datafusion.execution.target_partitions", 4);
+    for table in [
+        "l (k INT, v INT, w INT) AS VALUES (1, 1, 7), (1, 9, 8), (1, 2, 9)",
+        "r (k INT, v INT, w INT) AS VALUES (1, 5, 0), (2, 5, 1)",
+    ] {
+        rows(&context, &format!("CREATE TABLE {table}")).await;
+    }
+    let pairs = ["1 7 1 0", "1 9 1 0"];
+    let (left, right) = ("1 8 NULL NULL", "NULL NULL 2 1");
+    for (kind, padded) in [
+        ("INNER", vec![]),
+        ("LEFT", vec![left]),
+        ("RIGHT", vec![right]),
+        ("FULL", vec![left, right]),
+    ] {
+        let join = format!("FROM l {kind} JOIN r ON l.k = r.k AND l.v < r.v");
+        let sql = format!("SELECT l.k, l.w, r.k, r.w {join}");
+        assert_has(&plan_of(&context, &sql).await, &["SortMergeJoin"]);
+        let mut expected = [&pairs[..], &padded].concat();
+        expected.sort_unstable();
+        assert_eq!(rows(&context, &sql).await, expected);
+        let keys = rows(&context, &format!("SELECT l.k, r.k {join}")).await;
+        assert_eq!(keys.len(), expected.len());
+    }
+}
