@@ -1,7 +1,7 @@
-//! Making DataFusion forget what it knows of columns that are then padded with NULLs.
+//! Making DataFusion forget the constants and the orders that it wrongly claims for a node's rows.
 //!
-//! It takes a constant to stay constant through `ROLLUP` and outer joins. So it splits the groups of
-//! the one, and drops an `ORDER BY` above the other.
+//! It takes a constant to stay constant where `ROLLUP` or an outer join pads it with NULLs, and a join of
+//! two sorted inputs to be sorted by both. So it splits groups, and drops an `ORDER BY`.
 
 use std::fmt;
 use std::sync::Arc;
@@ -43,7 +43,7 @@ impl PhysicalOptimizerRule for PaddingRule {
             if plan.is::<QdagPaddedExec>() && plan.children()[0].is::<QdagPaddedExec>() {
                 // A subplan that was planned apart has one already.
                 Ok(Transformed::yes(Arc::clone(plan.children()[0])))
-            } else if has_false_properties(&plan) {
+            } else if pads_a_constant(&plan) || claims_both_orders(&plan)? {
                 Ok(Transformed::yes(
                     Arc::new(QdagPaddedExec::new(plan)) as PhysicalPlan
                 ))
@@ -55,7 +55,7 @@ impl PhysicalOptimizerRule for PaddingRule {
     }
 }
 
-fn has_false_properties(plan: &PhysicalPlan) -> bool {
+fn pads_a_constant(plan: &PhysicalPlan) -> bool {
     if let Some(aggregate) = plan.downcast_ref::<AggregateExec>() {
         let known = plan.equivalence_properties();
         let pads = aggregate
@@ -82,6 +82,29 @@ fn has_false_properties(plan: &PhysicalPlan) -> bool {
     padded
         .iter()
         .any(|&side| has_constants(plan.children()[side]))
+}
+
+/// Whether DataFusion may take a join to be sorted by its streamed side, and within ties by the other.
+/// But the other side's order starts again with each streamed row.
+fn claims_both_orders(plan: &PhysicalPlan) -> Result<bool> {
+    let Some(kind @ (JoinType::Inner | JoinType::Left | JoinType::Right)) = join_type(plan) else {
+        return Ok(false);
+    };
+    let sides = plan.children();
+    let Some(merge) = plan.downcast_ref::<SortMergeJoinExec>() else {
+        return Ok(may_be_sorted(sides[0])? && may_be_sorted(sides[1])?);
+    };
+    // Both sides are sorted by the key. That is harmless unless a filter mixes NULLs among equal keys.
+    let other = sides[usize::from(kind != JoinType::Right)];
+    Ok((kind != JoinType::Inner && merge.filter().is_some()) || may_be_sorted(other)?)
+}
+
+/// The sorts that windows and merge joins need are not in the plan yet.
+fn may_be_sorted(plan: &PhysicalPlan) -> Result<bool> {
+    plan.exists(|node| {
+        Ok(node.output_ordering().is_some()
+            || node.required_input_ordering().iter().any(Option::is_some))
+    })
 }
 
 fn join_type(plan: &PhysicalPlan) -> Option<JoinType> {

@@ -12,6 +12,7 @@ use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::NestedLoopJoinExec;
 use datafusion_qdag::QdagContextExt;
+use itertools::iproduct;
 
 use crate::support::*;
 
@@ -351,5 +352,43 @@ async fn the_filter_of_a_sort_merge_join_reads_columns_that_are_not_selected() {
         assert_eq!(rows(&context, &sql).await, expected);
         let keys = rows(&context, &format!("SELECT l.k, r.k {join}")).await;
         assert_eq!(keys.len(), expected.len());
+    }
+}
+
+#[tokio::test]
+async fn a_join_of_sorted_inputs_is_not_taken_to_be_sorted_by_both() {
+    let context = session();
+    add_plain(&context, "e", random_edges(1, 8, 40));
+    set(&context, "qdag.mode", "off");
+    set(&context, "datafusion.execution.target_partitions", 4);
+    let inputs = [
+        "SELECT *, 0 AS n FROM e",
+        "SELECT *, 0 AS n FROM e ORDER BY src LIMIT 99",
+        "SELECT *, 0 AS n FROM e ORDER BY src, dst LIMIT 99",
+        "SELECT *, rank() OVER (ORDER BY dst) n FROM e",
+    ];
+    let joins = iproduct!(
+        inputs,
+        ["INNER", "LEFT", "RIGHT"],
+        ["", "AND a.dst < b.dst"]
+    );
+    let orders = [
+        "a.src, b.src",
+        "b.src, a.src",
+        "a.src, b.dst",
+        "b.dst, a.dst",
+    ];
+    for (hashes, (input, kind, filter), order) in iproduct!([true, false], joins, orders) {
+        set(&context, "datafusion.optimizer.prefer_hash_join", hashes);
+        let sql = format!(
+            "SELECT {order}, a.n + b.n FROM ({input}) a {kind} JOIN ({input}) b
+             ON a.src = b.src {filter} ORDER BY 1, 2"
+        );
+        let found = context.sql(&sql).await.unwrap().collect().await.unwrap();
+        // The values have one digit, so they sort as their text does, with NULL last.
+        assert!(
+            cells(&found).iter().map(|row| &row[..2]).is_sorted(),
+            "{sql}"
+        );
     }
 }
