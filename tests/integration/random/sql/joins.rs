@@ -116,6 +116,8 @@ impl Generator {
             match side {
                 "LEFT " if self.one_in(4) => filters.push(format!("{alias}.a IS NULL")),
                 "RIGHT " if self.one_in(3) => {
+                    // Stock DataFusion can push this filter to the other side's `b`.
+                    self.trips_stock = true;
                     filters.push(format!("{}.b IS NULL", tables[tables.len() - 1]))
                 }
                 _ => {}
