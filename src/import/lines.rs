@@ -7,7 +7,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::fault::Fault;
-use super::unpack::peek;
+use super::peek::peek;
 
 /// The longest line, and the longest quoted field.
 pub const MAX_LINE_BYTES: usize = 4 << 20;

@@ -24,6 +24,7 @@ mod matrix;
 mod number;
 mod opening;
 mod parquet;
+mod peek;
 mod reading;
 mod refusal;
 mod settings;

@@ -1,14 +1,13 @@
 //! Getting at the text in a compressed file or an archive. A member is copied to a file without a name.
 
-use std::io::{self, BufReader, Cursor, Read};
+use std::io::{self, BufReader};
 
 use liblzma::stream::{CONCATENATED, Stream};
 
+use super::peek::{Reader, peek};
 use super::refusal;
 use super::source::spooled;
 use crate::table::{Resources, Spool, SpoolReader};
-
-type Reader = Box<dyn Read + Send>;
 
 /// As in `a.tar.gz` with a member `b.csv.gz`, and one to spare. An archive may contain itself.
 const MOST_LAYERS: usize = 4;
@@ -19,13 +18,6 @@ pub struct Unpacked {
     pub bytes: Reader,
     /// The name of the member that they are of.
     pub member: Option<String>,
-}
-
-/// The first `count` bytes of `reader`, and a reader that still yields them.
-pub fn peek(mut reader: Reader, count: u64) -> io::Result<(Vec<u8>, Reader)> {
-    let mut start = Vec::new();
-    reader.by_ref().take(count).read_to_end(&mut start)?;
-    Ok((start.clone(), Box::new(Cursor::new(start).chain(reader))))
 }
 
 /// `wanted` names the member to take of the first archive.
