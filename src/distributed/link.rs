@@ -16,6 +16,7 @@ use tonic::transport::Channel;
 use tonic::{Code, Status};
 use url::Url;
 
+use super::causes::{causes, root_cause};
 use super::tls::TrustedRoot;
 
 /// A worker that does not answer for this long is taken to be lost.
@@ -205,15 +206,4 @@ impl Link {
             _ => *self.loss.lock() = None,
         }
     }
-}
-
-/// An error and those behind it.
-fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
-    std::iter::successors(Some(error), |&error| error.source())
-}
-
-pub fn root_cause(error: &(dyn Error + 'static)) -> String {
-    let last = causes(error).last().unwrap_or(error);
-    last.downcast_ref::<Status>()
-        .map_or_else(|| last.to_string(), |status| status.message().to_owned())
 }

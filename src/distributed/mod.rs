@@ -12,6 +12,7 @@
 //! # Ok::<(), datafusion::error::DataFusionError>(())
 //! ```
 
+mod causes;
 mod channel;
 mod cluster;
 mod codec;

@@ -4,7 +4,7 @@ use datafusion::common::{Result, config_datafusion_err, config_err};
 use tonic::transport::{Certificate, ClientTlsConfig, Identity, Server, ServerTlsConfig};
 use url::{Host, Url};
 
-use super::link::root_cause;
+use super::causes::root_cause;
 
 /// What a coordinator checks its workers' certificates against.
 #[derive(Clone, Debug)]
