@@ -1,17 +1,18 @@
 //! `qdag worker` and `--workers`.
 
+use std::path::Path;
+
 use datafusion::common::Result;
 use datafusion::execution::SessionStateBuilder;
 
 use super::arguments::WorkerArguments;
-use super::context::Setup;
 
 #[cfg(feature = "distributed")]
 mod enabled {
     use crate::distributed::{Cluster, ClusterExt, Worker};
     use datafusion::common::{config_datafusion_err, exec_datafusion_err};
 
-    use super::{Result, SessionStateBuilder, Setup, WorkerArguments};
+    use super::{Path, Result, SessionStateBuilder, WorkerArguments};
     use crate::command::output::note;
     use crate::table::file_error;
 
@@ -28,16 +29,20 @@ mod enabled {
             .transpose()
     }
 
-    fn read(path: &std::path::Path) -> Result<Vec<u8>> {
+    fn read(path: &Path) -> Result<Vec<u8>> {
         std::fs::read(path).map_err(|error| file_error("read", path, error))
     }
 
-    pub fn connect(builder: SessionStateBuilder, setup: &Setup) -> Result<SessionStateBuilder> {
-        let mut cluster = Cluster::new(&setup.workers)?;
+    pub fn connect(
+        builder: SessionStateBuilder,
+        workers: &[String],
+        tls_root: Option<&Path>,
+    ) -> Result<SessionStateBuilder> {
+        let mut cluster = Cluster::new(workers)?;
         if let Some(token) = token()? {
             cluster = cluster.with_token(&token)?;
         }
-        if let Some(path) = &setup.tls_root {
+        if let Some(path) = tls_root {
             cluster = cluster.with_trusted_root(read(path)?)?;
         }
         Ok(builder.with_qdag_cluster(cluster))
@@ -76,7 +81,7 @@ mod enabled {
 
 #[cfg(not(feature = "distributed"))]
 mod enabled {
-    use super::{Result, SessionStateBuilder, Setup, WorkerArguments};
+    use super::{Path, Result, SessionStateBuilder, WorkerArguments};
 
     fn missing<T>() -> Result<T> {
         datafusion::common::not_impl_err!(
@@ -84,7 +89,11 @@ mod enabled {
         )
     }
 
-    pub fn connect(_: SessionStateBuilder, _: &Setup) -> Result<SessionStateBuilder> {
+    pub fn connect(
+        _: SessionStateBuilder,
+        _: &[String],
+        _: Option<&Path>,
+    ) -> Result<SessionStateBuilder> {
         missing()
     }
 

@@ -55,7 +55,7 @@ impl Setup {
         let builder = if self.workers.is_empty() && self.tls_root.is_none() {
             builder.with_qdag()
         } else {
-            cluster::connect(builder, self)?
+            cluster::connect(builder, &self.workers, self.tls_root.as_deref())?
         };
         Ok(context_with_paths(builder.build()))
     }
