@@ -43,6 +43,11 @@ pub use warnings::on_warning;
 /// Runs the command, and returns its exit code. It must be all that the process does, as it may
 /// start the process again.
 pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
+    exit_code(arguments.into_iter().collect())
+}
+
+/// It is not generic, so that it is compiled with this crate, and not again by each caller.
+fn exit_code(arguments: Vec<OsString>) -> u8 {
     let arguments = match Arguments::try_parse_from(arguments) {
         Ok(arguments) => arguments,
         // It quotes the argument, which may be a signed URL.
