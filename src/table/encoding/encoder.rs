@@ -308,7 +308,7 @@ impl<'a> Encoder<'a> {
         if matches!(values, Values::Span { .. }) {
             0
         } else {
-            values.len() as usize * 32
+            values.len() as usize * 36
         }
     }
 

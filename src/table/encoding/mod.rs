@@ -11,6 +11,7 @@ mod mapping;
 mod scalar_bytes;
 mod value_set;
 mod values;
+mod word_filter;
 mod word_index;
 
 pub use encoder::{Encoder, KeyRange, distinct_values, fingerprints};
@@ -21,3 +22,4 @@ pub use keys::{
 };
 pub use value_set::{ValueSet, comparison_of};
 pub use values::{Key, MAX_VALUES, Values};
+pub use word_filter::WordFilter;

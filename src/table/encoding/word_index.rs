@@ -1,7 +1,8 @@
 //! Finding the positions of scattered integers among distinct ones.
 
+use super::word_filter::{WordFilter, mixed};
 use crate::engine::ABSENT;
-use crate::relation::positions_where;
+use crate::relation::{gathered, positions_where};
 
 /// Open addressing over positions. A batch is looked up in passes, so that its cache misses overlap.
 #[derive(Default)]
@@ -9,12 +10,19 @@ pub struct WordIndex {
     words: Vec<u64>,
     /// Its length is a power of two, and at most a third of it is taken.
     slots: Vec<u32>,
+    filter: WordFilter,
 }
 
 impl WordIndex {
     pub fn new(words: Vec<u64>) -> Self {
         let slots = vec![ABSENT; (3 * words.len()).next_power_of_two().max(2)];
-        let mut index = Self { words, slots };
+        let mut filter = WordFilter::for_words(words.len());
+        filter.add(&words);
+        let mut index = Self {
+            words,
+            slots,
+            filter,
+        };
         for position in 0..index.words.len() {
             let slot = index.slot_for(index.words[position]);
             index.slots[slot] = position as u32;
@@ -24,8 +32,7 @@ impl WordIndex {
 
     #[inline]
     fn first_slot(&self, word: u64) -> usize {
-        let mixed = (word ^ (word >> 32)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-        (mixed >> (64 - self.slots.len().trailing_zeros())) as usize
+        (mixed(word) >> (64 - self.slots.len().trailing_zeros())) as usize
     }
 
     /// The slot that holds the position of `word`, or else the free one where that would go.
@@ -47,6 +54,25 @@ impl WordIndex {
 
     /// The position of each of `wanted`, or [`ABSENT`].
     pub fn positions(&self, wanted: &[u64]) -> Vec<u32> {
+        // Looking up a word that is not there costs five times as much as filtering it.
+        const SAMPLE: usize = 64;
+        let step = wanted.len() / SAMPLE + 1;
+        let sample: Vec<u64> = wanted.iter().step_by(step).copied().collect();
+        if self.filter.share_of(&sample) > 0.75 {
+            return self.look_up(wanted);
+        }
+        let passing = self.filter.passing(wanted);
+        let mut positions = vec![ABSENT; wanted.len()];
+        for (&at, position) in passing
+            .iter()
+            .zip(self.look_up(&gathered(wanted, &passing)))
+        {
+            positions[at as usize] = position;
+        }
+        positions
+    }
+
+    fn look_up(&self, wanted: &[u64]) -> Vec<u32> {
         let mut positions: Vec<u32> = wanted
             .iter()
             .map(|&word| self.slots[self.first_slot(word)])
@@ -71,7 +97,14 @@ mod tests {
     #[test]
     fn it_agrees_with_a_binary_search() {
         let mut random = fastrand::Rng::with_seed(1);
-        for (len, stride) in [(0, 1), (1, 1), (5000, 1), (5000, 1 << 40), (20_000, 977)] {
+        for (len, stride) in [
+            (0, 1),
+            (1, 1),
+            (5000, 1),
+            (5000, 1 << 40),
+            (20_000, 977),
+            (90_000, 3),
+        ] {
             let mut words: Vec<u64> = (0..len).map(|_| random.u64(..40_000) * stride).collect();
             words.sort_unstable();
             words.dedup();
