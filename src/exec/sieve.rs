@@ -6,51 +6,38 @@
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, BooleanArray};
+use arrow::array::{ArrayRef, BooleanArray, BooleanBufferBuilder, RecordBatch};
 use arrow::buffer::BooleanBuffer;
 use arrow::compute::{filter, filter_record_batch};
 use datafusion::common::{DataFusionError, Result};
-use hashbrown::{DefaultHashBuilder, HashSet};
+use hashbrown::DefaultHashBuilder;
 
 use super::codes::in_parallel;
 use super::input::{InputData, key_array};
 use super::{InputSpec, Query};
 use crate::engine::{Narrowing, Relations, Role, reduce};
 use crate::formula::{Atom, Block, Relation, Var, VarSet};
-use crate::optimise::Reach;
+use crate::optimise::{Reach, cost};
 use crate::runtime::{Context, Lease};
-use crate::table::encoding::{KeyRange, ValueSet, fingerprints};
+use crate::table::encoding::{KeyKind, KeyRange, ValueSet, WordFilter, fingerprints};
 
-/// Rows limit the other inputs if the largest costly one has this many times more.
-const FEW: usize = 8;
+/// Rows limit the other inputs if the dearest dictionary costs this many times more than theirs would.
+const FEW: usize = 4;
 
 /// For each batch of an input, which of its rows are wanted.
 type Selection = Vec<BooleanBuffer>;
 
-/// By variable: the fingerprints of all values that it can take, if they are known.
-type Live = Vec<Option<Arc<(HashSet<u64>, Lease)>>>;
+/// By variable: a filter that the fingerprints of all its values pass, if they are known.
+type Live = Vec<Option<Arc<(WordFilter, Lease)>>>;
 
 /// Drops rows that take part in no result.
 pub fn sieve(context: &Context, query: &Query, inputs: &mut [InputData]) -> Result<()> {
-    let is_costly = |(data, spec): (&InputData, &InputSpec)| {
-        let (batches, rows) = (data.batches(), data.rows_in_batches());
-        let mut keys = batches
-            .first()
-            .into_iter()
-            .flat_map(|batch| spec.keys.iter().flatten().map(|&key| batch.column(key)));
-        keys.any(|array| {
-            !key_array(&array.slice(0, array.len().min(256)))
-                .is_ok_and(|array| KeyRange::looks_dense(&array, rows))
-        })
-    };
-    let costly: Vec<bool> = inputs.iter().zip(&query.inputs).map(is_costly).collect();
-    let largest = inputs
-        .iter()
-        .zip(&costly)
-        .filter(|(_, costly)| **costly)
-        .map(|(data, _)| data.rows_in_batches())
+    let row_costs: Vec<usize> = inputs.iter().zip(&query.inputs).map(row_cost).collect();
+    let costs = inputs.iter().zip(&row_costs);
+    let dearest = costs
+        .map(|(data, cost)| data.rows_in_batches() * cost)
         .max();
-    let Some(largest) = largest else {
+    let Some(dearest @ 1..) = dearest else {
         return Ok(());
     };
     let none = |data: &InputData| {
@@ -64,8 +51,8 @@ pub fn sieve(context: &Context, query: &Query, inputs: &mut [InputData]) -> Resu
         context,
         query,
         inputs,
-        costly,
-        few: largest / FEW,
+        row_costs,
+        few: dearest / FEW,
         wanted,
         hasher: Default::default(),
     };
@@ -90,6 +77,25 @@ pub fn sieve(context: &Context, query: &Query, inputs: &mut [InputData]) -> Resu
     Ok(())
 }
 
+/// What the dearest dictionary of an input takes for a row, as so many numbers. Dense keys need none.
+fn row_cost((data, spec): (&InputData, &InputSpec)) -> usize {
+    let Some(first) = data.batches().first() else {
+        return 0;
+    };
+    let cost = |&key: &usize| {
+        let column = first.column(key);
+        let is_dense = || {
+            key_array(&column.slice(0, column.len().min(256)))
+                .is_ok_and(|array| KeyRange::looks_dense(&array, data.rows_in_batches()))
+        };
+        match KeyKind::of(column.data_type()) {
+            Some(KeyKind::Word) => usize::from(!is_dense()),
+            _ => (cost::ENCODE_TEXT / cost::ENCODE_NUMBER) as usize,
+        }
+    };
+    spec.keys.iter().flatten().map(cost).max().unwrap_or(0)
+}
+
 fn count(selection: &Selection) -> usize {
     selection.iter().map(BooleanBuffer::count_set_bits).sum()
 }
@@ -98,9 +104,9 @@ struct Sieve<'a> {
     context: &'a Context,
     query: &'a Query,
     inputs: &'a [InputData],
-    /// By input: whether encoding it takes a dictionary.
-    costly: Vec<bool>,
-    /// The most rows whose values are collected.
+    /// By input: its [`row_cost`].
+    row_costs: Vec<usize>,
+    /// The most rows of numbers whose values are collected.
     few: usize,
     /// By input: the rows that some atom wants, or `None` for all.
     wanted: Vec<Option<Selection>>,
@@ -154,30 +160,21 @@ impl Sieve<'_> {
             }
             return Ok(None);
         };
-        // Probing one column is enough to leave few rows, if any is.
-        let probes = self
-            .keys(atom)
-            .into_iter()
-            .filter_map(|(var, key)| Some((&live[var].as_ref()?.0, key)));
-        let Some((values, key)) = probes
-            .min_by_key(|(values, _)| values.len())
-            .filter(|_| self.costly[index])
-        else {
+        let Some((filter, key)) = self.best_probe(atom, index, live)? else {
             self.wanted[index] = None;
             return Ok(None);
         };
         let data = &self.inputs[index];
-        let selection = in_parallel(
-            self.context,
-            data.rows_in_batches(),
-            data.batches().iter(),
-            |batch| {
-                let prints = self.fingerprints(batch.column(key))?;
-                Ok(BooleanBuffer::collect_bool(prints.len(), |row| {
-                    values.contains(&prints[row])
-                }))
-            },
-        )?;
+        let select = |batch: &RecordBatch| {
+            let mut mask = BooleanBufferBuilder::new(batch.num_rows());
+            mask.append_n(batch.num_rows(), false);
+            for row in filter.passing(&self.fingerprints(batch.column(key))?) {
+                mask.set_bit(row as usize, true);
+            }
+            Ok(mask.finish())
+        };
+        let batches = data.batches().iter();
+        let selection = in_parallel(self.context, data.rows_in_batches(), batches, select)?;
         self.wanted[index]
             .iter_mut()
             .flatten()
@@ -186,23 +183,67 @@ impl Sieve<'_> {
         Ok(Some(selection))
     }
 
+    /// The column of `input` that leaves the fewest rows, with its filter, if a sample shows that it halves them.
+    /// Probing one column is enough to leave few rows, if any is.
+    fn best_probe<'l>(
+        &self,
+        atom: &Atom<ValueSet>,
+        input: usize,
+        live: &'l Live,
+    ) -> Result<Option<(&'l WordFilter, usize)>> {
+        // Dense keys are probed to reach the inputs beyond them, but a recursion encodes them only once.
+        if self.row_costs[input] == 0 && self.query.inputs[input].is_steady {
+            return Ok(None);
+        }
+        let (mut best, mut least) = (None, 0.5);
+        for (var, key) in self.keys(atom) {
+            let Some((filter, _)) = live[var].as_deref() else {
+                continue;
+            };
+            let share = filter.share_of(&self.sample(input, key)?);
+            if share < least {
+                (best, least) = (Some((filter, key)), share);
+            }
+        }
+        Ok(best)
+    }
+
+    /// The fingerprints of a few stretches from all over a column.
+    fn sample(&self, input: usize, key: usize) -> Result<Vec<u64>> {
+        const STRETCHES: usize = 16;
+        const ROWS: usize = 16;
+        let data = &self.inputs[input];
+        let gap = (data.rows_in_batches() / STRETCHES).max(ROWS);
+        let (mut sample, mut row) = (Vec::new(), 0);
+        for batch in data.batches() {
+            while row < batch.num_rows() {
+                let len = ROWS.min(batch.num_rows() - row);
+                sample.extend(self.fingerprints(&batch.column(key).slice(row, len))?);
+                row += gap;
+            }
+            row -= batch.num_rows();
+        }
+        Ok(sample)
+    }
+
     fn values(
         &self,
         input: usize,
         key: usize,
         selection: Option<&Selection>,
-    ) -> Result<(HashSet<u64>, Lease)> {
-        let (mut values, mut lease) = (HashSet::new(), self.context.lease(0)?);
-        for (number, batch) in self.inputs[input].batches().iter().enumerate() {
+    ) -> Result<(WordFilter, Lease)> {
+        let data = &self.inputs[input];
+        let rows = selection.map_or_else(|| data.rows_in_batches(), count);
+        let lease = self.context.lease(WordFilter::bytes_for(rows))?;
+        let mut values = WordFilter::for_words(rows);
+        for (number, batch) in data.batches().iter().enumerate() {
             self.context.check_cancelled()?;
-            values.extend(
-                match selection.map(|selection| BooleanArray::new(selection[number].clone(), None))
-                {
-                    Some(mask) => self.fingerprints(&filter(batch.column(key), &mask)?)?,
-                    None => self.fingerprints(batch.column(key))?,
-                },
-            );
-            lease.resize(values.allocation_size())?;
+            let column = batch.column(key);
+            let mask = selection.map(|masks| BooleanArray::new(masks[number].clone(), None));
+            values.add(&match mask {
+                Some(mask) => self.fingerprints(&filter(column, &mask)?)?,
+                None => self.fingerprints(column)?,
+            });
         }
         Ok((values, lease))
     }
@@ -241,14 +282,17 @@ impl Relations for Atoms<'_, '_> {
             .collect()
     }
 
-    /// One whose values cannot be collected here counts as huge.
+    /// A row of text counts as several, so that even a large table limits it. A relation whose values
+    /// cannot be collected here counts as huge.
     fn tuples(&self, relation: usize) -> usize {
-        match (&self.selections[relation], &self.atoms[relation].relation) {
-            (Some(selection), _) => count(selection),
-            (_, Relation::Input { index, .. })
-                if matches!(self.sieve.inputs[*index], InputData::Batches { .. }) =>
-            {
-                self.sieve.inputs[*index].rows_in_batches()
+        let Sieve {
+            inputs, row_costs, ..
+        } = &*self.sieve;
+        match self.atoms[relation].relation {
+            Relation::Input { index, .. } if matches!(inputs[index], InputData::Batches { .. }) => {
+                let selection = self.selections[relation].as_ref();
+                selection.map_or_else(|| inputs[index].rows_in_batches(), count)
+                    * row_costs[index].max(1)
             }
             _ => u32::MAX as usize,
         }
