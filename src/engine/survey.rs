@@ -18,11 +18,21 @@ const TUPLES_PER_CELL: usize = 512;
 /// Semi-joins from a small table are taken to leave no more than this many tuples to read for each of its own.
 const REACH: usize = 16;
 
+/// An acyclic join costs little more than reading its tuples, and so many repay the start of a survey.
+const FEWEST_ACYCLIC_TUPLES: usize = 1 << 18;
+
 /// The part of `cell` in which `block` may have tuples, unless there is none.
 pub fn survey(engine: &Engine, block: &Block<RangeSet>, mut cell: Cell) -> Outcome<Option<Cell>> {
     let is_large =
         |source: &Source| !source.trees().is_empty() && source.len() >= 8 * TUPLES_PER_CELL;
+    let sizes = || engine.sources.iter().map(Source::len);
+    let reachable = REACH * sizes().min().unwrap_or(0);
+    let is_slight = || {
+        sizes().sum::<usize>().min(reachable) < FEWEST_ACYCLIC_TUPLES
+            && block.cyclic_core().is_empty()
+    };
     if !engine.sources.iter().any(is_large)
+        || is_slight()
         || !(1..=MAX_AXES).contains(&surveyed_vars(engine, block).len())
     {
         return Ok(Some(cell));
@@ -37,9 +47,8 @@ pub fn survey(engine: &Engine, block: &Block<RangeSet>, mut cell: Cell) -> Outco
     }
     let (vars, sizes, mut tuples) = (lifted.vars.clone(), lifted.sizes.clone(), lifted.tuples());
     let mut reached = Descent::height_for(sizes.iter().copied().max().unwrap_or(0));
-    let smallest = engine.sources.iter().map(Source::len).min().unwrap_or(0);
     while let Some(level) =
-        (1..reached).find(|&level| is_cheap(&lifted, &cell, level, tuples.min(REACH * smallest)))
+        (1..reached).find(|&level| is_cheap(&lifted, &cell, level, tuples.min(reachable)))
     {
         let mut walk = Walk::new(
             context,
