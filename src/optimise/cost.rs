@@ -41,6 +41,8 @@ pub const INDEX: f64 = 25.0;
 pub const LOOKUP: f64 = 5.0;
 /// A binary search, for a further key or for an end of a band.
 pub const SEARCH: f64 = 12.0;
+/// A tuple whose band is searched far from that of the tuple before.
+pub const SCATTER: f64 = 24.0;
 /// A tuple that a visit makes.
 pub const PAIR: f64 = 3.0;
 /// A tuple that is added to its group.

@@ -94,6 +94,31 @@ impl Route {
     fn cost(&self) -> f64 {
         self.steps.iter().map(|step| step.cost).sum()
     }
+
+    /// Its cost against a route from another table. A scan is in the order of its lead, or else of its first
+    /// variable, and the next table's bands are found sooner if that is its key.
+    fn cost_by_order(&self) -> f64 {
+        let actions = self.steps.iter().map(|step| &step.action);
+        let is_scattered = match actions.take(2).collect::<Vec<_>>()[..] {
+            [
+                Action::Scan { table, lead },
+                Action::Visit {
+                    table: next,
+                    has_band: true,
+                },
+            ] => {
+                let order = lead.as_ref().or(table.vars.first());
+                order.is_some_and(|var| !next.vars.contains(var))
+            }
+            _ => false,
+        };
+        self.cost()
+            + if is_scattered {
+                self.steps[0].rows * cost::SCATTER
+            } else {
+                0.0
+            }
+    }
 }
 
 struct Router<'a> {
@@ -231,7 +256,7 @@ impl Router<'_> {
             .into_iter()
             .take(MOST_STARTS)
             .map(from)
-            .min_by(|a, b| a.cost().total_cmp(&b.cost()))
+            .min_by(|a, b| a.cost_by_order().total_cmp(&b.cost_by_order()))
             .unwrap_or_default()
     }
 
