@@ -6,11 +6,11 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
+use arrow::array::{Array, RecordBatch};
 use datafusion::common::Result;
 
 use super::Query;
-use super::codes::{Codes, KeyInput, choose_codes, chunks, column, in_parallel};
+use super::codes::{Codes, HeldSurrogates, KeyInput, choose_codes, chunks, column, in_parallel};
 use super::domain::{self, Domain, InputColumn};
 use super::input::InputData;
 use crate::engine::{Engine, Mapping, ROW_NUMBER, Source, StepCache, Strategy, TreeSource};
@@ -18,7 +18,7 @@ use crate::formula::{Block, Clause};
 use crate::quadtree::RangeSet;
 use crate::relation::{Chunk, Rows};
 use crate::runtime::{Context, Lease};
-use crate::table::encoding::{Encoder, ValueSet, Values};
+use crate::table::encoding::{Encoder, Surrogates, ValueSet, Values};
 use crate::table::{LayerScan, Scan};
 
 pub struct Bound {
@@ -45,7 +45,17 @@ pub fn bind(
         .map(|(data, spec)| spec.keys.iter().map(|&key| column(data, key)).collect())
         .collect::<Result<_>>()?;
     let at = |(input, key): InputColumn| &columns[input][key];
-    let (domains, domain_of) = domain::find(&query.block, query.var_count(), |id| at(id).cost());
+    let (mut domains, domain_of) =
+        domain::find(&query.block, query.var_count(), |id| at(id).cost());
+    // A recursive step tells by a span that the codes of the last step still hold.
+    if steady.is_none() && inputs.iter().any(|data| !data.batches().is_empty()) {
+        let valued = query.valued_vars();
+        for (number, domain) in domains.iter_mut().enumerate() {
+            domain.is_only_matched = valued
+                .iter()
+                .all(|&var| domain_of.get(var) != Some(&number));
+        }
+    }
     let (sources, codes, _leases) =
         in_common_codes(&context, inputs, &columns, &domains, steady.as_ref())?;
     let failure = RefCell::new(None);
@@ -107,18 +117,20 @@ pub fn in_common_codes(
                 .iter()
                 .any(|&id| matches!(at(id), KeyInput::Raw(..)))
     };
-    let codes = in_parallel(
+    let chosen = in_parallel(
         context,
         domains.iter().filter(is_costly).map(work).sum(),
         domains.iter(),
         |domain| choose_codes(context, domain, at),
     )?;
+    let (codes, surrogates): (Vec<_>, Vec<_>) = chosen.into_iter().unzip();
 
     let mut binder = Binder {
         context,
         leases: Vec::new(),
         domains,
         codes: &codes,
+        surrogates: &surrogates,
         steady,
     };
     let sources = binder.sources(inputs, columns)?;
@@ -130,6 +142,7 @@ struct Binder<'a> {
     context: &'a Context,
     domains: &'a [Domain],
     codes: &'a [Codes],
+    surrogates: &'a [HeldSurrogates],
     steady: Option<&'a Steady>,
     leases: Vec<Lease>,
 }
@@ -202,7 +215,10 @@ impl Binder<'_> {
             .sum();
         let _lease = context.lease(encoder_bytes)?;
         let encoders = in_parallel(context, encoder_bytes / 16, to_encode.iter(), |&domain| {
-            Ok(Encoder::for_keys(&codes[domain].values, keys_of(domain)))
+            Ok(match &self.surrogates[domain] {
+                Some((surrogates, _)) => Coder::Surrogates(surrogates),
+                None => Coder::Values(Encoder::for_keys(&codes[domain].values, keys_of(domain))),
+            })
         })?;
         let source = |(input, (data, columns)): (usize, (&InputData, &Vec<KeyInput>))| match data {
             InputData::Tree(scan) => {
@@ -284,10 +300,25 @@ fn tree_source(scan: &Scan, columns: &[(usize, Mapping)]) -> Result<Source> {
     Ok(Source::Trees(trees))
 }
 
+/// What turns the keys of a domain into its codes.
+enum Coder<'a> {
+    Values(Encoder<'a>),
+    Surrogates(&'a Surrogates),
+}
+
+impl Coder<'_> {
+    fn encode(&self, array: &dyn Array) -> Result<Vec<u32>> {
+        match self {
+            Self::Values(encoder) => encoder.encode(array),
+            Self::Surrogates(surrogates) => surrogates.encode(array),
+        }
+    }
+}
+
 fn encode(
     context: &Context,
     batches: &[RecordBatch],
-    columns: &[(&KeyInput, Option<&Encoder>)],
+    columns: &[(&KeyInput, Option<&Coder>)],
 ) -> Result<Rows> {
     let rows = batches.iter().map(RecordBatch::num_rows).sum();
     let encoded = in_parallel(

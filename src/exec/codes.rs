@@ -9,8 +9,8 @@ use super::domain::{Domain, InputColumn};
 use super::input::{InputData, key_array};
 use crate::quadtree::MAX_ROWS;
 use crate::relation::CHUNK_ROWS;
-use crate::runtime::{Context, Halt, within_threads};
-use crate::table::encoding::{KeyKind, KeyRange, Values, distinct_values};
+use crate::runtime::{Context, Halt, Lease, within_threads};
+use crate::table::encoding::{KeyKind, KeyRange, Surrogates, Values, distinct_values};
 
 /// The values that a domain's codes stand for. The code after them is NULL.
 #[derive(Clone, Debug)]
@@ -139,82 +139,120 @@ pub fn column(data: &InputData, key: Option<usize>) -> Result<KeyInput> {
     }
 }
 
+/// What gives keys their codes, if those are not positions among their values; and its memory.
+pub type HeldSurrogates = Option<(Surrogates, Lease)>;
+
 /// Codes that are dense, cover the domain, and leave as many columns as possible as they are.
 pub fn choose_codes<'a>(
     context: &Context,
     domain: &Domain,
     at: impl Fn(InputColumn) -> &'a KeyInput,
-) -> Result<Codes> {
-    let has_nulls = domain.columns.iter().any(|&id| at(id).has_nulls());
+) -> Result<(Codes, HeldSurrogates)> {
+    let columns = || domain.columns.iter().map(|&id| at(id));
+    let is_raw_word = |column: &KeyInput| matches!(column, KeyInput::Raw(_, KeyKind::Word));
+    let (values, surrogates) = match dense_span(context, domain, &at)? {
+        Some(span) => (Arc::new(span), None),
+        None if domain.is_only_matched && columns().all(is_raw_word) => {
+            let mut lease = context.lease(0)?;
+            let proceed = |bytes| grow(context, &mut lease, bytes);
+            let is_limited = context.pool.available().is_some();
+            let surrogates = Surrogates::of(&raw_cover(domain, &at), is_limited, proceed)?;
+            (Arc::new(surrogates.values()), Some((surrogates, lease)))
+        }
+        None => (dictionary(context, domain, &at)?, None),
+    };
+    let has_nulls = columns().any(KeyInput::has_nulls);
+    Ok((Codes { values, has_nulls }, surrogates))
+}
+
+fn grow(context: &Context, lease: &mut Lease, bytes: usize) -> Result<()> {
+    context.check_cancelled()?;
+    Ok(lease.resize(bytes)?)
+}
+
+fn kind_of<'a>(domain: &Domain, at: impl Fn(InputColumn) -> &'a KeyInput) -> KeyKind {
+    let first = domain.columns.first();
+    first.map_or(KeyKind::Word, |&id| at(id).kind())
+}
+
+/// The arrays of the cover that have no codes yet.
+fn raw_cover<'a>(domain: &Domain, at: impl Fn(InputColumn) -> &'a KeyInput) -> Vec<ArrayRef> {
+    let arrays = domain.cover.iter().flat_map(|&id| match at(id) {
+        KeyInput::Raw(arrays, _) => &arrays[..],
+        _ => &[],
+    });
+    arrays.cloned().collect()
+}
+
+/// A span over all columns, which needs no lookups, or else one over the cover, which needs no dictionary.
+fn dense_span<'a>(
+    context: &Context,
+    domain: &Domain,
+    at: impl Fn(InputColumn) -> &'a KeyInput,
+) -> Result<Option<Values>> {
+    let count = domain.columns.iter().map(|&id| at(id).cost()).sum();
+    let span_of = |range: KeyRange| {
+        range
+            .span()
+            .filter(|span| KeyRange::is_dense(span.len(), count))
+    };
     let mut ranges = Vec::new();
     for &id in &domain.columns {
         let range = match at(id) {
             KeyInput::RowNumbers(rows) => {
-                return Ok(Codes {
-                    values: Arc::new(Values::Span {
-                        first: 0,
-                        len: *rows as u32,
-                    }),
-                    has_nulls,
-                });
+                return Ok(Some(Values::Span {
+                    first: 0,
+                    len: *rows as u32,
+                }));
             }
             KeyInput::Encoded { codes, .. } => KeyRange::of_span(&codes.values),
             KeyInput::Raw(_, KeyKind::Bytes) => None,
             KeyInput::Raw(arrays, KeyKind::Word) => {
-                let ranges = in_parallel(context, at(id).cost() / 8, arrays.iter(), |array| {
-                    KeyRange::of_array(array)
-                })?;
-                Some(ranges.into_iter().fold(KeyRange::EMPTY, KeyRange::with))
+                // The first chunk mostly shows that a column is scattered.
+                let (first, rest) = arrays.split_at(arrays.len().min(1));
+                let first = first
+                    .first()
+                    .map_or(Ok(KeyRange::EMPTY), |array| KeyRange::of_array(array))?;
+                match span_of(first) {
+                    Some(_) => {
+                        let of_array = |array: &ArrayRef| KeyRange::of_array(array);
+                        let rest = in_parallel(context, at(id).cost() / 8, rest.iter(), of_array)?;
+                        Some(rest.into_iter().fold(first, KeyRange::with))
+                    }
+                    None => None,
+                }
             }
         };
         ranges.push((id, range));
     }
-    // A span over all columns needs no lookups. One over the cover needs no dictionary.
-    let (count, kind) = (
-        domain.columns.iter().map(|&id| at(id).cost()).sum(),
-        domain
-            .columns
-            .first()
-            .map_or(KeyKind::Word, |&id| at(id).kind()),
-    );
-    for ids in [&domain.columns, &domain.cover]
-        .into_iter()
-        .filter(|_| kind == KeyKind::Word)
-    {
+    let span_over = |ids: &Vec<InputColumn>| {
         let mut within = ranges.iter().filter(|(id, _)| ids.contains(id));
-        let hull = within.try_fold(KeyRange::EMPTY, |hull, (_, range)| {
+        span_of(within.try_fold(KeyRange::EMPTY, |hull, (_, range)| {
             Some(hull.with((*range)?))
-        });
-        if let Some(span) = hull
-            .and_then(KeyRange::span)
-            .filter(|span| KeyRange::is_dense(span.len(), count))
-        {
-            return Ok(Codes {
-                values: Arc::new(span),
-                has_nulls,
-            });
-        }
-    }
+        })?)
+    };
+    let span = span_over(&domain.columns).or_else(|| span_over(&domain.cover));
+    Ok(span.filter(|_| kind_of(domain, at) == KeyKind::Word))
+}
 
-    let (mut parts, mut raw): (Vec<Arc<Values>>, Vec<ArrayRef>) = Default::default();
+/// The values of the cover, in order.
+fn dictionary<'a>(
+    context: &Context,
+    domain: &Domain,
+    at: impl Fn(InputColumn) -> &'a KeyInput,
+) -> Result<Arc<Values>> {
+    let mut parts: Vec<Arc<Values>> = Vec::new();
     for &id in &domain.cover {
-        match at(id) {
-            KeyInput::Encoded { codes, .. }
-                if !parts.iter().any(|part| Arc::ptr_eq(part, &codes.values)) =>
-            {
-                parts.push(Arc::clone(&codes.values))
-            }
-            KeyInput::Raw(arrays, _) => raw.extend_from_slice(arrays),
-            _ => {}
+        if let KeyInput::Encoded { codes, .. } = at(id)
+            && !parts.iter().any(|part| Arc::ptr_eq(part, &codes.values))
+        {
+            parts.push(Arc::clone(&codes.values));
         }
     }
+    let (raw, kind) = (raw_cover(domain, &at), kind_of(domain, &at));
     let mut lease = context.lease(0)?;
     if !raw.is_empty() || parts.is_empty() {
-        let proceed = |bytes| {
-            Ok(context
-                .check_cancelled()
-                .and_then(|()| lease.resize(bytes))?)
-        };
+        let proceed = |bytes| grow(context, &mut lease, bytes);
         let values = within_threads(context.threads, || distinct_values(kind, &raw, proceed))?;
         parts.push(Arc::new(values));
     }
@@ -223,16 +261,9 @@ pub fn choose_codes<'a>(
         parts.retain(|part| part.len() >= largest.len() / 16 || !part.lies_within(&largest));
     }
     if parts.len() == 1 {
-        return Ok(Codes {
-            values: parts.remove(0),
-            has_nulls,
-        });
+        return Ok(parts.remove(0));
     }
     lease.resize(parts.iter().map(|part| part.len() as usize * 16).sum())?;
-    Ok(Codes {
-        values: Arc::new(Values::union(
-            &parts.iter().map(AsRef::as_ref).collect::<Vec<_>>(),
-        )?),
-        has_nulls,
-    })
+    let parts: Vec<&Values> = parts.iter().map(AsRef::as_ref).collect();
+    Ok(Arc::new(Values::union(&parts)?))
 }

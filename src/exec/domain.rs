@@ -13,6 +13,8 @@ pub struct Domain {
     /// Columns that between them hold every value that a variable can take. Values found
     /// only in other columns get no code, which drops their tuples early.
     pub cover: Vec<InputColumn>,
+    /// Whether nothing depends on its values but which of them are equal, and which are NULL.
+    pub is_only_matched: bool,
 }
 
 /// The domains, and that of each variable. `cost` is the number of values in a column.

@@ -4,8 +4,9 @@ use arrow::datatypes::DataType;
 use datafusion::logical_expr::Expr;
 
 use crate::aggregate::Stage;
-use crate::formula::{Block, Grouping, Question, Relation, Var, VarSet, shared_vars};
+use crate::formula::{Block, Clause, Grouping, Question, Relation, Var, VarSet, shared_vars};
 use crate::optimise::{Forecast, InputSummary, Task, Wanted};
+use crate::quadtree::Comparison;
 use crate::table::encoding::ValueSet;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
@@ -144,6 +145,29 @@ impl Query {
             })
         };
         self.block.all_blocks().into_iter().any(joins_it)
+    }
+
+    /// The variables whose values or order matter. The others are only matched, or tested for NULL.
+    pub fn valued_vars(&self) -> Vec<Var> {
+        let mut vars = self.block.output.clone();
+        if let Some(question) = &self.question {
+            vars.extend(question.reads.iter().flatten().chain(&question.attributes));
+        }
+        let measures = self.grouping().into_iter().flat_map(|own| &own.measures);
+        vars.extend(measures.flat_map(|measure| &measure.keys));
+        for block in self.block.all_blocks() {
+            let of_lookups = block.lookups.iter().flat_map(|lookup| &lookup.conditions);
+            for condition in block.conditions.iter().chain(of_lookups) {
+                condition.for_each_leaf(&mut |leaf| match leaf {
+                    Clause::Compare(_, Comparison::Equal | Comparison::NotEqual, _)
+                    | Clause::In(_, ValueSet::Null | ValueSet::NotNull) => {}
+                    Clause::Compare(a, _, b) => vars.extend([a, b]),
+                    Clause::In(var, _) => vars.push(*var),
+                    _ => {}
+                });
+            }
+        }
+        vars
     }
 
     pub fn grouping(&self) -> Option<&Grouping> {

@@ -16,6 +16,7 @@ mod contracts;
 mod conveniences;
 mod damage;
 mod dictionaries;
+mod encoding;
 #[cfg(all(unix, feature = "cli", feature = "distributed"))]
 mod failover;
 mod formats;

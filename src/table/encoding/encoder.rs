@@ -139,7 +139,7 @@ impl KeyRange {
     }
 }
 
-fn present_words(array: &dyn Array) -> Result<Vec<u64>> {
+pub(super) fn present_words(array: &dyn Array) -> Result<Vec<u64>> {
     let words = keys::words(array)?;
     Ok(match array.nulls().filter(|nulls| nulls.null_count() > 0) {
         Some(nulls) => nulls.valid_indices().map(|row| words[row]).collect(),
@@ -314,7 +314,7 @@ impl<'a> Encoder<'a> {
 
     /// The coordinate of each slot, or [`ABSENT`] for a key that is not among the values.
     pub fn encode(&self, array: &dyn Array) -> Result<Vec<u32>> {
-        let mut coordinates: Vec<u32> = match self.values {
+        let coordinates: Vec<u32> = match self.values {
             &Values::Span { first, len } => {
                 let words = keys::words(array)?;
                 let offset = |word: &u64| {
@@ -363,11 +363,16 @@ impl<'a> Encoder<'a> {
                 coordinates
             }
         };
-        if let Some(nulls) = array.nulls().filter(|nulls| nulls.null_count() > 0) {
-            (!nulls.inner())
-                .set_indices()
-                .for_each(|row| coordinates[row] = self.values.len());
-        }
-        Ok(coordinates)
+        Ok(with_nulls_as(self.values.len(), coordinates, array))
     }
+}
+
+/// `coordinates`, with `null` where `array` is NULL.
+pub(super) fn with_nulls_as(null: u32, mut coordinates: Vec<u32>, array: &dyn Array) -> Vec<u32> {
+    if let Some(nulls) = array.nulls().filter(|nulls| nulls.null_count() > 0) {
+        (!nulls.inner())
+            .set_indices()
+            .for_each(|row| coordinates[row] = null);
+    }
+    coordinates
 }

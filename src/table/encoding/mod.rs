@@ -9,6 +9,7 @@ mod keys;
 mod mapping;
 #[cfg(feature = "distributed")]
 mod scalar_bytes;
+mod surrogates;
 mod value_set;
 mod values;
 mod word_filter;
@@ -20,6 +21,7 @@ pub use keys::{
     is_float, is_text, keeps_keys, strict_cast, value_type, without_dictionary, word_of_float,
     words,
 };
+pub use surrogates::Surrogates;
 pub use value_set::{ValueSet, comparison_of};
 pub use values::{Key, MAX_VALUES, Values};
 pub use word_filter::WordFilter;

@@ -201,7 +201,7 @@ impl Values {
     }
 }
 
-fn check_count(count: usize) -> Result<()> {
+pub(super) fn check_count(count: usize) -> Result<()> {
     if count > MAX_VALUES {
         exec_err!("a key has {count} distinct values; the limit is {MAX_VALUES}")
     } else {

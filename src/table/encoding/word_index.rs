@@ -8,26 +8,72 @@ use crate::relation::{gathered, positions_where};
 #[derive(Default)]
 pub struct WordIndex {
     words: Vec<u64>,
-    /// Its length is a power of two, and at most a third of it is taken.
+    /// Its length is a power of two, and at most half of it is taken.
     slots: Vec<u32>,
     filter: WordFilter,
 }
 
 impl WordIndex {
+    /// Of distinct `words`.
     pub fn new(words: Vec<u64>) -> Self {
-        let slots = vec![ABSENT; (3 * words.len()).next_power_of_two().max(2)];
-        let mut filter = WordFilter::for_words(words.len());
-        filter.add(&words);
+        let room = words.len() + words.len() / 2;
         let mut index = Self {
             words,
-            slots,
-            filter,
+            ..Self::default()
         };
-        for position in 0..index.words.len() {
-            let slot = index.slot_for(index.words[position]);
-            index.slots[slot] = position as u32;
+        index.make_room(room);
+        index.with_filter()
+    }
+
+    pub fn len(&self) -> usize {
+        self.words.len()
+    }
+
+    /// How many words it can hold.
+    pub fn room(&self) -> usize {
+        self.slots.len() / 2
+    }
+
+    /// The most memory that it takes, with room for so many words.
+    pub fn bytes_for(room: usize) -> usize {
+        16 * room.next_power_of_two() + WordFilter::bytes_for(room.next_power_of_two())
+    }
+
+    /// Makes room for at least so many words, which are no fewer than it has.
+    pub fn make_room(&mut self, room: usize) {
+        self.slots = Vec::new();
+        self.slots.resize(2 * room.next_power_of_two(), ABSENT);
+        for position in 0..self.words.len() {
+            let slot = self.slot_for(self.words[position]);
+            self.slots[slot] = position as u32;
         }
-        index
+    }
+
+    /// Appends those of `words` that it lacks, and must have room for all. [`Self::with_filter`] must follow.
+    pub fn extend(&mut self, words: &[u64]) {
+        assert!(self.len() + words.len() <= self.room());
+        self.words.reserve_exact(self.room() - self.len());
+        // These reads wait for memory together, and leave the slots in the cache.
+        let firsts: Vec<u32> = words
+            .iter()
+            .map(|&word| self.slots[self.first_slot(word)])
+            .collect();
+        for (&word, first) in words.iter().zip(firsts) {
+            if self.words.get(first as usize) != Some(&word) {
+                let slot = self.slot_for(word);
+                if self.slots[slot] == ABSENT {
+                    self.slots[slot] = self.words.len() as u32;
+                    self.words.push(word);
+                }
+            }
+        }
+    }
+
+    /// Ready for lookups.
+    pub fn with_filter(mut self) -> Self {
+        self.filter = WordFilter::for_words(self.len());
+        self.filter.add(&self.words);
+        self
     }
 
     #[inline]
