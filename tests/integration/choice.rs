@@ -52,6 +52,21 @@ async fn a_band_is_searched_and_shrinks_the_estimate() {
 }
 
 #[tokio::test]
+async fn a_band_join_starts_with_the_table_that_is_sorted_by_the_key() {
+    let context = with_payments().await;
+    for (tables, first) in [
+        ("pay a JOIN pay b", "(v1, v3, v4)"),
+        ("pay b JOIN pay a", "(v0, v1, v2)"),
+    ] {
+        let sql = format!(
+            "SELECT count(*) FROM {tables} ON a.dst = b.src AND b.t > a.t AND b.t < a.t + 10 AND a.src <> b.dst"
+        );
+        let plan = checked_plan(&context, "always", &sql).await;
+        assert_has(&plan, &[&format!("steps=[the rows of {first}")]);
+    }
+}
+
+#[tokio::test]
 async fn a_many_to_many_join_of_files_is_rewritten_and_a_foreign_key_is_not() {
     // Dense ids show in the footer. Sparse ones and text take a sample, and so does CSV.
     for (format, id) in [
