@@ -353,6 +353,17 @@ async fn the_filter_of_a_sort_merge_join_reads_columns_that_are_not_selected() {
         let keys = rows(&context, &format!("SELECT l.k, r.k {join}")).await;
         assert_eq!(keys.len(), expected.len());
     }
+    // These put out the columns of one side.
+    let matches = "EXISTS (SELECT 1 FROM r WHERE r.k = l.v)";
+    for (condition, expected) in [
+        (matches.to_owned(), &["7", "9"][..]),
+        (format!("NOT {matches}"), &["8"]),
+        (format!("{matches} OR l.w = 8"), &["7", "8", "9"]),
+    ] {
+        let sql = format!("SELECT l.w FROM l WHERE {condition}");
+        assert_has(&plan_of(&context, &sql).await, &["SortMergeJoin"]);
+        assert_eq!(rows(&context, &sql).await, expected);
+    }
 }
 
 #[tokio::test]
