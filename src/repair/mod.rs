@@ -6,6 +6,7 @@
 mod aggregates;
 mod casts;
 mod changes;
+mod claims;
 mod dictionary_keys;
 mod distinct;
 mod filters;
@@ -14,7 +15,6 @@ mod join_keys;
 mod merge_joins;
 mod namesakes;
 mod operands;
-mod padding;
 mod schemas;
 mod simplify;
 mod subquery;
@@ -27,12 +27,13 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{AnalyzerRule, ApplyOrder, OptimizerConfig, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
 
 use crate::planning::check_awaited;
 use changes::ChangeRule;
+use claims::ClaimsRule;
 use gates::GatedPushdown;
 use operands::Operands;
-use padding::PaddingRule;
 
 pub use casts::rounds;
 pub use operands::parse_uuid;
@@ -90,7 +91,7 @@ pub fn install_early(builder: &mut SessionStateBuilder) {
 
 /// Adds the repairs to a physical optimizer's rules, unless they are there.
 pub fn install_physical(rules: &mut Vec<PhysicalRule>) {
-    if rules.iter().any(|rule| rule.name() == PaddingRule.name()) {
+    if rules.iter().any(|rule| rule.name() == ClaimsRule.name()) {
         return;
     }
     for rule in rules.iter_mut() {
@@ -104,7 +105,9 @@ pub fn install_physical(rules: &mut Vec<PhysicalRule>) {
             open_columns,
         });
     }
-    rules.insert(0, Arc::new(PaddingRule));
+    let places_sorts = |rule: &PhysicalRule| rule.name() == EnsureRequirements::new().name();
+    let before_sorts = rules.iter().position(places_sorts).unwrap_or(0);
+    rules.insert(before_sorts, Arc::new(ClaimsRule));
     rules.insert(0, Arc::new(dictionary_keys::DictionaryKeysRule));
     rules.push(Arc::new(distinct::DistinctRule));
 }

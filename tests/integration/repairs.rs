@@ -312,7 +312,6 @@ fn a_recursive_step_that_is_truncated_gets_a_warning() {
     }
 }
 
-/// The repair forgets the partitioning too, which costs the aggregate above it a second pass.
 #[tokio::test]
 async fn an_outer_join_is_repaired_only_if_it_pads_a_constant_column() {
     let context = session();
@@ -321,7 +320,7 @@ async fn an_outer_join_is_repaired_only_if_it_pads_a_constant_column() {
     for (column, is_constant) in [("b.dst", true), ("b.src", false)] {
         let sql = format!("SELECT {column} FROM e a LEFT JOIN e b ON b.src = a.dst AND b.dst = 3");
         let plan = plan_of(&context, &sql).await;
-        assert_eq!(plan.contains("QdagPaddedExec"), is_constant, "{plan}");
+        assert_eq!(plan.contains("QdagForgetExec"), is_constant, "{plan}");
     }
 }
 
@@ -367,14 +366,15 @@ async fn the_filter_of_a_sort_merge_join_reads_columns_that_are_not_selected() {
 }
 
 #[tokio::test]
-async fn a_join_of_sorted_inputs_is_not_taken_to_be_sorted_by_both() {
+async fn a_join_is_not_taken_to_be_sorted_by_both_sides() {
     let context = session();
     add_plain(&context, "e", random_edges(1, 8, 40));
     set(&context, "qdag.mode", "off");
     set(&context, "datafusion.execution.target_partitions", 4);
+    set(&context, "datafusion.execution.batch_size", 16);
     let inputs = [
         "SELECT *, 0 AS n FROM e",
-        "SELECT *, 0 AS n FROM e ORDER BY src LIMIT 99",
+        "SELECT *, 0 AS n FROM e WHERE src > 2 ORDER BY src LIMIT 99",
         "SELECT *, 0 AS n FROM e ORDER BY src, dst LIMIT 99",
         "SELECT *, rank() OVER (ORDER BY dst) n FROM e",
     ];
@@ -384,22 +384,44 @@ async fn a_join_of_sorted_inputs_is_not_taken_to_be_sorted_by_both() {
         ["", "AND a.dst < b.dst"]
     );
     let orders = [
-        "a.src, b.src",
-        "b.src, a.src",
-        "a.src, b.dst",
-        "b.dst, a.dst",
+        ("a.src", "b.src"),
+        ("b.src", "a.src"),
+        ("a.src", "b.dst"),
+        ("b.dst", "a.dst"),
     ];
-    for (hashes, (input, kind, filter), order) in iproduct!([true, false], joins, orders) {
+    let cases = iproduct!([true, false], joins, orders);
+    for (case, (hashes, (input, kind, filter), (first, second))) in cases.enumerate() {
         set(&context, "datafusion.optimizer.prefer_hash_join", hashes);
+        // A computed column keeps a sort above the join. Merge joins sort NULL first.
+        let (computed, nulls, null) = match case % 3 {
+            0 => (", a.n + b.n", "LAST", "NULL"),
+            1 => (", a.n + b.n", "FIRST", ""),
+            _ => ("", "FIRST", ""),
+        };
         let sql = format!(
-            "SELECT {order}, a.n + b.n FROM ({input}) a {kind} JOIN ({input}) b
-             ON a.src = b.src {filter} ORDER BY 1, 2"
+            "SELECT {first}, {second}{computed} FROM ({input}) a {kind} JOIN ({input}) b
+             ON a.src = b.src {filter} ORDER BY 1 NULLS {nulls}, 2 NULLS {nulls}"
         );
         let found = context.sql(&sql).await.unwrap().collect().await.unwrap();
-        // The values have one digit, so they sort as their text does, with NULL last.
-        assert!(
-            cells(&found).iter().map(|row| &row[..2]).is_sorted(),
-            "{sql}"
-        );
+        // The values have one digit, so they sort as their text does.
+        let key = |row: &Vec<String>| [0, 1].map(|at| row[at].replace("NULL", null));
+        assert!(cells(&found).iter().map(key).is_sorted(), "{sql}");
     }
+}
+
+#[tokio::test]
+async fn a_join_keeps_the_order_of_a_stream() {
+    let (context, folder) = (session(), tempfile::tempdir().unwrap());
+    let file = folder.path().join("u.csv");
+    std::fs::write(&file, "k,v\n1,1\n2,2\n1,3\n").unwrap();
+    let create = format!(
+        "CREATE UNBOUNDED EXTERNAL TABLE u (k INT, v INT) STORED AS CSV WITH ORDER (v) LOCATION '{}'",
+        file.display()
+    );
+    rows(&context, &create).await;
+    let sql =
+        "SELECT u.v FROM (SELECT * FROM (VALUES (1::INT, 1), (1, 2)) l (k, v) ORDER BY v LIMIT 2) a
+               JOIN u ON a.k = u.k ORDER BY u.v";
+    let found = context.sql(sql).await.unwrap().collect().await.unwrap();
+    assert_eq!(cells(&found).concat(), ["1", "1", "3", "3"]);
 }
