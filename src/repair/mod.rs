@@ -15,6 +15,7 @@ mod join_keys;
 mod merge_joins;
 mod namesakes;
 mod operands;
+mod piecewise;
 mod schemas;
 mod simplify;
 mod subquery;
@@ -37,6 +38,7 @@ use operands::Operands;
 
 pub use casts::rounds;
 pub use operands::parse_uuid;
+pub use piecewise::without_piecewise_joins;
 pub use schemas::with_schemas_updated;
 
 type Rule = Arc<dyn OptimizerRule + Send + Sync>;

@@ -34,6 +34,7 @@ use crate::exec::{
     QdagWithScanExec, Query, StockPlan, Trigger, in_turns, with_safe_nested_loops,
 };
 use crate::options::{Mode, QdagOptions};
+use crate::repair::without_piecewise_joins;
 use crate::table::PinnedVersions;
 
 /// Plans the nodes of [`QdagRule`](crate::QdagRule), for a query planner of your own.
@@ -316,6 +317,8 @@ impl QueryPlanner for QdagQueryPlanner {
         plan: &LogicalPlan,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        let repaired = without_piecewise_joins(session);
+        let session = repaired.as_ref().map_or(session, |own| own);
         let planned = PinnedVersions::of(session)
             .scope(self.plan(plan, session))
             .await?;
