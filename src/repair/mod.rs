@@ -11,6 +11,7 @@ mod dictionary_keys;
 mod distinct;
 mod filters;
 mod gates;
+mod idle;
 mod join_keys;
 mod merge_joins;
 mod namesakes;
@@ -34,6 +35,7 @@ use crate::planning::check_awaited;
 use changes::ChangeRule;
 use claims::ClaimsRule;
 use gates::GatedPushdown;
+use idle::HasWork;
 use operands::Operands;
 
 pub use casts::rounds;
@@ -69,9 +71,11 @@ pub fn install(rules: &mut Vec<Rule>) {
     for rule in rules {
         let own = GUARDS.iter().find(|(name, _)| *name == rule.name());
         let plain: Guard = |plan, stock| stock.rewrite(plan);
+        let idle = idle::RULES.iter().find(|(name, _)| *name == rule.name());
         *rule = Arc::new(Guarded {
             stock: Arc::clone(rule),
             guard: own.map_or(plain, |&(_, guard)| guard),
+            has_work: idle.map_or(|_| Ok(true), |&(_, has_work)| has_work),
         });
     }
 }
@@ -133,12 +137,16 @@ pub fn has_node(plan: &LogicalPlan, is_it: impl Fn(&LogicalPlan) -> Result<bool>
 #[derive(Clone, Copy)]
 struct Stock<'a> {
     rule: &'a dyn OptimizerRule,
+    has_work: HasWork,
     config: &'a dyn OptimizerConfig,
 }
 
 impl Stock<'_> {
     fn rewrite(self, plan: LogicalPlan) -> Rewritten {
-        self.rule.rewrite(plan, self.config)
+        match (self.has_work)(&plan)? {
+            true => self.rule.rewrite(plan, self.config),
+            false => Ok(Transformed::no(plan)),
+        }
     }
 
     /// A column name that the plan does not have yet.
@@ -151,6 +159,7 @@ impl Stock<'_> {
 struct Guarded {
     stock: Rule,
     guard: Guard,
+    has_work: HasWork,
 }
 
 impl OptimizerRule for Guarded {
@@ -168,8 +177,12 @@ impl OptimizerRule for Guarded {
         if !is_analyzed(config) {
             return Ok(Transformed::no(plan));
         }
-        let rule = &*self.stock;
-        (self.guard)(plan, Stock { rule, config })
+        let stock = Stock {
+            rule: &*self.stock,
+            has_work: self.has_work,
+            config,
+        };
+        (self.guard)(plan, stock)
     }
 }
 
@@ -180,7 +193,11 @@ mod tests {
     #[test]
     fn every_guard_has_its_rule() {
         let rules = Optimizer::new().rules;
-        for (name, _) in super::GUARDS {
+        let guarded = super::GUARDS.map(|(name, _)| name);
+        for name in guarded
+            .into_iter()
+            .chain(super::idle::RULES.map(|(name, _)| name))
+        {
             assert!(rules.iter().any(|rule| rule.name() == name), "{name}");
         }
     }

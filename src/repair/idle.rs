@@ -1,0 +1,41 @@
+//! Where a rule of DataFusion has nothing to do, but would take a while to find that out.
+//!
+//! The guards add to the time that planning takes. Sparing these calls pays for them.
+
+use datafusion::common::Result;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::logical_expr::{Expr, LogicalPlan};
+
+use super::has_node;
+
+/// Whether a rule could change what it is given: a node, or a whole plan if it walks that itself.
+pub type HasWork = fn(&LogicalPlan) -> Result<bool>;
+
+pub const RULES: [(&str, HasWork); 4] = [
+    ("rewrite_set_comparison", |plan| {
+        has_node(plan, |node| {
+            has_expr(node, |expr| {
+                expr.exists(|part| Ok(matches!(part, Expr::SetComparison(_))))
+            })
+        })
+    }),
+    ("simplify_expressions", |node| {
+        has_expr(node, |expr| {
+            Ok(!matches!(expr, Expr::Column(_) | Expr::Literal(..)))
+        })
+    }),
+    ("eliminate_join", |plan| {
+        has_node(plan, |node| Ok(matches!(node, LogicalPlan::Join(_))))
+    }),
+    ("eliminate_duplicated_expr", |node| {
+        Ok(!matches!(node, LogicalPlan::Aggregate(own) if own.group_expr.is_empty()))
+    }),
+];
+
+fn has_expr(node: &LogicalPlan, is_it: impl Fn(&Expr) -> Result<bool>) -> Result<bool> {
+    let found = node.apply_expressions(|expr| match is_it(expr)? {
+        true => Ok(TreeNodeRecursion::Stop),
+        false => Ok(TreeNodeRecursion::Continue),
+    })?;
+    Ok(found == TreeNodeRecursion::Stop)
+}
