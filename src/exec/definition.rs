@@ -1,7 +1,7 @@
 //! What an operator is made of.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use datafusion::common::{Result, internal_err};
 use datafusion::physical_plan::ExecutionPlan;
@@ -9,7 +9,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::query::Query;
 use crate::engine::Strategy;
 use crate::formula::Var;
-use crate::optimise::InputSummary;
+use crate::optimise::{Forecast, InputSummary};
 use crate::quadtree::RangeSet;
 use crate::table::{QuadtreeScanExec, Scan};
 
@@ -111,6 +111,8 @@ pub struct Rationale {
     pub reason: Option<&'static str>,
     /// What was estimated of its inputs, if anything.
     pub inputs: Vec<InputSummary>,
+    /// The plan for those, once it has been costed.
+    pub forecast: Arc<OnceLock<Forecast>>,
 }
 
 impl PartialEq for Rationale {

@@ -96,7 +96,14 @@ impl QdagJoinExec {
             }
         };
         self.forecast.get_or_init(|| {
-            query.forecast(&(0..self.inputs.len()).map(summary).collect::<Vec<_>>())
+            let inputs: Vec<_> = (0..self.inputs.len()).map(summary).collect();
+            // A question may have been narrowed since it was costed.
+            match rationale.forecast.get() {
+                Some(costed) if query.question.is_none() && inputs == rationale.inputs => {
+                    costed.clone()
+                }
+                _ => query.forecast(&inputs),
+            }
         })
     }
 

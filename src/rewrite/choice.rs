@@ -3,6 +3,8 @@
 //! A few shapes are settled by what they are, as no estimate bounds what hash joins make of them.
 //! All others are settled by cost.
 
+use std::iter::zip;
+
 use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::LogicalPlan;
 use itertools::Itertools;
@@ -21,9 +23,9 @@ use super::numbering::FusionInput;
 use super::recognise::recognise;
 use super::replacement::Replacement;
 use super::wish::Wish;
-use crate::exec::Query;
+use crate::exec::{Query, Rationale};
 use crate::formula::{Atom, Block, Clause, Relation, Var, VarSet};
-use crate::optimise::{Costs, InputSummary};
+use crate::optimise::Costs;
 use crate::options::Mode;
 use crate::table::encoding::ValueSet;
 
@@ -115,15 +117,16 @@ impl Replacement<'_> {
 
     /// It reads no more of the data than it needs: keys that repeat would only make hash joins worse.
     fn by_cost(&mut self, catalog: &Catalog) -> Verdict {
-        let summaries = |guess| {
-            self.branches
-                .iter()
-                .map(|branch| branch.summaries(catalog, guess))
-                .collect::<Vec<_>>()
+        let estimates = |guess| {
+            let estimate = |branch: &Fusion| Rationale {
+                inputs: branch.summaries(catalog, guess),
+                ..Rationale::default()
+            };
+            self.branches.iter().map(estimate).collect::<Vec<_>>()
         };
         let first = &self.branches[0];
         let misses = catalog.misses();
-        let mut known = summaries(Guess::UniqueUnread);
+        let mut known = estimates(Guess::UniqueUnread);
         let verdict = if catalog.misses() > misses || self.compare(&known) == MULTIPLIES {
             MULTIPLIES
         } else if self.branches.len() <= 2
@@ -132,19 +135,20 @@ impl Replacement<'_> {
         {
             Verdict::Rewrite("a table meets itself on keys that repeat")
         } else {
-            let at_best = summaries(Guess::Unique);
-            known = summaries(Guess::Repeated);
+            let at_best = estimates(Guess::Unique);
+            known = estimates(Guess::Repeated);
+            let differs = zip(&at_best, &known).any(|(a, b)| a.inputs != b.inputs);
             match self.compare(&known) {
-                MULTIPLIES if at_best != known && self.compare(&at_best) != MULTIPLIES => {
+                MULTIPLIES if differs && self.compare(&at_best) != MULTIPLIES => {
                     let unknown = (0..first.inputs.len())
-                        .filter(|&input| at_best[0][input] != known[0][input]);
+                        .filter(|&input| at_best[0].inputs[input] != known[0].inputs[input]);
                     self.by_measuring(unknown.collect(), catalog)
                 }
                 verdict => verdict,
             }
         };
-        for (branch, inputs) in self.branches.iter_mut().zip(known) {
-            branch.rationale.inputs = inputs;
+        for (branch, rationale) in self.branches.iter_mut().zip(known) {
+            branch.rationale = rationale;
         }
         verdict
     }
@@ -175,20 +179,20 @@ impl Replacement<'_> {
         }
     }
 
-    /// `summaries` are by branch.
-    fn compare(&self, summaries: &[Vec<InputSummary>]) -> Verdict {
+    /// `estimates` are by branch.
+    fn compare(&self, estimates: &[Rationale]) -> Verdict {
         /// A join that makes no more than this many times the rows of its largest input streams them well.
         const LITTLE_GROWTH: f64 = 1.5;
         let first = &self.branches[0];
-        let costs = |(branch, inputs): (&Fusion, &Vec<InputSummary>)| {
-            let query = &branch.query;
+        let costs = |(branch, estimate): (&Fusion, &Rationale)| {
+            let (query, inputs) = (&branch.query, &estimate.inputs);
             let lists_rows = !query.aggregates()
                 && !query.block.semantics.is_set()
                 && !branch.reads_only_keys_in_place()
                 && !branch.is_ranked();
             Costs::new(
                 &query.block,
-                &query.forecast(inputs),
+                estimate.forecast.get_or_init(|| query.forecast(inputs)),
                 inputs,
                 &ValueSet::share,
                 lists_rows,
@@ -197,7 +201,7 @@ impl Replacement<'_> {
         let costs = self
             .branches
             .iter()
-            .zip(summaries)
+            .zip(estimates)
             .map(costs)
             .reduce(Costs::with_branch)
             .unwrap_or_default();
