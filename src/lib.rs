@@ -88,6 +88,7 @@ impl QdagExt for SessionStateBuilder {
             .physical_optimizers()
             .get_or_insert_with(PhysicalOptimizer::new);
         repair::install_physical(&mut physical.rules);
+        rewrite::install_one_batch_rule(&mut physical.rules);
         let is_gather = |rule: &Arc<dyn PhysicalOptimizerRule + Send + Sync>| {
             rule.name() == rewrite::GatherRule.name()
         };

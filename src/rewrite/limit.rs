@@ -1,14 +1,22 @@
 //! Keeping physical planning short for a query that reads only an operator's first rows.
 
+use std::any::Any;
+use std::borrow::Cow;
 use std::sync::Arc;
 
-use datafusion::catalog::Session;
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
-use datafusion::execution::SessionState;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::Transformed;
 use datafusion::logical_expr::{FetchType, Limit, LogicalPlan, SkipType};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
+use datafusion::physical_optimizer::output_requirements::OutputRequirementExec;
+use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::limit::{GlobalLimitExec, LocalLimitExec};
+use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::node::{QdagJoin, extension, node_of};
+use crate::exec::{PhysicalPlan, QdagJoinExec};
 
 /// Tells an operator of the LIMIT above it. If it then needs one partition only, DataFusion adds
 /// no nodes to limit and merge several, each of which all its physical rules would have to visit.
@@ -30,32 +38,54 @@ pub fn note_limit(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     Ok(Transformed::no(plan))
 }
 
-/// The session to plan with, if all that `plan` does is to aggregate one batch from an operator.
-/// DataFusion takes a LIMIT for an estimate, and would spread that batch over partitions unless
-/// it is told to trust estimates.
-pub fn session_for_one_batch(plan: &LogicalPlan, session: &dyn Session) -> Option<SessionState> {
-    let is_one_batch = |join: &QdagJoin| {
-        let is_scan = |input: &LogicalPlan| matches!(input, LogicalPlan::TableScan(_));
-        let batch_size = session.config().batch_size();
-        join.wanted.is_some_and(|rows| rows <= batch_size) && join.inputs.iter().all(is_scan)
-    };
-    let mut aggregates = false;
-    let visit = plan.apply_with_subqueries(|node| {
-        aggregates |= matches!(node, LogicalPlan::Aggregate(_));
-        Ok(match node {
-            LogicalPlan::Aggregate(_)
-            | LogicalPlan::Limit(_)
-            | LogicalPlan::Projection(_)
-            | LogicalPlan::SubqueryAlias(_) => TreeNodeRecursion::Continue,
-            node if node_of(node).is_some_and(is_one_batch) => TreeNodeRecursion::Jump,
-            _ => TreeNodeRecursion::Stop,
-        })
-    });
-    if !aggregates || visit.ok()? == TreeNodeRecursion::Stop {
-        return None;
+/// Has DataFusion's rule that places repartitions know when it has only one batch to place.
+pub fn install_one_batch_rule(rules: &mut [Arc<dyn PhysicalOptimizerRule + Send + Sync>]) {
+    for rule in rules {
+        if (&**rule as &dyn Any).is::<EnsureRequirements>() {
+            *rule = Arc::new(OneBatchRule(EnsureRequirements::new()));
+        }
     }
-    let mut session = session.as_any().downcast_ref::<SessionState>()?.clone();
-    let options = &mut session.config_mut().options_mut().execution;
-    options.use_row_number_estimates_to_optimize_partitioning = true;
-    Some(session)
+}
+
+/// DataFusion takes a LIMIT for an estimate, and would spread its one batch over partitions unless it is
+/// told to trust estimates.
+#[derive(Debug)]
+struct OneBatchRule(EnsureRequirements);
+
+impl PhysicalOptimizerRule for OneBatchRule {
+    fn name(&self) -> &str {
+        self.0.name()
+    }
+
+    fn schema_check(&self) -> bool {
+        self.0.schema_check()
+    }
+
+    fn optimize(&self, plan: PhysicalPlan, config: &ConfigOptions) -> Result<PhysicalPlan> {
+        let mut config = Cow::Borrowed(config);
+        if is_one_batch(&plan, config.execution.batch_size.get()) {
+            let options = &mut config.to_mut().execution;
+            options.use_row_number_estimates_to_optimize_partitioning = true;
+        }
+        self.0.optimize(plan, &config)
+    }
+}
+
+/// Whether all that `plan` does is to project and aggregate one batch from an operator over scans.
+#[recursive::recursive]
+fn is_one_batch(plan: &PhysicalPlan, batch_size: usize) -> bool {
+    let [input] = plan.children()[..] else {
+        return false;
+    };
+    let passes = plan.is::<AggregateExec>()
+        || plan.is::<ProjectionExec>()
+        || plan.is::<OutputRequirementExec>()
+        || plan.is::<GlobalLimitExec>()
+        || plan.is::<LocalLimitExec>();
+    let is_scan = |scan: &&PhysicalPlan| scan.children().is_empty();
+    if passes && input.is::<QdagJoinExec>() {
+        plan.fetch().is_some_and(|rows| rows <= batch_size) && input.children().iter().all(is_scan)
+    } else {
+        passes && is_one_batch(input, batch_size)
+    }
 }

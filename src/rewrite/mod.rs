@@ -40,6 +40,7 @@ mod wish;
 mod with;
 
 pub use gather::GatherRule;
+pub use limit::install_one_batch_rule;
 pub use node::behind_barrier;
 pub use planner::{QdagPlanner, query_planner};
 pub use rule::{QdagRule, install_rules};

@@ -21,7 +21,7 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, ExtensionPlanner, Phy
 
 use super::late::{LateChoice, without_late_choice};
 use super::leaves::{quadtree_of, reads_work_table};
-use super::limit::{note_limit, session_for_one_batch};
+use super::limit::note_limit;
 use super::node::{Note, QdagJoin, Remark, Sealed, extension, is_own, node_of};
 use super::recursion_node::QdagRecursion;
 use super::rule::rewrite_with_files;
@@ -353,8 +353,6 @@ impl QdagQueryPlanner {
         match &self.other {
             Some(other) => other.create_physical_plan(&as_scans(plan)?, session).await,
             None => {
-                let own = session_for_one_batch(&plan, session);
-                let session = own.as_ref().map_or(session, |own| own);
                 DefaultPhysicalPlanner::with_extension_planners(vec![Arc::new(QdagPlanner::new())])
                     .create_physical_plan(&plan, session)
                     .await
