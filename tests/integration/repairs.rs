@@ -413,9 +413,10 @@ async fn a_join_is_not_taken_to_be_sorted_by_both_sides() {
 async fn a_join_keeps_the_order_of_a_stream() {
     let (context, folder) = (session(), tempfile::tempdir().unwrap());
     let file = folder.path().join("u.csv");
-    std::fs::write(&file, "k,v\n1,1\n2,2\n1,3\n").unwrap();
+    std::fs::write(&file, "1,1\n2,2\n1,3\n").unwrap();
     let create = format!(
-        "CREATE UNBOUNDED EXTERNAL TABLE u (k INT, v INT) STORED AS CSV WITH ORDER (v) LOCATION '{}'",
+        "CREATE UNBOUNDED EXTERNAL TABLE u (k INT, v INT) STORED AS CSV WITH ORDER (v) LOCATION '{}'
+         OPTIONS ('format.has_header' 'false')",
         file.display()
     );
     rows(&context, &create).await;
