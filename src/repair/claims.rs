@@ -60,13 +60,16 @@ fn forget_below(plan: PhysicalPlan) -> Result<Transformed<PhysicalPlan>> {
     let is_hash_join = plan.is::<HashJoinExec>();
     let mut side = 0;
     plan.map_children(|input| {
-        let is_doubtful = (padded[side] && claims_a_value(&input))
-            || (is_hash_join && appended[side] && may_be_sorted(&input));
+        let (is_padded, is_appended) = (padded[side], is_hash_join && appended[side]);
         side += 1;
-        match is_doubtful {
-            true => QdagForgetExec::over(input, Kept::Nothing).map(Transformed::yes),
-            false => Ok(Transformed::no(input)),
-        }
+        let kept = if is_appended && may_be_sorted(&input) {
+            Kept::Nothing
+        } else if is_padded && claims_a_value(&input) {
+            Kept::Order
+        } else {
+            return Ok(Transformed::no(input));
+        };
+        QdagForgetExec::over(input, kept).map(Transformed::yes)
     })
 }
 
@@ -124,6 +127,8 @@ fn join_type(plan: &PhysicalPlan) -> Option<JoinType> {
 #[derive(Clone, Debug, PartialEq)]
 enum Kept {
     Nothing,
+    /// Its order and its partitioning.
+    Order,
     /// All, but an order only as far as it reads these columns.
     OrderOf(Range<usize>),
 }
@@ -142,14 +147,15 @@ struct QdagForgetExec {
 
 impl QdagForgetExec {
     fn over(input: PhysicalPlan, kept: Kept) -> Result<PhysicalPlan> {
+        let claimed = input.equivalence_properties();
         let mut known = EquivalenceProperties::new(input.schema());
         let mut partitioning = input.output_partitioning().clone();
         match &kept {
             Kept::Nothing => {
                 partitioning = Partitioning::UnknownPartitioning(partitioning.partition_count());
             }
+            Kept::Order => known.add_orderings(claimed.oeq_class().iter().cloned()),
             Kept::OrderOf(columns) => {
-                let claimed = input.equivalence_properties();
                 let holds = |key: &&PhysicalSortExpr| {
                     let read = collect_columns(&key.expr);
                     read.iter().all(|own| columns.contains(&own.index()))

@@ -415,14 +415,19 @@ async fn a_join_keeps_the_order_of_a_stream() {
     let file = folder.path().join("u.csv");
     std::fs::write(&file, "1,1\n2,2\n1,3\n").unwrap();
     let create = format!(
-        "CREATE UNBOUNDED EXTERNAL TABLE u (k INT, v INT) STORED AS CSV WITH ORDER (v) LOCATION '{}'
+        "CREATE UNBOUNDED EXTERNAL TABLE u (k INT, v INT) STORED AS CSV WITH ORDER (v NULLS FIRST) LOCATION '{}'
          OPTIONS ('format.has_header' 'false')",
         file.display()
     );
     rows(&context, &create).await;
     let sql =
         "SELECT u.v FROM (SELECT * FROM (VALUES (1::INT, 1), (1, 2)) l (k, v) ORDER BY v LIMIT 2) a
-               JOIN u ON a.k = u.k ORDER BY u.v";
+               JOIN u ON a.k = u.k ORDER BY u.v NULLS FIRST";
     let found = context.sql(sql).await.unwrap().collect().await.unwrap();
     assert_eq!(cells(&found).concat(), ["1", "1", "3", "3"]);
+
+    set(&context, "datafusion.optimizer.prefer_hash_join", false);
+    set(&context, "datafusion.execution.target_partitions", 2);
+    let sql = "SELECT a.v, b.k FROM u a LEFT JOIN u b ON a.v = b.v AND b.k = 1";
+    assert_eq!(rows(&context, sql).await, ["1 1", "2 NULL", "3 1"]);
 }
