@@ -25,10 +25,24 @@ pub const RULES: [(&str, HasWork); 4] = [
         })
     }),
     ("eliminate_join", |plan| {
-        has_node(plan, |node| Ok(matches!(node, LogicalPlan::Join(_))))
+        has_node(plan, |node| {
+            Ok(match node {
+                // The rule also renews the schema of an alias.
+                LogicalPlan::SubqueryAlias(alias) => {
+                    let (own, input) = (&alias.schema, alias.input.schema());
+                    own.fields() != input.fields()
+                        || own.functional_dependencies() != input.functional_dependencies()
+                }
+                node => matches!(node, LogicalPlan::Join(_)),
+            })
+        })
     }),
-    ("eliminate_duplicated_expr", |node| {
-        Ok(!matches!(node, LogicalPlan::Aggregate(own) if own.group_expr.is_empty()))
+    ("eliminate_duplicated_expr", |node| match node {
+        // The rule also renews its schema, whose types can be stale above a union.
+        LogicalPlan::Aggregate(own) if own.group_expr.is_empty() => {
+            has_node(node, |under| Ok(matches!(under, LogicalPlan::Union(_))))
+        }
+        _ => Ok(true),
     }),
 ];
 
