@@ -22,6 +22,7 @@ use crate::exec::{PhysicalPlan, passes_through};
 #[derive(Debug)]
 pub struct GatedPushdown {
     pub stock: PhysicalRule,
+    pub has_work: fn(&PhysicalPlan) -> Result<bool>,
     /// If a node needs a gate above it, the columns that a filter may read and still pass.
     pub open_columns: fn(&PhysicalPlan) -> Option<HashSet<usize>>,
 }
@@ -36,6 +37,9 @@ impl PhysicalOptimizerRule for GatedPushdown {
     }
 
     fn optimize(&self, plan: PhysicalPlan, config: &ConfigOptions) -> Result<PhysicalPlan> {
+        if !(self.has_work)(&plan)? {
+            return Ok(plan);
+        }
         let gated = plan.transform_up(|input| {
             Ok(match (self.open_columns)(&input) {
                 Some(open) => Transformed::yes(Arc::new(Gate { input, open }) as PhysicalPlan),

@@ -5,8 +5,10 @@
 use datafusion::common::Result;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::physical_plan::filter::FilterExec;
 
 use super::has_node;
+use crate::exec::{PhysicalPlan, QdagJoinExec};
 
 /// Whether a rule could change what it is given: a node, or a whole plan if it walks that itself.
 pub type HasWork = fn(&LogicalPlan) -> Result<bool>;
@@ -45,6 +47,13 @@ pub const RULES: [(&str, HasWork); 4] = [
         _ => Ok(true),
     }),
 ];
+
+/// Whether `plan` has a node that could take a filter: any filter, and any leaf but the operator.
+pub fn takes_filters(plan: &PhysicalPlan) -> Result<bool> {
+    plan.exists(|node| {
+        Ok(node.is::<FilterExec>() || (node.children().is_empty() && !node.is::<QdagJoinExec>()))
+    })
+}
 
 fn has_expr(node: &LogicalPlan, is_it: impl Fn(&Expr) -> Result<bool>) -> Result<bool> {
     let found = node.apply_expressions(|expr| match is_it(expr)? {

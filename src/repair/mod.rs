@@ -101,14 +101,19 @@ pub fn install_physical(rules: &mut Vec<PhysicalRule>) {
         return;
     }
     for rule in rules.iter_mut() {
-        let open_columns = match rule.name() {
-            "FilterPushdown" | "FilterPushdown(Post)" => namesakes::safe_columns,
-            "ProjectionPushdown" => merge_joins::open_columns,
+        let stock = Arc::clone(rule);
+        *rule = Arc::new(match stock.name() {
+            "FilterPushdown" | "FilterPushdown(Post)" => GatedPushdown {
+                stock,
+                has_work: idle::takes_filters,
+                open_columns: namesakes::safe_columns,
+            },
+            "ProjectionPushdown" => GatedPushdown {
+                stock,
+                has_work: |_| Ok(true),
+                open_columns: merge_joins::open_columns,
+            },
             _ => continue,
-        };
-        *rule = Arc::new(GatedPushdown {
-            stock: Arc::clone(rule),
-            open_columns,
         });
     }
     let places_sorts = |rule: &PhysicalRule| rule.name() == EnsureRequirements::new().name();
