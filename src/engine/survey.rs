@@ -19,7 +19,8 @@ const TUPLES_PER_CELL: usize = 512;
 const REACH: usize = 16;
 
 /// An acyclic join costs little more than reading its tuples, and so many repay the start of a survey.
-const FEWEST_ACYCLIC_TUPLES: usize = 1 << 18;
+/// The engine's tests survey small joins too, as those are the ones that a naive model can check.
+const FEWEST_ACYCLIC_TUPLES: usize = if cfg!(test) { 1 } else { 1 << 18 };
 
 /// The part of `cell` in which `block` may have tuples, unless there is none.
 pub fn survey(engine: &Engine, block: &Block<RangeSet>, mut cell: Cell) -> Outcome<Option<Cell>> {
