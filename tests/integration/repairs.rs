@@ -374,6 +374,7 @@ async fn a_join_is_not_taken_to_be_sorted_by_both_sides() {
     set(&context, "datafusion.execution.batch_size", 16);
     let inputs = [
         "SELECT *, 0 AS n FROM e",
+        "SELECT *, 0 AS n FROM e ORDER BY src LIMIT 99",
         "SELECT *, 0 AS n FROM e WHERE src > 2 ORDER BY src LIMIT 99",
         "SELECT *, 0 AS n FROM e ORDER BY src, dst LIMIT 99",
         "SELECT *, rank() OVER (ORDER BY dst) n FROM e",
@@ -389,15 +390,15 @@ async fn a_join_is_not_taken_to_be_sorted_by_both_sides() {
         ("a.src", "b.dst"),
         ("b.dst", "a.dst"),
     ];
-    let cases = iproduct!([true, false], joins, orders);
-    for (case, (hashes, (input, kind, filter), (first, second))) in cases.enumerate() {
+    // A computed column keeps a sort above the join. Merge joins sort NULL first.
+    let sorts = [
+        (", a.n + b.n", "LAST", "NULL"),
+        (", a.n + b.n", "FIRST", ""),
+        ("", "FIRST", ""),
+    ];
+    let cases = iproduct!([true, false], joins, orders, sorts);
+    for (hashes, (input, kind, filter), (first, second), (computed, nulls, null)) in cases {
         set(&context, "datafusion.optimizer.prefer_hash_join", hashes);
-        // A computed column keeps a sort above the join. Merge joins sort NULL first.
-        let (computed, nulls, null) = match case % 3 {
-            0 => (", a.n + b.n", "LAST", "NULL"),
-            1 => (", a.n + b.n", "FIRST", ""),
-            _ => ("", "FIRST", ""),
-        };
         let sql = format!(
             "SELECT {first}, {second}{computed} FROM ({input}) a {kind} JOIN ({input}) b
              ON a.src = b.src {filter} ORDER BY 1 NULLS {nulls}, 2 NULLS {nulls}"
