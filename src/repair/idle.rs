@@ -3,11 +3,11 @@
 //! The guards add to the time that planning takes. Sparing these calls pays for them.
 
 use datafusion::common::Result;
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::TreeNode;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::filter::FilterExec;
 
-use super::has_node;
+use super::{has_expr, has_node};
 use crate::exec::{PhysicalPlan, QdagJoinExec};
 
 /// Whether a rule could change what it is given: a node, or a whole plan if it walks that itself.
@@ -53,12 +53,4 @@ pub fn takes_filters(plan: &PhysicalPlan) -> Result<bool> {
     plan.exists(|node| {
         Ok(node.is::<FilterExec>() || (node.children().is_empty() && !node.is::<QdagJoinExec>()))
     })
-}
-
-fn has_expr(node: &LogicalPlan, is_it: impl Fn(&Expr) -> Result<bool>) -> Result<bool> {
-    let found = node.apply_expressions(|expr| match is_it(expr)? {
-        true => Ok(TreeNodeRecursion::Stop),
-        false => Ok(TreeNodeRecursion::Continue),
-    })?;
-    Ok(found == TreeNodeRecursion::Stop)
 }

@@ -26,7 +26,7 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
 use datafusion::execution::SessionStateBuilder;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::{AnalyzerRule, ApplyOrder, OptimizerConfig, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::ensure_requirements::EnsureRequirements;
@@ -132,6 +132,15 @@ pub fn is_analyzed(config: &dyn OptimizerConfig) -> bool {
 /// Whether any node `is_it`, also within subqueries.
 pub fn has_node(plan: &LogicalPlan, is_it: impl Fn(&LogicalPlan) -> Result<bool>) -> Result<bool> {
     let found = plan.apply_with_subqueries(|node| match is_it(node)? {
+        true => Ok(TreeNodeRecursion::Stop),
+        false => Ok(TreeNodeRecursion::Continue),
+    })?;
+    Ok(found == TreeNodeRecursion::Stop)
+}
+
+/// Whether any of a node's whole expressions `is_it`.
+fn has_expr(node: &LogicalPlan, is_it: impl Fn(&Expr) -> Result<bool>) -> Result<bool> {
+    let found = node.apply_expressions(|expr| match is_it(expr)? {
         true => Ok(TreeNodeRecursion::Stop),
         false => Ok(TreeNodeRecursion::Continue),
     })?;

@@ -5,12 +5,12 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, FunctionalDependencies, Result};
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection, Subquery, Union, Unnest, try_cast};
 
 use super::subquery::is_one_row;
-use super::{Rewritten, Stock, has_node};
+use super::{Rewritten, Stock, has_expr, has_node};
 
 /// This guards the first rule of each pass.
 pub fn guard(plan: LogicalPlan, stock: Stock) -> Rewritten {
@@ -30,13 +30,9 @@ fn claims_too_much(node: &LogicalPlan) -> Result<bool> {
     if let LogicalPlan::Unnest(unnest) = node {
         return Ok(!unnest.schema.functional_dependencies().is_empty());
     }
-    let found = node.apply_expressions(|expr| {
-        expr.apply(|part| match part {
-            Expr::ScalarSubquery(query) if claims_no_null(query) => Ok(TreeNodeRecursion::Stop),
-            _ => Ok(TreeNodeRecursion::Continue),
-        })
-    })?;
-    Ok(found == TreeNodeRecursion::Stop)
+    has_expr(node, |expr| {
+        expr.exists(|part| Ok(matches!(part, Expr::ScalarSubquery(query) if claims_no_null(query))))
+    })
 }
 
 fn claims_no_null(query: &Subquery) -> bool {
